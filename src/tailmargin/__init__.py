@@ -1,0 +1,44 @@
+"""Learning under class imbalance, with the predicted error beside the measured one.
+
+Names are imported on first use, so that `import tailmargin` loads neither torch, Hydra nor scikit-learn.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tailmargin.adjustment import Adjustment
+    from tailmargin.errors import Errors
+    from tailmargin.exceptions import ConvergenceWarning, InputError, NotSeparableError
+    from tailmargin.margin.solver import MarginFit, MarginSolver, solve_margin
+    from tailmargin.theory.mixture import Mixture
+    from tailmargin.theory.predict import predict_errors
+    from tailmargin.theory.simulate import simulate_errors
+    from tailmargin.theory.tuning import tune
+
+__all__ = [
+    "Adjustment", "ConvergenceWarning", "Errors", "InputError", "MarginFit", "MarginSolver", "Mixture",
+    "NotSeparableError", "predict_errors", "simulate_errors", "solve_margin", "tune",
+]
+
+_MODULES = {
+    "adjustment": ["Adjustment"],
+    "errors": ["Errors"],
+    "exceptions": ["ConvergenceWarning", "InputError", "NotSeparableError"],
+    "margin.solver": ["MarginFit", "MarginSolver", "solve_margin"],
+    "theory.mixture": ["Mixture"],
+    "theory.predict": ["predict_errors"],
+    "theory.simulate": ["simulate_errors"],
+    "theory.tuning": ["tune"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"tailmargin.{module}"), name)
+    raise AttributeError(f"module 'tailmargin' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

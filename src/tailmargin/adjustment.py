@@ -1,0 +1,65 @@
+"""The one object behind CE, MA, CDT and LA."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tailmargin.checks import Array, vector
+from tailmargin.exceptions import InputError
+
+_NEUTRAL = {"margins": 1.0, "temperatures": 1.0, "offsets": 0.0}
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Adjustment:
+    """Per-class margins `m`, temperatures `t` and offsets `o`, used as given.
+
+    For scores `z` and label `y`, the loss is the cross-entropy of `(z / t) / m[y]` and the prediction is
+    `argmax(z - o)`. Vectors left out are 1, 1 and 0. With none given it is plain cross-entropy for any number of
+    classes, and its vectors are empty.
+    """
+
+    margins: Array
+    temperatures: Array
+    offsets: Array
+
+    def __init__(self, margins: ArrayLike | None = None, temperatures: ArrayLike | None = None,
+                 offsets: ArrayLike | None = None) -> None:
+        given = {
+            name: vector(name, values, above=None if name == "offsets" else 0)
+            for name, values in zip(_NEUTRAL, (margins, temperatures, offsets))
+            if values is not None
+        }
+        lengths = {len(values) for values in given.values()}
+        if len(lengths) > 1:
+            found = " and ".join(f"{len(values)} {name}" for name, values in given.items())
+            raise InputError(f"An adjustment needs one entry for each class in every list, got {found}.")
+        classes = max(lengths, default=0)
+        for name, neutral in _NEUTRAL.items():
+            values = given[name] if name in given else np.full(classes, neutral)
+            values.flags.writeable = False
+            object.__setattr__(self, name, values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Adjustment) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash(tuple(map(tuple, self.to_dict().values())))
+
+    def to_dict(self) -> dict[str, list[float]]:
+        return {name: getattr(self, name).tolist() for name in _NEUTRAL}
+
+
+def for_classes(adjustment: Adjustment | None, classes: int) -> Adjustment:
+    """`adjustment` with vectors of length `classes`, or an error if it was made for another number."""
+    if adjustment is not None and not isinstance(adjustment, Adjustment):
+        raise InputError(f"adjustment must be a tailmargin.Adjustment, got {type(adjustment).__name__}.")
+    if adjustment is None or not len(adjustment.margins):
+        return Adjustment(margins=np.ones(classes))
+    if len(adjustment.margins) != classes:
+        raise InputError(
+            f"adjustment has margins, temperatures and offsets for {len(adjustment.margins)} classes, "
+            f"but the data has {classes}. Give one entry for each class."
+        )
+    return adjustment

@@ -1,0 +1,93 @@
+"""Validation of values where they enter. Every message names the argument or config key."""
+
+import math
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from numpy.typing import NDArray
+
+from tailmargin.exceptions import InputError
+
+Array = NDArray[Any]
+
+
+def number(name: str, value: Any, *, above: float | None = None, least: float | None = None,
+           infinite: bool = False) -> float:
+    """`value` as a float. Strings are parsed, because YAML reads `inf` as one."""
+    try:
+        result = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        result = math.nan
+    if math.isnan(result) or (math.isinf(result) and not infinite):
+        raise InputError(f"{name} must be a {'' if infinite else 'finite '}number, got {value!r}.")
+    if above is not None and result <= above:
+        raise InputError(f"{name} must be above {above:g}, got {value}.")
+    if least is not None and result < least:
+        raise InputError(f"{name} must be at least {least:g}, got {value}.")
+    return result
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int. Floats such as 1e5 are accepted."""
+    result = number(name, value, least=least)
+    if result != int(result):
+        raise InputError(f"{name} must be a whole number, got {value}.")
+    return value if isinstance(value, int) else int(result)
+
+
+def bias_penalty(value: Any, name: str = "rho") -> float:
+    try:
+        return number(name, value, above=0, infinite=True)
+    except InputError:
+        raise InputError(f"{name} must be a number above 0, or inf for no bias; got {value!r}.") from None
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> Any:
+    if value not in list(options):
+        raise InputError(f"{name} must be one of {', '.join(map(str, options))}; got {value!r}.")
+    return value
+
+
+def vector(name: str, values: Any, *, above: float | None = None, least: float | None = None) -> Array:
+    """A read-only copy of a list of finite numbers, one for each class."""
+    try:
+        result = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        result = np.empty(0)
+    if result.ndim != 1 or not result.size:
+        raise InputError(f"{name} must be a list of numbers, one for each class; got {values!r}.")
+    for extreme in (result.min(), result.max()):
+        number(f"Every entry of {name}", float(extreme), above=above, least=least)
+    result.flags.writeable = False
+    return result
+
+
+def class_counts(name: str, values: Any) -> Array:
+    counts = vector(name, values)
+    if len(counts) < 2:
+        raise InputError(f"{name} must list at least two classes, got {len(counts)}.")
+    if counts.min() < 1:
+        raise InputError(f"{name} gives class {counts.argmin()} no examples; every class needs at least one.")
+    if (counts != counts.round()).any() or counts.max() > 2**53:
+        raise InputError(f"{name} must hold whole numbers below 2^53, got {counts.tolist()}.")
+    counts = counts.astype(np.int64)
+    counts.flags.writeable = False
+    return counts
+
+
+def available_memory() -> int:
+    """Free bytes, within a container's limit if there is one."""
+    free = int(psutil.virtual_memory().available)
+    try:
+        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return free
+
+
+def fits_in_memory(what: str, size: float, fix: str) -> None:
+    """Refuse an allocation of `size` bytes before it is made."""
+    if size > 2**27 and size > (free := available_memory()):
+        raise InputError(f"{what} needs {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free. {fix}")

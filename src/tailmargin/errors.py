@@ -1,0 +1,66 @@
+"""Per-class, worst-class and balanced error and macro F1, from a confusion matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tailmargin.checks import Array
+
+OBJECTIVES = ("worst_class_error", "balanced_error", "macro_f1")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Errors:
+    """`confusion[y, k]` is the share of class `y` predicted as `k`, and `counts` are the training class sizes.
+
+    A class with no test examples has a row of NaN and is left out of the summaries.
+    """
+
+    confusion: Array
+    counts: Array
+
+    @classmethod
+    def from_predictions(cls, labels: Array, predictions: Array, counts: Array) -> "Errors":
+        c = len(counts)
+        tally = np.bincount(labels * c + predictions, minlength=c * c).reshape(c, c)
+        with np.errstate(invalid="ignore"):
+            return cls(tally / tally.sum(axis=1, keepdims=True), counts)
+
+    @property
+    def class_error(self) -> Array:
+        return np.clip(1 - np.diag(self.confusion), 0, 1)
+
+    @property
+    def worst_class_error(self) -> float:
+        return float(np.nanmax(self.class_error))
+
+    @property
+    def balanced_error(self) -> float:
+        return float(np.nanmean(self.class_error))
+
+    @property
+    def macro_f1(self) -> float:
+        """Mean F1 with the rows weighted by the training class frequencies, as in the paper."""
+        joint = self.confusion * self.counts[:, None]
+        return float(np.nanmean(2 * np.diag(joint) / (self.counts + np.nansum(joint, axis=0))))
+
+    def cost(self, objective: str) -> float:
+        """One of `OBJECTIVES` as a quantity to minimise."""
+        return 1 - self.macro_f1 if objective == "macro_f1" else float(getattr(self, objective))
+
+    def shot_errors(self) -> dict[str, float]:
+        """Mean error of the classes with above 100, 20 to 100, and below 20 training examples, where there are any."""
+        n, error = self.counts, self.class_error
+        groups = {"many": n > 100, "medium": (n >= 20) & (n <= 100), "few": n < 20}
+        tested = ~np.isnan(error)
+        return {f"{name}_shot_error": float(error[rows & tested].mean())
+                for name, rows in groups.items() if (rows & tested).any()}
+
+    def to_dict(self) -> dict[str, Any]:
+        summaries = {name: getattr(self, name) for name in OBJECTIVES}
+        return {"class_error": self.class_error.tolist(), **summaries, **self.shot_errors()}
+
+    def __repr__(self) -> str:
+        summaries = ", ".join(f"{name}={getattr(self, name):.4f}" for name in OBJECTIVES)
+        return f"Errors(class_error={self.class_error.round(4).tolist()}, {summaries})"

@@ -1,0 +1,1 @@
+"""Kernels, the fast margin solver and its CVXPY reference."""

@@ -1,0 +1,49 @@
+"""The best feasible predictor and the best lower bound found so far, whichever method found them."""
+
+import math
+
+import numpy as np
+
+from tailmargin.checks import Array
+from tailmargin.margin.constraints import Constraints
+from tailmargin.margin.factor import KernelFactor
+
+
+class Certificate:
+    """Candidates are checked against the kernel in double precision, so `gap` holds however they were computed."""
+
+    def __init__(self, kernel: KernelFactor, constraints: Constraints, rho: float, tol: float) -> None:
+        self.kernel, self.constraints, self.rho, self.tol = kernel, constraints, rho, tol
+        self.coef, self.bias = np.zeros(constraints.shape), np.zeros(constraints.shape[0])
+        self.objective, self.bound = math.inf, 0.0
+        self.iterations = 0
+
+    @property
+    def gap(self) -> float:
+        return max(0.0, 1 - self.bound / self.objective)
+
+    @property
+    def converged(self) -> bool:
+        return self.gap <= self.tol
+
+    def norm(self, coef: Array, bias: Array, products: Array) -> float:
+        """`‖W‖² + rho ‖b‖²`, given `products = coef @ K`."""
+        return float((coef * products).sum() + (self.rho * (bias @ bias) if bias.any() else 0.0))
+
+    def offer_predictor(self, coef: Array, bias: Array, products: Array | None = None) -> None:
+        """Scale a predictor until its tightest constraint is just met, and keep it if it is the best so far."""
+        products = self.kernel.apply(coef) if products is None else products
+        reached = float(self.constraints.ratios(products + bias[:, None]).min())
+        if reached > 0 and 0 < (objective := self.norm(coef, bias, products) / reached**2) < self.objective:
+            self.coef, self.bias, self.objective = coef / reached, bias / reached, objective
+
+    def offer_multipliers(self, multipliers: Array) -> tuple[Array, Array, Array]:
+        """Raise the bound by weak duality. Returns the multipliers' own `coef`, `bias` and `coef @ K`."""
+        coef = self.constraints.coef(multipliers)
+        bias, products = coef.sum(axis=1) / self.rho, self.kernel.apply(coef)
+        self.offer_bound(multipliers, self.norm(coef, bias, products))
+        return coef, bias, products
+
+    def offer_bound(self, multipliers: Array, norm: float) -> None:
+        if norm > 0:
+            self.bound = max(self.bound, float((multipliers * self.constraints.margins).sum()) ** 2 / norm)

@@ -1,0 +1,151 @@
+"""A training kernel and its factorisations, which no adjustment, label or bias penalty changes."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import blas, lapack, solve_triangular
+
+from tailmargin.checks import Array, fits_in_memory, number
+from tailmargin.exceptions import InputError
+from tailmargin.linalg import PanelCholesky, blocks, pivoted_cholesky
+
+_DOUBLE_PRECISION_ROWS = 3000
+
+
+class Inverse:
+    """Solves `scores = coef @ A + bias` for the predictor of least `coef·A·coef + rho ‖bias‖²`.
+
+    This is the inverse of `A + 1/rho` by the Sherman-Morrison formula, which stays accurate for any `rho`.
+    """
+
+    def __init__(self, solve: Callable[[Array], Array], rows: int) -> None:
+        self.solve = solve
+        self.ones = solve(np.ones((1, rows)))[0]
+
+    def __call__(self, scores: Array, rho: float) -> tuple[Array, Array]:
+        coef = self.solve(scores)
+        bias = coef.sum(axis=1, dtype=float) / (rho + self.ones.sum(dtype=float))
+        coef -= bias[:, None].astype(coef.dtype) * self.ones
+        return coef, bias
+
+
+class KernelFactor:
+    """`K + ridge·I`. Scores and coefficients have shape (c, N) throughout the solver."""
+
+    def __init__(self, K: ArrayLike, ridge: float = 0.0) -> None:
+        self.ridge = number("ridge", ridge, least=0)
+        self.matrix, self.eps = _validated(K)
+        self.rows = len(self.matrix)
+        self.diagonal = np.diag(self.matrix) + self.ridge
+        self.scale = float(self.diagonal.mean()) or 1.0
+        self._resolvents: dict[type, Inverse] = {}
+
+    def apply(self, coef: Array) -> Array:
+        return blas.dgemm(1.0, coef, self.matrix.T) + self.ridge * coef
+
+    @cached_property
+    def _plain(self) -> tuple[Inverse, Array, bool]:
+        """The inverse, the Cholesky pivots, and whether the kernel had to be shifted to get them."""
+        dtype = np.float64 if self.rows <= _DOUBLE_PRECISION_ROWS else np.float32
+        noise = max(self.eps, float(np.finfo(dtype).eps))
+        for jitter in (0.0, 1e2 * noise, 1e4 * noise, 1e6 * noise):
+            if jitter > 1e-2:
+                break
+            lower = self._cholesky(jitter * self.scale, dtype)
+            if lower is None:
+                continue
+            pivots = np.diag(lower).astype(float) ** 2
+            if jitter or (pivots > 30 * noise * self.diagonal).all():
+                return Inverse(_solver(lower), self.rows), pivots, jitter > 0
+        raise InputError("K is not positive semi-definite, so it is not a Gram matrix. Check how it was computed.")
+
+    @property
+    def inverse(self) -> Inverse:
+        """Approximate unless `exact`: a singular kernel is shifted a little, a large one factored in single precision."""
+        return self._plain[0]
+
+    @property
+    def singular(self) -> bool:
+        return self._plain[2]
+
+    @property
+    def exact(self) -> bool:
+        return not self.singular and self.rows <= _DOUBLE_PRECISION_ROWS
+
+    @cached_property
+    def penalty(self) -> float:
+        """The shift that splitting starts with: an empirical rule from the geometric mean of the pivots."""
+        independence = math.exp(np.log(self._plain[1]).mean()) / self.scale
+        return 2.1 * self.scale * independence**0.27
+
+    def resolvent(self, shift: float, dtype: type) -> Inverse | None:
+        """The inverse of `K + (ridge + shift)·I`, or None if `dtype` is too coarse. Kept when `shift` is `penalty`."""
+        if shift == self.penalty and dtype in self._resolvents:
+            return self._resolvents[dtype]
+        lower = self._cholesky(shift, dtype)
+        if lower is None:
+            return None
+        result = Inverse(PanelCholesky(lower).solve, self.rows)
+        if shift == self.penalty:
+            self._resolvents[dtype] = result
+        return result
+
+    @cached_property
+    def pivoted(self) -> tuple[Array, Array]:
+        """Features (N, rank) whose Gram matrix is the kernel, and the rows on which they are triangular."""
+        fits_in_memory(f"Factoring a kernel of {self.rows:,} rows", 32 * self.rows**2, "Use fewer examples.")
+        norms = np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1.0))
+        unit = self.matrix / norms / norms[:, None]
+        np.fill_diagonal(unit, self.diagonal > 0)
+        features, pivots = pivoted_cholesky(unit, 8 * math.sqrt(self.rows) * self.eps)
+        return features * norms[:, None], pivots
+
+    def coef_of(self, weights: Array) -> Array:
+        """The coefficients (c, N) that give the same scores as `weights` (c, rank) on the pivoted features."""
+        features, pivots = self.pivoted
+        coef = np.zeros((len(weights), self.rows))
+        if len(pivots):
+            coef[:, pivots] = solve_triangular(features[pivots], weights.T, lower=True, trans="T").T
+        return coef
+
+    def _cholesky(self, shift: float, dtype: type) -> Array | None:
+        work: Array = np.empty(self.matrix.shape, dtype)
+        # The floor keeps a narrow RBF kernel out of the subnormal range, where arithmetic is slow.
+        floor = self.scale * float(np.finfo(work.dtype).eps) ** 2
+        for rows in blocks(self.rows, 256):
+            np.add(self.matrix[rows, rows.start:], floor, out=work[rows, rows.start:], casting="same_kind")
+        np.fill_diagonal(work, self.diagonal + shift)
+        lower, failed = lapack.get_lapack_funcs("potrf", (work,))(work.T, lower=1, overwrite_a=1, clean=0)
+        return None if failed else lower
+
+
+def _solver(lower: Array) -> Callable[[Array], Array]:
+    if lower.dtype == np.float32:
+        return PanelCholesky(lower).solve
+    return lambda rows: lapack.dpotrs(lower, rows.T, lower=1)[0].T
+
+
+def _validated(K: ArrayLike) -> tuple[Array, float]:
+    """`K` in double precision, and the rounding error of the precision it came in."""
+    try:
+        given = np.asarray(K)
+        matrix = np.ascontiguousarray(given.T if given.flags.f_contiguous else given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("K must be a matrix of numbers.") from None
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"K must be a square Gram matrix, got shape {given.shape}.")
+    eps = float(np.finfo(np.float32 if given.dtype in (np.float32, np.float16) else float).eps)
+    # One product from each side sees any NaN, infinity or asymmetry, at a fraction of the cost of comparing entries.
+    probe = np.random.default_rng(0).uniform(1, 2, len(matrix))
+    left, right = blas.dgemv(1.0, matrix.T, probe), blas.dgemv(1.0, matrix.T, probe, trans=1)
+    if not np.isfinite(left).all():
+        raise InputError("K holds NaN or infinite values. Check the features it was computed from.")
+    size = np.abs(np.diag(matrix)).max()
+    if np.abs(left - right).max() > 1e-5 * math.sqrt(len(matrix)) * size:
+        raise InputError("K is not symmetric, so it is not a Gram matrix. Check how it was computed.")
+    if size and not 1e-25 < size < 1e25:
+        raise InputError(f"K has entries of size {size:.0e}. Rescale the features so that they are nearer 1.")
+    return matrix, eps

@@ -1,0 +1,78 @@
+"""Messages, progress and tables for a person at a terminal or reading a job's log."""
+
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+T = TypeVar("T")
+
+
+def say(message: str) -> None:
+    print(f"{_clear()}{message}", file=sys.stderr, flush=True)
+
+
+def _clear() -> str:
+    return "\r\033[K" if sys.stderr.isatty() else ""
+
+
+def plain_warnings() -> None:
+    """Print warnings as one line, without the source that raised them."""
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        say(f"Warning: {message}")
+
+    warnings.showwarning = show
+
+
+@contextmanager
+def working(label: str) -> Iterator[Callable[[str], None]]:
+    """Show that a slow step is running, and stay silent for a quick one. Yields a function that sets the detail shown."""
+    details, done, start, live = [""], threading.Event(), time.monotonic(), sys.stderr.isatty()
+
+    def show() -> None:
+        delay = 1.0 if live else 3.0
+        while not done.wait(delay):
+            line = f"{label}{details[0]} ({time.monotonic() - start:.0f} s)"
+            print(_clear() + line, end="" if live else "\n", file=sys.stderr, flush=True)
+            delay = 0.5 if live else min(2 * delay, 60)
+
+    thread = threading.Thread(target=show, daemon=True)
+    thread.start()
+    try:
+        yield lambda detail: details.__setitem__(0, f": {detail}")
+    finally:
+        done.set()
+        thread.join()
+        print(_clear(), end="", file=sys.stderr, flush=True)
+
+
+def track(items: Sequence[T], label: str) -> Iterator[T]:
+    with working(label) as update:
+        for index, item in enumerate(items):
+            update(f"{index / len(items):.0%}")
+            yield item
+
+
+def cell(value: Any) -> str:
+    if value is None or value != value:
+        return "-"
+    return f"{value:.3f}" if isinstance(value, float) else str(value)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], left: Sequence[int] = (0,)) -> None:
+    """Cells are never read as markup or cut short, so class names and overrides appear as they are."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for index, name in enumerate(header):
+        table.add_column(Text(name), justify="left" if index in left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(cell(value)) for value in row))
+    Console(width=None if sys.stdout.isatty() else 400).print(table)
