@@ -1,0 +1,82 @@
+"""The paper's finite-dimension results, one function each. They assume orthogonal means.
+
+`alpha[y, i]` is the weight in `w_y` of the sum of class `i`'s points (`eq:w_approx`).
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from tailmargin.checks import Array, bias_penalty, vector
+from tailmargin.exceptions import InputError
+from tailmargin.theory.mixture import Mixture
+
+
+def per_class(name: str, values: ArrayLike, classes: int) -> Array:
+    result = vector(name, values, above=0)
+    if len(result) != classes:
+        raise InputError(f"{name} has {len(result)} entries for {classes} classes. Give one for each class.")
+    return result
+
+
+def ma_coefficients(mixture: Mixture, margins: ArrayLike, rho: float = math.inf) -> tuple[Array, Array]:
+    """`alpha` and the bias of margin adjustment (`theroem:ma`), valid where `ma_is_tight`.
+
+    The paper's sum for the bias starts at `j = y`; it must run over all classes.
+    """
+    xi, c = mixture.xi, len(mixture.counts)
+    delta = per_class("margins", margins, c)
+    bias = (delta / xi - (delta / xi).mean()) / ((1 / xi).sum() + bias_penalty(rho))
+    return (delta * (np.eye(c) - 1 / c) - bias[:, None]) / (mixture.counts * xi), bias
+
+
+def ma_is_tight(mixture: Mixture, margins: ArrayLike, rho: float = math.inf) -> bool:
+    """Whether every constraint is tight, as `theroem:ma` assumes: `delta[y] + c·b[k] >= 0` for all `k != y`."""
+    _, bias = ma_coefficients(mixture, margins, rho)
+    multipliers = np.asarray(margins)[:, None] + len(bias) * bias
+    return bool((multipliers[~np.eye(len(bias), dtype=bool)] >= 0).all())
+
+
+def cdt_coefficients(mixture: Mixture, temperatures: ArrayLike) -> Array:
+    """`alpha` of class-dependent temperature without a bias (`theorem:cdtTheorem`)."""
+    delta = per_class("temperatures", temperatures, len(mixture.counts))
+    return delta / (mixture.counts * mixture.xi) * (np.eye(len(delta)) - np.outer(delta, delta) / (delta @ delta))
+
+
+def score_statistics(mixture: Mixture, alpha: Array, bias: Array) -> tuple[Array, Array]:
+    """`nu[y, k]` and `Sigma[y, k, l]`, the moments of `(z_y - z_k)/sigma` in class `y` (`eq:expected-score-statistics`)."""
+    differences = alpha[:, None, :] - alpha
+    signal = (mixture.counts * mixture.squared_norms)[:, None] * np.einsum("yky->yk", differences)
+    reduced_kernel = mixture.counts.astype(float) ** 2 * mixture.xi
+    nu = (signal + bias[:, None] - bias) * math.sqrt(mixture.dim)
+    return nu, np.einsum("yki,i,yli->ykl", differences, reduced_kernel, differences)
+
+
+def pairwise_errors(nu: Array, sigma: Array) -> Array:
+    """`[y, k]` is the probability that `k` outscores the true class `y` (`eq:gaussian-errrors`); 0 for `k = y`."""
+    own = np.eye(len(nu))
+    return ndtr(-nu / np.sqrt(np.einsum("ykk->yk", sigma) + own)) * (1 - own)
+
+
+def worst_class_bounds(pairwise: Array) -> tuple[float, float]:
+    """Lower and upper bounds on the worst-class error (`eq:worst_class_error_bounds`)."""
+    return float(pairwise.max()), min(1.0, float(pairwise.sum(axis=1).max()))
+
+
+def delta_star(mixture: Mixture, rho: float = math.inf) -> Array:
+    """The near-optimal margins (`eq:ma_opt_margins`).
+
+    Without a bias they are infinite for a class with no signal, which is therefore given 1e-4 of the largest.
+    """
+    norms = mixture.squared_norms
+    if math.isinf(rho := bias_penalty(rho)):
+        return mixture.xi / np.where(norms > 0, norms, 1e-4 * norms.max() or 1.0)
+    return mixture.xi / (norms + 2 / ((1 / mixture.xi).sum() + rho))
+
+
+def iota_star(mixture: Mixture, rho: float = math.inf) -> Array:
+    """The near-optimal offsets for equal signals (`eq:equal_strength_signals_optimal_iota`), and their limit in `rho`."""
+    xi, norms = mixture.xi, mixture.squared_norms
+    return (norms + (2 - norms / xi) / ((1 / xi).sum() + bias_penalty(rho))) / (2 * xi)

@@ -1,0 +1,1 @@
+"""Which of several Gaussian scores is the largest, as a confusion matrix."""

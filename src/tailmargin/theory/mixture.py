@@ -1,0 +1,82 @@
+"""The data model (`eq:x-given-y-distribution`, `eq:model-scaling`)."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tailmargin.checks import Array, class_counts, vector, whole
+from tailmargin.exceptions import InputError
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Mixture:
+    """Class `y` has `counts[y]` training points from `N(mu_y, I/dim)`, with `‖mu_y‖² = signals[y]/sqrt(dim)`.
+
+    The means are orthogonal unless `gram` gives their inner products. `signals` may then be left out, or be one number
+    for all classes.
+    """
+
+    counts: Array
+    signals: Array
+    dim: int
+    gram: Array
+
+    def __init__(self, counts: ArrayLike, signals: ArrayLike | None = None, dim: float = 100_000,
+                 gram: ArrayLike | None = None) -> None:
+        counts, dim = class_counts("counts", counts), whole("dim", dim)
+        c = len(counts)
+        if dim < c:
+            raise InputError(f"dim must be at least the number of classes, {c}; got {dim}.")
+        inner = None if gram is None else _checked_gram(gram, c)
+        if signals is None:
+            if inner is None:
+                raise InputError("signals is missing. Give one for each class, or the gram matrix of the means.")
+            signals = np.diag(inner) * math.sqrt(dim)
+        signals = vector("signals", [signals] * c if np.isscalar(signals) else signals, least=0)
+        if len(signals) != c:
+            raise InputError(f"signals has {len(signals)} entries and counts has {c}. Give one signal for each class.")
+        if inner is None:
+            inner = np.diag(signals / math.sqrt(dim))
+        elif not np.allclose(np.diag(inner) * math.sqrt(dim), signals, rtol=1e-6, atol=0):
+            raise InputError("The diagonal of gram must equal signals/sqrt(dim). Leave signals out to take them from gram.")
+        inner.flags.writeable = False
+        for name, value in (("counts", counts), ("signals", signals), ("dim", dim), ("gram", inner)):
+            object.__setattr__(self, name, value)
+
+    @property
+    def squared_norms(self) -> Array:
+        """`‖mu_y‖²`."""
+        return np.diag(self.gram)
+
+    @property
+    def xi(self) -> Array:
+        """The expected squared norm of each class's sample mean (`eq:approximated_covariance`)."""
+        return self.squared_norms + 1 / self.counts
+
+    @cached_property
+    def orthogonal(self) -> bool:
+        return np.count_nonzero(self.gram) == np.count_nonzero(self.squared_norms)
+
+    @cached_property
+    def means(self) -> Array:
+        """The class means as rows, in the first c coordinates."""
+        if self.orthogonal:
+            return np.sqrt(self.gram)
+        values, vectors = np.linalg.eigh(self.gram)
+        return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def _checked_gram(gram: ArrayLike, classes: int) -> Array:
+    try:
+        inner = np.array(gram, dtype=float)
+    except (TypeError, ValueError):
+        inner = np.empty(0)
+    if inner.shape != (classes, classes) or not np.isfinite(inner).all():
+        raise InputError(f"gram must be a {classes} by {classes} matrix of finite numbers, one row for each class.")
+    noise = 1e-9 * np.abs(inner).max()
+    if np.abs(inner - inner.T).max() > noise or np.linalg.eigvalsh(inner)[0] < -noise:
+        raise InputError("gram must be symmetric and positive semi-definite, as inner products are.")
+    return (inner + inner.T) / 2

@@ -1,0 +1,76 @@
+"""Exact simulation of the mixture at a cost that does not grow with the dimension."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailmargin.adjustment import Adjustment, for_classes
+from tailmargin.checks import Array, whole
+from tailmargin.errors import Errors
+from tailmargin.linalg import gram, matmul
+from tailmargin.margin.kernels import check_kernel_size
+from tailmargin.margin.solver import MarginSolver
+from tailmargin.theory.gaussian.confusion import confusion
+from tailmargin.theory.gaussian.scores import Scores
+from tailmargin.theory.mixture import Mixture
+from tailmargin.theory.predict import checked_mixture
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A training set, rotated into at most `N + c` coordinates with all inner products kept."""
+
+    mixture: Mixture
+    features: Array
+    labels: Array
+
+    @classmethod
+    def draw(cls, mixture: Mixture, seed: int) -> "Sample":
+        """The first c coordinates hold the means. The rest are the Bartlett factor of a Wishart matrix."""
+        rng, c, n = np.random.default_rng(whole("seed", seed, 0)), len(mixture.counts), int(mixture.counts.sum())
+        check_kernel_size(n)
+        if mixture.dim <= n + c:
+            noise = rng.standard_normal((n, mixture.dim))
+        else:
+            noise = np.zeros((n, n + c))
+            noise[np.tri(n, n + c, c - 1, dtype=bool)] = rng.standard_normal(n * c + n * (n - 1) // 2)
+            noise[np.arange(n), c + np.arange(n)] = np.sqrt(rng.chisquare(float(mixture.dim - c) - np.arange(n)))
+        labels = np.repeat(np.arange(c), mixture.counts)
+        noise /= math.sqrt(mixture.dim)
+        noise[:, :c] += mixture.means[labels]
+        return cls(mixture, noise, labels)
+
+    def errors(self, weights: Array, bias: Array) -> Errors:
+        """The exact test errors of a linear predictor (`eq:gaussian-errrors`). `bias` includes any offsets."""
+        means = self.mixture.means
+        scores = Scores(means @ weights[:len(means)] + bias, weights / math.sqrt(self.mixture.dim))
+        return Errors(confusion(scores), self.mixture.counts)
+
+    def test_points(self, per_class: int, seed: int) -> tuple[Array, Array]:
+        """Test points and labels, with one more coordinate for the length of what lies outside the training span."""
+        rng, mixture, used = np.random.default_rng([seed, 1]), self.mixture, self.features.shape[1]
+        labels = np.repeat(np.arange(len(mixture.counts)), per_class)
+        outside = np.sqrt(2 * rng.standard_gamma((mixture.dim - used) / 2, len(labels)))
+        points = np.column_stack([rng.standard_normal((len(labels), used)), outside]) / math.sqrt(mixture.dim)
+        points[:, :len(mixture.counts)] += mixture.means[labels]
+        return points, labels
+
+
+class Simulation:
+    """One training set, on which any number of adjustments share the kernel and its factorisation."""
+
+    def __init__(self, mixture: Mixture, seed: int, ridge: float = 0.0) -> None:
+        self.sample = Sample.draw(checked_mixture(mixture), seed)
+        self._solver = MarginSolver(gram(self.sample.features), self.sample.labels, ridge, warm_start=False)
+
+    def errors(self, adjustment: Adjustment | None, rho: float) -> Errors:
+        adjustment = for_classes(adjustment, len(self.sample.mixture.counts))
+        fit = self._solver.solve(adjustment, rho, tol=1e-9)
+        return self.sample.errors(matmul(self.sample.features.T, fit.coef), fit.bias - adjustment.offsets)
+
+
+def simulate_errors(mixture: Mixture, adjustment: Adjustment | None = None, rho: float = math.inf, seed: int = 0,
+                    ridge: float = 0.0) -> Errors:
+    """Draw one training set, solve its margin problem, and return that predictor's exact test errors."""
+    return Simulation(mixture, seed, ridge).errors(adjustment, rho)
