@@ -1,0 +1,1 @@
+"""Data sources, imbalance profiles, tables and the feature cache."""

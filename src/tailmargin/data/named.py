@@ -1,0 +1,80 @@
+"""The named image sets, from the data root or downloaded into it."""
+
+import os
+import socket
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock
+
+from tailmargin.data.dataset import Dataset, Split
+from tailmargin.data.folder import load_folder
+from tailmargin.data.images import Images
+from tailmargin.exceptions import InputError
+from tailmargin.terminal import say
+
+# Each set's class in torchvision, and where torchvision unpacks it.
+NAMED = {
+    "cifar10": ("CIFAR10", "cifar-10-batches-py"),
+    "cifar100": ("CIFAR100", "cifar-100-python"),
+    "mnist": ("MNIST", "MNIST/raw"),
+    "fashion_mnist": ("FashionMNIST", "FashionMNIST/raw"),
+}
+_DIGITS_TESTED = 50
+
+
+def data_root() -> Path:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return Path(os.environ.get("TAILMARGIN_DATA") or cache / "tailmargin").expanduser().absolute()
+
+
+def load_named(name: str) -> Dataset:
+    root = data_root()
+    if (root / name / "train").is_dir():
+        return load_folder(root / name)
+    from torchvision import datasets
+
+    source, unpacked = getattr(datasets, NAMED[name][0]), root / NAMED[name][1]
+
+    unpacked_files = [path for path in unpacked.glob("*") if path.suffix != ".gz"]
+    if not unpacked_files or (root / f".{name}.downloading").exists():
+        _download(name, source, root)
+    try:
+        train, test = source(root, train=True), source(root, train=False)
+    except Exception:  # torchvision reports damage with several exception types
+        raise InputError(f"The files in {unpacked} are truncated or damaged. Delete that folder to download them again.") from None
+    names = [str(k) for k in range(10)] if name == "mnist" else list(train.classes)
+    return Dataset(names, *(Split.of(Images(np.asarray(part.data)), np.asarray(part.targets).tolist()) for part in (train, test)))
+
+
+def _download(name: str, source: type, root: Path) -> None:
+    """One job at a time. The marker tells other jobs, and the next run after a kill, that the files are incomplete."""
+    marker, timeout = root / f".{name}.downloading", socket.getdefaulttimeout()
+    try:
+        socket.setdefaulttimeout(30)
+        root.mkdir(parents=True, exist_ok=True)
+        with FileLock(root / f".{name}.lock"):
+            say(f"Downloading {name} into {root}")
+            marker.touch()
+            source(root, download=True)
+            marker.unlink()
+    except Exception as error:  # network, archive and checksum errors all have the same fix
+        reason = " ".join(str(error).split())[-120:]
+        raise InputError(f"{name} is not in {root} and could not be downloaded ({reason}). Put torchvision's files in "
+                         f"{root / NAMED[name][1]}, or images in {root / name}/{{train,test}}/<class>/, "
+                         "or point TAILMARGIN_DATA at a folder that has them.") from None
+    finally:
+        socket.setdefaulttimeout(timeout)
+
+
+def load_digits() -> Dataset:
+    """The 8 by 8 digits of Alpaydin and Kaynak that ship in scikit-learn, with 50 of each class set aside for testing."""
+    from sklearn import datasets
+
+    digits = datasets.load_digits()
+    whole = Split.of(Images((digits.images * 255 / 16).round().astype(np.uint8)), digits.target)
+    tested = np.zeros(len(whole.labels), dtype=bool)
+    for k in range(10):
+        members = np.flatnonzero(whole.labels == k)
+        tested[members[np.linspace(0, len(members) - 1, _DIGITS_TESTED).astype(int)]] = True
+    return Dataset([str(k) for k in range(10)], whole.take(np.flatnonzero(~tested)), whole.take(np.flatnonzero(tested)))
