@@ -1,0 +1,8 @@
+defaults:
+  - base/network
+  - _self_
+
+name: clip
+model: ViT-B-32-quickgelu  # an open_clip name, local-dir:FOLDER, or a model config ending in .json
+weights: openai  # a pretrained tag or a local file
+templates: null  # zero-shot prompts, each with {} for the class name

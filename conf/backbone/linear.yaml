@@ -1,0 +1,3 @@
+name: linear
+rho: .inf  # bias penalty; inf is no bias
+ridge: 0.0

@@ -1,0 +1,8 @@
+# @package dataset
+counts: null  # training examples of each class; null follows the profile
+profile: exponential  # exponential, modified, step or all
+n_max: 500
+ratio: 100
+classes: null  # keep only these, by name or index
+test_counts: null  # one number, or one for each class; null is the whole test set
+seed: ${seed}

@@ -1,0 +1,7 @@
+defaults:
+  - base/real
+  - _self_
+  - override /backbone@_global_.backbone: rbf
+
+name: cifar_lt
+n_max: 500  # 5000 is the usual CIFAR-10-LT

@@ -1,0 +1,8 @@
+defaults:
+  - base/real
+  - _self_
+  - override /backbone@_global_.backbone: rbf
+
+name: digits
+n_max: 100
+ratio: 20

@@ -1,0 +1,6 @@
+defaults:
+  - base/real
+  - _self_
+  - override /backbone@_global_.backbone: rbf
+
+name: mnist

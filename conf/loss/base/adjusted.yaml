@@ -1,0 +1,5 @@
+# @package loss
+gamma: 1.0  # strength of the margins or temperatures; 0 is plain cross-entropy
+tau: 1.0  # strength of the offsets
+tuning: theory  # theory, standard, optimal or auto
+objective: worst_class_error  # for optimal and auto; or balanced_error, macro_f1

@@ -1,0 +1,5 @@
+defaults:
+  - base/adjusted
+  - _self_
+
+name: ma

@@ -1,0 +1,8 @@
+# Any argument of Lightning's Trainer may be set. Null follows the backbone.
+accelerator: auto
+devices: 1
+num_nodes: 1
+max_epochs: null  # 100 for linear and rbf, 1000 for clip, 20 for timm
+check_val_every_n_epoch: null  # every epoch for linear and rbf, else 10 times a run
+gradient_clip_val: null  # 1 for clip and timm; 0 turns it off
+precision: 32-true

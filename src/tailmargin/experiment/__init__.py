@@ -1,0 +1,1 @@
+"""From a config to a run and its results.json."""

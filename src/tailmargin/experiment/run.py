@@ -1,0 +1,104 @@
+"""One run as a plain function: from a checked config to its results."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tailmargin.adjustment import Adjustment
+from tailmargin.data.images import Images
+from tailmargin.errors import Errors
+from tailmargin.exceptions import NotSeparableError
+from tailmargin.experiment.config import NETWORKS, NO_MARGIN_FORM, Config, essence
+from tailmargin.experiment.data import Data, load_data
+from tailmargin.experiment.folder import INDICES, RunFolder
+from tailmargin.experiment.kernel_training import train_kernel
+from tailmargin.experiment.method import make_adjustment
+from tailmargin.experiment.model import Model, metrics
+from tailmargin.experiment.problem import load_problem
+from tailmargin.experiment.processes import Job, cluster_and_rank
+from tailmargin.experiment.shared import shared
+from tailmargin.theory.measured import KernelSummary
+from tailmargin.theory.predict import predict_errors
+
+_TAUS = np.arange(21) / 10
+
+
+def run(config: Config, job: Job) -> dict[str, Any]:
+    """Train, save the model and the training indices in the job's folder, and return what results.json holds."""
+    data, leader = load_data(config), cluster_and_rank()[1] == 0
+    if leader:
+        _save_indices(RunFolder(job.folder), data)
+    extras: dict[str, Any] = {"estimate": None}
+    if config["backbone"]["name"] in NETWORKS:
+        from tailmargin.experiment.network_training import initial_summary, make_network, train_network
+
+        network, adjustment = make_network(config, data), make_adjustment(config, data)
+        theory = _theory(config, data, adjustment, lambda: initial_summary(network, data), "initial features")
+        lines = metrics("theory", theory, data.class_names)
+        model = _trained(config, adjustment, lambda: train_network(config, network, data, adjustment, job, lines))
+    else:
+        if config["loss"].get("tuning") == "auto":
+            from tailmargin.experiment.auto import tune_automatically
+
+            config, adjustment, extras = tune_automatically(config, data)
+        else:
+            adjustment = make_adjustment(config, data)
+        problem = load_problem(config, data)
+        theory = _theory(config, data, adjustment, lambda: problem.summary, "measured kernel")
+        lines = metrics("theory", theory, data.class_names)
+        model = _trained(config, adjustment, lambda: train_kernel(config, problem, adjustment, job, lines))
+        extras["kernel"] = {"width": problem.kernel.width, "ridge": problem.ridge, "rho": config["backbone"]["rho"]}
+    if leader:
+        model.save(job.folder)
+    if config["loss"]["name"] == "la" and config["loss"].get("tuning") in ("theory", "standard"):
+        extras["tau_curve"] = _tau_curves(config, data, model)
+    return {"class_names": data.class_names, "counts": data.counts.tolist(), "adjustment": adjustment.to_dict(),
+            **scored(model, data, adjustment), "theory": theory, "solver": model.solver, **extras}
+
+
+def scored(model: Model, data: Data, adjustment: Adjustment) -> dict[str, Any]:
+    test = model.test_errors(adjustment.offsets)
+    return {"train": data.errors(data.train, model.train_scores - adjustment.offsets).to_dict(), "test": test.to_dict(),
+            "confusion": test.confusion.round(6).tolist()}
+
+
+def _trained(config: Config, adjustment: Adjustment, train: Callable[[], Model]) -> Model:
+    """Offsets are applied after training, so jobs that differ only in them share one model."""
+    loss = {key: value for key, value in config["loss"].items() if key not in ("tau", "tuning") or config["loss"]["name"] == "vs"}
+    return shared("model", [essence(config, "loss"), loss, adjustment.margins.tolist(), adjustment.temperatures.tolist()], train)
+
+
+def _theory(config: Config, data: Data, adjustment: Adjustment, summarise: Callable[[], KernelSummary],
+            source: str) -> dict[str, Any] | None:
+    if config["loss"]["name"] in NO_MARGIN_FORM:
+        return None
+    rho, ridge = config["backbone"]["rho"], config["backbone"].get("ridge", 0.0)
+    if data.sample is not None and data.test is None:
+        errors, details = predict_errors(data.sample.mixture, adjustment, rho, ridge), dict[str, Any](source="mixture")
+    else:
+        summary = summarise()
+        try:
+            errors = summary.predict(adjustment, rho, ridge)
+        except NotSeparableError:
+            warnings.warn("The class means cannot be separated, so the theory makes no prediction.", stacklevel=2)
+            return None
+        details = {"distance_from_theory": summary.distance_from_theory(), "source": source}
+    return {**Errors(errors.confusion, data.counts).to_dict(), **details}
+
+
+def _tau_curves(config: Config, data: Data, model: Model) -> dict[str, list[dict[str, Any]]]:
+    """Test errors of the one trained model at every `tau`, under both rules."""
+    curves = {}
+    for rule in ("theory", "standard"):
+        unit = make_adjustment({**config, "loss": {**config["loss"], "tuning": rule, "tau": 1.0}}, data).offsets
+        curves[rule] = [{"tau": float(tau), **model.test_errors(tau * unit).to_dict()} for tau in _TAUS]
+    return curves
+
+
+def _save_indices(folder: RunFolder, data: Data) -> None:
+    content: dict[str, Any] = {"indices": data.train.indices, "labels": data.train.labels}
+    if isinstance(data.train.inputs, Images) and data.train.inputs.in_files:
+        content["files"] = data.train.inputs.items
+    folder.write(INDICES, content)

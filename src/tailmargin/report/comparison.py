@@ -1,0 +1,136 @@
+"""What a set of runs varied, and its errors averaged over seeds."""
+
+import json
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tailmargin.checks import Array
+from tailmargin.errors import OBJECTIVES
+from tailmargin.report.runs import Run
+
+_IGNORED = ("seed", "dataset.seed", "resume")
+_STRENGTHS = ("loss.gamma", "loss.tau")
+
+
+def shown(value: Any) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"), ensure_ascii=False)
+
+
+def as_number(value: Any) -> float | None:
+    if value == "inf" or (isinstance(value, int | float) and not isinstance(value, bool)):
+        return float(value)
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Runs that differ only in their seeds."""
+
+    settings: dict[str, Any]
+    runs: list[Run]
+
+    def values(self, section: str, metric: str) -> Array:
+        return np.array([run.results[section][metric] for run in self.runs if run.results.get(section)], dtype=float)
+
+    def mean(self, section: str, metric: str) -> float:
+        return float(values.mean()) if len(values := self.values(section, metric)) else math.nan
+
+    def deviation(self, metric: str) -> float:
+        return float(self.values("test", metric).std(ddof=1)) if len(self.runs) > 1 else math.nan
+
+
+class Comparison:
+    def __init__(self, runs: list[Run]) -> None:
+        self.runs = runs
+        self.varied = _varied(runs)
+        members = defaultdict(list)
+        for run in runs:
+            members[tuple(shown(run.settings.get(key)) for key in self.varied)].append(run)
+        groups = [Group({key: same[0].settings.get(key) for key in self.varied}, same) for same in members.values()]
+        self.groups = sorted(groups, key=lambda group: [_order(value) for value in group.settings.values()])
+
+    @cached_property
+    def axis(self) -> str | None:
+        """The numeric setting to plot against: a strength if one was swept, else the one with the most values."""
+        def values(key: str) -> set[str]:
+            return {shown(group.settings[key]) for group in self.groups}
+
+        numeric = [key for key in self.varied if all(as_number(group.settings[key]) is not None for group in self.groups)]
+        return max(numeric, key=lambda key: (len(values(key)), key in _STRENGTHS), default=None)
+
+    @cached_property
+    def oracle(self) -> Group | None:
+        """The setting with the best worst class. It is picked on test data, so its error is optimistic."""
+        return min(self.groups, key=lambda group: group.mean("test", "worst_class_error")) if len(self.groups) > 1 else None
+
+    def label(self, group: Group, without: str | None = None) -> str:
+        pairs = [f"{key}={shown(value)}" for key, value in group.settings.items() if key != without and value is not None]
+        return ", ".join(pairs) or f"loss={group.runs[0].settings.get('loss')}"
+
+    def series(self) -> dict[str, list[Group]]:
+        """Groups that differ only along the axis, in its order."""
+        series = defaultdict(list)
+        for group in self.groups:
+            series[self.label(group, self.axis)].append(group)
+        return dict(series)
+
+    def positions(self) -> dict[str, float]:
+        """Where each value of the axis is drawn: at itself, or evenly spaced if one is infinite."""
+        values = sorted({float(group.settings[self.axis]) for group in self.groups}) if self.axis else []
+        finite = all(map(math.isfinite, values))
+        return {shown(value): value if finite else float(index) for index, value in enumerate(values)}
+
+    def x(self, groups: list[Group]) -> list[float]:
+        if self.axis is None:
+            return [float(self.groups.index(group)) for group in groups]
+        positions = self.positions()
+        return [positions[shown(float(group.settings[self.axis]))] for group in groups]
+
+    def lines(self) -> dict[str, dict[str, tuple[list[float], list[float]]]]:
+        """For each metric, named lines of measured and predicted means."""
+        return {
+            metric: {f"{label} ({kind})": (self.x(groups), means) for label, groups in self.series().items()
+                     for section, kind in (("test", "measured"), ("theory", "theory"))
+                     if np.isfinite(means := [group.mean(section, metric) for group in groups]).all()}
+            for metric in OBJECTIVES
+        }
+
+    def table(self) -> tuple[list[str], list[list[Any]]]:
+        """Every number, for machines: a header and one row for each setting."""
+        columns = [name for metric in OBJECTIVES for name in (f"test/{metric}", f"test/{metric}_std", f"theory/{metric}")]
+        rows = [[*map(shown, group.settings.values()), len(group.runs),
+                 *(value for metric in OBJECTIVES for value in (group.mean("test", metric), group.deviation(metric), group.mean("theory", metric))),
+                 self.note(group)] for group in self.groups]
+        return [*self.varied, "runs", *columns, "note"], rows
+
+    def note(self, group: Group) -> str:
+        short = any((run.results.get("solver") or {}).get("converged") is False for run in group.runs)
+        return ", ".join(filter(None, ["oracle" * (group is self.oracle), "not converged" * short]))
+
+
+def _order(value: Any) -> tuple[float, str]:
+    number = as_number(value)
+    return (math.inf if number is None else number), shown(value)
+
+
+def _varied(runs: list[Run]) -> list[str]:
+    """The keys that tell the runs apart. One that merely follows from the groups' choices, as a default does, is left out."""
+    keys = list(dict.fromkeys(key for run in runs for key in run.settings))
+    keys = [key for key in keys if key not in _IGNORED and not key.endswith(".name") and key.split(".")[0] not in ("logger", "launcher")]
+    columns = {key: [shown(run.settings.get(key)) for run in runs] for key in keys}
+    leading = ["dataset", "loss", "backbone", "encoder", "solver"]
+    varied: list[str] = []
+    for key in sorted(keys, key=lambda key: leading.index(key) if key in leading else len(leading)):
+        known = [columns[other] for other in varied]
+        if len(set(columns[key])) > 1 and len(set(zip(columns[key], *known))) > max(len(set(zip(*known))), 1):
+            varied.append(key)
+    return varied

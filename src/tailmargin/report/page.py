@@ -1,0 +1,61 @@
+"""A report as one HTML file that loads nothing else."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from tailmargin.report.comparison import Comparison, shown
+from tailmargin.report.tables import ORACLE, class_rows, readable
+from tailmargin.terminal import cell
+
+_MOST_DETAILS = 50
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
+th, td { padding: .2rem .7rem; text-align: left; border-bottom: 1px solid #ddd }
+th { border-bottom: 2px solid #444 }
+img { max-width: 100%; display: block; margin: 1rem 0 }
+summary { cursor: pointer }
+"""
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def line(tag: str, cells: Sequence[Any]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in cells) + "</tr>\n"
+
+    return f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
+
+
+def _image(picture: Path) -> str:
+    return f'<img alt="{picture.stem}" src="data:image/png;base64,{base64.b64encode(picture.read_bytes()).decode()}">'
+
+
+def _details(title: str, body: str) -> str:
+    return f"<details><summary>{escape(title)}</summary>{body}</details>"
+
+
+def page(title: str, comparison: Comparison, problems: dict[str, str], pictures: list[Path]) -> str:
+    parts = [f"<h1>{escape(title)}</h1>",
+             f"<p>{len(comparison.runs)} runs, varying {escape(', '.join(comparison.varied) or 'nothing but the seed')}. "
+             "Test errors are means over seeds ± one standard deviation, each beside the theory's prediction.</p>"]
+    parts += map(_image, pictures[:1])
+    parts.append(_table(*readable(comparison)))
+    if comparison.oracle:
+        parts.append(f"<p>{ORACLE}</p>")
+    if problems:
+        parts += ["<h2>Runs left out</h2>", _table(["folder", "reason"], problems.items())]
+    parts.append("<h2>Classes</h2>")
+    parts += map(_image, pictures[1:])
+    for group in comparison.groups[:_MOST_DETAILS]:
+        header, rows = class_rows(comparison, [group])
+        parts.append(_details(comparison.label(group), _table(header[-4:], (row[-4:] for row in rows))))
+    if len(comparison.groups) > _MOST_DETAILS:
+        parts.append("<p>The other settings are in classes.csv.</p>")
+    common = [(key, shown(value)) for key, value in comparison.runs[0].settings.items()
+              if not key.endswith(".name") and all(run.settings.get(key) == value for run in comparison.runs)]
+    parts += ["<h2>Config</h2>", _details("Settings that all runs share", _table(["key", "value"], common))]
+    return ('<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+            f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{_STYLE}</style></head>\n<body>\n'
+            + "\n".join(parts) + "\n</body></html>\n")

@@ -1,0 +1,65 @@
+"""Find the runs under a folder."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tailmargin.errors import OBJECTIVES
+from tailmargin.exceptions import InputError
+from tailmargin.files import read_json
+
+_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    settings: dict[str, Any]
+    results: dict[str, Any]
+
+
+def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Keys as on the command line: `loss.gamma`, and `loss` for the group's choice."""
+    flat = {}
+    for key, value in config.items():
+        if isinstance(value, dict):
+            flat.update(flatten(value, f"{prefix}{key}."))
+        else:
+            flat[prefix + key] = value
+            if key == "name" and prefix:
+                flat[prefix[:-1]] = value
+    return flat
+
+
+def find_runs(root: Path) -> tuple[list[Run], dict[str, str]]:
+    """The finished runs, and for each other run folder the reason it cannot be used."""
+    if not root.is_dir():
+        raise InputError(f"There is no folder {root}. Give the folder of a sweep.")
+    runs, problems = [], {}
+    for name, subfolders, files in os.walk(root):
+        folder, started = Path(name), "run.json" in files or ".hydra" in subfolders
+        subfolders[:] = sorted(set(subfolders) - {"wandb", "superseded", ".submitit", ".hydra"})
+        try:
+            if "results.json" in files:
+                runs.append(_run(folder / "results.json"))
+            elif started:
+                error = read_json(folder / "run.json", _FORMAT).get("error") if "run.json" in files else None
+                problems[str(folder.relative_to(root))] = f"failed: {error}" if error else "unfinished"
+        except InputError as error:
+            problems[str(folder.relative_to(root))] = str(error).replace(f"{folder}{os.sep}", "")
+    return runs, problems
+
+
+def _run(path: Path) -> Run:
+    results = read_json(path, _FORMAT)
+    try:
+        classes = len(results["class_names"])
+        for section in [results["test"], *filter(None, [results.get("theory")])]:
+            numbers = [*(section[name] for name in OBJECTIVES), *(error or 0 for error in section["class_error"])]
+            if len(section["class_error"]) != classes or not all(isinstance(value, int | float) for value in numbers):
+                raise ValueError
+        if len(results["counts"]) != classes:
+            raise ValueError
+        return Run(flatten(results["config"]), results)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise InputError(f"{path} is damaged: some results are missing.") from None

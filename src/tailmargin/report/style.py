@@ -1,0 +1,63 @@
+"""How every plot looks: a band for measurements, a line for theory, one colour a method."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
+
+from tailmargin.files import atomic
+
+# Okabe and Ito's palette, then Tol's muted one. Both are safe for colour-blind readers.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#882255", "#999933", "#332288", "#888888")
+METHOD_COLOURS = {"ma": PALETTE[0], "cdt": PALETTE[1], "la": PALETTE[2], "ce": PALETTE[3], "ma_la": PALETTE[4],
+                  "weighted": PALETTE[5], "focal": PALETTE[6], "ldam": PALETTE[7], "vs": PALETTE[8], "undersample": PALETTE[9]}
+METRIC_NAMES = {"worst_class_error": "Worst-class error", "balanced_error": "Balanced error", "macro_f1": "Macro F1"}
+
+
+def literal(text: str) -> str:
+    """Users' text, which Matplotlib must not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def panels(rows: int, columns: int, width: float = 3.5, height: float = 2.7, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(max(width * columns, 6.4), height * rows + 0.9), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(alpha=0.2)
+        ax.tick_params(labelsize=8)
+    return figure, axes
+
+
+def band(ax: Axes, x: ArrayLike, mean: ArrayLike, spread: ArrayLike, colour: str, marker: str = "o") -> None:
+    """Measured means as dots, with one standard deviation either side."""
+    mean, spread = np.asarray(mean, dtype=float), np.nan_to_num(np.asarray(spread, dtype=float))
+    ax.fill_between(x, mean - spread, mean + spread, color=colour, alpha=0.22, linewidth=0)
+    ax.plot(x, mean, marker, color=colour, markersize=3.2 if len(mean) > 6 else 5.5)
+
+
+def legend(figure: Figure, entries: dict[str, tuple[str, str]], key: bool = True, columns: int = 4) -> None:
+    """`entries` maps a label to its colour and line style. `key` explains bands and lines."""
+    handles: list[Any] = [Line2D([], [], color=colour, linestyle=style) for colour, style in entries.values()]
+    labels = [literal(label) for label in entries]
+    if key:
+        handles += [(Patch(color="grey", alpha=0.3, linewidth=0), Line2D([], [], color="grey", marker="o", markersize=4, linestyle="")),
+                    Line2D([], [], color="grey")]
+        labels += ["measured, mean ± 1 sd", "theory"]
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(columns, len(labels)), frameon=False, fontsize=9)
+
+
+def save(figure: Figure, stem: Path, dpi: int = 110) -> Path:
+    """Writes a PNG and a PDF, and returns the PNG's path."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing")
+        for kind in ("pdf", "png"):
+            with atomic(stem.with_name(f"{stem.name}.{kind}")) as partial:
+                figure.savefig(partial, format=kind, dpi=dpi)
+    return stem.with_name(f"{stem.name}.png")

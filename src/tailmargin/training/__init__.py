@@ -1,0 +1,1 @@
+"""Losses, encoders and LightningModules. Importing this package alone loads neither torch nor Lightning."""

@@ -1,0 +1,54 @@
+"""Training batches that are the same however many ranks share them, and wherever a run is resumed."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.utils.data import Dataset, Sampler
+
+from tailmargin.checks import Array
+from tailmargin.data.images import Images
+from tailmargin.linalg import blocks
+from tailmargin.training import collective
+from tailmargin.training.network import Network
+
+Share = tuple[int, Array, float]  # the epoch, this rank's rows, and the weight of each
+
+
+class Shares(Sampler[Share]):
+    """Shuffles by seed and epoch, cuts global batches, and gives this rank its part of each."""
+
+    def __init__(self, rows: int, batch_size: int, seed: int, epoch: Callable[[], int]) -> None:
+        self.rows, self.batch_size, self.seed, self.epoch = rows, batch_size, seed, epoch
+
+    def __len__(self) -> int:
+        return -(-self.rows // self.batch_size)
+
+    def __iter__(self) -> Iterator[Share]:
+        epoch, (rank, ranks) = self.epoch(), collective.place()
+        order = np.random.default_rng([self.seed, epoch]).permutation(self.rows)
+        for part in blocks(self.rows, self.batch_size):
+            batch = order[part]
+            # A rank with nothing to do must still join the backward pass, so it gets one row of no weight.
+            yield (epoch, batch[rank::ranks], 1 / len(batch)) if rank < len(batch) else (epoch, batch[:1], 0.0)
+
+
+class Batches(Dataset[tuple[Tensor, Tensor, float]]):
+    def __init__(self, network: Network, inputs: Images | Array, labels: Array, augment: bool, seed: int) -> None:
+        self.network, self.inputs, self.labels, self.augment, self.seed = network, inputs, labels, augment, seed
+
+    def __getitem__(self, share: Share) -> tuple[Tensor, Tensor, float]:
+        epoch, rows, weight = share
+        if self.augment and isinstance(self.inputs, Images):
+            images = [augmented(self.inputs.open(row), np.random.default_rng([self.seed, epoch, row])) for row in rows]
+            return self.network.encoder.batch(images), torch.from_numpy(self.labels[rows]), weight
+        return self.network.prepare(self.inputs, rows), torch.from_numpy(self.labels[rows]), weight
+
+
+def augmented(image: Image.Image, rng: np.random.Generator) -> Image.Image:
+    """The usual CIFAR recipe at any size: shift by up to an eighth of each side, and mirror half the time."""
+    left, top = (int(rng.integers(-(side // 8), side // 8 + 1)) for side in image.size)
+    image = image.crop((left, top, left + image.width, top + image.height))
+    return image.transpose(Image.Transpose.FLIP_LEFT_RIGHT) if rng.random() < 0.5 else image

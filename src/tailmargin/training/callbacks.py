@@ -1,0 +1,118 @@
+"""What every LightningModule here shares: the theory callback, checkpoints, progress and logging."""
+
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import Callback, Checkpoint
+from pytorch_lightning.loggers import Logger
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+from torch.utils.data import DataLoader
+
+from tailmargin.exceptions import InputError
+from tailmargin.files import atomic, check_version
+
+TORCH_FORMAT = 1
+
+
+def ticks(count: int) -> DataLoader[int]:
+    """A loader for modules that hold their own data."""
+    return DataLoader(range(count), batch_size=None)  # type: ignore[arg-type]
+
+
+def total_steps(trainer: pl.Trainer, steps_per_epoch: int) -> int:
+    limits = [(trainer.max_epochs or 0) * steps_per_epoch, trainer.max_steps]
+    return min((limit for limit in limits if limit > 0), default=1)
+
+
+def progress(trainer: pl.Trainer, steps_per_epoch: int) -> float:
+    return trainer.global_step / total_steps(trainer, steps_per_epoch)
+
+
+def not_finite(step: int, cause: str) -> InputError:
+    return InputError(f"The loss became NaN or infinite at step {step}. The likely cause is {cause}.")
+
+
+def read_torch(path: Path) -> dict[str, Any]:
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # zip and pickle errors alike
+        raise InputError(f"{path} is missing, truncated or damaged. Train the run again.") from None
+    check_version(path, content.get("format_version") if isinstance(content, dict) else None, TORCH_FORMAT)
+    return content
+
+
+def write_torch(path: Path, content: Mapping[str, Any]) -> None:
+    with atomic(path) as partial, partial.open("wb") as file:
+        torch.save({**content, "format_version": TORCH_FORMAT}, file)
+
+
+class TheoryCallback(Callback):
+    """Logs the predicted errors at every step where the test errors are logged, so the two overlay in one chart."""
+
+    def __init__(self, metrics: dict[str, float]) -> None:
+        self.metrics = metrics
+
+    def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if trainer.is_global_zero:
+            pl_module.log_dict(self.metrics)
+
+
+class CheckpointFiles(TorchCheckpointIO):
+    """Atomic, versioned, and loaded under `weights_only`."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        write_torch(Path(path), checkpoint)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> dict[str, Any]:
+        return read_torch(Path(path))
+
+
+class LastCheckpoint(Checkpoint):
+    """Saves after the first and last epochs, and between them as often as a tenth of the time allows."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.due = path, 0.0
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
+        # An epoch cut short by max_steps cannot be continued exactly, so the one before it is kept.
+        if trainer.is_last_batch and trainer.strategy.broadcast(last or time.monotonic() >= self.due):
+            start = time.monotonic()
+            trainer.save_checkpoint(self.path, weights_only=False)
+            self.due = time.monotonic() + 10 * (time.monotonic() - start)
+
+
+class Progress(Callback):
+    def __init__(self, show: Callable[[str], None]) -> None:
+        self.show = show
+
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
+        latest = "".join(f", {name} {float(trainer.logged_metrics[name]):.3g}"
+                         for name in ("solver/gap", "train/loss") if name in trainer.logged_metrics)
+        self.show(f"epoch {trainer.current_epoch + 1} of at most {trainer.max_epochs}, step {trainer.global_step}{latest}")
+
+
+class ForwardingLogger(Logger):
+    """Hands Lightning's metrics to the run's own log, which runs without Lightning use too."""
+
+    def __init__(self, log: Callable[[dict[str, float], int], None], step: Callable[[], int]) -> None:
+        super().__init__()
+        self.log, self.step = log, step
+
+    @property
+    def name(self) -> str:
+        return "tailmargin"
+
+    @property
+    def version(self) -> int:
+        return 0
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """The run's log already holds the config."""
+
+    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
+        self.log(dict(metrics), self.step())

@@ -1,0 +1,94 @@
+"""Fine-tuning a network with any loss."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from tailmargin.checks import Array
+from tailmargin.data.dataset import Split
+from tailmargin.training import collective
+from tailmargin.training.batches import Batches, Shares
+from tailmargin.training.callbacks import not_finite, progress, ticks, total_steps
+from tailmargin.training.losses import ImbalanceLoss
+from tailmargin.training.network import Network
+
+_DIVERGED = "too high a learning rate; lower backbone.lr, or set trainer.gradient_clip_val=1"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    optimizer: str
+    lr: float
+    momentum: float
+    weight_decay: float
+    batch_size: int
+    augment: bool
+    workers: int
+    rho: float
+    seed: int
+
+
+class FineTuning(pl.LightningModule):
+    """`measure` turns the test logits into the metrics to log."""
+
+    def __init__(self, network: Network, train: Split, test: Split, loss: ImbalanceLoss, recipe: Recipe,
+                 measure: Callable[[Array], dict[str, float]]) -> None:
+        super().__init__()
+        self.network, self.loss, self.recipe, self.measure = network, loss, recipe, measure
+        self.train_split, self.test_split = train, test
+        self.shares = Shares(len(train.labels), recipe.batch_size, recipe.seed, lambda: self.current_epoch)
+
+    @property
+    def steps_per_epoch(self) -> int:
+        return -(-len(self.shares) // self.trainer.accumulate_grad_batches)
+
+    def configure_optimizers(self) -> Any:
+        recipe, bias = self.recipe, self.network.bias
+        groups: list[dict[str, Any]] = [{"params": [p for p in self.parameters() if p.requires_grad and p is not bias]}]
+        if bias.requires_grad:
+            groups.append({"params": [bias], "lr": recipe.lr / recipe.rho, "weight_decay": 0.0})
+        optimizer = (torch.optim.SGD(groups, recipe.lr, recipe.momentum, weight_decay=recipe.weight_decay)
+                     if recipe.optimizer == "sgd" else torch.optim.AdamW(groups, recipe.lr, weight_decay=recipe.weight_decay))
+        steps = total_steps(self.trainer, self.steps_per_epoch)
+        cosine = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        batches = Batches(self.network, self.train_split.inputs, self.train_split.labels, self.recipe.augment, self.recipe.seed)
+        return DataLoader(batches, batch_size=None, sampler=self.shares, num_workers=self.recipe.workers)
+
+    def val_dataloader(self) -> DataLoader[int]:
+        return ticks(1)
+
+    def on_train_epoch_start(self) -> None:
+        self.tally = np.zeros(3)
+
+    def training_step(self, batch: tuple[Tensor, Tensor, float], batch_idx: int) -> Tensor:
+        inputs, labels, weight = batch
+        self.loss.set_progress(progress(self.trainer, self.steps_per_epoch))
+        logits = self.network(inputs)
+        summed = self.loss.log_losses(logits, labels).exp().sum()
+        counted = torch.stack([summed, (logits.argmax(dim=1) != labels).sum(), summed.new_tensor(len(labels))])
+        self.tally += collective.total(counted * (weight > 0)).cpu().numpy()
+        if not np.isfinite(self.tally[0]):
+            raise not_finite(self.global_step, _DIVERGED)
+        # DDP divides the summed gradients by the number of ranks.
+        return summed * weight * collective.place()[1]
+
+    def validation_step(self, batch: int, batch_idx: int) -> None:
+        metrics = self.measure(self.scores(self.test_split))
+        if self.trainer.is_global_zero:
+            loss, error = self.tally[:2] / self.tally[2]
+            self.log_dict({**metrics, "train/loss": loss, "train/error": error}, batch_size=1)
+
+    def scores(self, split: Split) -> Array:
+        if not np.isfinite(scores := self.network.scores(split.inputs)).all():
+            raise not_finite(self.global_step, _DIVERGED)
+        return scores

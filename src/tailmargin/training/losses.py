@@ -1,0 +1,134 @@
+"""The paper's loss and the field's baselines, as plain `torch.nn.Module`s: `loss(logits, labels)`."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+from torch.nn import functional
+
+from tailmargin.adjustment import Adjustment
+from tailmargin.checks import Array, choice, class_counts, number
+from tailmargin.exceptions import InputError
+
+__all__ = ["AdjustedLoss", "FocalLoss", "LDAMLoss", "VSLoss", "WeightedLoss"]
+
+
+class ImbalanceLoss(nn.Module):
+    """`weight[y]·(1 - p_y)^focus` times the cross-entropy of transformed logits. `mean` divides by the batch size."""
+
+    focus = 0.0
+    cosine = False  # whether the logits must be cosines
+
+    def __init__(self, reduction: str = "mean") -> None:
+        super().__init__()
+        self.reduction = choice("reduction", reduction, ("mean", "sum", "none"))
+
+    def transform(self, logits: Tensor, labels: Tensor) -> Tensor:
+        return logits
+
+    def class_weights(self) -> Array | None:
+        return None
+
+    def set_progress(self, fraction: float) -> None:
+        """Tell the loss how much of the training is done, from 0 to 1."""
+
+    def log_losses(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """The logarithm of each example's loss. It stays finite when the loss itself would round to zero."""
+        logits = self.transform(logits.to(torch.promote_types(logits.dtype, torch.float32)), labels)
+        own = labels[:, None]
+        # The cross-entropy is softplus(odds), and softplus(odds) = exp(odds) to rounding below -40.
+        odds = (logits - logits.gather(1, own)).scatter(1, own, -torch.inf).logsumexp(dim=1)
+        result = torch.where(odds < -40, odds, functional.softplus(odds.clamp(min=-40), threshold=40).log())
+        if self.focus:
+            result = result + self.focus * functional.logsigmoid(odds)
+        weights = self.class_weights()
+        return result if weights is None else result + result.new_tensor(np.log(weights))[labels]
+
+    def forward(self, logits: Tensor, labels: Tensor) -> Tensor:
+        losses = self.log_losses(logits, labels).exp()
+        return losses if self.reduction == "none" else losses.sum() if self.reduction == "sum" else losses.mean()
+
+
+def _per_class(values: Array, logits: Tensor) -> Tensor:
+    if len(values) != logits.shape[1]:
+        raise InputError(f"The loss was made for {len(values)} classes, but the logits have {logits.shape[1]}.")
+    return logits.new_tensor(values)
+
+
+def _class_balanced(counts: Array, beta: float) -> Array:
+    if number("beta", beta, least=0) >= 1:
+        raise InputError(f"beta must be below 1, got {beta}.")
+    weights = (1 - beta) / (1 - beta**counts)
+    return weights / weights.mean()
+
+
+class AdjustedLoss(ImbalanceLoss):
+    """Cross-entropy of `(z / t) / m[y]`: CE, MA and CDT. Subtract the offsets from the logits when predicting."""
+
+    def __init__(self, adjustment: Adjustment, reduction: str = "mean") -> None:
+        super().__init__(reduction)
+        self.adjustment = adjustment
+
+    def transform(self, logits: Tensor, labels: Tensor) -> Tensor:
+        if not len(self.adjustment.margins):
+            return logits
+        margins = _per_class(self.adjustment.margins, logits)
+        return logits / _per_class(self.adjustment.temperatures, logits) / margins[labels, None]
+
+
+class WeightedLoss(ImbalanceLoss):
+    """Class-balanced weights `(1 - beta)/(1 - beta^n)` with mean 1 (Cui et al. 2019)."""
+
+    def __init__(self, counts: ArrayLike, beta: float = 0.9999, reduction: str = "mean") -> None:
+        super().__init__(reduction)
+        self.weights = _class_balanced(class_counts("counts", counts), beta)
+
+    def class_weights(self) -> Array:
+        return self.weights
+
+
+class FocalLoss(ImbalanceLoss):
+    """`(1 - p_y)^gamma` times the cross-entropy (Lin et al. 2017)."""
+
+    def __init__(self, gamma: float = 2.0, reduction: str = "mean") -> None:
+        super().__init__(reduction)
+        self.focus = number("gamma", gamma, least=0)
+
+
+class LDAMLoss(ImbalanceLoss):
+    """Cross-entropy of `scale·(z - m_y·e_y)` on cosine logits, with `m = max_margin·(n_min/n)^¼` (Cao et al. 2019).
+
+    Class-balanced weights switch on once `set_progress` reaches `defer`.
+    """
+
+    cosine = True
+
+    def __init__(self, counts: ArrayLike, max_margin: float = 0.5, scale: float = 30.0, beta: float = 0.9999,
+                 defer: float = 0.8, reduction: str = "mean") -> None:
+        super().__init__(reduction)
+        counts = class_counts("counts", counts)
+        self.margins = number("max_margin", max_margin, least=0) * (counts.min() / counts) ** 0.25
+        self.scale, self.defer = number("scale", scale, above=0), number("defer", defer, least=0)
+        self.weights, self.progress = _class_balanced(counts, beta), 0.0
+
+    def set_progress(self, fraction: float) -> None:
+        self.progress = fraction
+
+    def transform(self, logits: Tensor, labels: Tensor) -> Tensor:
+        return self.scale * (logits - functional.one_hot(labels, logits.shape[1]) * _per_class(self.margins, logits))
+
+    def class_weights(self) -> Array | None:
+        return self.weights if self.progress >= self.defer else None
+
+
+class VSLoss(ImbalanceLoss):
+    """Cross-entropy of `z·(n/n_max)^gamma + tau·log p` (Kini et al. 2021). Its limit under descent is CDT's."""
+
+    def __init__(self, counts: ArrayLike, gamma: float = 0.3, tau: float = 1.0, reduction: str = "mean") -> None:
+        super().__init__(reduction)
+        counts = class_counts("counts", counts)
+        self.scales = (counts / counts.max()) ** number("gamma", gamma)
+        self.shifts = number("tau", tau) * np.log(counts / counts.sum())
+
+    def transform(self, logits: Tensor, labels: Tensor) -> Tensor:
+        return logits * _per_class(self.scales, logits) + _per_class(self.shifts, logits)
