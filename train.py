@@ -3,7 +3,9 @@
 try:
     from tailmargin.experiment.main import main
 except ModuleNotFoundError as missing:
-    raise SystemExit(f"Error: {missing.name} is not installed. Run: scripts/setup && source .venv/bin/activate") from None
+    raise SystemExit(
+        f"Error: {missing.name} is not installed. Run: scripts/setup && source .venv/bin/activate"
+    ) from None
 
 if __name__ == "__main__":
     main()

@@ -17,8 +17,18 @@ if TYPE_CHECKING:
     from tailmargin.theory.tuning import tune
 
 __all__ = [
-    "Adjustment", "ConvergenceWarning", "Errors", "InputError", "MarginFit", "MarginSolver", "Mixture",
-    "NotSeparableError", "predict_errors", "simulate_errors", "solve_margin", "tune",
+    "Adjustment",
+    "ConvergenceWarning",
+    "Errors",
+    "InputError",
+    "MarginFit",
+    "MarginSolver",
+    "Mixture",
+    "NotSeparableError",
+    "predict_errors",
+    "simulate_errors",
+    "solve_margin",
+    "tune",
 ]
 
 _MODULES = {

@@ -24,8 +24,9 @@ class Adjustment:
     temperatures: Array
     offsets: Array
 
-    def __init__(self, margins: ArrayLike | None = None, temperatures: ArrayLike | None = None,
-                 offsets: ArrayLike | None = None) -> None:
+    def __init__(
+        self, margins: ArrayLike | None = None, temperatures: ArrayLike | None = None, offsets: ArrayLike | None = None
+    ) -> None:
         given = {
             name: vector(name, values, above=None if name == "offsets" else 0)
             for name, values in zip(_NEUTRAL, (margins, temperatures, offsets))

@@ -14,8 +14,9 @@ from tailmargin.exceptions import InputError
 Array = NDArray[Any]
 
 
-def number(name: str, value: Any, *, above: float | None = None, least: float | None = None,
-           infinite: bool = False) -> float:
+def number(
+    name: str, value: Any, *, above: float | None = None, least: float | None = None, infinite: bool = False
+) -> float:
     """`value` as a float. Strings are parsed, because YAML reads `inf` as one."""
     try:
         result = math.nan if isinstance(value, bool) else float(value)

@@ -54,8 +54,11 @@ class Errors:
         n, error = self.counts, self.class_error
         groups = {"many": n > 100, "medium": (n >= 20) & (n <= 100), "few": n < 20}
         tested = ~np.isnan(error)
-        return {f"{name}_shot_error": float(error[rows & tested].mean())
-                for name, rows in groups.items() if (rows & tested).any()}
+        return {
+            f"{name}_shot_error": float(error[rows & tested].mean())
+            for name, rows in groups.items()
+            if (rows & tested).any()
+        }
 
     def to_dict(self) -> dict[str, Any]:
         summaries = {name: getattr(self, name) for name in OBJECTIVES}

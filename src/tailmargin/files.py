@@ -62,7 +62,9 @@ def check_version(path: Path, found: Any, version: int) -> None:
     if not isinstance(found, int):
         raise InputError(f"{path} is damaged or was not written by tailmargin: it has no format_version.")
     if found > version:
-        raise InputError(f"{path} has format version {found}, and this release reads up to {version}. Upgrade tailmargin.")
+        raise InputError(
+            f"{path} has format version {found}, and this release reads up to {version}. Upgrade tailmargin."
+        )
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any], version: int) -> None:
@@ -79,7 +81,9 @@ def read_arrays(path: Path, required: tuple[str, ...] = (), version: int | None 
             arrays = {name: archive[name] for name in archive.files}
     except Exception as error:  # zip, zlib and NumPy each have their own ways to report damage
         if "Object arrays" in str(error):
-            raise InputError(f"{path} holds Python objects. Save text with array.astype(str), numbers with astype(float).") from None
+            raise InputError(
+                f"{path} holds Python objects. Save text with array.astype(str), numbers with astype(float)."
+            ) from None
         raise InputError(f"{path} is truncated, damaged or not an .npz file. Copy or create it again.") from None
     if version is not None:
         check_version(path, arrays["format_version"].tolist() if "format_version" in arrays else None, version)

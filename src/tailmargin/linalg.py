@@ -33,7 +33,7 @@ def gram(X: Array) -> Array:
     result = blas.dsyrk(1.0, np.ascontiguousarray(X, dtype=float).T, trans=1).T
     for rows in blocks(len(X), 256):
         result[rows, rows] += np.tril(result[rows, rows], -1).T
-        result[rows, rows.stop:] = result[rows.stop:, rows].T
+        result[rows, rows.stop :] = result[rows.stop :, rows].T
     return result
 
 
@@ -67,7 +67,7 @@ class PanelCholesky:
         self._gemm = blas.get_blas_funcs("gemm", (lower,))
         invert = lapack.get_lapack_funcs("trtri", (lower,))
         self._panels = [
-            (part, invert(np.tril(lower[part, part]), lower=1)[0], np.asfortranarray(lower[part.stop:, part]))
+            (part, invert(np.tril(lower[part, part]), lower=1)[0], np.asfortranarray(lower[part.stop :, part]))
             for part in blocks(len(lower), 192 if len(lower) < 4000 else 384)
         ]
 
@@ -77,9 +77,9 @@ class PanelCholesky:
         for part, inverse, below in self._panels:
             x[:, part] = gemm(1.0, x[:, part], inverse, trans_b=1)
             if below.size:
-                gemm(-1.0, x[:, part], below, 1.0, x[:, part.stop:], trans_b=1, overwrite_c=1)
+                gemm(-1.0, x[:, part], below, 1.0, x[:, part.stop :], trans_b=1, overwrite_c=1)
         for part, inverse, below in reversed(self._panels):
             if below.size:
-                gemm(-1.0, x[:, part.stop:], below, 1.0, x[:, part], overwrite_c=1)
+                gemm(-1.0, x[:, part.stop :], below, 1.0, x[:, part], overwrite_c=1)
             x[:, part] = gemm(1.0, x[:, part], inverse)
         return np.ascontiguousarray(x)

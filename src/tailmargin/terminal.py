@@ -35,7 +35,7 @@ def plain_warnings() -> None:
 
 @contextmanager
 def working(label: str) -> Iterator[Callable[[str], None]]:
-    """Show that a slow step is running, and stay silent for a quick one. Yields a function that sets the detail shown."""
+    """Show that a slow step is running, and stay silent for a quick one. Yields a function to set its detail."""
     details, done, start, live = [""], threading.Event(), time.monotonic(), sys.stderr.isatty()
 
     def show() -> None:

@@ -46,12 +46,16 @@ def cached_features(images: Images, fingerprint: str, encode: Callable[[Images],
                 for part in blocks(len(wanted), _SHARD):
                     update(f"{encoded} of {len(wanted)}")
                     features = encode(images[np.array([position[key] for key in wanted[part]])])
-                    write_arrays(folder / f"{uuid.uuid4().hex}.npz", {"keys": wanted[part], "features": features}, _FORMAT)
+                    write_arrays(
+                        folder / f"{uuid.uuid4().hex}.npz", {"keys": wanted[part], "features": features}, _FORMAT
+                    )
                     found.update(zip(wanted[part], features))
                     encoded += len(features)
         except OSError as error:
-            raise InputError(f"Cannot write the feature cache in {root}: {error.strerror}. "
-                             "Set TAILMARGIN_CACHE to a folder that can be written.") from None
+            raise InputError(
+                f"Cannot write the feature cache in {root}: {error.strerror}. "
+                "Set TAILMARGIN_CACHE to a folder that can be written."
+            ) from None
     say(f"Encoded {encoded} images; {len(keys) - encoded} came from the cache.")
     return np.stack([found[key] for key in keys])
 

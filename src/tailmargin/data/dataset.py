@@ -42,20 +42,26 @@ class Dataset:
         chosen = class_indices(self.class_names, wanted)
         renumber = np.full(len(self.class_names), -1)
         renumber[chosen] = np.arange(len(chosen))
-        train, test = (replace(split, labels=renumber[split.labels]).take(np.flatnonzero(renumber[split.labels] >= 0))
-                       for split in (self.train, self.test))
+        train, test = (
+            replace(split, labels=renumber[split.labels]).take(np.flatnonzero(renumber[split.labels] >= 0))
+            for split in (self.train, self.test)
+        )
         return Dataset([self.class_names[k] for k in chosen], train, test)
 
     def subset(self, split: Split, counts: Array, seed: int, key: str) -> Split:
         """`counts[k]` random examples of each class. With the same seed, a smaller count is part of a larger one."""
         if len(counts) != len(self.class_names):
-            raise InputError(f"{key} has {len(counts)} entries for {len(self.class_names)} classes. "
-                             "Give one for each class, or choose classes with dataset.classes.")
+            raise InputError(
+                f"{key} has {len(counts)} entries for {len(self.class_names)} classes. "
+                "Give one for each class, or choose classes with dataset.classes."
+            )
         rows = []
         for k, (name, count) in enumerate(zip(self.class_names, counts)):
             members = np.flatnonzero(split.labels == k)
             if count > len(members):
-                raise InputError(f"{key} asks for {count} examples of class {name!r}, which has {len(members)}. Ask for fewer.")
+                raise InputError(
+                    f"{key} asks for {count} examples of class {name!r}, which has {len(members)}. Ask for fewer."
+                )
             rows.append(np.sort(np.random.default_rng([seed, k]).permutation(members)[:count]))
         return split.take(np.concatenate(rows))
 
@@ -73,7 +79,9 @@ def class_indices(names: list[str], wanted: Sequence[str | int]) -> list[int]:
             chosen.append(item)
         else:
             shown = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
-            raise InputError(f"dataset.classes names {item!r}, which is not a class or an index. The classes are {shown}.")
+            raise InputError(
+                f"dataset.classes names {item!r}, which is not a class or an index. The classes are {shown}."
+            )
     if len(set(chosen)) != len(chosen) or len(chosen) < 2:
         raise InputError(f"dataset.classes must name at least two classes, each once; got {list(wanted)}.")
     return chosen

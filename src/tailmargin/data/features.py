@@ -23,7 +23,9 @@ def from_arrays(arrays: Mapping[str, Any], source: str) -> Dataset:
         raise InputError(f"{source} must give a dictionary with the arrays {', '.join(_KEYS)}.")
     X_train, X_test = (feature_matrix(arrays[key], f"{key} in {source}") for key in ("X_train", "X_test"))
     if X_train.shape[1] != X_test.shape[1]:
-        raise InputError(f"X_train in {source} has {X_train.shape[1]} columns and X_test has {X_test.shape[1]}; they must agree.")
+        raise InputError(
+            f"X_train in {source} has {X_train.shape[1]} columns and X_test has {X_test.shape[1]}; they must agree."
+        )
     y_train = label_vector(arrays["y_train"], len(X_train), f"y_train in {source}")
     y_test = label_vector(arrays["y_test"], len(X_test), f"y_test in {source}")
     values = np.unique(y_train)
@@ -41,8 +43,10 @@ def from_arrays(arrays: Mapping[str, Any], source: str) -> Dataset:
     for key, y in (("y_train", y_train), ("y_test", y_test)):
         if unknown := sorted(set(map(str, np.unique(y))) - set(place)):
             where = "class_names" if "class_names" in arrays else "y_train"
-            raise InputError(f"{key} in {source} has the label {unknown[0]}, for which {where} has no class. "
-                             "Add that class or remove its rows.")
+            raise InputError(
+                f"{key} in {source} has the label {unknown[0]}, for which {where} has no class. "
+                "Add that class or remove its rows."
+            )
         labels.append([place[str(value)] for value in y])
     return Dataset(names, Split.of(X_train, labels[0]), Split.of(X_test, labels[1]))
 
@@ -54,8 +58,10 @@ def feature_matrix(values: Any, name: str) -> Array:
     X = X.reshape(len(X), -1).astype(np.result_type(X.dtype, np.float32), copy=False)
     if not np.isfinite(X).all():
         row, column = np.argwhere(~np.isfinite(X))[0]
-        raise InputError(f"{name} is {'NaN' if np.isnan(X[row, column]) else 'infinite'} at row {row}, column {column} "
-                         "(counting from 0). Fill in or remove such values.")
+        raise InputError(
+            f"{name} is {'NaN' if np.isnan(X[row, column]) else 'infinite'} at row {row}, column {column} "
+            "(counting from 0). Fill in or remove such values."
+        )
     return X
 
 

@@ -22,8 +22,10 @@ def load_folder(root: Path) -> Dataset:
     if len(names) < 2:
         raise InputError(f"{root / 'train'} needs a folder for each of at least two classes; it has {len(names)}.")
     if unknown := sorted(set(test) - set(names)):
-        warnings.warn(f"{root / 'test'} has classes with no training folder, which are left out: {', '.join(unknown)}.",
-                      stacklevel=2)
+        warnings.warn(
+            f"{root / 'test'} has classes with no training folder, which are left out: {', '.join(unknown)}.",
+            stacklevel=2,
+        )
     splits = []
     for files in (train, test):
         paths = [path for name in names for path in files.get(name, [])]
@@ -52,6 +54,7 @@ def _scan(split: Path) -> dict[str, list[str]]:
             for name in sorted(filter(_visible, names)):
                 (images if name.lower().endswith(_EXTENSIONS) else ignored).append(os.path.join(folder, name))
     if ignored:
-        warnings.warn(f"Left out {len(ignored)} files that are not images in a class folder, such as {ignored[0]}.",
-                      stacklevel=3)
+        warnings.warn(
+            f"Left out {len(ignored)} files that are not images in a class folder, such as {ignored[0]}.", stacklevel=3
+        )
     return classes

@@ -55,7 +55,9 @@ class Images:
         rows = np.empty((len(self), columns), np.float32)
         for index in track(range(len(self)), "Reading images"):
             image = self.open(index)
-            rows[index] = np.asarray(image if image.size == size else image.resize(size, Image.Resampling.BICUBIC)).ravel()
+            rows[index] = np.asarray(
+                image if image.size == size else image.resize(size, Image.Resampling.BICUBIC)
+            ).ravel()
         rows /= 255
         return rows
 

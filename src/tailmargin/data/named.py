@@ -42,9 +42,13 @@ def load_named(name: str) -> Dataset:
     try:
         train, test = source(root, train=True), source(root, train=False)
     except Exception:  # torchvision reports damage with several exception types
-        raise InputError(f"The files in {unpacked} are truncated or damaged. Delete that folder to download them again.") from None
+        raise InputError(
+            f"The files in {unpacked} are truncated or damaged. Delete that folder to download them again."
+        ) from None
     names = [str(k) for k in range(10)] if name == "mnist" else list(train.classes)
-    return Dataset(names, *(Split.of(Images(np.asarray(part.data)), np.asarray(part.targets).tolist()) for part in (train, test)))
+    return Dataset(
+        names, *(Split.of(Images(np.asarray(part.data)), np.asarray(part.targets).tolist()) for part in (train, test))
+    )
 
 
 def _download(name: str, source: type, root: Path) -> None:
@@ -60,15 +64,17 @@ def _download(name: str, source: type, root: Path) -> None:
             marker.unlink()
     except Exception as error:  # network, archive and checksum errors all have the same fix
         reason = " ".join(str(error).split())[-120:]
-        raise InputError(f"{name} is not in {root} and could not be downloaded ({reason}). Put torchvision's files in "
-                         f"{root / NAMED[name][1]}, or images in {root / name}/{{train,test}}/<class>/, "
-                         "or point TAILMARGIN_DATA at a folder that has them.") from None
+        raise InputError(
+            f"{name} is not in {root} and could not be downloaded ({reason}). Put torchvision's files in "
+            f"{root / NAMED[name][1]}, or images in {root / name}/{{train,test}}/<class>/, "
+            "or point TAILMARGIN_DATA at a folder that has them."
+        ) from None
     finally:
         socket.setdefaulttimeout(timeout)
 
 
 def load_digits() -> Dataset:
-    """The 8 by 8 digits of Alpaydin and Kaynak that ship in scikit-learn, with 50 of each class set aside for testing."""
+    """The 8 by 8 digits of Alpaydin and Kaynak that ship in scikit-learn, with 50 of each class kept for testing."""
     from sklearn import datasets
 
     digits = datasets.load_digits()

@@ -26,6 +26,8 @@ def profile_counts(profile: str, classes: int, n_max: int, ratio: float) -> Arra
         shares = np.where(np.arange(classes) < (classes + 1) // 2, 1, 1 / ratio)
     counts = np.floor(n_max * shares + 1e-9).astype(np.int64)
     if not counts.all():
-        raise InputError(f"dataset.n_max={n_max} with dataset.ratio={ratio:g} leaves a class with no examples. "
-                         f"Set dataset.ratio to at most {n_max}.")
+        raise InputError(
+            f"dataset.n_max={n_max} with dataset.ratio={ratio:g} leaves a class with no examples. "
+            f"Set dataset.ratio to at most {n_max}."
+        )
     return counts

@@ -8,8 +8,19 @@ from pathlib import Path
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.folder import RunFolder
 
-_TAKES_VALUE = ("--cfg", "-c", "--package", "-p", "--config-path", "-cp", "--config-name", "-cn", "--config-dir", "-cd",
-                "--experimental-rerun")
+_TAKES_VALUE = (
+    "--cfg",
+    "-c",
+    "--package",
+    "-p",
+    "--config-path",
+    "-cp",
+    "--config-name",
+    "-cn",
+    "--config-dir",
+    "-cd",
+    "--experimental-rerun",
+)
 
 
 def for_hydra(arguments: list[str]) -> list[str]:
@@ -34,7 +45,9 @@ def _quote_text(override: str) -> str:
         return override
     if key in ("resume", "hydra.run.dir", "hydra.sweep.dir"):
         return f"{key}={_quoted(value)}"
-    if key.lstrip("+") in ("dataset.path", "encoder.weights", "backbone.weights") and re.search(r"[^\w/.,: ~-]", value, re.ASCII):
+    if key.lstrip("+") in ("dataset.path", "encoder.weights", "backbone.weights") and re.search(
+        r"[^\w/.,: ~-]", value, re.ASCII
+    ):
         return f"{key}={_quoted(value)}"
     if key == "dataset.classes" and not value.isascii() and not re.search("['\"]", value):
         return f"{key}={re.sub(r'[^][,]+', lambda name: _quoted(name[0].strip()), value)}"
@@ -51,8 +64,11 @@ def _with_resumed(overrides: list[str]) -> list[str]:
     if given.get("resume", "null") == "null":
         return overrides
     folder = RunFolder.holding(Path(given["resume"]))
-    saved = [item for item in folder.record()["overrides"]
-             if (key := item.partition("=")[0].lstrip("+")) not in given and not key.startswith("launcher")]
+    saved = [
+        item
+        for item in folder.record()["overrides"]
+        if (key := item.partition("=")[0].lstrip("+")) not in given and not key.startswith("launcher")
+    ]
     return [*saved, *overrides, *([] if "hydra.run.dir" in given else [f"hydra.run.dir={_quoted(str(folder.path))}"])]
 
 
@@ -62,7 +78,9 @@ def explain(error: Exception) -> InputError:
     if unknown := re.match(r"Could not override '([^']+)'", text):
         return InputError(f"{unknown[1]} is not a key of this config. Check the spelling; --cfg job lists the keys.")
     if missing := re.search(r"Could not find '(\w+)/([^']*)'.*Available options in '\w+':(.*)", text, re.DOTALL):
-        return InputError(f"{missing[1]}={missing[2]} is not a choice. {missing[1]} is one of {', '.join(missing[3].split())}.")
+        return InputError(
+            f"{missing[1]}={missing[2]} is not a choice. {missing[1]} is one of {', '.join(missing[3].split())}."
+        )
     if ambiguous := re.match(r"Ambiguous value for argument '([^']+)'", text):
         return InputError(f"{ambiguous[1]} has several values. Add -m to sweep over them, or write a list as [a,b].")
     return InputError(" ".join(text.split()))

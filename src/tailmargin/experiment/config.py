@@ -59,7 +59,11 @@ def folder_name(overrides: Iterable[str]) -> str:
     """A job's folder follows its overrides, not its number, so a sweep can be reordered or extended in place."""
     name = ",".join(sorted(run_name([item]) for item in overrides if run_name([item]) != "default")) or "default"
     safe = re.sub(r"[^\w.,=+-]", "_", name, flags=re.ASCII)
-    return name if safe == name and len(name) <= 120 else f"{safe[-100:].lstrip('.')}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+    return (
+        name
+        if safe == name and len(name) <= 120
+        else f"{safe[-100:].lstrip('.')}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+    )
 
 
 def essence(config: Config, *also_without: str) -> Config:
@@ -75,7 +79,9 @@ def with_absolute_paths(config: Config) -> Config:
     for group in (config["encoder"], config["backbone"]):
         for key in ("model", "weights"):
             if group.get(key) is not None:
-                prefix, name = ("local-dir:", text[10:]) if (text := str(group[key])).startswith("local-dir:") else ("", text)
+                prefix, name = (
+                    ("local-dir:", text[10:]) if (text := str(group[key])).startswith("local-dir:") else ("", text)
+                )
                 path = Path(os.path.abspath(os.path.expanduser(name)))
                 group[key] = f"{prefix}{path}" if prefix or path.is_file() else text
     return config
@@ -110,10 +116,14 @@ def checked(config: Config) -> Config:
 def _check_network(config: Config) -> None:
     backbone = config["backbone"]
     if config["solver"]["name"] != "gd":
-        raise InputError(f"backbone={backbone['name']} is fine-tuned, so it needs solver=gd. "
-                         f"For an exact solve on its features use backbone=rbf encoder={backbone['name']}.")
+        raise InputError(
+            f"backbone={backbone['name']} is fine-tuned, so it needs solver=gd. "
+            f"For an exact solve on its features use backbone=rbf encoder={backbone['name']}."
+        )
     if config["encoder"]["name"] != "pixels":
-        raise InputError(f"backbone={backbone['name']} reads the images itself. Leave out encoder={config['encoder']['name']}.")
+        raise InputError(
+            f"backbone={backbone['name']} reads the images itself. Leave out encoder={config['encoder']['name']}."
+        )
     choice("backbone.optimizer", backbone["optimizer"], ("sgd", "adamw"))
     backbone["lr"] = number("backbone.lr", backbone["lr"], least=0)
     backbone["batch_size"] = whole("backbone.batch_size", backbone["batch_size"])
@@ -137,13 +147,19 @@ def _check_loss(config: Config) -> None:
     choice("loss.objective", loss["objective"], OBJECTIVES)
     tuning = choice("loss.tuning", loss["tuning"], ("theory", "standard", "optimal", "auto"))
     if tuning == "optimal" and (config["dataset"]["name"], config["backbone"]["name"]) != ("gmm", "linear"):
-        raise InputError("loss.tuning=optimal needs dataset=gmm and backbone=linear, where the theory knows the data. "
-                         "Use loss.tuning=auto otherwise.")
+        raise InputError(
+            "loss.tuning=optimal needs dataset=gmm and backbone=linear, where the theory knows the data. "
+            "Use loss.tuning=auto otherwise."
+        )
     if tuning == "auto" and config["backbone"]["name"] in NETWORKS:
-        raise InputError("loss.tuning=auto needs backbone=linear or backbone=rbf. Use encoder=clip or encoder=timm with one.")
+        raise InputError(
+            "loss.tuning=auto needs backbone=linear or backbone=rbf. Use encoder=clip or encoder=timm with one."
+        )
     for key, used in (("gamma", name not in ("ce", "la")), ("tau", name in WITH_OFFSETS)):
         if loss[key] != 1 and (not used or tuning == "auto"):
-            warnings.warn(f"loss.{key} has no effect with {'loss.tuning=auto' if used else f'loss={name}'}.", stacklevel=2)
+            warnings.warn(
+                f"loss.{key} has no effect with {'loss.tuning=auto' if used else f'loss={name}'}.", stacklevel=2
+            )
 
 
 OmegaConf.register_new_resolver("tailmargin_folder", folder_name, replace=True)

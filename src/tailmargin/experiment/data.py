@@ -75,7 +75,9 @@ def _source(origin: Config) -> Dataset:
         return from_arrays(user_function("dataset.loader", origin["loader"])(**arguments), origin["loader"])
     if name in ("folder", "features"):
         if origin["path"] is None:
-            raise InputError(f"dataset={name} needs dataset.path. Set it to your {'folder' if name == 'folder' else '.npz file'}.")
+            raise InputError(
+                f"dataset={name} needs dataset.path. Set it to your {'folder' if name == 'folder' else '.npz file'}."
+            )
         return (load_folder if name == "folder" else load_features)(Path(origin["path"]))
     choice("dataset.name", name, ("gmm", "digits", "cifar_lt", *NAMED, "folder", "features"))
     return load_digits() if name == "digits" else load_named("cifar10" if name == "cifar_lt" else name)
@@ -88,8 +90,10 @@ def _select(source: Dataset, dataset: Config, undersample: bool, indices: Array 
     if c < 2:
         raise InputError("The dataset has only one class; it needs at least two.")
     if not source.counts.all():
-        raise InputError(f"Class {names[source.counts.argmin()]!r} of {dataset.get('path') or dataset['name']} has no "
-                         "training examples. Add some, or leave it out with dataset.classes.")
+        raise InputError(
+            f"Class {names[source.counts.argmin()]!r} of {dataset.get('path') or dataset['name']} has no "
+            "training examples. Add some, or leave it out with dataset.classes."
+        )
     choice("dataset.profile", dataset["profile"], PROFILES)
     if dataset["counts"] is not None:
         key, counts = "dataset.counts", class_counts("dataset.counts", dataset["counts"])
@@ -115,7 +119,9 @@ def _select(source: Dataset, dataset: Config, undersample: bool, indices: Array 
 
 
 def _test_counts(value: Any, classes: int) -> Array:
-    return np.array([whole("dataset.test_counts", item, 0) for item in (value if isinstance(value, list) else [value] * classes)])
+    return np.array(
+        [whole("dataset.test_counts", item, 0) for item in (value if isinstance(value, list) else [value] * classes)]
+    )
 
 
 def _mixture(dataset: Config) -> tuple[list[str], Mixture]:
@@ -124,14 +130,18 @@ def _mixture(dataset: Config) -> tuple[list[str], Mixture]:
     if dataset["counts"] is not None:
         counts = class_counts("dataset.counts", dataset["counts"])
         if (dataset["profile"], dataset["n_max"], dataset["ratio"]) != ("exponential", 200, 40):
-            raise InputError("dataset.profile, n_max and ratio have no effect while dataset.counts is set, as it is by "
-                             "default for gmm. Add dataset.counts=null.")
+            raise InputError(
+                "dataset.profile, n_max and ratio have no effect while dataset.counts is set, as it is by "
+                "default for gmm. Add dataset.counts=null."
+            )
     else:
         classes = next((len(given) for given in (gram, signals) if isinstance(given, list)), 4)
         counts = profile_counts(dataset["profile"], classes, dataset["n_max"], dataset["ratio"])
     if isinstance(signals, list) and len(vector("dataset.signals", signals, least=0)) != len(counts):
-        raise InputError(f"dataset.signals has {len(signals)} entries and dataset.counts has {len(counts)}. "
-                         "Give one of each for every class.")
+        raise InputError(
+            f"dataset.signals has {len(signals)} entries and dataset.counts has {len(counts)}. "
+            "Give one of each for every class."
+        )
     try:
         mixture = Mixture(counts, signals, dataset["dim"], gram)
     except InputError as error:

@@ -37,12 +37,16 @@ def evaluate(path: Path) -> dict[str, Any]:
         network.to(best_device())
         assert data.test is not None
         with working("Scoring"):
-            model = as_model(network, data, network.scores(data.train.inputs), network.scores(data.test.inputs), results["solver"])
+            model = as_model(
+                network, data, network.scores(data.train.inputs), network.scores(data.test.inputs), results["solver"]
+            )
     else:
         predictor, width = Predictor.load(folder.path / KERNEL_MODEL)
         problem = load_problem({**config, "backbone": {**config["backbone"], "width": width}}, data)
         if len(predictor.weights) != problem.kernel.points.shape[1 if width is None else 0]:
-            raise InputError(f"The features have changed since {folder.path} was trained. Restore them, or train again.")
+            raise InputError(
+                f"The features have changed since {folder.path} was trained. Restore them, or train again."
+            )
         model = kernel_training.as_model(problem, predictor, results["solver"])
     return {**results, **scored(model, data, Adjustment(**results["adjustment"]))}
 
@@ -51,4 +55,7 @@ def _same_examples(data: Data, saved: dict[str, Any]) -> bool:
     inputs = data.train.inputs
     files = inputs.items if isinstance(inputs, Images) and inputs.in_files else []
     same_files = [Path(file).name for file in files] == [Path(file).name for file in saved.get("files", [])]
-    return same_files and (data.train.indices.tolist(), data.train.labels.tolist()) == (saved["indices"], saved["labels"])
+    return same_files and (data.train.indices.tolist(), data.train.labels.tolist()) == (
+        saved["indices"],
+        saved["labels"],
+    )

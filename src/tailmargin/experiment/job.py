@@ -21,7 +21,15 @@ from tailmargin.files import strict
 from tailmargin.report.runs import flatten
 from tailmargin.terminal import say
 
-_PRODUCTS = (names.RESULTS, names.CHECKPOINT, names.KERNEL_MODEL, names.NETWORK_MODEL, names.INDICES, names.METRICS, names.RECORD)
+_PRODUCTS = (
+    names.RESULTS,
+    names.CHECKPOINT,
+    names.KERNEL_MODEL,
+    names.NETWORK_MODEL,
+    names.INDICES,
+    names.METRICS,
+    names.RECORD,
+)
 
 
 @dataclass(frozen=True)
@@ -36,8 +44,14 @@ class _Plan:
 def run_job(config: Config, path: Path, overrides: list[str], sweep: str | None) -> bool:
     """Whether the job finished. A failure is printed and recorded, never raised, so the sweep goes on."""
     folder, name, log = RunFolder(path), run_name(overrides), RunLog()
-    record = {"name": name, "overrides": overrides, "config": strict(with_absolute_paths(config)),
-              "launch": os.environ.get(LAUNCH_VARIABLE), "state": "running", "error": None}
+    record = {
+        "name": name,
+        "overrides": overrides,
+        "config": strict(with_absolute_paths(config)),
+        "launch": os.environ.get(LAUNCH_VARIABLE),
+        "state": "running",
+        "error": None,
+    }
     plan = _plan(config, record["config"], folder, sweep)
     if cluster_and_rank()[1]:
         if not plan.done and config["solver"]["name"] == "gd":
@@ -57,7 +71,11 @@ def run_job(config: Config, path: Path, overrides: list[str], sweep: str | None)
         config = checked(config)
         results = {"config": config, **run(config, Job(path, plan.checkpoint, log.log))}
         sections = ("train", "test", "theory", "estimate", "solver")
-        final = {key: value for part in sections for key, value in metrics(part, results[part], results["class_names"]).items()}
+        final = {
+            key: value
+            for part in sections
+            for key, value in metrics(part, results[part], results["class_names"]).items()
+        }
         log.log(final, results["solver"].get("steps", 0))
         log.summarise(results)
         folder.write(names.RESULTS, results)
@@ -85,11 +103,15 @@ def _plan(config: Config, stored: Config, folder: RunFolder, sweep: str | None) 
         earlier = source.record()
         before, now = (flatten(essence(each, "trainer")) for each in (earlier["config"], stored))
         if changed := [key for key in now if key in before and before[key] != now[key]]:
-            raise InputError(f"resume={source.path} was run with {changed[0]}={json.dumps(before[changed[0]])}. "
-                             "Only trainer and logger settings can change; leave out resume to start afresh.")
+            raise InputError(
+                f"resume={source.path} was run with {changed[0]}={json.dumps(before[changed[0]])}. "
+                "Only trainer and logger settings can change; leave out resume to start afresh."
+            )
         if source.checkpoint is None:
-            raise InputError(f"resume={source.path} has no checkpoint: only solver=gd saves one, after its first epoch. "
-                             "Run the command again without resume.")
+            raise InputError(
+                f"resume={source.path} has no checkpoint: only solver=gd saves one, after its first epoch. "
+                "Run the command again without resume."
+            )
         return _Plan(earlier, source.checkpoint)
     earlier = folder.readable(names.RECORD)
     if sweep is None or essence(earlier.get("config", {})) != essence(stored):

@@ -21,14 +21,18 @@ from tailmargin.margin.reference import solve_with_cvxpy
 from tailmargin.margin.solver import MarginFit
 from tailmargin.terminal import working
 
-_THREADED_ENTRIES = 10**6
+_THREADED_ENTRIES = 10**7
 _LIMIT_ROWS = 5000  # up to here, descent is also compared with the exact solution
 
 
 def as_model(problem: Problem, predictor: Predictor, solver: dict[str, Any]) -> Model:
     scores = problem.test_scores(predictor)
-    return Model(problem.train_scores(predictor), lambda offsets: problem.test_errors(predictor, offsets, scores), solver,
-                 lambda folder: predictor.save(folder / KERNEL_MODEL, problem.kernel.width))
+    return Model(
+        problem.train_scores(predictor),
+        lambda offsets: problem.test_errors(predictor, offsets, scores),
+        solver,
+        lambda folder: predictor.save(folder / KERNEL_MODEL, problem.kernel.width),
+    )
 
 
 def train_kernel(config: Config, problem: Problem, adjustment: Adjustment, job: Job, theory: dict[str, float]) -> Model:
@@ -40,10 +44,23 @@ def train_kernel(config: Config, problem: Problem, adjustment: Adjustment, job: 
         if solver["name"] == "exact":
             fit = problem.solver.solve(adjustment, rho, tol=solver["tol"], max_iter=solver["max_iter"])
         else:
-            fit = solve_with_cvxpy(K, problem.data.train.labels, adjustment, rho, problem.ridge, backend=solver["backend"],
-                                   tol=solver["tol"])
-    report = {"name": solver["name"], "seconds": time.perf_counter() - start, "objective": fit.objective, "gap": fit.gap,
-              "converged": fit.converged, "iterations": fit.iterations}
+            fit = solve_with_cvxpy(
+                K,
+                problem.data.train.labels,
+                adjustment,
+                rho,
+                problem.ridge,
+                backend=solver["backend"],
+                tol=solver["tol"],
+            )
+    report = {
+        "name": solver["name"],
+        "seconds": time.perf_counter() - start,
+        "objective": fit.objective,
+        "gap": fit.gap,
+        "converged": fit.converged,
+        "iterations": fit.iterations,
+    }
     return as_model(problem, problem.predictor(fit.coef, fit.bias), report)
 
 
@@ -61,8 +78,9 @@ def _limit(config: Config, problem: Problem, adjustment: Adjustment) -> tuple[bo
         return False, None
 
 
-def _descend(config: Config, problem: Problem, adjustment: Adjustment, job: Job,
-             theory: dict[str, float]) -> tuple[Predictor, dict[str, Any]]:
+def _descend(
+    config: Config, problem: Problem, adjustment: Adjustment, job: Job, theory: dict[str, float]
+) -> tuple[Predictor, dict[str, Any]]:
     solver, rho, data = config["solver"], config["backbone"]["rho"], problem.data
     separable, limit = _limit(config, problem, adjustment)
     direct = problem.kernel.width is None and not problem.ridge
@@ -73,7 +91,9 @@ def _descend(config: Config, problem: Problem, adjustment: Adjustment, job: Job,
 
     def measure(weights: Array, bias: Array) -> dict[str, float]:
         with one_thread():  # torch's threads are still spinning
-            return metrics("test", problem.test_errors(predictor(weights, bias), adjustment.offsets).to_dict(), data.class_names)
+            return metrics(
+                "test", problem.test_errors(predictor(weights, bias), adjustment.offsets).to_dict(), data.class_names
+            )
 
     loss = make_loss(config, data, adjustment)
     with harness(config, job, theory, small=features.size < _THREADED_ENTRIES) as settings:
@@ -84,14 +104,31 @@ def _descend(config: Config, problem: Problem, adjustment: Adjustment, job: Job,
         module = Descent(features, data.train.labels, loss, adjustment if separable else None, rho, schedule, measure)
         with fitted(module, settings) as trainer:
             (weights, bias), gap = module.predictor(), module.gap() if separable else None
-    report: dict[str, Any] = {"name": "gd", "seconds": time.perf_counter() - start, "steps": trainer.global_step, "gap": gap,
-                              "converged": None if gap is None else gap <= schedule.tol}
+    report: dict[str, Any] = {
+        "name": "gd",
+        "seconds": time.perf_counter() - start,
+        "steps": trainer.global_step,
+        "gap": gap,
+        "converged": None if gap is None else gap <= schedule.tol,
+    }
     found = predictor(weights, bias)
     if limit is not None:
-        miss = ((weights - matmul(features.T, limit.coef)) ** 2).sum() + (0 if math.isinf(rho) else rho * ((bias - limit.bias) ** 2).sum())
-        errors = [problem.test_errors(each, adjustment.offsets).class_error for each in (found, problem.predictor(limit.coef, limit.bias))]
-        report |= {"distance_from_limit": math.sqrt(miss / limit.objective), "class_error_from_limit": np.nanmax(np.abs(errors[0] - errors[1]))}
+        miss = ((weights - matmul(features.T, limit.coef)) ** 2).sum() + (
+            0 if math.isinf(rho) else rho * ((bias - limit.bias) ** 2).sum()
+        )
+        errors = [
+            problem.test_errors(each, adjustment.offsets).class_error
+            for each in (found, problem.predictor(limit.coef, limit.bias))
+        ]
+        report |= {
+            "distance_from_limit": math.sqrt(miss / limit.objective),
+            "class_error_from_limit": np.nanmax(np.abs(errors[0] - errors[1])),
+        }
     if report["converged"] is False:
-        warnings.warn(f"Descent stopped after {trainer.global_step} steps at a relative gap of {gap:.1e}, short of "
-                      f"{schedule.tol:.0e}. Raise trainer.max_epochs, or use solver=exact.", ConvergenceWarning, stacklevel=2)
+        warnings.warn(
+            f"Descent stopped after {trainer.global_step} steps at a relative gap of {gap:.1e}, short of "
+            f"{schedule.tol:.0e}. Raise trainer.max_epochs, or use solver=exact.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
     return found, report

@@ -26,7 +26,10 @@ def _task(config: DictConfig) -> None:
     plain_warnings()
     settings = HydraConfig.get()
     sweep = Path(settings.sweep.dir).absolute().name if settings.mode == RunMode.MULTIRUN else None
-    if not run_job(plain(config), Path(settings.runtime.output_dir), list(settings.overrides.task), sweep) and sweep is None:
+    if (
+        not run_job(plain(config), Path(settings.runtime.output_dir), list(settings.overrides.task), sweep)
+        and sweep is None
+    ):
         sys.exit(1)
 
 
@@ -49,11 +52,15 @@ def _launch(launch: str) -> bool:
 
 def _check_slurm(arguments: list[str]) -> None:
     if shutil.which("sbatch") is None and not {"--cfg", "-c", "--help", "-h"} & set(arguments):
-        raise InputError("launcher=slurm needs Slurm's sbatch, which is not on this machine. Use launcher=parallel here.")
+        raise InputError(
+            "launcher=slurm needs Slurm's sbatch, which is not on this machine. Use launcher=parallel here."
+        )
     for argument in arguments:
         key, _, value = argument.lstrip("+").partition("=")
         if "," in value and key in ("trainer", "trainer.devices", "trainer.num_nodes", "launcher.nodes"):
-            raise InputError(f"{key} must be a single value with launcher=slurm: all jobs of a sweep get the same tasks.")
+            raise InputError(
+                f"{key} must be a single value with launcher=slurm: all jobs of a sweep get the same tasks."
+            )
 
 
 def main() -> None:
@@ -61,6 +68,8 @@ def main() -> None:
     launch = uuid.uuid4().hex
     # Errors are explained below, so Hydra must pass them on.
     os.environ.update({LAUNCH_VARIABLE: launch, "HYDRA_FULL_ERROR": "1"})
+    # On a shared machine, torch's spinning threads can make each small step ten times slower.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     try:
         succeeded = _launch(launch)
     except (InputError, OSError) as error:

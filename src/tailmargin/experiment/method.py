@@ -22,15 +22,24 @@ def make_adjustment(config: Config, data: Data) -> Adjustment:
         arguments = {key: value for key, value in loss.items() if key not in ("name", "rule")}
         adjustment = user_function("loss.rule", loss["rule"])(counts, **arguments)
         if not isinstance(adjustment, Adjustment):
-            raise InputError(f"loss.rule={loss['rule']} must return a tailmargin.Adjustment, not {type(adjustment).__name__}.")
+            raise InputError(
+                f"loss.rule={loss['rule']} must return a tailmargin.Adjustment, not {type(adjustment).__name__}."
+            )
         return for_classes(adjustment, len(counts))
     if name == "vs":
         return Adjustment(temperatures=(counts / counts.max()) ** -loss["gamma"])
     if name not in METHODS:
         return Adjustment(np.ones(len(counts)))
     if data.sample is not None and config["backbone"]["name"] == "linear":
-        return tune(data.sample.mixture, name, config["backbone"]["rho"], loss["tuning"], gamma=loss["gamma"], tau=loss["tau"],
-                    objective=loss["objective"])
+        return tune(
+            data.sample.mixture,
+            name,
+            config["backbone"]["rho"],
+            loss["tuning"],
+            gamma=loss["gamma"],
+            tau=loss["tau"],
+            objective=loss["objective"],
+        )
     return (standard_rule if loss["tuning"] == "standard" else counts_rule)(counts, name, loss["gamma"], loss["tau"])
 
 

@@ -24,5 +24,8 @@ def metrics(prefix: str, section: dict[str, Any] | None, class_names: list[str])
     """A section of results.json as flat metrics, such as `test/worst_class_error` and `test/class_error/cat`."""
     values = dict(section or {})
     values.update({f"class_error/{name}": error for name, error in zip(class_names, values.get("class_error", []))})
-    return {f"{prefix}/{name}": float(value) for name, value in values.items()
-            if isinstance(value, int | float) and math.isfinite(value)}
+    return {
+        f"{prefix}/{name}": float(value)
+        for name, value in values.items()
+        if isinstance(value, int | float) and math.isfinite(value)
+    }

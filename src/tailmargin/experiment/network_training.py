@@ -29,10 +29,18 @@ from tailmargin.training.trainer import fitted
 def make_network(config: Config, data: Data) -> Network:
     backbone = config["backbone"]
     if not isinstance(data.train.inputs, Images):
-        raise InputError(f"backbone={backbone['name']} needs images, and dataset={config['dataset']['name']} has none. "
-                         "Choose an image dataset, or backbone=rbf.")
-    return Network(shared_encoder(backbone, "backbone"), data.class_names, backbone["rho"], config["loss"]["name"] == "ldam",
-                   backbone["head_only"], backbone.get("templates"))
+        raise InputError(
+            f"backbone={backbone['name']} needs images, and dataset={config['dataset']['name']} has none. "
+            "Choose an image dataset, or backbone=rbf."
+        )
+    return Network(
+        shared_encoder(backbone, "backbone"),
+        data.class_names,
+        backbone["rho"],
+        config["loss"]["name"] == "ldam",
+        backbone["head_only"],
+        backbone.get("templates"),
+    )
 
 
 def _encoded(network: Network, split: Split) -> Array:
@@ -42,22 +50,32 @@ def _encoded(network: Network, split: Split) -> Array:
 
 def initial_summary(network: Network, data: Data) -> KernelSummary:
     """Of the linear kernel on what the head sees before training."""
-    return KernelSummary.of_features(network.head_inputs(torch.from_numpy(_encoded(network, data.train))).numpy(), data.train.labels)
+    return KernelSummary.of_features(
+        network.head_inputs(torch.from_numpy(_encoded(network, data.train))).numpy(), data.train.labels
+    )
 
 
 def as_model(network: Network, data: Data, train_scores: Array, test_scores: Array, solver: dict[str, Any]) -> Model:
     test, state = data.test, {name: tensor.cpu() for name, tensor in network.state_dict().items()}
     assert test is not None
-    return Model(train_scores, lambda offsets: data.errors(test, test_scores - offsets), solver,
-                 lambda folder: write_torch(folder / NETWORK_MODEL, {"state_dict": state}))
+    return Model(
+        train_scores,
+        lambda offsets: data.errors(test, test_scores - offsets),
+        solver,
+        lambda folder: write_torch(folder / NETWORK_MODEL, {"state_dict": state}),
+    )
 
 
-def train_network(config: Config, network: Network, data: Data, adjustment: Adjustment, job: Job, theory: dict[str, float]) -> Model:
+def train_network(
+    config: Config, network: Network, data: Data, adjustment: Adjustment, job: Job, theory: dict[str, float]
+) -> Model:
     backbone, train, test = config["backbone"], data.train, data.test
     assert test is not None
     if backbone["head_only"] and not backbone["augment"]:  # the features never change
         train, test = (dataclasses.replace(split, inputs=_encoded(network, split)) for split in (train, test))
-    recipe = Recipe(**{field.name: {**backbone, "seed": config["seed"]}[field.name] for field in dataclasses.fields(Recipe)})
+    recipe = Recipe(
+        **{field.name: {**backbone, "seed": config["seed"]}[field.name] for field in dataclasses.fields(Recipe)}
+    )
     loss, start = make_loss(config, data, adjustment), time.perf_counter()
 
     def measure(scores: Array) -> dict[str, float]:
@@ -67,5 +85,10 @@ def train_network(config: Config, network: Network, data: Data, adjustment: Adju
     with harness(config, job, theory) as settings, fitted(module, settings) as trainer, working("Scoring"):
         scores = module.scores(train), module.scores(test)
     log_losses = loss.log_losses(torch.from_numpy(scores[0]), torch.from_numpy(train.labels))
-    report = {"name": "gd", "seconds": time.perf_counter() - start, "steps": trainer.global_step, "loss": float(log_losses.exp().mean())}
+    report = {
+        "name": "gd",
+        "seconds": time.perf_counter() - start,
+        "steps": trainer.global_step,
+        "loss": float(log_losses.exp().mean()),
+    }
     return as_model(network, data, *scores, report)

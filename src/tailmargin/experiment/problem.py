@@ -48,7 +48,9 @@ class Predictor:
 class Problem:
     """Everything is computed when first needed, and kept for the next job of the sweep."""
 
-    def __init__(self, data: Data, X: Array, X_test: Array | None, width: float | None, ridge: float, warm_start: bool) -> None:
+    def __init__(
+        self, data: Data, X: Array, X_test: Array | None, width: float | None, ridge: float, warm_start: bool
+    ) -> None:
         self.data, self.X_test, self.ridge, self.warm_start = data, X_test, ridge, warm_start
         self.kernel = Kernel(X, width)
 
@@ -83,7 +85,10 @@ class Problem:
         return Predictor(coef, bias)
 
     def train_scores(self, predictor: Predictor) -> Array:
-        return linear_scores(self.kernel.points if self.kernel.width is None else self.K, predictor.weights) + predictor.bias
+        return (
+            linear_scores(self.kernel.points if self.kernel.width is None else self.K, predictor.weights)
+            + predictor.bias
+        )
 
     def test_scores(self, predictor: Predictor) -> Array | None:
         if self.X_test is None:
@@ -111,7 +116,9 @@ def shared_encoder(settings: Config, key: str) -> "Encoder":
 
     arguments = [settings[name] for name in ("name", "model", "weights", "size")]
     with working(f"Loading {settings['model']}"):
-        return shared("encoder", arguments, lambda: load_encoder(arguments[0], arguments[1], arguments[2], arguments[3], key))
+        return shared(
+            "encoder", arguments, lambda: load_encoder(arguments[0], arguments[1], arguments[2], arguments[3], key)
+        )
 
 
 def load_features(config: Config, data: Data) -> tuple[Array, Array | None]:
@@ -125,8 +132,10 @@ def _features(config: Config, data: Data) -> tuple[Array, Array | None]:
     encoder, train, test = config["encoder"], data.train.inputs, data.test and data.test.inputs
     if not isinstance(train, Images):
         if encoder["name"] != "pixels":
-            raise InputError(f"encoder={encoder['name']} needs images, and dataset={config['dataset']['name']} has none. "
-                             "Leave the encoder out.")
+            raise InputError(
+                f"encoder={encoder['name']} needs images, and dataset={config['dataset']['name']} has none. "
+                "Leave the encoder out."
+            )
         assert not isinstance(test, Images)
         return train, test
     assert isinstance(test, Images)

@@ -67,8 +67,10 @@ def _trainer_arguments(config: Config) -> dict[str, Any]:
     if backbone in NETWORKS:
         arguments = {"gradient_clip_val": 1.0, "check_val_every_n_epoch": max(1, epochs // 10), **arguments}
     elif arguments.get("gradient_clip_val") or str(arguments.pop("precision", "32")).split("-")[0] not in ("32", "64"):
-        raise InputError(f"backbone={backbone} descends in double precision with no clipping. "
-                         "Leave out trainer.precision and trainer.gradient_clip_val.")
+        raise InputError(
+            f"backbone={backbone} descends in double precision with no clipping. "
+            "Leave out trainer.precision and trainer.gradient_clip_val."
+        )
     elif arguments["accelerator"] == "auto" and not torch.cuda.is_available():
         arguments["accelerator"] = "cpu"  # Apple's GPUs have no double precision
     if arguments["devices"] in ("auto", -1):
@@ -86,7 +88,11 @@ def harness(config: Config, job: Job, theory: dict[str, float], small: bool = Fa
     import torch
 
     arguments, (cluster, rank) = _trainer_arguments(config), cluster_and_rank()
-    devices = len(arguments["devices"]) if isinstance(arguments["devices"], list) else whole("trainer.devices", arguments["devices"])
+    devices = (
+        len(arguments["devices"])
+        if isinstance(arguments["devices"], list)
+        else whole("trainer.devices", arguments["devices"])
+    )
     if cluster == "local" and arguments["num_nodes"] != 1:
         raise InputError("trainer.num_nodes above 1 needs a cluster. Use launcher=slurm launcher.nodes=N.")
     started_here, threads = devices if cluster == "local" and rank == 0 else 1, torch.get_num_threads()
@@ -111,8 +117,14 @@ def _workers(ranks: int, threads: int, job: Job) -> Iterator[None]:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     finished = threading.Event()
-    with environment(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), NODE_RANK="0", LOCAL_RANK="0", WORLD_SIZE=str(ranks),
-                     OMP_NUM_THREADS=str(threads)):
+    with environment(
+        MASTER_ADDR="127.0.0.1",
+        MASTER_PORT=str(port),
+        NODE_RANK="0",
+        LOCAL_RANK="0",
+        WORLD_SIZE=str(ranks),
+        OMP_NUM_THREADS=str(threads),
+    ):
         command = [sys.executable, "-m", "tailmargin.experiment.worker", str(job.folder), str(job.resume or "")]
         # Each worker exits when its standard input closes, so none outlives this process however it ends.
         workers = []
@@ -131,7 +143,7 @@ def _workers(ranks: int, threads: int, job: Job) -> Iterator[None]:
 
 
 def _watch(workers: list["subprocess.Popen[bytes]"], finished: threading.Event, folder: Path) -> None:
-    """A rank that dies before the others connect would leave them waiting for half an hour, beyond any exception's reach."""
+    """A rank that dies before the others connect leaves them waiting for half an hour, beyond any exception."""
     while not finished.wait(1):
         if any(worker.poll() for worker in workers) and not finished.wait(60):
             say(f"Error: another rank failed and this one is stuck waiting for it. See {folder}/rank*.log.")

@@ -54,24 +54,41 @@ def run(config: Config, job: Job) -> dict[str, Any]:
         model.save(job.folder)
     if config["loss"]["name"] == "la" and config["loss"].get("tuning") in ("theory", "standard"):
         extras["tau_curve"] = _tau_curves(config, data, model)
-    return {"class_names": data.class_names, "counts": data.counts.tolist(), "adjustment": adjustment.to_dict(),
-            **scored(model, data, adjustment), "theory": theory, "solver": model.solver, **extras}
+    return {
+        "class_names": data.class_names,
+        "counts": data.counts.tolist(),
+        "adjustment": adjustment.to_dict(),
+        **scored(model, data, adjustment),
+        "theory": theory,
+        "solver": model.solver,
+        **extras,
+    }
 
 
 def scored(model: Model, data: Data, adjustment: Adjustment) -> dict[str, Any]:
     test = model.test_errors(adjustment.offsets)
-    return {"train": data.errors(data.train, model.train_scores - adjustment.offsets).to_dict(), "test": test.to_dict(),
-            "confusion": test.confusion.round(6).tolist()}
+    return {
+        "train": data.errors(data.train, model.train_scores - adjustment.offsets).to_dict(),
+        "test": test.to_dict(),
+        "confusion": test.confusion.round(6).tolist(),
+    }
 
 
 def _trained(config: Config, adjustment: Adjustment, train: Callable[[], Model]) -> Model:
     """Offsets are applied after training, so jobs that differ only in them share one model."""
-    loss = {key: value for key, value in config["loss"].items() if key not in ("tau", "tuning") or config["loss"]["name"] == "vs"}
-    return shared("model", [essence(config, "loss"), loss, adjustment.margins.tolist(), adjustment.temperatures.tolist()], train)
+    loss = {
+        key: value
+        for key, value in config["loss"].items()
+        if key not in ("tau", "tuning") or config["loss"]["name"] == "vs"
+    }
+    return shared(
+        "model", [essence(config, "loss"), loss, adjustment.margins.tolist(), adjustment.temperatures.tolist()], train
+    )
 
 
-def _theory(config: Config, data: Data, adjustment: Adjustment, summarise: Callable[[], KernelSummary],
-            source: str) -> dict[str, Any] | None:
+def _theory(
+    config: Config, data: Data, adjustment: Adjustment, summarise: Callable[[], KernelSummary], source: str
+) -> dict[str, Any] | None:
     if config["loss"]["name"] in NO_MARGIN_FORM:
         return None
     rho, ridge = config["backbone"]["rho"], config["backbone"].get("ridge", 0.0)

@@ -13,10 +13,10 @@ _held: dict[str, tuple[str, Any]] = {}
 
 
 def shared(stage: str, key: Any, build: Callable[[], T]) -> T:
-    """The last result of this stage if its key is unchanged. One is kept a stage, so memory does not grow with a sweep."""
+    """The last result of this stage if its key is unchanged. One is kept a stage, so memory stays bounded."""
     text = json.dumps([key, os.environ.get("TAILMARGIN_DATA"), os.environ.get(LAUNCH_VARIABLE)], sort_keys=True)
     if stage not in _held or _held[stage][0] != text:
-        for later in _STAGES[_STAGES.index(stage):]:
+        for later in _STAGES[_STAGES.index(stage) :]:
             if later != "encoder" or stage == "encoder":
                 _held.pop(later, None)
         _held[stage] = text, build()

@@ -21,12 +21,18 @@ def print_results(results: dict[str, Any]) -> None:
     if len(rows) > _MOST_CLASSES:
         print(f"The {_MOST_CLASSES} worst of {len(rows)} classes:")
         rows = sorted(rows, key=lambda row: -row[2] if row[2] == row[2] else 0)[:_MOST_CLASSES]
-    totals = [[label, "", *(results[name][key] for name in _LABELS if results.get(name))]
-              for key, label in zip(OBJECTIVES, ("worst-class error", "balanced error", "macro F1"))]
+    totals = [
+        [label, "", *(results[name][key] for name in _LABELS if results.get(name))]
+        for key, label in zip(OBJECTIVES, ("worst-class error", "balanced error", "macro F1"))
+    ]
     print_table(header, [*rows, [""], *totals])
     solver = results["solver"]
     facts = [f"{solver['name']} took {solver['seconds']:.2f} s"]
-    for key, text in (("steps", "{} steps"), ("gap", "relative gap {:.1e}"), ("class_error_from_limit", "class errors within {:.3f} of the limit")):
+    for key, text in (
+        ("steps", "{} steps"),
+        ("gap", "relative gap {:.1e}"),
+        ("class_error_from_limit", "class errors within {:.3f} of the limit"),
+    ):
         if solver.get(key) is not None:
             facts.append(text.format(solver[key]))
     print(", ".join(facts) + (". NOT CONVERGED." if solver.get("converged") is False else "."))

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.utils import create_config_search_path
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra._internal.utils import create_config_search_path
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
@@ -27,7 +27,11 @@ class Sweep:
 
     def job_names(self) -> list[str]:
         parser = OverridesParser.create(ConfigLoaderImpl(create_config_search_path(str(conf_folder()))))
-        return [run_name(job) for batch in BasicSweeper.split_arguments(parser.parse_overrides(self.overrides), None) for job in batch]
+        return [
+            run_name(job)
+            for batch in BasicSweeper.split_arguments(parser.parse_overrides(self.overrides), None)
+            for job in batch
+        ]
 
 
 class SweepStart(Callback):
@@ -37,8 +41,12 @@ class SweepStart(Callback):
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         declared = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
-        SweepStart.latest = Sweep(Path(config.hydra.sweep.dir).absolute(), [*declared, *config.hydra.overrides.task],
-                                  plain(config.logger), config.launcher.name)
+        SweepStart.latest = Sweep(
+            Path(config.hydra.sweep.dir).absolute(),
+            [*declared, *config.hydra.overrides.task],
+            plain(config.logger),
+            config.launcher.name,
+        )
         say(f"Sweep folder: {SweepStart.latest.folder}")
         if config.launcher.name == "slurm":
             say("Submitting to Slurm and waiting. Each job's output is under .submitit in that folder.")
@@ -48,7 +56,9 @@ def wait_for_slurm(sweep: Sweep) -> None:
     """The launcher gives up at the first job that Slurm killed, while others may still be running."""
     jobs = {path.name.split("_")[0] for path in (sweep.folder / ".submitit").glob("[0-9]*")}
     with working("Waiting for the other Slurm jobs"):
-        while jobs and jobs & set(subprocess.run(["squeue", "-h", "-o", "%F"], capture_output=True, text=True).stdout.split()):
+        while jobs and jobs & set(
+            subprocess.run(["squeue", "-h", "-o", "%F"], capture_output=True, text=True).stdout.split()
+        ):
             time.sleep(10)
 
 
@@ -59,8 +69,11 @@ def conclude(sweep: Sweep, launch: str) -> bool:
     records = [RunFolder(path.parent).readable(RECORD) for path in sweep.folder.rglob(RECORD)]
     ours = {record["name"]: record for record in records if record.get("launch") == launch}
     jobs = list(dict.fromkeys([*sweep.job_names(), *ours]))
-    failed = {name: ours.get(name, {}).get("error") or "It was killed or never started."
-              for name in jobs if ours.get(name, {}).get("state") != "finished"}
+    failed = {
+        name: ours.get(name, {}).get("error") or "It was killed or never started."
+        for name in jobs
+        if ours.get(name, {}).get("state") != "finished"
+    }
     if len(failed) < len(jobs):
         print()
         comparison, pictures = write_report(sweep.folder)
@@ -69,6 +82,9 @@ def conclude(sweep: Sweep, launch: str) -> bool:
 
             log_sweep(sweep.logger, sweep.folder / "report", sweep.folder.name, comparison, pictures)
     if failed:
-        say(f"\n{len(failed)} of {len(jobs)} jobs failed:" + "".join(f"\n  {name}: {error}" for name, error in failed.items()))
+        say(
+            f"\n{len(failed)} of {len(jobs)} jobs failed:"
+            + "".join(f"\n  {name}: {error}" for name, error in failed.items())
+        )
         say(f"To run only those, repeat the command with hydra.sweep.dir={sweep.folder}")
     return not failed

@@ -31,7 +31,9 @@ def wandb_mode(settings: Config) -> str:
         logged_in = logged_in or server in netrc.netrc(os.environ.get("NETRC")).hosts
     mode = settings["mode"] or os.environ.get("WANDB_MODE") or ("online" if logged_in else "offline")
     if choice("logger.mode", mode, ("online", "offline", "disabled")) == "online" and not logged_in:
-        raise InputError("wandb is set to run online, but you are not logged in. Run `wandb login`, or set logger.mode=offline.")
+        raise InputError(
+            "wandb is set to run online, but you are not logged in. Run `wandb login`, or set logger.mode=offline."
+        )
     return mode
 
 
@@ -42,9 +44,15 @@ def _start(settings: Config, folder: Path, group: str | None, **details: Any) ->
     with environment(**({} if online else {"WANDB_ERROR_REPORTING": "false"})):
         try:
             return wandb.init(
-                project=settings["project"] or os.environ.get("WANDB_PROJECT") or "tailmargin", entity=settings["entity"],
-                group=str(settings["group"] or group or "") or None, tags=list(map(str, settings["tags"])), dir=folder, mode=mode,
-                resume="allow" if online else None, reinit="create_new", **details,
+                project=settings["project"] or os.environ.get("WANDB_PROJECT") or "tailmargin",
+                entity=settings["entity"],
+                group=str(settings["group"] or group or "") or None,
+                tags=list(map(str, settings["tags"])),
+                dir=folder,
+                mode=mode,
+                resume="allow" if online else None,
+                reinit="create_new",
+                **details,
                 settings=wandb.Settings(silent=not online, console="off", x_disable_stats=not online or None),
             )
         except wandb.Error as error:
@@ -61,7 +69,15 @@ def _staged_in(folder: Path) -> Iterator[None]:
 class WandbLog(RunLog):
     def __init__(self, config: Config, folder: Path, name: str, group: str | None, run_id: str) -> None:
         self.folder = folder
-        self.run = _start(config["logger"], folder, group, name=name[:250], id=run_id, job_type="train", config=flatten(strict(config)))
+        self.run = _start(
+            config["logger"],
+            folder,
+            group,
+            name=name[:250],
+            id=run_id,
+            job_type="train",
+            config=flatten(strict(config)),
+        )
         # A resumed run repeats the steps since its checkpoint, which wandb's own counter would drop.
         self.run.define_metric("*", step_metric="step")
 
@@ -72,20 +88,38 @@ class WandbLog(RunLog):
     def summarise(self, results: dict[str, Any]) -> None:
         header, rows = class_table(strict(results))
         names = results["class_names"]
-        shares = [[names[y], names[k], share] for y, row in enumerate(results["confusion"]) for k, share in enumerate(row)
-                  if share > 0 or (len(names) <= 30 and share == 0)]
+        shares = [
+            [names[y], names[k], share]
+            for y, row in enumerate(results["confusion"])
+            for k, share in enumerate(row)
+            if share > 0 or (len(names) <= 30 and share == 0)
+        ]
         fields = ["Actual", "Predicted", "nPredictions"]
         charts = {
             "classes": wandb.Table(columns=list[Any](header), data=rows),
-            "confusion_matrix": wandb.plot_table("wandb/confusion_matrix/v1", wandb.Table(columns=list[Any](fields), data=shares),
-                                                 dict(zip(fields, fields)), {"title": "Share of each test class"}),
-            "class_errors": wandb.plot.line_series(list(range(len(rows))), [list(column) for column in zip(*rows)][2:], header[2:],
-                                                   title="Class error, predicted over measured", xname="class"),
+            "confusion_matrix": wandb.plot_table(
+                "wandb/confusion_matrix/v1",
+                wandb.Table(columns=list[Any](fields), data=shares),
+                dict(zip(fields, fields)),
+                {"title": "Share of each test class"},
+            ),
+            "class_errors": wandb.plot.line_series(
+                list(range(len(rows))),
+                [list(column) for column in zip(*rows)][2:],
+                header[2:],
+                title="Class error, predicted over measured",
+                xname="class",
+            ),
         }
         if curves := results.get("tau_curve"):
             errors = [[point["worst_class_error"] for point in curve] for curve in curves.values()]
-            charts["tau_curve"] = wandb.plot.line_series([point["tau"] for point in curves["theory"]], errors, list(curves),
-                                                         title="Worst-class test error", xname="tau")
+            charts["tau_curve"] = wandb.plot.line_series(
+                [point["tau"] for point in curves["theory"]],
+                errors,
+                list(curves),
+                title="Worst-class test error",
+                xname="tau",
+            )
         with _staged_in(self.folder):
             self.run.log(charts)
 
@@ -97,16 +131,26 @@ class WandbLog(RunLog):
 
 def log_sweep(settings: Config, folder: Path, group: str, comparison: "Comparison", pictures: list[Path]) -> None:
     """Errors against the swept value, measured and predicted."""
-    run = _start(settings, folder, group, name=f"summary of {group}", job_type="summary", config={"varied": comparison.varied})
+    run = _start(
+        settings, folder, group, name=f"summary of {group}", job_type="summary", config={"varied": comparison.varied}
+    )
     header, rows = comparison.table()
     settings_count = len(comparison.varied)
     charts: dict[str, Any] = {
-        "sweep/table": wandb.Table(columns=list[Any](header), data=strict([[*map(str, row[:settings_count]), *row[settings_count:]] for row in rows])),
+        "sweep/table": wandb.Table(
+            columns=list[Any](header),
+            data=strict([[*map(str, row[:settings_count]), *row[settings_count:]] for row in rows]),
+        ),
         **{f"sweep/{picture.stem}_picture": wandb.Image(str(picture)) for picture in pictures},
     }
     for metric, lines in comparison.lines().items():
         charts[f"sweep/{metric}"] = wandb.plot.line_series(
-            [x for x, _ in lines.values()], [y for _, y in lines.values()], list(lines), title=metric, xname=comparison.axis or "run")
+            [x for x, _ in lines.values()],
+            [y for _, y in lines.values()],
+            list(lines),
+            title=metric,
+            xname=comparison.axis or "run",
+        )
     with _staged_in(folder):
         run.log(charts)
     run.finish()

@@ -39,7 +39,9 @@ class Constraints:
             if moved == (moved := np.count_nonzero(above)):
                 break
             mask = above.astype(float)
-            mean = (pull + np.einsum("kn,kn->n", weighted, mask)) / (own_weight + np.einsum("k,kn->n", weights[:, 0], mask))
+            mean = (pull + np.einsum("kn,kn->n", weighted, mask)) / (
+                own_weight + np.einsum("k,kn->n", weights[:, 0], mask)
+            )
             level = np.maximum(level, mean)
         np.minimum(scaled, level, out=scaled)
         scaled[self.own] = level + self.margins

@@ -64,7 +64,7 @@ class KernelFactor:
 
     @property
     def inverse(self) -> Inverse:
-        """Approximate unless `exact`: a singular kernel is shifted a little, a large one factored in single precision."""
+        """Approximate unless `exact`: a singular kernel is shifted a little, a large one is in single precision."""
         return self._plain[0]
 
     @property
@@ -116,7 +116,7 @@ class KernelFactor:
         # The floor keeps a narrow RBF kernel out of the subnormal range, where arithmetic is slow.
         floor = self.scale * float(np.finfo(work.dtype).eps) ** 2
         for rows in blocks(self.rows, 256):
-            np.add(self.matrix[rows, rows.start:], floor, out=work[rows, rows.start:], casting="same_kind")
+            np.add(self.matrix[rows, rows.start :], floor, out=work[rows, rows.start :], casting="same_kind")
         np.fill_diagonal(work, self.diagonal + shift)
         lower, failed = lapack.get_lapack_funcs("potrf", (work,))(work.T, lower=1, overwrite_a=1, clean=0)
         return None if failed else lower

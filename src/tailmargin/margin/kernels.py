@@ -13,8 +13,11 @@ _BYTES_PER_ENTRY = 20  # the kernel in double precision and the solver's factors
 
 
 def check_kernel_size(rows: int) -> None:
-    fits_in_memory(f"A kernel on {rows:,} training examples", _BYTES_PER_ENTRY * rows**2,
-                   "Use fewer examples (dataset.n_max or dataset.counts on the command line).")
+    fits_in_memory(
+        f"A kernel on {rows:,} training examples",
+        _BYTES_PER_ENTRY * rows**2,
+        "Use fewer examples (dataset.n_max or dataset.counts on the command line).",
+    )
 
 
 def median_distance(X: Array) -> float:

@@ -16,8 +16,17 @@ from tailmargin.margin.factor import KernelFactor
 from tailmargin.margin.solver import MarginFit, checked_labels
 
 
-def solve_with_cvxpy(K: ArrayLike, y: ArrayLike, adjustment: Adjustment | None = None, rho: float = math.inf,
-                     ridge: float = 0.0, *, backend: str = "CLARABEL", tol: float = 1e-6, **options: Any) -> MarginFit:
+def solve_with_cvxpy(
+    K: ArrayLike,
+    y: ArrayLike,
+    adjustment: Adjustment | None = None,
+    rho: float = math.inf,
+    ridge: float = 0.0,
+    *,
+    backend: str = "CLARABEL",
+    tol: float = 1e-6,
+    **options: Any,
+) -> MarginFit:
     """`solve_margin` by a general solver, on the kernel's Cholesky factor. The gap is measured in the same way."""
     import cvxpy as cp
 
@@ -26,15 +35,18 @@ def solve_with_cvxpy(K: ArrayLike, y: ArrayLike, adjustment: Adjustment | None =
     labels = checked_labels(y, kernel.rows)
     adjustment = for_classes(adjustment, labels.max() + 1)
     c, unit = len(adjustment.margins), adjustment.margins.max() * adjustment.temperatures.max()
-    limits = Constraints(labels, adjustment.margins / adjustment.margins.max(),
-                         adjustment.temperatures / adjustment.temperatures.max())
+    limits = Constraints(
+        labels, adjustment.margins / adjustment.margins.max(), adjustment.temperatures / adjustment.temperatures.max()
+    )
     features = np.column_stack([kernel.pivoted[0], np.full(kernel.rows, rho**-0.5)])
     # Naming the scores keeps the dense factor out of the N·(c-1) constraint rows.
     weights, scaled = cp.Variable((c, features.shape[1])), cp.Variable((c, kernel.rows))
     rivals, points = np.nonzero(np.arange(c)[:, None] != labels)
     margins = scaled[labels[points], points] - scaled[rivals, points] >= limits.margins[points]
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(weights)),
-                         [cp.multiply(scaled, limits.temperatures) == weights @ features.T, margins])
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(weights)),
+        [cp.multiply(scaled, limits.temperatures) == weights @ features.T, margins],
+    )
     try:
         problem.solve(solver=backend, **options)
     except cp.SolverError:
@@ -48,7 +60,16 @@ def solve_with_cvxpy(K: ArrayLike, y: ArrayLike, adjustment: Adjustment | None =
     if math.isinf(best.objective):
         raise not_separable(f"CVXPY's {backend} reports the problem as {problem.status}")
     if not best.converged:
-        warnings.warn(f"CVXPY's {backend} stopped at a relative gap of {best.gap:.1e}, short of {tol:.0e}.",
-                      ConvergenceWarning, stacklevel=2)
-    return MarginFit(best.coef.T * unit, best.bias * unit, float(best.objective * unit**2), best.gap, best.converged,
-                     problem.solver_stats.num_iters or 0)
+        warnings.warn(
+            f"CVXPY's {backend} stopped at a relative gap of {best.gap:.1e}, short of {tol:.0e}.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return MarginFit(
+        best.coef.T * unit,
+        best.bias * unit,
+        float(best.objective * unit**2),
+        best.gap,
+        best.converged,
+        problem.solver_stats.num_iters or 0,
+    )

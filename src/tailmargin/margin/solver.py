@@ -48,8 +48,9 @@ class MarginSolver:
         self._history: list[tuple[float, Array, Array]] = []
         self._last: tuple[object, MarginFit] | None = None
 
-    def solve(self, adjustment: Adjustment | None = None, rho: float = math.inf, *, tol: float = 1e-6,
-              max_iter: int = 3000) -> MarginFit:
+    def solve(
+        self, adjustment: Adjustment | None = None, rho: float = math.inf, *, tol: float = 1e-6, max_iter: int = 3000
+    ) -> MarginFit:
         """See `solve_margin`."""
         adjustment = for_classes(adjustment, self._labels.max() + 1)
         rho, tol, max_iter = bias_penalty(rho), number("tol", tol, above=0), whole("max_iter", max_iter)
@@ -63,7 +64,8 @@ class MarginSolver:
             warnings.warn(
                 f"The margin solver stopped at a relative gap of {fit.gap:.1e}, short of {tol:.0e}. "
                 "Raise max_iter, or set a larger ridge if the kernel is nearly singular.",
-                ConvergenceWarning, stacklevel=2,
+                ConvergenceWarning,
+                stacklevel=2,
             )
         return fit
 
@@ -73,8 +75,9 @@ class MarginSolver:
         best = Certificate(self._kernel, Constraints(self._labels, margins, temperatures), rho, tol)
         self._search(best, np.append(margins, temperatures), max_iter)
         if math.isinf(best.objective):
-            raise not_separable(f"no predictor with a positive margin was found in {best.iterations} iterations "
-                                f"(max_iter={max_iter})")
+            raise not_separable(
+                f"no predictor with a positive margin was found in {best.iterations} iterations (max_iter={max_iter})"
+            )
         unit = largest * typical
         coef, bias = np.ascontiguousarray(best.coef.T) * unit, best.bias * unit
         coef.flags.writeable = bias.flags.writeable = False
@@ -114,12 +117,20 @@ class MarginSolver:
         return None
 
 
-def solve_margin(K: ArrayLike, y: ArrayLike, adjustment: Adjustment | None = None, rho: float = math.inf,
-                 ridge: float = 0.0, *, tol: float = 1e-6, max_iter: int = 3000) -> MarginFit:
+def solve_margin(
+    K: ArrayLike,
+    y: ArrayLike,
+    adjustment: Adjustment | None = None,
+    rho: float = math.inf,
+    ridge: float = 0.0,
+    *,
+    tol: float = 1e-6,
+    max_iter: int = 3000,
+) -> MarginFit:
     """The limit of gradient descent on the adjusted loss, for a Gram matrix `K` (N, N) and labels `y` in `0..c-1`.
 
-    `rho` is the bias penalty, infinite for no bias. `ridge` trains on `K + ridge·I`, which any data can meet; without it,
-    data that cannot be separated raises `NotSeparableError`. If the relative duality gap does not reach `tol`, the
+    `rho` is the bias penalty, infinite for no bias. `ridge` trains on `K + ridge·I`, which any data can meet; without
+    it, data that cannot be separated raises `NotSeparableError`. If the relative duality gap does not reach `tol`, the
     result has `converged=False` and a `ConvergenceWarning` is issued.
     """
     return MarginSolver(K, y, ridge).solve(adjustment, rho, tol=tol, max_iter=max_iter)
@@ -130,7 +141,9 @@ def checked_labels(y: ArrayLike, rows: int) -> Array:
     if labels.shape != (rows,):
         raise InputError(f"y must hold one label for each of the {rows} rows of K, got shape {labels.shape}.")
     if labels.dtype.kind not in "iufb" or not ((labels >= 0) & (labels < rows) & (labels % 1 == 0)).all():
-        raise InputError("y must hold the class indices 0 to c-1. Use numpy.unique(y, return_inverse=True) to get them.")
+        raise InputError(
+            "y must hold the class indices 0 to c-1. Use numpy.unique(y, return_inverse=True) to get them."
+        )
     labels = labels.astype(np.int64)
     counts = np.bincount(labels)
     if len(counts) < 2:

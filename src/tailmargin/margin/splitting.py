@@ -12,12 +12,12 @@ from scipy.linalg import lapack
 from tailmargin.checks import Array
 from tailmargin.margin.certificate import Certificate
 
-_RELAXATION = 1.6
+RELAXATION = 1.6
 _MEMORY = 8
 _EPOCH = 150  # iterations between changes of shift or precision, each of which costs a factorisation
 
 
-class _Anderson:
+class Anderson:
     """Extrapolates a fixed-point iteration from its last few steps, and retreats when the residual grows."""
 
     def __init__(self, size: int) -> None:
@@ -34,7 +34,9 @@ class _Anderson:
         slot, used = self.count % _MEMORY, min(self.count + 1, _MEMORY)
         self.count += 1
         self.steps[slot], self.targets[slot] = step.ravel(), (state + step).ravel()
-        self.products[slot, :used] = self.products[:used, slot] = np.einsum("mn,n->m", self.steps[:used], self.steps[slot])
+        self.products[slot, :used] = self.products[:used, slot] = np.einsum(
+            "mn,n->m", self.steps[:used], self.steps[slot]
+        )
         system = self.products[:used, :used] * (1 + 1e-9 * np.eye(used))
         _, mix, failed = lapack.dposv(system, np.ones(used))
         if failed:
@@ -49,7 +51,7 @@ def solve_by_splitting(best: Certificate, scores: Array, coef: Array, max_iter: 
     dtype: type = np.float32 if best.tol >= 1e-8 else np.float64
     resolvent = None
     state = scores - shift * coef
-    anderson, optimism, last_gap = _Anderson(state.size), 4.0, math.inf
+    anderson, optimism, last_gap = Anderson(state.size), 4.0, math.inf
     midway = scores, coef
     for iteration in range(1, max_iter + 1):
         while resolvent is None and (resolvent := kernel.resolvent(shift, dtype)) is None:
@@ -72,7 +74,7 @@ def solve_by_splitting(best: Certificate, scores: Array, coef: Array, max_iter: 
         if iteration % _EPOCH == _EPOCH // 2:
             midway = scores, coef
         if not (epoch_ends or stalled):
-            state = anderson(state, _RELAXATION * shift * mismatch, residual)
+            state = anderson(state, RELAXATION * shift * mismatch, residual)
             continue
         if stalled:
             dtype, resolvent = np.float64, None
@@ -82,7 +84,7 @@ def solve_by_splitting(best: Certificate, scores: Array, coef: Array, max_iter: 
             balance = float(np.clip(moved[0] / max(moved[1] * shift, 1e-300), 1e-2, 1e2)) ** 0.5
             if not 0.5 < balance < 2:
                 shift, resolvent = max(shift * balance, 1e-9 * kernel.scale), None
-        state, anderson, last_gap = scores - shift * coef, _Anderson(state.size), math.inf
+        state, anderson, last_gap = scores - shift * coef, Anderson(state.size), math.inf
         optimism = min(optimism, 30.0)
     return scores, coef
 

@@ -41,7 +41,7 @@ def solve_by_working_set(best: Certificate, coef: Array | None) -> None:
 
 
 def refuse_plain_conflicts(best: Certificate) -> None:
-    """Raise for the causes of inseparability that are cheap to find: repeated points, and two large classes overlapping."""
+    """Raise for the causes of inseparability that are cheap to find: repeated points, and overlapping large classes."""
     kernel, labels = best.kernel, best.constraints.labels
     if kernel.ridge:
         return
@@ -106,13 +106,13 @@ def _lowest(values: Array, below: float, most: int) -> Array:
 def _least_distance(normals: Array, margins: Array) -> tuple[Array, Array] | None:
     """Minimise `‖x‖` subject to `normals @ x >= margins`, by Lawson and Hanson's reduction to NNLS.
 
-    Returns `x` and the multipliers. The reduction is accurate when `‖x‖` is near 1, so it is repeated to find that scale.
+    Returns `x` and the multipliers. The reduction is accurate when `‖x‖` is near 1, so it repeats to find that scale.
     """
     lengths = np.sqrt((normals**2).sum(axis=1))
     if not lengths.all():
         raise not_separable("an example is all zeros and there is no bias")
     normals, margins = normals / lengths[:, None], margins / lengths
-    compact = qr(normals.T, mode="r")[0][:len(margins)] if normals.shape[1] > len(margins) else normals.T
+    compact = qr(normals.T, mode="r")[0][: len(margins)] if normals.shape[1] > len(margins) else normals.T
     target = np.append(np.zeros(len(compact)), 1.0)
     scale = math.sqrt(margins @ margins)
     for _ in range(4):

@@ -61,19 +61,28 @@ class Comparison:
     @cached_property
     def axis(self) -> str | None:
         """The numeric setting to plot against: a strength if one was swept, else the one with the most values."""
+
         def values(key: str) -> set[str]:
             return {shown(group.settings[key]) for group in self.groups}
 
-        numeric = [key for key in self.varied if all(as_number(group.settings[key]) is not None for group in self.groups)]
+        numeric = [
+            key for key in self.varied if all(as_number(group.settings[key]) is not None for group in self.groups)
+        ]
         return max(numeric, key=lambda key: (len(values(key)), key in _STRENGTHS), default=None)
 
     @cached_property
     def oracle(self) -> Group | None:
         """The setting with the best worst class. It is picked on test data, so its error is optimistic."""
-        return min(self.groups, key=lambda group: group.mean("test", "worst_class_error")) if len(self.groups) > 1 else None
+        return (
+            min(self.groups, key=lambda group: group.mean("test", "worst_class_error"))
+            if len(self.groups) > 1
+            else None
+        )
 
     def label(self, group: Group, without: str | None = None) -> str:
-        pairs = [f"{key}={shown(value)}" for key, value in group.settings.items() if key != without and value is not None]
+        pairs = [
+            f"{key}={shown(value)}" for key, value in group.settings.items() if key != without and value is not None
+        ]
         return ", ".join(pairs) or f"loss={group.runs[0].settings.get('loss')}"
 
     def series(self) -> dict[str, list[Group]]:
@@ -98,18 +107,33 @@ class Comparison:
     def lines(self) -> dict[str, dict[str, tuple[list[float], list[float]]]]:
         """For each metric, named lines of measured and predicted means."""
         return {
-            metric: {f"{label} ({kind})": (self.x(groups), means) for label, groups in self.series().items()
-                     for section, kind in (("test", "measured"), ("theory", "theory"))
-                     if np.isfinite(means := [group.mean(section, metric) for group in groups]).all()}
+            metric: {
+                f"{label} ({kind})": (self.x(groups), means)
+                for label, groups in self.series().items()
+                for section, kind in (("test", "measured"), ("theory", "theory"))
+                if np.isfinite(means := [group.mean(section, metric) for group in groups]).all()
+            }
             for metric in OBJECTIVES
         }
 
     def table(self) -> tuple[list[str], list[list[Any]]]:
         """Every number, for machines: a header and one row for each setting."""
-        columns = [name for metric in OBJECTIVES for name in (f"test/{metric}", f"test/{metric}_std", f"theory/{metric}")]
-        rows = [[*map(shown, group.settings.values()), len(group.runs),
-                 *(value for metric in OBJECTIVES for value in (group.mean("test", metric), group.deviation(metric), group.mean("theory", metric))),
-                 self.note(group)] for group in self.groups]
+        columns = [
+            name for metric in OBJECTIVES for name in (f"test/{metric}", f"test/{metric}_std", f"theory/{metric}")
+        ]
+        rows = [
+            [
+                *map(shown, group.settings.values()),
+                len(group.runs),
+                *(
+                    value
+                    for metric in OBJECTIVES
+                    for value in (group.mean("test", metric), group.deviation(metric), group.mean("theory", metric))
+                ),
+                self.note(group),
+            ]
+            for group in self.groups
+        ]
         return [*self.varied, "runs", *columns, "note"], rows
 
     def note(self, group: Group) -> str:
@@ -123,9 +147,13 @@ def _order(value: Any) -> tuple[float, str]:
 
 
 def _varied(runs: list[Run]) -> list[str]:
-    """The keys that tell the runs apart. One that merely follows from the groups' choices, as a default does, is left out."""
+    """The keys that tell the runs apart. One that follows from the others, as a default does, is left out."""
     keys = list(dict.fromkeys(key for run in runs for key in run.settings))
-    keys = [key for key in keys if key not in _IGNORED and not key.endswith(".name") and key.split(".")[0] not in ("logger", "launcher")]
+    keys = [
+        key
+        for key in keys
+        if key not in _IGNORED and not key.endswith(".name") and key.split(".")[0] not in ("logger", "launcher")
+    ]
     columns = {key: [shown(run.settings.get(key)) for run in runs] for key in keys}
     leading = ["dataset", "loss", "backbone", "encoder", "solver"]
     varied: list[str] = []

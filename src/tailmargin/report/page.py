@@ -37,9 +37,11 @@ def _details(title: str, body: str) -> str:
 
 
 def page(title: str, comparison: Comparison, problems: dict[str, str], pictures: list[Path]) -> str:
-    parts = [f"<h1>{escape(title)}</h1>",
-             f"<p>{len(comparison.runs)} runs, varying {escape(', '.join(comparison.varied) or 'nothing but the seed')}. "
-             "Test errors are means over seeds ± one standard deviation, each beside the theory's prediction.</p>"]
+    parts = [
+        f"<h1>{escape(title)}</h1>",
+        f"<p>{len(comparison.runs)} runs, varying {escape(', '.join(comparison.varied) or 'nothing but the seed')}. "
+        "Test errors are means over seeds ± one standard deviation, each beside the theory's prediction.</p>",
+    ]
     parts += map(_image, pictures[:1])
     parts.append(_table(*readable(comparison)))
     if comparison.oracle:
@@ -53,9 +55,16 @@ def page(title: str, comparison: Comparison, problems: dict[str, str], pictures:
         parts.append(_details(comparison.label(group), _table(header[-4:], (row[-4:] for row in rows))))
     if len(comparison.groups) > _MOST_DETAILS:
         parts.append("<p>The other settings are in classes.csv.</p>")
-    common = [(key, shown(value)) for key, value in comparison.runs[0].settings.items()
-              if not key.endswith(".name") and all(run.settings.get(key) == value for run in comparison.runs)]
+    common = [
+        (key, shown(value))
+        for key, value in comparison.runs[0].settings.items()
+        if not key.endswith(".name") and all(run.settings.get(key) == value for run in comparison.runs)
+    ]
     parts += ["<h2>Config</h2>", _details("Settings that all runs share", _table(["key", "value"], common))]
-    return ('<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-            f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{_STYLE}</style></head>\n<body>\n'
-            + "\n".join(parts) + "\n</body></html>\n")
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width">'
+        f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{_STYLE}</style></head>\n<body>\n'
+        + "\n".join(parts)
+        + "\n</body></html>\n"
+    )

@@ -21,7 +21,9 @@ def _drawn(comparison: Comparison) -> dict[str, tuple[list[Group], str, str]]:
     methods = [str(groups[0].runs[0].settings.get("loss")) for groups in series.values()]
     by_method = (len(set(methods)) > 1 or len(methods) == 1) and max(map(methods.count, methods)) <= len(_STYLES)
     if by_method and set(methods) <= set(METHOD_COLOURS):
-        looks = [(METHOD_COLOURS[method], _STYLES[methods[:index].count(method)]) for index, method in enumerate(methods)]
+        looks = [
+            (METHOD_COLOURS[method], _STYLES[methods[:index].count(method)]) for index, method in enumerate(methods)
+        ]
     else:
         looks = [(colour, _STYLES[index // len(PALETTE)]) for index, colour in zip(range(len(series)), cycle(PALETTE))]
     return {label: (groups, *look) for (label, groups), look in zip(series.items(), looks)}
@@ -44,7 +46,10 @@ def errors_plot(comparison: Comparison) -> Figure:
     for ax, (metric, name) in zip(axes[0], METRIC_NAMES.items()):
         for groups, colour, style in _drawn(comparison).values():
             x = comparison.x(groups)
-            means, spreads = [group.mean("test", metric) for group in groups], [group.deviation(metric) for group in groups]
+            means, spreads = (
+                [group.mean("test", metric) for group in groups],
+                [group.deviation(metric) for group in groups],
+            )
             theory = [group.mean("theory", metric) for group in groups]
             if len(x) > 1:
                 band(ax, x, means, spreads, colour, _MARKERS[style])
@@ -78,7 +83,12 @@ def classes_plot(comparison: Comparison) -> Figure | None:
     ax.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
     for groups, colour, style in _drawn(comparison).values():
         runs = [run.results for group in groups for run in group.runs if run.results.get("theory")]
-        x, y = (np.array([error for results in runs for error in results[part]["class_error"]], dtype=float) for part in ("theory", "test"))
-        ax.plot(x, y, _MARKERS[style], color=colour, markersize=3.5, alpha=0.6, markeredgewidth=0, rasterized=len(x) > 500)
+        x, y = (
+            np.array([error for results in runs for error in results[part]["class_error"]], dtype=float)
+            for part in ("theory", "test")
+        )
+        ax.plot(
+            x, y, _MARKERS[style], color=colour, markersize=3.5, alpha=0.6, markeredgewidth=0, rasterized=len(x) > 500
+        )
     ax.set(xlabel="Predicted class error", ylabel="Measured class error", aspect="equal")
     return _finish(figure, comparison, key=False)

@@ -14,9 +14,31 @@ from numpy.typing import ArrayLike
 from tailmargin.files import atomic
 
 # Okabe and Ito's palette, then Tol's muted one. Both are safe for colour-blind readers.
-PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#882255", "#999933", "#332288", "#888888")
-METHOD_COLOURS = {"ma": PALETTE[0], "cdt": PALETTE[1], "la": PALETTE[2], "ce": PALETTE[3], "ma_la": PALETTE[4],
-                  "weighted": PALETTE[5], "focal": PALETTE[6], "ldam": PALETTE[7], "vs": PALETTE[8], "undersample": PALETTE[9]}
+PALETTE = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#000000",
+    "#882255",
+    "#999933",
+    "#332288",
+    "#888888",
+)
+METHOD_COLOURS = {
+    "ma": PALETTE[0],
+    "cdt": PALETTE[1],
+    "la": PALETTE[2],
+    "ce": PALETTE[3],
+    "ma_la": PALETTE[4],
+    "weighted": PALETTE[5],
+    "focal": PALETTE[6],
+    "ldam": PALETTE[7],
+    "vs": PALETTE[8],
+    "undersample": PALETTE[9],
+}
 METRIC_NAMES = {"worst_class_error": "Worst-class error", "balanced_error": "Balanced error", "macro_f1": "Macro F1"}
 
 
@@ -47,10 +69,17 @@ def legend(figure: Figure, entries: dict[str, tuple[str, str]], key: bool = True
     handles: list[Any] = [Line2D([], [], color=colour, linestyle=style) for colour, style in entries.values()]
     labels = [literal(label) for label in entries]
     if key:
-        handles += [(Patch(color="grey", alpha=0.3, linewidth=0), Line2D([], [], color="grey", marker="o", markersize=4, linestyle="")),
-                    Line2D([], [], color="grey")]
+        handles += [
+            (
+                Patch(color="grey", alpha=0.3, linewidth=0),
+                Line2D([], [], color="grey", marker="o", markersize=4, linestyle=""),
+            ),
+            Line2D([], [], color="grey"),
+        ]
         labels += ["measured, mean ± 1 sd", "theory"]
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(columns, len(labels)), frameon=False, fontsize=9)
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=min(columns, len(labels)), frameon=False, fontsize=9
+    )
 
 
 def save(figure: Figure, stem: Path, dpi: int = 110) -> Path:

@@ -10,22 +10,39 @@ from tailmargin.errors import OBJECTIVES
 from tailmargin.report.comparison import Comparison, Group, shown
 from tailmargin.terminal import cell
 
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
-          ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "[": "{[}", "]": "{]}", "\n": " ",
-          **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"}}
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+    "[": "{[}",
+    "]": "{]}",
+    "\n": " ",
+    **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
+}
 ORACLE = "oracle: the best worst class, picked on test data, so its error is optimistic."
 
 
 def readable(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
     """Means over seeds with their standard deviation, each beside the prediction."""
+
     def measured(group: Group, metric: str) -> str:
         spread = group.deviation(metric)
         return cell(group.mean("test", metric)) + ("" if math.isnan(spread) else f" ± {spread:.3f}")
 
     header = [*comparison.varied, "runs", "worst class", "theory", "balanced", "theory", "macro F1", "theory", "note"]
-    return header, [[*map(shown, group.settings.values()), str(len(group.runs)),
-                     *(text for metric in OBJECTIVES for text in (measured(group, metric), cell(group.mean("theory", metric)))),
-                     comparison.note(group)] for group in comparison.groups]
+    return header, [
+        [
+            *map(shown, group.settings.values()),
+            str(len(group.runs)),
+            *(text for metric in OBJECTIVES for text in (measured(group, metric), cell(group.mean("theory", metric)))),
+            comparison.note(group),
+        ]
+        for group in comparison.groups
+    ]
 
 
 def class_rows(comparison: Comparison, groups: Iterable[Group]) -> tuple[list[str], list[list[Any]]]:
@@ -33,9 +50,15 @@ def class_rows(comparison: Comparison, groups: Iterable[Group]) -> tuple[list[st
     for group in groups:
         first = group.runs[0].results
         same = Group(group.settings, [run for run in group.runs if run.results["class_names"] == first["class_names"]])
-        means = [values.mean(axis=0).tolist() if len(values := same.values(section, "class_error")) else [math.nan] * len(first["counts"])
-                 for section in ("test", "theory")]
-        rows += [[*map(shown, group.settings.values()), *row] for row in zip(first["class_names"], first["counts"], *means)]
+        means = [
+            values.mean(axis=0).tolist()
+            if len(values := same.values(section, "class_error"))
+            else [math.nan] * len(first["counts"])
+            for section in ("test", "theory")
+        ]
+        rows += [
+            [*map(shown, group.settings.values()), *row] for row in zip(first["class_names"], first["counts"], *means)
+        ]
     return [*comparison.varied, "class", "count", "measured", "theory"], rows
 
 
@@ -43,15 +66,30 @@ def latex(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def line(cells: Sequence[Any]) -> str:
         return " & ".join("".join(_LATEX.get(letter, letter) for letter in cell(value)) for value in cells) + r" \\"
 
-    return "\n".join([r"% Needs \usepackage{booktabs}.", rf"\begin{{tabular}}{{{'l' * len(header)}}}", r"\toprule", line(header),
-                      r"\midrule", *map(line, rows), r"\bottomrule", r"\end{tabular}", ""])
+    return "\n".join(
+        [
+            r"% Needs \usepackage{booktabs}.",
+            rf"\begin{{tabular}}{{{'l' * len(header)}}}",
+            r"\toprule",
+            line(header),
+            r"\midrule",
+            *map(line, rows),
+            r"\bottomrule",
+            r"\end{tabular}",
+            "",
+        ]
+    )
 
 
 def inert(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers such as -1 are left alone."""
     if isinstance(value, float) and math.isnan(value):
         return ""
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[+-]?[\d.]*(e[+-]?\d+)?", value):
+    if (
+        isinstance(value, str)
+        and value.lstrip().startswith(("=", "+", "-", "@"))
+        and not re.fullmatch(r"[+-]?[\d.]*(e[+-]?\d+)?", value)
+    ):
         return f"'{value}"
     return value
 

@@ -46,7 +46,7 @@ def cdt_coefficients(mixture: Mixture, temperatures: ArrayLike) -> Array:
 
 
 def score_statistics(mixture: Mixture, alpha: Array, bias: Array) -> tuple[Array, Array]:
-    """`nu[y, k]` and `Sigma[y, k, l]`, the moments of `(z_y - z_k)/sigma` in class `y` (`eq:expected-score-statistics`)."""
+    """`nu[y, k]` and `Sigma[y, k, l]`, moments of `(z_y - z_k)/sigma` in class y (`eq:expected-score-statistics`)."""
     differences = alpha[:, None, :] - alpha
     signal = (mixture.counts * mixture.squared_norms)[:, None] * np.einsum("yky->yk", differences)
     reduced_kernel = mixture.counts.astype(float) ** 2 * mixture.xi
@@ -77,6 +77,6 @@ def delta_star(mixture: Mixture, rho: float = math.inf) -> Array:
 
 
 def iota_star(mixture: Mixture, rho: float = math.inf) -> Array:
-    """The near-optimal offsets for equal signals (`eq:equal_strength_signals_optimal_iota`), and their limit in `rho`."""
+    """Near-optimal offsets for equal signals (`eq:equal_strength_signals_optimal_iota`), and their limit in `rho`."""
     xi, norms = mixture.xi, mixture.squared_norms
     return (norms + (2 - norms / xi) / ((1 / xi).sum() + bias_penalty(rho))) / (2 * xi)

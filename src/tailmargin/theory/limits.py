@@ -52,7 +52,9 @@ def la_limit(mixture: Mixture, rho: float = math.inf) -> Array:
 
 def cdt_limit(mixture: Mixture, temperatures: ArrayLike, rho: float = math.inf) -> Array:
     """Class-dependent temperature (`corollary:cdt_err`, which has no bias)."""
-    return fixed_limit(mixture, Adjustment(temperatures=per_class("temperatures", temperatures, len(mixture.counts))), rho)
+    return fixed_limit(
+        mixture, Adjustment(temperatures=per_class("temperatures", temperatures, len(mixture.counts))), rho
+    )
 
 
 def fixed_limit(mixture: Mixture, adjustment: Adjustment, rho: float = math.inf) -> Array:

@@ -32,11 +32,13 @@ class KernelSummary:
         if len(X) <= X.shape[1]:
             return cls.of_kernel(gram(X), labels)
         moments = sum(gram(X[rows].T) for rows in blocks(len(X), 8192))
-        return cls(matmul(X, matmul(X.T, members)), np.einsum("ij,ij->i", X, X), float(np.square(moments).sum()), labels)
+        return cls(
+            matmul(X, matmul(X.T, members)), np.einsum("ij,ij->i", X, X), float(np.square(moments).sum()), labels
+        )
 
     def predict(self, adjustment: Adjustment, rho: float, ridge: float = 0.0) -> Errors:
-        """Solve the reduced problem on the measured Gram matrix of the class means, and score each training point by its
-        mean kernel value to each class, leaving the point itself out."""
+        """Solve the reduced problem on the measured Gram matrix of the class means, and score each training point by
+        its mean kernel value to each class, leaving the point itself out."""
         counts, own = np.bincount(self.labels), (np.arange(len(self.labels)), self.labels)
         between = np.eye(len(counts))[self.labels].T @ self.sums / np.outer(counts, counts)
         coef, bias = solve_reduced((between + between.T) / 2 + np.diag(ridge / counts), adjustment, rho)

@@ -24,8 +24,9 @@ class Mixture:
     dim: int
     gram: Array
 
-    def __init__(self, counts: ArrayLike, signals: ArrayLike | None = None, dim: float = 100_000,
-                 gram: ArrayLike | None = None) -> None:
+    def __init__(
+        self, counts: ArrayLike, signals: ArrayLike | None = None, dim: float = 100_000, gram: ArrayLike | None = None
+    ) -> None:
         counts, dim = class_counts("counts", counts), whole("dim", dim)
         c = len(counts)
         if dim < c:
@@ -41,7 +42,9 @@ class Mixture:
         if inner is None:
             inner = np.diag(signals / math.sqrt(dim))
         elif not np.allclose(np.diag(inner) * math.sqrt(dim), signals, rtol=1e-6, atol=0):
-            raise InputError("The diagonal of gram must equal signals/sqrt(dim). Leave signals out to take them from gram.")
+            raise InputError(
+                "The diagonal of gram must equal signals/sqrt(dim). Leave signals out to take them from gram."
+            )
         inner.flags.writeable = False
         for name, value in (("counts", counts), ("signals", signals), ("dim", dim), ("gram", inner)):
             object.__setattr__(self, name, value)

@@ -25,11 +25,13 @@ _REACH = 6.0
 def optimise(mixture: Mixture, method: str, rho: float, objective: str) -> tuple[Adjustment, Errors]:
     """The best of the paper's rule and local searches from a few starts, judged by the accurate prediction."""
     rules = [mixture_rule(mixture, name, rho) for name in (("ma_la", "ma", "la") if method == "ma_la" else (method,))]
-    best, errors = min(((rule, predict_errors(mixture, rule, rho)) for rule in rules), key=lambda p: p[1].cost(objective))
+    best, errors = min(
+        ((rule, predict_errors(mixture, rule, rho)) for rule in rules), key=lambda p: p[1].cost(objective)
+    )
     with one_thread():
         searches = [_Search(mixture, method, rho, objective, start) for start in _starts(mixture, method, rho)]
         searches.sort(key=lambda search: search.cost)
-        for search in searches[:3 if len(mixture.counts) <= 5 else 1]:
+        for search in searches[: 3 if len(mixture.counts) <= 5 else 1]:
             search.descend()
         search = min(searches, key=lambda search: search.cost)
         for _ in range(3):
@@ -52,7 +54,10 @@ def _starts(mixture: Mixture, method: str, rho: float) -> list[Adjustment]:
     starts = [mixture_rule(mixture, "ma", rho)]
     if method == "ma_la":
         # Margins proportional to the signals make each score its class's log-likelihood ratio.
-        starts += [Adjustment(mixture.signals + 1e-2 * (mixture.signals.max() or 1)), standard_rule(mixture.counts, "ce")]
+        starts += [
+            Adjustment(mixture.signals + 1e-2 * (mixture.signals.max() or 1)),
+            standard_rule(mixture.counts, "ce"),
+        ]
     return [*starts, standard_rule(mixture.counts, "ma")]
 
 
@@ -89,7 +94,9 @@ class _Search:
 
     def descend(self) -> None:
         if not self.x.any():
-            slopes = _jacobian(lambda x: self.evaluate(x)[1].standard_gaps.ravel(), self.x, 1e-8) / len(self.basis) ** 0.5
+            slopes = (
+                _jacobian(lambda x: self.evaluate(x)[1].standard_gaps.ravel(), self.x, 1e-8) / len(self.basis) ** 0.5
+            )
             values, vectors = np.linalg.eigh(slopes.T @ slopes)
             self.whitening = self.whitening @ vectors / np.sqrt(np.maximum(values, 0) + 1) @ vectors.T
         self.x, self.cost = minimax(self._terms, self.x, _REACH)
@@ -122,7 +129,7 @@ class _Search:
 
 
 def _basis(mixture: Mixture) -> Array:
-    """Directions the per-class parameters may move in: all for few classes, else smooth functions of count and signal."""
+    """Directions the parameters may move in: all for few classes, else smooth functions of count and signal."""
     c = len(mixture.counts)
     if c <= 2 * FEW_CLASSES:
         return np.eye(c)
@@ -154,7 +161,13 @@ def minimax(terms: Callable[[Array], Array], start: Array, reach: float) -> tupl
         return np.column_stack([-jacobian, np.ones(len(jacobian))])
 
     level = np.eye(len(start) + 1)[-1]
-    minimize(lambda point: 5 * point[-1], np.append(start, best[1]), jac=lambda _: 5 * level, method="SLSQP",
-             bounds=[(-reach, reach)] * len(start) + [(None, None)],
-             constraints={"type": "ineq", "fun": slack, "jac": slopes}, options={"maxiter": 40, "ftol": 5e-5})
+    minimize(
+        lambda point: 5 * point[-1],
+        np.append(start, best[1]),
+        jac=lambda _: 5 * level,
+        method="SLSQP",
+        bounds=[(-reach, reach)] * len(start) + [(None, None)],
+        constraints={"type": "ineq", "fun": slack, "jac": slopes},
+        options={"maxiter": 40, "ftol": 5e-5},
+    )
     return best

@@ -37,7 +37,8 @@ def expected_scores(mixture: Mixture, adjustment: Adjustment | None, rho: float,
     return Scores(mean + (bias - adjustment.offsets), root / math.sqrt(mixture.dim))
 
 
-def predict_errors(mixture: Mixture, adjustment: Adjustment | None = None, rho: float = math.inf,
-                   ridge: float = 0.0) -> Errors:
+def predict_errors(
+    mixture: Mixture, adjustment: Adjustment | None = None, rho: float = math.inf, ridge: float = 0.0
+) -> Errors:
     """The test errors that training with `adjustment` will reach, for bias penalty `rho` (infinite for no bias)."""
     return Errors(confusion(expected_scores(mixture, adjustment, rho, ridge)), mixture.counts)

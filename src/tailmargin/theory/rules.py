@@ -22,8 +22,11 @@ def _power(base: Array, gamma: float) -> Array:
 def standard_rule(counts: Array, method: str, gamma: float = 1.0, tau: float = 1.0) -> Adjustment:
     """The field's usual settings: margins or temperatures `N^-gamma`, offsets `tau·log N`."""
     scales, ones = _power(1 / counts, gamma), np.ones(len(counts))
-    return Adjustment(scales if method in WITH_MARGINS else ones, scales if method == "cdt" else ones,
-                      tau * np.log(counts) if method in WITH_OFFSETS else None)
+    return Adjustment(
+        scales if method in WITH_MARGINS else ones,
+        scales if method == "cdt" else ones,
+        tau * np.log(counts) if method in WITH_OFFSETS else None,
+    )
 
 
 def counts_rule(counts: Array, method: str, gamma: float = 1.0, tau: float = 1.0) -> Adjustment:

@@ -44,7 +44,7 @@ class Sample:
     def errors(self, weights: Array, bias: Array) -> Errors:
         """The exact test errors of a linear predictor (`eq:gaussian-errrors`). `bias` includes any offsets."""
         means = self.mixture.means
-        scores = Scores(means @ weights[:len(means)] + bias, weights / math.sqrt(self.mixture.dim))
+        scores = Scores(means @ weights[: len(means)] + bias, weights / math.sqrt(self.mixture.dim))
         return Errors(confusion(scores), self.mixture.counts)
 
     def test_points(self, per_class: int, seed: int) -> tuple[Array, Array]:
@@ -53,7 +53,7 @@ class Sample:
         labels = np.repeat(np.arange(len(mixture.counts)), per_class)
         outside = np.sqrt(2 * rng.standard_gamma((mixture.dim - used) / 2, len(labels)))
         points = np.column_stack([rng.standard_normal((len(labels), used)), outside]) / math.sqrt(mixture.dim)
-        points[:, :len(mixture.counts)] += mixture.means[labels]
+        points[:, : len(mixture.counts)] += mixture.means[labels]
         return points, labels
 
 
@@ -70,7 +70,8 @@ class Simulation:
         return self.sample.errors(matmul(self.sample.features.T, fit.coef), fit.bias - adjustment.offsets)
 
 
-def simulate_errors(mixture: Mixture, adjustment: Adjustment | None = None, rho: float = math.inf, seed: int = 0,
-                    ridge: float = 0.0) -> Errors:
+def simulate_errors(
+    mixture: Mixture, adjustment: Adjustment | None = None, rho: float = math.inf, seed: int = 0, ridge: float = 0.0
+) -> Errors:
     """Draw one training set, solve its margin problem, and return that predictor's exact test errors."""
     return Simulation(mixture, seed, ridge).errors(adjustment, rho)

@@ -12,12 +12,20 @@ from tailmargin.theory.predict import checked_mixture
 from tailmargin.theory.rules import METHODS, mixture_rule, standard_rule
 
 
-def tune(mixture: Mixture, method: str = "ma", rho: float = math.inf, rule: str = "theory", *, gamma: float = 1.0,
-         tau: float = 1.0, objective: str = "worst_class_error") -> Adjustment:
+def tune(
+    mixture: Mixture,
+    method: str = "ma",
+    rho: float = math.inf,
+    rule: str = "theory",
+    *,
+    gamma: float = 1.0,
+    tau: float = 1.0,
+    objective: str = "worst_class_error",
+) -> Adjustment:
     """The adjustment that `rule` gives `method`, one of ce, ma, cdt, la and ma_la.
 
-    `standard` is `N^-gamma` and `tau·log N`. `theory` is the paper's `delta*^gamma` and `tau·iota*`. `optimal` optimises
-    the predicted `objective` numerically, and is never worse than `theory`.
+    `standard` is `N^-gamma` and `tau·log N`. `theory` is the paper's `delta*^gamma` and `tau·iota*`. `optimal`
+    optimises the predicted `objective` numerically, and is never worse than `theory`.
     """
     checked_mixture(mixture)
     choice("method", method, METHODS)

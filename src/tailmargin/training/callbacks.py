@@ -91,9 +91,14 @@ class Progress(Callback):
         self.show = show
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        latest = "".join(f", {name} {float(trainer.logged_metrics[name]):.3g}"
-                         for name in ("solver/gap", "train/loss") if name in trainer.logged_metrics)
-        self.show(f"epoch {trainer.current_epoch + 1} of at most {trainer.max_epochs}, step {trainer.global_step}{latest}")
+        latest = "".join(
+            f", {name} {float(trainer.logged_metrics[name]):.3g}"
+            for name in ("solver/gap", "train/loss")
+            if name in trainer.logged_metrics
+        )
+        self.show(
+            f"epoch {trainer.current_epoch + 1} of at most {trainer.max_epochs}, step {trainer.global_step}{latest}"
+        )
 
 
 class ForwardingLogger(Logger):

@@ -35,8 +35,16 @@ class Descent(pl.LightningModule):
     runs all its epochs. `measure` turns weights and a bias into the metrics to log.
     """
 
-    def __init__(self, features: Array, labels: Array, loss: ImbalanceLoss, limit: Adjustment | None, rho: float,
-                 schedule: Schedule, measure: Callable[[Array, Array], dict[str, float]]) -> None:
+    def __init__(
+        self,
+        features: Array,
+        labels: Array,
+        loss: ImbalanceLoss,
+        limit: Adjustment | None,
+        rho: float,
+        schedule: Schedule,
+        measure: Callable[[Array, Array], dict[str, float]],
+    ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.features, self.labels = np.asarray(features, dtype=float), labels
@@ -45,14 +53,18 @@ class Descent(pl.LightningModule):
         if loss.cosine:  # a zero vector has no direction
             start = np.stack([self.features[labels == k].mean(axis=0) for k in range(start.shape[1])], axis=1)
         self.weights = nn.Parameter(torch.from_numpy(start))
-        self.bias = nn.Parameter(self.weights.new_zeros(start.shape[1]), requires_grad=math.isfinite(rho) and not loss.cosine)
+        self.bias = nn.Parameter(
+            self.weights.new_zeros(start.shape[1]), requires_grad=math.isfinite(rho) and not loss.cosine
+        )
 
     def configure_optimizers(self) -> LogLossStep:
         groups: list[dict[str, Any]] = [{"params": [self.weights]}]
         if self.bias.requires_grad:
             # A constant feature 1/sqrt(rho) scales the gradient once and the bias once more; the paper has sqrt(rho).
             groups.append({"params": [self.bias], "lr": 1 / self.rho})
-        self.rule = PolyakStep(groups) if self.schedule.step == "polyak" else AcceleratedStep(groups, self.limit is not None)
+        self.rule = (
+            PolyakStep(groups) if self.schedule.step == "polyak" else AcceleratedStep(groups, self.limit is not None)
+        )
         return self.rule
 
     def train_dataloader(self) -> DataLoader[int]:
@@ -72,7 +84,8 @@ class Descent(pl.LightningModule):
         self.on_train_epoch_end()  # a resumed run may already be done
 
     def forward(self, x: Tensor) -> Tensor:
-        return x @ (functional.normalize(self.weights, dim=0) if self.loss.cosine else self.weights) + self.bias
+        weights = functional.normalize(self.weights, dim=0) if self.loss.cosine else self.weights
+        return (weights.T @ x.T).T + self.bias  # BLAS is a third faster with the few classes as rows
 
     def _log_loss(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """The logarithm of this rank's summed loss, and of all ranks'."""

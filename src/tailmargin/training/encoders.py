@@ -22,8 +22,14 @@ from tailmargin.exceptions import InputError
 from tailmargin.linalg import blocks
 
 TEMPLATES = (
-    "a picture showing a {}.", "a snapshot of one {}.", "a tiny, pixelated image of a {}.", "an out-of-focus shot of a {}.",
-    "a {} seen from nearby.", "a {} seen from far away.", "this image contains a {}.", "a clear photograph of a {}.",
+    "a picture showing a {}.",
+    "a snapshot of one {}.",
+    "a tiny, pixelated image of a {}.",
+    "an out-of-focus shot of a {}.",
+    "a {} seen from nearby.",
+    "a {} seen from far away.",
+    "this image contains a {}.",
+    "a clear photograph of a {}.",
 )
 
 
@@ -50,8 +56,10 @@ class Encoder:
         device = best_device()
         self.body.to(device)
         with torch.no_grad():
-            parts = [self.body(self.batch([images.open(i) for i in range(rows.start, rows.stop)]).to(device)).cpu().numpy()
-                     for rows in blocks(len(images), 128 if device == "cuda" else 16)]
+            parts = [
+                self.body(self.batch([images.open(i) for i in range(rows.start, rows.stop)]).to(device)).cpu().numpy()
+                for rows in blocks(len(images), 128 if device == "cuda" else 16)
+            ]
         if not np.isfinite(features := np.concatenate(parts)).all():
             raise InputError(f"{self.name} gives NaN features, so its weights are probably damaged. Supply them again.")
         return features
@@ -70,8 +78,10 @@ class Encoder:
         assert self.clip is not None
         templates = TEMPLATES if templates is None else templates
         if not isinstance(templates, list | tuple) or not templates or not all(map(_has_placeholder, templates)):
-            raise InputError("backbone.templates must be a list of prompts, each with one {} for the class name, "
-                             f"such as [\"a photo of a {{}}.\"]; got {templates!r}.")
+            raise InputError(
+                "backbone.templates must be a list of prompts, each with one {} for the class name, "
+                f'such as ["a photo of a {{}}."]; got {templates!r}.'
+            )
         model, tokenizer = self.clip
         names = [name.replace("_", " ") for name in class_names]
         vectors = open_clip.build_zero_shot_classifier(model.cpu(), tokenizer, names, list(templates))
@@ -87,8 +97,10 @@ def _has_placeholder(template: Any) -> bool:
 
 def load_encoder(family: str, model: str, weights: str | None, size: int | None, key: str) -> Encoder:
     """`key` is the config group, for messages. A model is never left with random weights."""
-    fix = (f"Set {key}.weights to a pretrained tag (which needs the network) or to a local file holding a state dict "
-           f"for {key}.model={model}.")
+    fix = (
+        f"Set {key}.weights to a pretrained tag (which needs the network) or to a local file holding a state dict "
+        f"for {key}.model={model}."
+    )
     if not weights and ":" not in model:
         raise InputError(f"{key}.weights is empty, which would leave the model random. {fix}")
     if weights and Path(weights).suffix in (".pt", ".pth", ".bin", ".safetensors") and not Path(weights).is_file():
@@ -129,8 +141,12 @@ def _clip(name: str, weights: str | None, size: int | None, key: str) -> Encoder
         if weights and Path(weights).is_file():
             warnings.warn(f"If {weights} holds OpenAI's weights, they need {key}.model={name}-quickgelu.", stacklevel=2)
     has_own_weights, local = ":" in name, weights is not None and Path(weights).is_file()
-    model = open_clip.create_model(name, None if has_own_weights else weights, force_image_size=size,
-                                   require_pretrained=not (has_own_weights and local)).eval()
+    model = open_clip.create_model(
+        name,
+        None if has_own_weights else weights,
+        force_image_size=size,
+        require_pretrained=not (has_own_weights and local),
+    ).eval()
     if has_own_weights and local:
         open_clip.load_checkpoint(model, weights)
     preprocess = image_transform_v2(PreprocessCfg(**open_clip.get_model_preprocess_cfg(model)), is_train=False)

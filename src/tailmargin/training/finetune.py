@@ -38,8 +38,15 @@ class Recipe:
 class FineTuning(pl.LightningModule):
     """`measure` turns the test logits into the metrics to log."""
 
-    def __init__(self, network: Network, train: Split, test: Split, loss: ImbalanceLoss, recipe: Recipe,
-                 measure: Callable[[Array], dict[str, float]]) -> None:
+    def __init__(
+        self,
+        network: Network,
+        train: Split,
+        test: Split,
+        loss: ImbalanceLoss,
+        recipe: Recipe,
+        measure: Callable[[Array], dict[str, float]],
+    ) -> None:
         super().__init__()
         self.network, self.loss, self.recipe, self.measure = network, loss, recipe, measure
         self.train_split, self.test_split = train, test
@@ -54,14 +61,19 @@ class FineTuning(pl.LightningModule):
         groups: list[dict[str, Any]] = [{"params": [p for p in self.parameters() if p.requires_grad and p is not bias]}]
         if bias.requires_grad:
             groups.append({"params": [bias], "lr": recipe.lr / recipe.rho, "weight_decay": 0.0})
-        optimizer = (torch.optim.SGD(groups, recipe.lr, recipe.momentum, weight_decay=recipe.weight_decay)
-                     if recipe.optimizer == "sgd" else torch.optim.AdamW(groups, recipe.lr, weight_decay=recipe.weight_decay))
+        optimizer = (
+            torch.optim.SGD(groups, recipe.lr, recipe.momentum, weight_decay=recipe.weight_decay)
+            if recipe.optimizer == "sgd"
+            else torch.optim.AdamW(groups, recipe.lr, weight_decay=recipe.weight_decay)
+        )
         steps = total_steps(self.trainer, self.steps_per_epoch)
         cosine = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
 
     def train_dataloader(self) -> DataLoader[Any]:
-        batches = Batches(self.network, self.train_split.inputs, self.train_split.labels, self.recipe.augment, self.recipe.seed)
+        batches = Batches(
+            self.network, self.train_split.inputs, self.train_split.labels, self.recipe.augment, self.recipe.seed
+        )
         return DataLoader(batches, batch_size=None, sampler=self.shares, num_workers=self.recipe.workers)
 
     def val_dataloader(self) -> DataLoader[int]:

@@ -103,8 +103,15 @@ class LDAMLoss(ImbalanceLoss):
 
     cosine = True
 
-    def __init__(self, counts: ArrayLike, max_margin: float = 0.5, scale: float = 30.0, beta: float = 0.9999,
-                 defer: float = 0.8, reduction: str = "mean") -> None:
+    def __init__(
+        self,
+        counts: ArrayLike,
+        max_margin: float = 0.5,
+        scale: float = 30.0,
+        beta: float = 0.9999,
+        defer: float = 0.8,
+        reduction: str = "mean",
+    ) -> None:
         super().__init__(reduction)
         counts = class_counts("counts", counts)
         self.margins = number("max_margin", max_margin, least=0) * (counts.min() / counts) ** 0.25

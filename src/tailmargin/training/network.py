@@ -23,8 +23,15 @@ class Network(nn.Module):
     class is absent from most batches. Only the image tower is held, since DDP refuses unused parameters.
     """
 
-    def __init__(self, encoder: Encoder, class_names: list[str], rho: float, cosine: bool, head_only: bool,
-                 templates: Sequence[str] | None) -> None:
+    def __init__(
+        self,
+        encoder: Encoder,
+        class_names: list[str],
+        rho: float,
+        cosine: bool,
+        head_only: bool,
+        templates: Sequence[str] | None,
+    ) -> None:
         super().__init__()
         self.encoder, self.cosine, self.unit_features = encoder, cosine, cosine or encoder.clip is not None
         self.body = copy.deepcopy(encoder.body).cpu().requires_grad_(not head_only)
@@ -33,7 +40,9 @@ class Network(nn.Module):
             weights = vectors * (1.0 if cosine else scale)
         else:
             shape = (len(class_names), int(getattr(self.body, "head_hidden_size", None) or self.body.num_features))  # type: ignore[arg-type]
-            weights = torch.randn(shape, generator=torch.Generator().manual_seed(0)) / 100 if cosine else torch.zeros(shape)
+            weights = (
+                torch.randn(shape, generator=torch.Generator().manual_seed(0)) / 100 if cosine else torch.zeros(shape)
+            )
         self.weights = nn.Parameter(weights)
         self.bias = nn.Parameter(torch.zeros(len(class_names)), requires_grad=math.isfinite(rho) and not cosine)
         self.eval()

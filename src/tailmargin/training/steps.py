@@ -39,7 +39,9 @@ class LogLossStep(torch.optim.Optimizer):
     def _record(self, size: float, mass: float) -> None:
         self.scalars["mass"] += size * mass
         for parameter, _ in self.rated():
-            self.state[parameter]["total"] = self.state[parameter]["total"].to(parameter).add_(parameter.grad, alpha=size)
+            self.state[parameter]["total"] = (
+                self.state[parameter]["total"].to(parameter).add_(parameter.grad, alpha=size)
+            )
 
     def _move(self, size: float) -> None:
         for parameter, rate in self.rated():

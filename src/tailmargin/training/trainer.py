@@ -63,12 +63,18 @@ def _trainer(module: pl.LightningModule, harness: Harness, show: Callable[[str],
         callbacks.append(LastCheckpoint(harness.checkpoint))
     # submitit requeues pre-empted jobs, so Lightning must not.
     environments: dict[str, Callable[[], Any]] = {
-        "local": LightningEnvironment, "slurm": lambda: SLURMEnvironment(auto_requeue=False), "torchrun": TorchElasticEnvironment,
+        "local": LightningEnvironment,
+        "slurm": lambda: SLURMEnvironment(auto_requeue=False),
+        "torchrun": TorchElasticEnvironment,
     }
     try:
         return pl.Trainer(
-            **arguments, callbacks=callbacks, logger=ForwardingLogger(harness.log, lambda: module.global_step),
-            plugins=[CheckpointFiles(), environments[harness.cluster]()], use_distributed_sampler=False, num_sanity_val_steps=0,
+            **arguments,
+            callbacks=callbacks,
+            logger=ForwardingLogger(harness.log, lambda: module.global_step),
+            plugins=[CheckpointFiles(), environments[harness.cluster]()],
+            use_distributed_sampler=False,
+            num_sanity_val_steps=0,
         )
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(f"The trainer settings are not valid: {error}") from None

@@ -49,7 +49,7 @@ class IndependentScores:
         log_below = log_ndtr(rival)
         log_others = log_below.sum(axis=0) - log_below
         weights = weights / (np.sqrt(2 * np.pi) * deviation)
-        confusion = matmul(np.exp(log_others + log_ndtr(own)), (np.exp(-rival**2 / 2 - log_below) * weights).T)
+        confusion = matmul(np.exp(log_others + log_ndtr(own)), (np.exp(-(rival**2) / 2 - log_below) * weights).T)
         np.fill_diagonal(confusion, (np.exp(log_others - own**2 / 2) * weights).sum(axis=1))
         return confusion
 
@@ -63,6 +63,6 @@ class IndependentScores:
         edges = np.unique((np.round(centres / widths) + np.arange(-2 * _REACH, 2 * _REACH + 1)[:, None]) * widths)
         # Whatever the true class, the runner-up's score is above this.
         floor = np.sort(self.base - _REACH * self.deviation)[-2]
-        edges = edges[max(np.searchsorted(edges, floor) - 1, 0):]
+        edges = edges[max(np.searchsorted(edges, floor) - 1, 0) :]
         halves = np.diff(edges)[:, None] / 2
         return (edges[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()

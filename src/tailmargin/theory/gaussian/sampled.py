@@ -22,8 +22,10 @@ def sampled_confusion(scores: Scores, control: IndependentScores, tolerance: flo
     root = np.vstack([root, np.zeros((max(c - len(root), 0), c))])
     left, _, right = svd(root / control.deviation, full_matrices=False, lapack_driver="gesvd" if c < 100 else "gesdd")
     root = (matmul(matmul(left, right).T, root) / unit).astype(np.float32)
-    actual, model = _Winners(scores.mean / unit, control.base / unit), _Winners(
-        (control.base + np.diag(control.lift)) / unit, control.base / unit)
+    actual, model = (
+        _Winners(scores.mean / unit, control.base / unit),
+        _Winners((control.base + np.diag(control.lift)) / unit, control.base / unit),
+    )
     rng, truth = np.random.default_rng(0), np.arange(c)
     tallies, disagreements, samples = np.zeros((2, c * c)), np.zeros(c), 0
     while True:

@@ -1,0 +1,45 @@
+"""Time the solver and the theory against their peers, in one run. Use an otherwise idle machine."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import model
+import solvers
+
+from tailmargin.exceptions import InputError
+
+SECTIONS = ("peers", "sweeps", "large", "simulation", "prediction")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--embeddings", type=Path, help="an .npz of CIFAR-10 features, in place of its pixels")
+    parser.add_argument(
+        "--slow",
+        choices=("none", "headline", "all"),
+        default="headline",
+        help="which kernels get the slow peers, which take minutes each (default: two)",
+    )
+    parser.add_argument("--backends", nargs="+", choices=list(solvers.CVXPY_OPTIONS), default=["CLARABEL", "SCS"])
+    parser.add_argument("--timeout", type=float, default=600, help="seconds for one peer on one kernel")
+    options = parser.parse_args()
+    problems = solvers.kernels(options.embeddings) if {"peers", "sweeps"} & set(options.only) else {}
+    sections = {
+        "peers": lambda: solvers.against_peers(problems, options.slow, options.backends, options.timeout),
+        "sweeps": lambda: solvers.sweeps(problems),
+        "large": solvers.large,
+        "simulation": model.simulation,
+        "prediction": model.prediction,
+    }
+    for name in options.only:
+        sections[name]()
+        print(flush=True)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except InputError as error:
+        sys.exit(f"Error: {error}")

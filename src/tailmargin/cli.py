@@ -1,0 +1,123 @@
+"""The `tailmargin` command."""
+
+import argparse
+import json
+import os
+import sys
+from importlib import import_module
+from pathlib import Path
+
+from tailmargin.errors import OBJECTIVES
+from tailmargin.exceptions import InputError
+from tailmargin.terminal import plain_warnings
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="tailmargin", description="Learning under class imbalance. To train, see tailmargin-train."
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text)
+
+    advise = command("advise", "predicted errors and best settings of every method, with no training")
+    advise.add_argument("--counts", nargs="+", required=True, help="training examples of each class")
+    advise.add_argument("--signals", nargs="+", required=True, help="one signal strength, or one for each class")
+    advise.add_argument("--dim", default="1e5", help="the dimension (default: 1e5)")
+    advise.add_argument("--rho", default="1", help="the bias penalty of the rows with a bias (default: 1)")
+    advise.add_argument(
+        "--target", type=float, help="also say how many more examples bring the worst class to this error"
+    )
+
+    command("report", "a table, plots and report.html from the runs under a folder").add_argument(
+        "folder", type=Path, metavar="DIR"
+    )
+
+    evaluate = command("evaluate", "score a run's saved model again")
+    evaluate.add_argument("run", type=Path, metavar="RUN")
+
+    figure = command("figure", "draw a figure of the paper, with its numbers in a CSV file")
+    figure.add_argument("name", metavar="NAME", help="a figure, all, simulated, or list")
+    figure.add_argument(
+        "overrides", nargs="*", metavar="OVERRIDE", help="for figures on images, as for train.py: encoder=timm"
+    )
+    figure.add_argument(
+        "--out", type=Path, default=Path("outputs/figures"), help="the folder to write to (default: %(default)s)"
+    )
+    figure.add_argument("--seeds", type=int, help="in place of the paper's number of seeds")
+    figure.add_argument(
+        "--gammas", type=float, nargs="+", help="the strengths to fine-tune with (default: 0 to 1 in quarters)"
+    )
+    figure.add_argument(
+        "--subsets",
+        type=int,
+        nargs="+",
+        choices=(3, 4, 10),
+        default=(3, 4, 10),
+        help="the class subsets to fine-tune on",
+    )
+
+    fit = command("fit", "train on a table of your own features")
+    fit.add_argument("table", type=Path, metavar="TABLE", help="CSV, TSV, Excel, Parquet or .npz")
+    fit.add_argument("--label", metavar="COLUMN", help="the column of class labels")
+    fit.add_argument("--out", type=Path, required=True, metavar="MODEL")
+    fit.add_argument(
+        "--ignore", nargs="+", default=[], metavar="COLUMN", help="columns that are not features, such as an id"
+    )
+    fit.add_argument("--kernel", choices=("rbf", "linear"), default="rbf")
+
+    predict = command("predict", "write the predicted labels as CSV to standard output")
+    predict.add_argument("model", type=Path, metavar="MODEL")
+    predict.add_argument("table", type=Path, metavar="TABLE")
+
+    for each in (advise, fit):
+        each.add_argument("--objective", choices=OBJECTIVES, default=OBJECTIVES[0])
+    for each in (advise, evaluate):
+        each.add_argument("--json", action="store_true", help="print JSON for scripts")
+    for each in (fit, predict):
+        each.add_argument(
+            "--encoding", help="of a text table, such as cp1251, if it is not Unicode or Western European"
+        )
+        each.add_argument("--decimal", choices=(".", ","), help="the decimal mark, if the table leaves it in doubt")
+        each.add_argument("--sheet", help="the sheet of an Excel file that has several")
+    return parser
+
+
+def _evaluate(options: argparse.Namespace) -> None:
+    from tailmargin.experiment.evaluate import evaluate
+    from tailmargin.experiment.summary import print_results
+    from tailmargin.files import strict
+
+    results = evaluate(options.run)
+    if options.json:
+        print(json.dumps(strict(results), indent=1))
+    else:
+        print_results(results)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = _parser()
+    options, rest = parser.parse_known_args(arguments)
+    if rest and (options.command != "figure" or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    plain_warnings()
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # see experiment/main.py
+    try:
+        if options.command == "evaluate":
+            _evaluate(options)
+        elif options.command == "report":
+            import_module("tailmargin.report.write").write_report(options.folder)
+        else:
+            options.overrides = [*getattr(options, "overrides", []), *rest]
+            import_module(f"tailmargin.commands.{options.command}").main(options)
+    except BrokenPipeError:  # as in `tailmargin predict ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, OSError) as error:
+        sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()

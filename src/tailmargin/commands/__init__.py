@@ -1,0 +1,1 @@
+"""The subcommands of `tailmargin`, each imported only when it runs."""

@@ -1,0 +1,64 @@
+"""`tailmargin figure`."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+from tailmargin.checks import choice, whole
+from tailmargin.exceptions import InputError
+from tailmargin.report.figures import boundaries, histograms, kernels, simulated, trained
+from tailmargin.report.figures.grid import Request
+from tailmargin.terminal import print_table, say
+
+SIMULATED = (
+    simulated.dimension,
+    simulated.strength,
+    simulated.instances,
+    simulated.tuning,
+    simulated.per_class,
+    simulated.imbalance,
+    simulated.rho,
+    histograms.histograms,
+    boundaries.boundaries,
+)
+FIGURES = {
+    draw.__name__: draw
+    for draw in (*SIMULATED, trained.descent, kernels.kernels, kernels.kernel_sweeps, trained.finetune)
+}
+# The config groups that each figure takes overrides for.
+_GROUPS = {
+    "descent": ("solver", "trainer"),
+    "kernels": ("encoder", "dataset"),
+    "kernel_sweeps": ("encoder", "dataset"),
+    "finetune": ("backbone", "dataset", "trainer", "logger"),
+}
+
+
+def main(options: Namespace) -> None:
+    choice("NAME", options.name, [*FIGURES, "all", "simulated", "list"])
+    if options.name == "list":
+        print_table(["name", "in the paper"], [[name, draw.__doc__] for name, draw in FIGURES.items()], left=(0, 1))
+        return
+    names = {"all": list(FIGURES), "simulated": [draw.__name__ for draw in SIMULATED]}.get(options.name, [options.name])
+    taken = {
+        name: [
+            item for item in options.overrides if item.lstrip("+").split("=")[0].split(".")[0] in _GROUPS.get(name, ())
+        ]
+        for name in names
+    }
+    if unused := [item for item in options.overrides if not any(item in items for items in taken.values())]:
+        accepted = "; ".join(f"{name} takes {', '.join(groups)}" for name, groups in _GROUPS.items())
+        raise InputError(f"{unused[0]} does not apply to the figure {options.name}. {accepted}.")
+    seeds = None if options.seeds is None else whole("--seeds", options.seeds)
+    request, failed = Request(options.out, [], seeds, options.gammas, options.subsets), []
+    for name in names:
+        try:
+            FIGURES[name](replace(request, overrides=taken[name]))
+        except InputError as error:
+            if len(names) == 1:
+                raise
+            say(f"Error in {name}: {error}")
+            failed.append(name)
+    if failed:
+        raise InputError(
+            f"Could not draw {', '.join(failed)}, for the reasons above. The other figures are in {options.out}."
+        )

@@ -1,0 +1,80 @@
+"""The cells of a text or Excel table, as people save them."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from tailmargin.exceptions import InputError
+
+Rows = list[tuple[int, list[Any]]]  # each with its row number in the file
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def text_rows(path: Path, encoding: str | None) -> Rows:
+    text = _decode(path, encoding).replace("\ufeff", "").rstrip("\x1a\x00")
+    declared = re.match(r'"?sep=(.)"?[\r\n]', text)
+
+    def parse(separator: str, source: str) -> Rows:
+        reader = csv.reader(io.StringIO(source, newline=""), delimiter=separator, skipinitialspace=separator != "\t")
+        return [(reader.line_num, list(cells)) for cells in reader]
+
+    def regularity(separator: str) -> int:
+        """How many of the first rows agree on a width. On a tie the comma loses, since it may be the decimal mark."""
+        widths = Counter(len(cells) for _, cells in parse(separator, text[:1_000_000])[:200] if len(cells) > 1)
+        return max(widths.values(), default=0)
+
+    try:
+        return parse(declared[1] if declared else max("\t;|,", key=regularity), text)[bool(declared) :]
+    except csv.Error as error:
+        raise InputError(
+            f"{path} is not a readable table ({error}). Check for a quotation mark that is never closed."
+        ) from None
+
+
+def _decode(path: Path, encoding: str | None) -> str:
+    content = path.read_bytes()
+    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:400].count(0) > len(content[:400]) / 4:
+        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"--encoding {encoding} is not a known encoding. Try utf-8, cp1252 or cp1251.") from None
+    except UnicodeDecodeError as error:
+        problem = InputError(
+            f"{path} is not {encoding or 'UTF-8'} text at line {content[: error.start].count(10) + 1}. "
+            "Name its encoding with --encoding, or save it as UTF-8."
+        )
+    # Single-byte encodings look alike. Western text has its accents among plain letters; other scripts run on.
+    if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\x00\x81\x8d\x8f\x90\x9d]", content):
+        warnings.warn(
+            f"{path} is not UTF-8, so it is read as Windows-1252. If names look wrong, pass --encoding.", stacklevel=2
+        )
+        return content.decode("cp1252")
+    raise problem
+
+
+def excel_rows(path: Path, sheet: str | None) -> Rows:
+    import pandas as pd
+
+    try:
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles, which are not read
+            sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl")
+    except Exception:  # zip and XML errors alike
+        raise InputError(f"{path} is damaged or not an .xlsx workbook. Save it again as .xlsx or CSV.") from None
+    filled = [name for name, frame in sheets.items() if frame.size]
+    if sheet not in filled and (sheet is not None or len(filled) > 1):
+        raise InputError(f"{path} has the sheets {', '.join(filled)}. Choose one with --sheet.")
+    return list(enumerate(sheets[sheet or filled[0]].to_numpy().tolist(), start=1)) if filled else []

@@ -1,0 +1,184 @@
+"""A user's table of features and labels, from CSV, TSV, Excel, Parquet or `.npz`."""
+
+import difflib
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tailmargin.checks import Array
+from tailmargin.data.features import feature_matrix, label_vector
+from tailmargin.data.numbers import decimal_mark, parse_number
+from tailmargin.data.sheets import Rows, excel_rows, text_rows
+from tailmargin.exceptions import InputError
+from tailmargin.files import read_arrays
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a file cannot always say of itself."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+
+def _text(cell: Any) -> str:
+    if cell is None or (isinstance(cell, float) and cell != cell):
+        return ""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return unicodedata.normalize("NFC", str(cell)).strip()
+
+
+def _key(name: Any) -> str:
+    return " ".join(_text(name).casefold().split())
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    path: Path
+    columns: list[str]
+    rows: Rows
+    decimal: str | None = None
+
+    def find(self, name: str) -> int:
+        """A column by name, or failing that by a name that differs only in case and spacing."""
+        exact = [index for index, column in enumerate(self.columns) if column == _text(name)]
+        matches = exact or [index for index, column in enumerate(self.columns) if _key(column) == _key(name)]
+        if len(matches) > 1:
+            raise InputError(f"{self.path} has {len(matches)} columns named {name!r}. Rename all but one.")
+        if not matches:
+            near = difflib.get_close_matches(name, self.columns, 3) or self.columns[:12]
+            raise InputError(f"{self.path} has no column {name!r}. Its columns include {', '.join(map(repr, near))}.")
+        return matches[0]
+
+    def labels(self, name: str) -> Array:
+        column = self.find(name)
+        labels = [_text(cells[column]) for _, cells in self.rows]
+        if "" in labels:
+            raise InputError(
+                f"{self.path}, row {self.rows[labels.index('')][0]}, column {name!r}: the label is missing. "
+                "Fill it in or remove the row."
+            )
+        return np.array(labels)
+
+    def numbers(self, names: Sequence[str]) -> Array:
+        places = [self.find(name) for name in names]
+        mark, doubtful = (
+            (self.decimal, None) if self.decimal else decimal_mark(cells[p] for _, cells in self.rows for p in places)
+        )
+        if doubtful:
+            raise InputError(
+                f"{self.path} has numbers such as {doubtful}, whose comma could mark decimals or thousands. "
+                "Pass --decimal , or --decimal . to say which mark is the decimal one."
+            )
+        values = np.array([[parse_number(cells[place], mark) for place in places] for _, cells in self.rows])
+        if not np.isfinite(values).all():
+            row, column = np.argwhere(~np.isfinite(values))[0]
+            number, cells = self.rows[row]
+            found = _text(cells[places[column]])
+            fix = (
+                "Correct it or remove the row."
+                if np.isfinite(values[:, column]).any()
+                else "If this column is not a feature, fit with --ignore."
+            )
+            raise InputError(
+                f"{self.path}, row {number}, column {names[column]!r}: "
+                f"{f'{found!r} is not a finite number' if found else 'the value is missing'}. {fix}"
+            )
+        return values
+
+
+def read_table(path: Path, expected: Sequence[str], dialect: Dialect, label: str | None = None) -> Table:
+    """`expected` names columns that mark the header row. `label` is the label column when fitting."""
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    with path.open("rb") as file:
+        start = file.read(4)
+    if not start:
+        raise InputError(f"{path} is empty. It needs a header and a row for each example.")
+    if path.suffix.lower() == ".npz":
+        return _from_arrays(path, label)
+    if start == b"PAR1" or path.suffix.lower() in (".parquet", ".pq"):
+        return _from_parquet(path)
+    workbook = start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+    return _from_rows(
+        path,
+        excel_rows(path, dialect.sheet) if workbook else text_rows(path, dialect.encoding),
+        expected,
+        dialect.decimal,
+    )
+
+
+def _from_rows(path: Path, rows: Rows, expected: Sequence[str], decimal: str | None) -> Table:
+    rows = [(number, cells) for number, cells in rows if any(map(_text, cells))]
+    if len(rows) < 2:
+        raise InputError(f"{path} has no rows of data. It needs a header and a row for each example.")
+    # Titles and notes above the header are narrower than the table, or lack the columns that are looked for.
+    wanted, filled = set(map(_key, expected)), [sum(map(bool, map(_text, cells))) for _, cells in rows[:100]]
+    typical = Counter(reversed(filled)).most_common(1)[0][0]
+    top = max(
+        range(len(filled) - 1),
+        key=lambda i: (filled[i] >= typical - 1 and filled[i] > typical / 2, len(wanted & set(map(_key, rows[i][1])))),
+    )
+    columns, rows = list(map(_text, rows[top][1])), rows[top + 1 :]
+    for number, cells in rows:
+        if any(map(_text, cells[len(columns) :])):
+            raise InputError(
+                f"{path}, row {number} has {len(cells)} cells and the header has {len(columns)}. "
+                "Put quotes around any value that contains the separator."
+            )
+        cells += [""] * (len(columns) - len(cells))
+    for index, name in enumerate(columns):
+        if not name and any(_text(cells[index]) for _, cells in rows):
+            warnings.warn(f"Column {index + 1} of {path} has no name, so it is left out.", stacklevel=3)
+    return Table(path, columns, rows, decimal)
+
+
+def _from_parquet(path: Path) -> Table:
+    import pandas as pd
+
+    try:
+        frame = pd.read_parquet(path)
+    except Exception:  # pyarrow has many error types
+        raise InputError(f"{path} is truncated, damaged or not a Parquet file. Copy or create it again.") from None
+    if frame.empty:
+        raise InputError(f"{path} has no rows of data.")
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    return Table(path, list(map(_text, frame.columns)), list(enumerate(cells, start=1)))
+
+
+def _from_arrays(path: Path, label: str | None) -> Table:
+    """One matrix of features, whose columns are named x0, x1, ..., or else one array for each column."""
+    arrays = read_arrays(path)
+    matrices = [name for name, array in arrays.items() if array.ndim > 1 and name != label]
+    key = next(
+        (name for name in ("X", "X_train" if label else "X_test") if name in matrices),
+        matrices[0] if len(matrices) == 1 else None,
+    )
+    if key is not None:
+        X = feature_matrix(arrays[key], f"{key} in {path}")
+        columns: dict[str, Array] = {f"x{index}": column for index, column in enumerate(X.T)}
+        if label is not None:
+            name = next((name for name in (label, f"{label}_train") if name in arrays), None)
+            if name is None:
+                raise InputError(f"{path} has no array {label!r}. Give --label one of {', '.join(arrays)}.")
+            y = label_vector(arrays[name], len(X), f"{name} in {path}")
+            names = arrays.get("class_names", np.empty(0))
+            columns[label] = names.astype(str)[y] if y.dtype.kind == "i" and 0 <= y.min() <= y.max() < names.size else y
+    elif not matrices and len({array.shape for array in arrays.values()}) == 1 and next(iter(arrays.values())).size > 1:
+        columns = arrays
+    else:
+        raise InputError(
+            f"{path} must hold a matrix named X, or one array of equal length for each column; "
+            f"it has {', '.join(arrays)}."
+        )
+    return Table(
+        path, list(columns), list(enumerate(map(list, zip(*(column.tolist() for column in columns.values()))), start=1))
+    )

@@ -1,0 +1,106 @@
+"""The RBF kernel on the three image sets."""
+
+import numpy as np
+
+from tailmargin.experiment.config import Config, checked, compose
+from tailmargin.experiment.data import load_data
+from tailmargin.experiment.problem import Problem, load_features
+from tailmargin.margin.kernels import median_distance
+from tailmargin.report.figures.grid import (
+    STRENGTH_LABEL,
+    STRENGTHS,
+    SWEPT,
+    Point,
+    Request,
+    draw_grid,
+    method_looks,
+    write,
+)
+from tailmargin.report.style import literal, panels
+from tailmargin.terminal import track
+from tailmargin.theory.rules import counts_rule
+
+_SETS = {"cifar10": "CIFAR-10", "mnist": "MNIST", "fashion_mnist": "FashionMNIST"}
+# Shares of the median distance, since the paper's widths of 5 to 8 only suit CLIP's features.
+_WIDTHS = (0.3, 0.4, 0.5, 0.6)
+
+
+def describe_model(settings: Config) -> str:
+    if settings["name"] == "pixels":
+        return "raw pixels"
+    size = f", {settings['size']} px" if settings["size"] else ""
+    return f"{settings['name']} {settings['model'].split('/')[-1]} ({str(settings['weights']).split('/')[-1]}{size})"
+
+
+def _config(request: Request, *overrides: str) -> Config:
+    return checked(compose(["encoder=clip", *overrides, *request.overrides]))
+
+
+def _problem(config: Config, share: float) -> Problem:
+    data = load_data(config)
+    X, X_test = load_features(config, data)
+    return Problem(data, X, X_test, share * median_distance(X), config["backbone"]["ridge"], warm_start=True)
+
+
+def kernels(request: Request) -> None:
+    """fig:CIFAR10_kernel and its siblings. Kernel matrices with their distance from theory."""
+    figure, axes = panels(len(_SETS), len(_WIDTHS), 2.6, 2.6)
+    records = []
+    for row, (name, title) in zip(axes, _SETS.items()):
+        config = _config(request, f"dataset={name}", "dataset.n_max=100", "dataset.ratio=1", "dataset.test_counts=1")
+        for ax, share in zip(row, _WIDTHS):
+            problem = _problem(config, share)
+            distance = problem.summary.distance_from_theory()
+            picture = ax.imshow(problem.K, cmap="viridis", vmin=0, vmax=0.6)
+            ax.set_title(
+                f"width {problem.kernel.width:.3g} ({share:g} × median)\ndistance from theory {distance:.1f}",
+                fontsize=9,
+            )
+            ax.set(xticks=[], yticks=[], ylabel=title if share == _WIDTHS[0] else "")
+            records.append(
+                {
+                    "dataset": name,
+                    "share_of_median": share,
+                    "width": problem.kernel.width,
+                    "distance_from_theory": distance,
+                }
+            )
+    figure.colorbar(picture, ax=axes, shrink=0.5, extend="max", label="kernel value")
+    figure.suptitle(literal(f"RBF kernels, sorted by class, on {describe_model(config['encoder'])}"), fontsize=10)
+    write(request, "kernels", figure, records)
+
+
+def kernel_sweeps(request: Request) -> None:
+    """fig:3, fig:kernel_experiemnt and its siblings. Worst-class error against strength, for each width and profile."""
+    for name, title in _SETS.items():
+        found: dict[tuple[str, str, str, float], list[tuple[float, float]]] = {}
+        cases = [
+            (profile, seed, share)
+            for profile in ("exponential", "modified")
+            for seed in range(request.seeds or 1)
+            for share in _WIDTHS
+        ]
+        for profile, seed, share in track(cases, f"kernel_sweeps on {title}"):
+            config = _config(request, f"dataset={name}", f"dataset.profile={profile}", f"seed={seed}")
+            problem = _problem(config, share)
+            for method, x in ((method, x) for method in SWEPT for x in STRENGTHS):
+                adjustment = counts_rule(problem.data.counts, method.name, x, x)
+                fit = problem.solver.solve(adjustment, method.rho)
+                errors = (
+                    problem.test_errors(problem.predictor(fit.coef, fit.bias), adjustment.offsets),
+                    problem.summary.predict(adjustment, method.rho, problem.ridge),
+                )
+                key = (f"Worst-class error\n{profile} profile", f"width {share:g} × median distance", method.label, x)
+                found.setdefault(key, []).append((errors[0].worst_class_error, errors[1].worst_class_error))
+        points = [
+            Point.of(*key, [pair[0] for pair in pairs], np.mean(pairs, axis=0)[1]) for key, pairs in found.items()
+        ]
+        draw_grid(
+            request,
+            f"kernel_sweeps_{name}",
+            f"{title}, RBF kernel on {describe_model(config['encoder'])}",
+            points,
+            method_looks(SWEPT),
+            STRENGTH_LABEL,
+            theory=False,
+        )

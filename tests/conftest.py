@@ -1,0 +1,67 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# No test reaches a network, and two test processes share two cores.
+os.environ.update(
+    WANDB_MODE="offline",
+    WANDB_X_DISABLE_STATS="true",
+    WANDB_ERROR_REPORTING="false",
+    HF_HUB_OFFLINE="1",
+    OMP_NUM_THREADS="1",
+    OPENBLAS_NUM_THREADS="1",
+)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+GATES = {
+    "slow": ("TAILMARGIN_SLOW", "slow; set TAILMARGIN_SLOW=1"),
+    "shared": ("TAILMARGIN_SHARED", "needs real images and weights; set TAILMARGIN_SHARED and TAILMARGIN_DATA"),
+    "slurm": ("TAILMARGIN_SLURM", "needs a Slurm cluster; set TAILMARGIN_SLURM=1"),
+}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for marker, (variable, reason) in GATES.items():
+            if item.get_closest_marker(marker) and not os.environ.get(variable):
+                item.add_marker(pytest.mark.skip(reason=reason))
+
+
+@pytest.fixture(autouse=True)
+def isolated(request, tmp_path, monkeypatch):
+    from tailmargin.experiment.shared import forget
+
+    forget()
+    for variable in ("TAILMARGIN_CACHE", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
+        monkeypatch.setenv(variable, str(tmp_path / variable.lower()))
+    if not request.node.get_closest_marker("shared"):
+        monkeypatch.setenv("TAILMARGIN_DATA", str(tmp_path / "data-root"))
+
+
+@pytest.fixture
+def shared():
+    return Path(os.environ["TAILMARGIN_SHARED"])
+
+
+@pytest.fixture(scope="session")
+def tiny_clip(tmp_path_factory):
+    """A real CLIP with one layer a tower, and the paths of its config and weights."""
+    import json
+
+    import open_clip
+    import torch
+
+    folder = tmp_path_factory.mktemp("clip")
+    config = {
+        "embed_dim": 16,
+        "vision_cfg": {"image_size": 16, "layers": 1, "width": 32, "head_width": 16, "patch_size": 8},
+        "text_cfg": {"context_length": 16, "vocab_size": 49408, "width": 32, "heads": 2, "layers": 1},
+    }
+    (folder / "tiny-clip.json").write_text(json.dumps(config))
+    open_clip.add_model_config(folder / "tiny-clip.json")
+    torch.manual_seed(0)
+    torch.save(open_clip.create_model("tiny-clip").state_dict(), folder / "weights.pt")
+    return folder / "tiny-clip.json", folder / "weights.pt"

@@ -1,0 +1,135 @@
+import gzip
+import hashlib
+import struct
+import unicodedata
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from helpers import image_folder, job
+from PIL import Image
+
+from tailmargin import InputError
+from tailmargin.data.cache import cached_features
+from tailmargin.data.features import from_arrays
+from tailmargin.data.folder import load_folder
+from tailmargin.data.images import Images
+from tailmargin.data.named import data_root, load_named
+from tailmargin.data.profiles import profile_counts
+
+
+def test_profiles_give_the_published_counts():
+    assert profile_counts("exponential", 10, 500, 100).tolist() == [500, 299, 179, 107, 64, 38, 23, 13, 8, 5]
+    assert profile_counts("exponential", 10, 5000, 100).sum() == 12406
+    assert profile_counts("modified", 10, 500, 100).tolist() == [500, 300, 220, 200, 180, 160, 140, 120, 100, 5]
+    assert profile_counts("step", 5, 40, 10).tolist() == [40, 40, 40, 4, 4]
+
+
+def test_images_as_people_have_them(tmp_path):
+    names = ["café au lait", "sea lion"]
+    root = image_folder(
+        tmp_path / "set", dict.fromkeys(names, 2), {unicodedata.normalize("NFD", names[0]): 2, names[1]: 1}
+    )
+    folder = root / "train" / names[1]
+    Image.new("L", (30, 9), 51).save(folder / "a grey.JPG")
+    Image.new("RGBA", (5, 5), (0, 0, 0, 0)).save(folder / "b clear.PNG")
+    Image.fromarray(np.full((6, 6), 13107, np.uint16)).save(folder / "c deep.png")
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    Image.fromarray(np.repeat([[0] * 8 + [255] * 8], 8, axis=0).astype(np.uint8)).save(
+        folder / "d turned.jpeg", exif=exif
+    )
+    for clutter in ("._0.png", ".DS_Store", "Thumbs.db"):
+        (folder / clutter).write_text("x")
+    (root / "train" / ".ipynb_checkpoints").mkdir()
+    data = load_folder(root)
+    assert data.class_names == names and data.counts.tolist() == [2, 6] and data.test.labels.tolist() == [0, 0, 1]
+    grey, clear, deep, turned = data.train.inputs.pixels((4, 4))[-4:].reshape(4, 4, 4, 3)
+    assert (
+        np.allclose(grey, 0.2, atol=0.01)
+        and np.allclose(deep, 0.2)
+        and clear.min() == 1
+        and turned[0].max() < 0.1 < 0.9 < turned[-1].min()
+    )
+    assert job(tmp_path / "run", "dataset=folder", f"dataset.path={root}")["class_names"] == names
+
+
+def test_differing_class_folders_never_shift_labels(tmp_path):
+    root = image_folder(tmp_path / "set", {"b": 6, "c": 6, "d": 6}, {"a": 3, "c": 3, "d": 3})
+    with pytest.warns(UserWarning) as caught:
+        results = job(tmp_path / "run", "dataset=folder", f"dataset.path={root}")
+    assert results["test"]["class_error"] == [None, 0, 0]
+    assert "left out: a" in str(caught[0].message) and "No test examples of b" in str(caught[1].message)
+
+
+@pytest.mark.parametrize(
+    ("labels", "names", "expected"),
+    [
+        ([7, 3, 7], None, ["3", "7"]),
+        (["b", "a", "b"], None, ["a", "b"]),
+        ([1.0, 0.0, 1.0], ["no", "yes"], ["no", "yes"]),
+    ],
+)
+def test_any_labels_in_arrays(labels, names, expected):
+    arrays = {"X_train": np.eye(3), "y_train": labels, "X_test": np.eye(3)[:1], "y_test": labels[:1]}
+    data = from_arrays({**arrays, **({"class_names": names} if names else {})}, "x")
+    assert (data.class_names, data.train.labels.tolist(), data.test.labels.tolist()) == (expected, [1, 0, 1], [1])
+
+
+@pytest.fixture
+def mirror(tmp_path, monkeypatch):
+    """A folder that torchvision downloads MNIST from."""
+    from torchvision.datasets import MNIST, utils
+
+    folder, resources = tmp_path / "mirror", []
+    folder.mkdir()
+    for prefix in ("train", "t10k"):
+        for name, content in (
+            (f"{prefix}-images-idx3-ubyte.gz", struct.pack(">4i", 2051, 20, 28, 28) + bytes(20 * 784)),
+            (f"{prefix}-labels-idx1-ubyte.gz", struct.pack(">2i", 2049, 20) + bytes(range(10)) * 2),
+        ):
+            (folder / name).write_bytes(gzip.compress(content))
+            resources.append((name, hashlib.md5((folder / name).read_bytes()).hexdigest()))
+    monkeypatch.setattr(MNIST, "mirrors", [f"{folder.as_uri()}/"])
+    monkeypatch.setattr(MNIST, "resources", resources)
+    monkeypatch.setattr(utils, "_get_redirect_url", lambda url, **_: url)
+    return folder
+
+
+def test_download_once_then_notice_damage(mirror):
+    assert load_named("mnist").counts.tolist() == [2] * 10
+    mirror.rename(mirror.with_name("gone"))
+    assert load_named("mnist").counts.sum() == 20
+    file = data_root() / "MNIST/raw/train-images-idx3-ubyte"
+    file.write_bytes(file.read_bytes()[:999])
+    with pytest.raises(InputError, match=r"MNIST/raw are truncated"):
+        load_named("mnist")
+
+
+def test_a_failed_download_says_where_to_put_the_data(mirror, tmp_path):
+    mirror.rename(mirror.with_name("gone"))
+    message = job(tmp_path / "run", "dataset=mnist", succeeds=False)
+    assert str(data_root() / "MNIST/raw") in message and "TAILMARGIN_DATA" in message
+
+
+def test_cache_encodes_each_image_once_and_repairs_itself(tmp_path):
+    images, calls = Images(np.random.default_rng(0).integers(0, 255, (30, 4, 4), dtype=np.uint8)), []
+
+    def encode(batch):
+        calls.append(len(batch))
+        return batch.items.reshape(len(batch), -1).astype(np.float32)
+
+    def features(rows, fingerprint="a"):
+        found = cached_features(images[np.array(rows)], fingerprint, encode)
+        assert (found == images.items[rows].reshape(len(rows), -1)).all()
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(features, [list(range(20))] * 4))
+    features(list(range(29, 9, -1)))
+    features([3], "other weights")
+    assert calls == [20, 10, 1]
+    largest = max(tmp_path.rglob("*.npz"), key=lambda path: path.stat().st_size)
+    largest.write_bytes(largest.read_bytes()[:-300])
+    with pytest.warns(UserWarning, match="rebuilt"):
+        features(list(range(30)))
+    assert calls[3:] == [20]

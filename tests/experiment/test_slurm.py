@@ -1,0 +1,40 @@
+import subprocess
+
+import pytest
+from helpers import DIGITS, UNEVEN, command, job, sweep_results, train, wait_for
+
+pytestmark = [pytest.mark.slurm, pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")]
+
+
+def queue(field):
+    return subprocess.check_output(["squeue", "-h", "-o", field], text=True).strip()
+
+
+def test_a_sweep_gives_the_local_results_and_a_report(tmp_path):
+    train(tmp_path, "launcher=slurm", *DIGITS, "-m", "loss.gamma=0,1")
+    found = [results["test"] for results in sweep_results(tmp_path)]
+    assert len(list(tmp_path.rglob("report.html"))) == 1
+    assert found == [job(tmp_path / str(gamma), *DIGITS, f"loss.gamma={gamma}")["test"] for gamma in (0, 1)]
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+def test_a_preempted_job_is_requeued_and_resumes(tmp_path, devices):
+    overrides = [*UNEVEN, "solver=gd", "solver.tol=1e-12", "trainer.max_epochs=30"]
+    arguments = command(
+        *overrides, "launcher=slurm", "trainer=ddp", f"trainer.devices={devices}", "logger=csv", "hydra.sweep.dir=sweep"
+    )
+    with subprocess.Popen(arguments, cwd=tmp_path) as process:
+        try:
+            wait_for(lambda: list(tmp_path.glob("sweep/*/last.ckpt")))
+            assert queue("%C") == "2" or devices == 1
+            subprocess.run(["scancel", "--signal=USR2", number := queue("%A")], check=True)
+            wait_for(lambda: queue("%T") == "PENDING")
+            subprocess.run(
+                ["scontrol", "update", f"JobId={number}", "StartTime=now"], check=True
+            )  # Slurm would wait two minutes
+            assert process.wait(400) == 0
+        finally:
+            process.kill()
+    (results,) = sweep_results(tmp_path / "sweep")
+    assert any("resuming from" in path.read_text() for path in tmp_path.glob("sweep/.submitit/*/*.err"))
+    assert results["solver"]["steps"] == 3000 and results["test"] == job(tmp_path / "local", *overrides)["test"]

@@ -1,0 +1,162 @@
+"""Ways to run the product, and references that share no code with it."""
+
+import csv
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from scipy.stats import multivariate_normal
+
+ROOT = Path(__file__).parents[1]
+DIGITS = ["dataset=digits", "dataset.counts=[80,60,40,30,20,12,9,7,5,3]"]
+UNEVEN = [
+    "dataset=digits",
+    "dataset.classes=[0,1,2,3,4,5]",
+    "dataset.counts=[40,27,17,10,5,2]",
+    "dataset.test_counts=[50,50,50,50,50,49]",
+]
+
+
+def command(*arguments):
+    return [sys.executable, str(ROOT / "train.py"), *map(str, arguments)]
+
+
+def train(cwd, *arguments, succeeds=True):
+    """train.py in a process of its own."""
+    done = subprocess.run(command(*arguments), cwd=cwd, capture_output=True, text=True, timeout=900)
+    assert (done.returncode == 0) == succeeds, done.stdout + done.stderr
+    return done
+
+
+def job(folder, *overrides, succeeds=True, sweep=None):
+    """One job in this process. Returns its results, or its error message."""
+    from tailmargin.experiment.config import compose
+    from tailmargin.experiment.job import run_job
+
+    overrides = ["logger=csv", *map(str, overrides)]
+    folder.mkdir(parents=True, exist_ok=True)
+    assert run_job(compose(overrides), folder, overrides, sweep) == succeeds, load(folder / "run.json")["error"]
+    assert (folder / "results.json").exists() == succeeds
+    return load(folder / "results.json") if succeeds else load(folder / "run.json")["error"]
+
+
+def clip_overrides(tiny_clip, group="backbone"):
+    return [f"{group}=clip", f"{group}.model={tiny_clip[0]}", f"{group}.weights={tiny_clip[1]}"]
+
+
+def load(path):
+    def refuse(constant):
+        raise AssertionError(f"{path} is not strict JSON: {constant}")
+
+    return json.loads(path.read_text(), parse_constant=refuse)
+
+
+def sweep_results(folder):
+    return sorted(map(load, folder.rglob("results.json")), key=lambda results: results["config"]["loss"]["gamma"])
+
+
+def read_csv(path):
+    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
+
+
+def wait_for(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+
+
+def wandb_runs(folder):
+    """Each offline run's name, id, group, job type, config, history, summary and exit code."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    def items(update):
+        return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in update}
+
+    runs = []
+    for path in sorted(folder.rglob("offline-run-*/run-*.wandb")):
+        run = {"history": [], "summary": {}, "exit": None}
+        for payload in _leveldb_records(path.read_bytes()):
+            record = Record.FromString(payload)
+            kind = record.WhichOneof("record_type")
+            if kind == "run":
+                run.update(
+                    name=record.run.display_name,
+                    id=record.run.run_id,
+                    group=record.run.run_group,
+                    type=record.run.job_type,
+                    config=items(record.run.config.update),
+                )
+            elif kind == "history":
+                run["history"].append(items(record.history.item))
+            elif kind == "summary":
+                run["summary"].update(items(record.summary.update))
+            elif kind == "exit":
+                run["exit"] = record.exit.exit_code
+        runs.append(run)
+    return runs
+
+
+def _leveldb_records(data, block=32768):
+    position, pieces = 7, b""
+    while position + 7 <= len(data):
+        if block - position % block < 7:
+            position += block - position % block
+            continue
+        length, kind = int.from_bytes(data[position + 4 : position + 6], "little"), data[position + 6]
+        pieces += data[position + 7 : position + 7 + length]
+        position += 7 + length
+        if kind in (1, 4) and position <= len(data):
+            yield pieces
+            pieces = b""
+
+
+def image_folder(root, train, test, size=(12, 12)):
+    """Each class is a colour with noise. `train` and `test` map class names to counts."""
+    rng = np.random.default_rng(0)
+    colours = {name: rng.uniform(40, 215, 3) for name in sorted({*train, *test})}
+    for split, counts in (("train", train), ("test", test)):
+        for name, count in counts.items():
+            (root / split / name).mkdir(parents=True)
+            for index in range(count):
+                pixels = (colours[name] + rng.normal(0, 8, (*size, 3))).clip(0, 255).astype(np.uint8)
+                Image.fromarray(pixels).save(root / split / name / f"{index}.png")
+    return root
+
+
+def cvxpy_margin(features, y, margins, temperatures, rho):
+    """The margin problem typed in from its definition. Returns the objective, weights and bias."""
+    import cvxpy as cp
+
+    c = len(margins)
+    weights, scaled_bias = cp.Variable((features.shape[1], c)), cp.Variable(c)
+
+    def score(rows, k):
+        return (features[rows] @ weights[:, k] + scaled_bias[k] * rho**-0.5) / temperatures[k]
+
+    constraints = [
+        (score(y == own, own) - score(y == own, k)) / margins[own] >= 1
+        for own in range(c)
+        for k in range(c)
+        if k != own
+    ]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(weights) + cp.sum_squares(scaled_bias)), constraints)
+    problem.solve(solver="CLARABEL", tol_gap_rel=1e-12, tol_gap_abs=1e-14, tol_feas=1e-12)
+    return problem.value, weights.value, scaled_bias.value * rho**-0.5
+
+
+def scipy_class_errors(mean, covariance, classes=None, tolerance=5e-5):
+    errors = []
+    for y in range(len(mean)) if classes is None else classes:
+        differences = np.delete(np.eye(len(mean))[y] - np.eye(len(mean)), y, axis=0)
+        spread = differences @ covariance @ differences.T
+        scale = np.sqrt(np.diag(spread))
+        normal = multivariate_normal(
+            cov=spread / np.outer(scale, scale), allow_singular=True, seed=0, abseps=tolerance, releps=0
+        )
+        errors.append(1 - normal.cdf(differences @ mean[y] / scale))
+    return np.array(errors)

@@ -1,0 +1,70 @@
+import copy
+import json
+import re
+
+import numpy as np
+import pytest
+from helpers import job, read_csv
+
+from tailmargin import InputError
+from tailmargin.report.write import write_report
+
+NAMES = ["<script>alert(1)</script>", "=1+1", "50% & $x_1$", r"\input{a}"]
+
+
+@pytest.fixture
+def runs(tmp_path):
+    base = job(tmp_path / "base", "solver=exact")
+    for loss, gamma, seed in ((loss, gamma, seed) for loss in ("ma", "cdt") for gamma in (0, 1) for seed in range(3)):
+        results = copy.deepcopy({**base, "class_names": NAMES})
+        results["config"]["loss"].update(name=loss, gamma=gamma)
+        results["config"]["seed"] = results["config"]["dataset"]["seed"] = seed
+        results["test"]["worst_class_error"] = 0.9 - gamma * (0.5 if loss == "ma" else 0.2) + seed / 100
+        (folder := tmp_path / f"sweep/{loss}{gamma}{seed}").mkdir(parents=True)
+        (folder / "results.json").write_text(json.dumps(results))
+    return tmp_path / "sweep"
+
+
+def test_finds_what_was_varied_and_averages_over_seeds(runs):
+    comparison, _ = write_report(runs)
+    rows = read_csv(runs / "report/summary.csv")
+    assert (comparison.varied, comparison.axis) == (["loss", "loss.gamma"], "loss.gamma")
+    assert [(row["loss"], row["loss.gamma"], row["runs"], row["note"]) for row in rows] == [
+        ("cdt", "0", "3", ""),
+        ("cdt", "1", "3", ""),
+        ("ma", "0", "3", ""),
+        ("ma", "1", "3", "oracle"),
+    ]
+    assert np.allclose([float(rows[3][f"test/worst_class_error{end}"]) for end in ("", "_std")], [0.41, 0.01])
+    assert all(
+        (runs / f"report/errors.{kind}").read_bytes().startswith(magic)
+        for kind, magic in (("png", b"\x89PNG"), ("pdf", b"%PDF"))
+    )
+
+
+def test_class_names_stay_text_and_the_page_loads_nothing(runs):
+    write_report(runs)
+    page, latex = (runs / "report.html").read_text(), (runs / "report/classes.tex").read_text()
+    assert (
+        "<script" not in page and "&lt;script&gt;" in page and set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+    )
+    assert r"50\% \& \$x\_1\$" in latex and r"\input" not in latex
+    assert read_csv(runs / "report/classes.csv")[1]["class"] == "'=1+1"
+
+
+def test_unusable_runs_are_listed(runs, capsys):
+    (runs / "ma00/results.json").write_text("{")
+    (runs / "ma01/results.json").write_text('{"format_version": 1}')
+    (runs / "ma10/results.json").write_text('{"format_version": 99}')
+    (runs / "waiting/.hydra").mkdir(parents=True)
+    assert len(write_report(runs)[0].runs) == 9
+    printed = capsys.readouterr().out
+    assert (
+        all(f"Left out {name}" in printed for name in ("ma00", "ma01", "ma10", "waiting: unfinished"))
+        and "Upgrade" in printed
+    )
+
+
+def test_an_empty_folder_is_an_error(tmp_path):
+    with pytest.raises(InputError, match="no finished run"):
+        write_report(tmp_path)
