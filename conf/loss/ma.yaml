@@ -3,3 +3,4 @@ defaults:
   - _self_
 
 name: ma
+choose_method: true

@@ -14,9 +14,10 @@ import tailmargin as tm
 from tailmargin.files import read_json, write_json
 
 
-def measure(name: str, shape: str, seed: int, method: str, embeddings: Path, out: Path) -> dict[str, Any]:
+def measure(name: str, shape: str, seed: int, method: str, embeddings: Path | None, out: Path) -> dict[str, Any]:
     """Peers' records are reused; tailmargin's own are measured every time."""
-    path = out / f"{name}-{shape}-{seed}-{method}.json"
+    source = embeddings.stem if embeddings and name == "cifar10" else name
+    path = out / f"{source}-{shape}-{seed}-{method}.json"
     if method in PEERS and path.exists():
         return read_json(path, 1)
     problem = table_problem(name, seed) if name in TABLES else image_problem(name, shape, seed, embeddings)

@@ -38,15 +38,15 @@ class Problem:
 
 
 @cache
-def _images(name: str, embeddings: Path) -> Dataset:
-    return load_features(embeddings) if name == "cifar10" else load_named(name)
+def _images(name: str, embeddings: Path | None) -> Dataset:
+    return load_features(embeddings) if name == "cifar10" and embeddings else load_named(name)
 
 
 def _rows(inputs: Array | Images) -> Array:
     return inputs.pixels(inputs.natural_size()) if isinstance(inputs, Images) else inputs
 
 
-def image_problem(name: str, shape: str, seed: int, embeddings: Path) -> Problem:
+def image_problem(name: str, shape: str, seed: int, embeddings: Path | None) -> Problem:
     counts = SHAPES[shape]
     order = np.random.default_rng([seed, list(SHAPES).index(shape)]).permutation(10)[: len(counts)]
     data = _images(name, embeddings).keep(order.tolist())

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tailmargin.adjustment import Adjustment
     from tailmargin.errors import Errors
+    from tailmargin.estimator import TailMarginClassifier, worst_class_error
     from tailmargin.exceptions import ConvergenceWarning, InputError, NotSeparableError
     from tailmargin.margin.solver import MarginFit, MarginSolver, solve_margin
     from tailmargin.theory.mixture import Mixture
@@ -25,15 +26,18 @@ __all__ = [
     "MarginSolver",
     "Mixture",
     "NotSeparableError",
+    "TailMarginClassifier",
     "predict_errors",
     "simulate_errors",
     "solve_margin",
     "tune",
+    "worst_class_error",
 ]
 
 _MODULES = {
     "adjustment": ["Adjustment"],
     "errors": ["Errors"],
+    "estimator": ["TailMarginClassifier", "worst_class_error"],
     "exceptions": ["ConvergenceWarning", "InputError", "NotSeparableError"],
     "margin.solver": ["MarginFit", "MarginSolver", "solve_margin"],
     "theory.mixture": ["Mixture"],

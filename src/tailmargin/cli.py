@@ -66,6 +66,12 @@ def _parser() -> argparse.ArgumentParser:
         "--ignore", nargs="+", default=[], metavar="COLUMN", help="columns that are not features, such as an id"
     )
     fit.add_argument("--kernel", choices=("rbf", "linear"), default="rbf")
+    fit.add_argument(
+        "--scale",
+        choices=("auto", "always", "never"),
+        default="auto",
+        help="whether to standardise the columns (default: if their scales differ)",
+    )
 
     predict = command("predict", "write the predicted labels as CSV to standard output")
     predict.add_argument("model", type=Path, metavar="MODEL")

@@ -1,8 +1,11 @@
 import gzip
 import hashlib
 import struct
+import threading
 import unicodedata
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
@@ -78,8 +81,8 @@ def test_any_labels_in_arrays(labels, names, expected):
 
 @pytest.fixture
 def mirror(tmp_path, monkeypatch):
-    """A folder that torchvision downloads MNIST from."""
-    from torchvision.datasets import MNIST, utils
+    """A folder that torchvision downloads MNIST from, over loopback."""
+    from torchvision.datasets import MNIST
 
     folder, resources = tmp_path / "mirror", []
     folder.mkdir()
@@ -90,10 +93,14 @@ def mirror(tmp_path, monkeypatch):
         ):
             (folder / name).write_bytes(gzip.compress(content))
             resources.append((name, hashlib.md5((folder / name).read_bytes()).hexdigest()))
-    monkeypatch.setattr(MNIST, "mirrors", [f"{folder.as_uri()}/"])
+    server = ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder))
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(MNIST, "mirrors", [f"http://127.0.0.1:{server.server_port}/"])
     monkeypatch.setattr(MNIST, "resources", resources)
-    monkeypatch.setattr(utils, "_get_redirect_url", lambda url, **_: url)
-    return folder
+    yield folder
+    server.shutdown()
+    server.server_close()
 
 
 def test_download_once_then_notice_damage(mirror):

@@ -31,7 +31,8 @@ def settings(backbone, tiny_clip):
         f"backbone={backbone}",
         "solver=gd",
         "backbone.rho=2",
-        "solver.steps_per_epoch=30",
+        # Polyak's steps are chaotic, so rounding differences grow with each.
+        f"solver.steps_per_epoch={10 if backbone == 'linear' else 30}",
         "solver.tol=1e-12",
         f"solver.step={'polyak' if backbone == 'linear' else 'accelerated'}",
     ]

@@ -50,11 +50,12 @@ def test_jobs_share_the_kernel_and_order_does_not_matter(tmp_path, monkeypatch):
         ["solver=exact", "loss=la"],
         ["backbone=rbf", "dataset.test_counts=50"],
         [*DIGITS, "loss=undersample", "backbone=linear", "solver=cvxpy"],
-        [*DIGITS, "solver=gd", "trainer.max_epochs=1", "solver.tol=1"],
+        [*DIGITS, "solver=gd", "trainer.max_epochs=1"],
         [*DIGITS, "loss=ma_la", "loss.gamma=0.5", "backbone.ridge=0.1"],
     ],
     ids=lambda overrides: " ".join(overrides[-2:]),
 )
+@pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
 def test_evaluate_scores_the_saved_model(tmp_path, overrides):
     results = job(tmp_path, *overrides)
     assert evaluate(tmp_path)["test"] == results["test"]

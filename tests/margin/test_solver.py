@@ -102,6 +102,12 @@ def rbf_problem(rows=240):
     return np.exp(-cdist(X, X, "sqeuclidean")), y
 
 
+def many_slack():
+    """Too many slack constraints for pivoting, so splitting solves it."""
+    X, y = blobs([200, 150, 100, 50, 20, 5], 30, spread=1)
+    return np.exp(-cdist(X, X, "sqeuclidean") / 2), y
+
+
 def test_ridge_is_the_shifted_kernel():
     X, y = blobs([30, 20, 10], 2, spread=0.3)
     fit = tm.solve_margin(X @ X.T, y, rho=1.0, ridge=0.1)
@@ -124,22 +130,22 @@ def test_conflicting_duplicates_are_named():
 
 
 def test_stopping_short_is_reported_with_a_true_bound():
-    K, y = rbf_problem()
+    K, y = many_slack()
     optimum = tm.solve_margin(K, y, rho=1.0).objective
     with pytest.warns(tm.ConvergenceWarning, match="gap"):
-        fit = tm.solve_margin(K, y, rho=1.0, max_iter=5)
+        fit = tm.solve_margin(K, y, rho=1.0, max_iter=12)
     assert not fit.converged and fit.objective * (1 - fit.gap) <= optimum <= fit.objective
 
 
 def test_a_sweep_shares_work_and_order_does_not_matter():
-    K, y = rbf_problem()
+    K, y = many_slack()
     adjustments = [tm.Adjustment(np.bincount(y) ** -gamma) for gamma in np.linspace(0, 1, 11)]
     alone = [tm.solve_margin(K, y, adjustment, 1.0) for adjustment in adjustments]
     solver = tm.MarginSolver(K, y)
     swept = [solver.solve(adjustment, 1.0) for adjustment in adjustments[::-1]][::-1]
     assert [fit.objective for fit in swept] == pytest.approx([fit.objective for fit in alone], rel=2e-6)
     assert sum(fit.iterations for fit in swept) < sum(fit.iterations for fit in alone)
-    assert solver.solve(tm.Adjustment(offsets=[0, 1, 2, 3]), 1.0) is swept[0]
+    assert solver.solve(tm.Adjustment(offsets=range(6)), 1.0) is swept[0]
 
 
 def test_the_large_kernel_path_gives_the_same_answer(monkeypatch):

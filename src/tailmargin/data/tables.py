@@ -3,9 +3,10 @@
 import difflib
 import unicodedata
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -46,11 +47,19 @@ class Table:
     columns: list[str]
     rows: Rows
     decimal: str | None = None
+    positional: bool = False  # the columns of a matrix, which have no names of their own
+
+    @cached_property
+    def _places(self) -> dict[str, list[int]]:
+        places = defaultdict(list)
+        for index, column in enumerate(self.columns):
+            places[_key(column)].append(index)
+        return dict(places)
 
     def find(self, name: str) -> int:
         """A column by name, or failing that by a name that differs only in case and spacing."""
-        exact = [index for index, column in enumerate(self.columns) if column == _text(name)]
-        matches = exact or [index for index, column in enumerate(self.columns) if _key(column) == _key(name)]
+        similar = self._places.get(_key(name), [])
+        matches = [index for index in similar if self.columns[index] == _text(name)] or similar
         if len(matches) > 1:
             raise InputError(f"{self.path} has {len(matches)} columns named {name!r}. Rename all but one.")
         if not matches:
@@ -179,6 +188,5 @@ def _from_arrays(path: Path, label: str | None) -> Table:
             f"{path} must hold a matrix named X, or one array of equal length for each column; "
             f"it has {', '.join(arrays)}."
         )
-    return Table(
-        path, list(columns), list(enumerate(map(list, zip(*(column.tolist() for column in columns.values()))), start=1))
-    )
+    cells = map(list, zip(*(column.tolist() for column in columns.values())))
+    return Table(path, list(columns), list(enumerate(cells, start=1)), positional=key is not None)

@@ -138,13 +138,14 @@ def _check_loss(config: Config) -> None:
     loss, name, solver = config["loss"], config["loss"]["name"], config["solver"]["name"]
     if "rule" in loss:
         return
-    for key in set(loss) - {"name", "tuning", "objective"}:
+    for key in set(loss) - {"name", "tuning", "objective", "choose_method"}:
         loss[key] = number(f"loss.{key}", loss[key])
     if name in NO_MARGIN_FORM and solver != "gd":
         raise InputError(f"loss={name} has no margin form, so solver={solver} cannot train it. Use solver=gd.")
     if choice("loss", name, (*METHODS, *NO_MARGIN_FORM, "vs", "undersample")) not in METHODS:
         return
     choice("loss.objective", loss["objective"], OBJECTIVES)
+    choice("loss.choose_method", loss["choose_method"], (True, False))
     tuning = choice("loss.tuning", loss["tuning"], ("theory", "standard", "optimal", "auto"))
     if tuning == "optimal" and (config["dataset"]["name"], config["backbone"]["name"]) != ("gmm", "linear"):
         raise InputError(

@@ -10,6 +10,7 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.data.images import Images
 from tailmargin.errors import Errors
 from tailmargin.exceptions import NotSeparableError
+from tailmargin.experiment.auto import tune_automatically
 from tailmargin.experiment.config import NETWORKS, NO_MARGIN_FORM, Config, essence
 from tailmargin.experiment.data import Data, load_data
 from tailmargin.experiment.folder import INDICES, RunFolder
@@ -40,8 +41,6 @@ def run(config: Config, job: Job) -> dict[str, Any]:
         model = _trained(config, adjustment, lambda: train_network(config, network, data, adjustment, job, lines))
     else:
         if config["loss"].get("tuning") == "auto":
-            from tailmargin.experiment.auto import tune_automatically
-
             config, adjustment, extras = tune_automatically(config, data)
         else:
             adjustment = make_adjustment(config, data)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from tailmargin.auto.search import describe
 from tailmargin.errors import OBJECTIVES
 from tailmargin.terminal import print_table
 
@@ -26,6 +27,8 @@ def print_results(results: dict[str, Any]) -> None:
         for key, label in zip(OBJECTIVES, ("worst-class error", "balanced error", "macro F1"))
     ]
     print_table(header, [*rows, [""], *totals])
+    if results.get("auto"):
+        print(f"auto chose {describe(results['auto'])}.")
     solver = results["solver"]
     facts = [f"{solver['name']} took {solver['seconds']:.2f} s"]
     for key, text in (

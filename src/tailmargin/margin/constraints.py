@@ -36,7 +36,7 @@ class Constraints:
         moved = -1
         for _ in range(self.shape[0]):
             above = scaled > level
-            if moved == (moved := np.count_nonzero(above)):
+            if moved == (moved := int(np.count_nonzero(above))):
                 break
             mask = above.astype(float)
             mean = (pull + np.einsum("kn,kn->n", weighted, mask)) / (

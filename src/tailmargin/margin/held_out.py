@@ -19,7 +19,7 @@ _MOST_ITERATIONS = 200
 
 
 def held_out_scores(
-    kernel: KernelFactor, labels: Array, folds: Array, adjustments: Sequence[Adjustment], rho: float, tol: float = 3e-4
+    kernel: KernelFactor, labels: Array, folds: Array, adjustments: Sequence[Adjustment], rho: float, tol: float = 1e-3
 ) -> Array:
     """Scores (N, c), before offsets. Those of fold `f` come from training on the rest with `adjustments[f]`.
 
@@ -28,7 +28,7 @@ def held_out_scores(
     c, rows = len(adjustments[0].margins), kernel.rows
     limits = [Constraints(labels, each.margins, each.temperatures) for each in adjustments]
     left_out = np.arange(len(limits))[:, None, None] == folds
-    shift = kernel.scale
+    shift = max(kernel.scale - float(kernel.matrix.mean()), 1e-3 * kernel.scale)
     resolvent = kernel.resolvent(shift, np.float32)
     state = np.zeros((len(limits), c, rows))
     anderson, result = Anderson(state.size), np.full((rows, c), np.nan)

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -66,7 +66,9 @@ def band(ax: Axes, x: ArrayLike, mean: ArrayLike, spread: ArrayLike, colour: str
 
 def legend(figure: Figure, entries: dict[str, tuple[str, str]], key: bool = True, columns: int = 4) -> None:
     """`entries` maps a label to its colour and line style. `key` explains bands and lines."""
-    handles: list[Any] = [Line2D([], [], color=colour, linestyle=style) for colour, style in entries.values()]
+    handles: list[Any] = [
+        Line2D([], [], color=colour, linestyle=cast(Any, style)) for colour, style in entries.values()
+    ]
     labels = [literal(label) for label in entries]
     if key:
         handles += [

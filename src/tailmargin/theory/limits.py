@@ -25,8 +25,10 @@ def _tail(gaps: Array) -> Array:
 def mm_limit(mixture: Mixture, rho: float = math.inf) -> Array:
     """Maximum margin (`eq:mm_wce_lower_bound`). With a bias, the larger of two classes always wins."""
     n, s = mixture.counts, mixture.signals
-    errors = _tail((s * n)[:, None] / np.sqrt(n[:, None] + n))
-    return errors if math.isinf(bias_penalty(rho)) else np.where(n[:, None] == n, errors, n[:, None] < n)
+    # Between classes of equal size, what is left of the bias is of the order of the noise.
+    drift = -s * n**2.0 / (n.sum() + bias_penalty(rho))
+    errors = _tail(((s * n + drift)[:, None] - drift) / np.sqrt(n[:, None] + n))
+    return errors if math.isinf(rho) else np.where(n[:, None] == n, errors, n[:, None] < n)
 
 
 def ma_limit(mixture: Mixture, rho: float = math.inf) -> Array:
@@ -64,7 +66,10 @@ def fixed_limit(mixture: Mixture, adjustment: Adjustment, rho: float = math.inf)
     """
     n = mixture.counts
     coef, bias = solve_reduced(np.diag(1 / n), adjustment, bias_penalty(rho))
-    errors = Scores(mixture.signals[:, None] * coef, coef / np.sqrt(n)[:, None]).pairwise_errors()
+    # Where biases tie, their rate of change with dim^-1/2 is of the order of the noise.
+    step = 1e-7 / max(float((mixture.signals * n).max()), 1.0)
+    drift = (solve_reduced(np.diag(1 / n + step * mixture.signals), adjustment, rho)[1] - bias) / step
+    errors = Scores(mixture.signals[:, None] * coef + drift, coef / np.sqrt(n)[:, None]).pairwise_errors()
     bias = bias - adjustment.offsets
     lead = bias[:, None] - bias
     return np.where(np.abs(lead) <= 1e-12 * np.abs(coef / n[:, None]).max(), errors, lead < 0)

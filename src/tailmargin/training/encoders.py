@@ -162,6 +162,12 @@ def _timm(name: str, weights: str | None, size: int | None) -> Encoder:
     elif weights and weights != "default":
         source = {"pretrained_cfg": weights}
     model = timm.create_model(name, pretrained=True, num_classes=0, **source)
+    if "pretrained_cfg_overlay" in source:
+        # Without the head, timm accepts a file that lacks any layers. Those left random differ between two loads.
+        again = timm.create_model(name, pretrained=True, num_classes=0, **source).state_dict()
+        for layer, tensor in model.state_dict().items():
+            if not torch.allclose(tensor, again[layer], equal_nan=True):
+                raise ValueError(f"the file has no {layer}")
     settings = timm.data.resolve_model_data_config(model)
     if size is not None:
         settings["input_size"] = (3, size, size)

@@ -12,8 +12,8 @@ from tailmargin.report.figures.grid import Request, write
 from tailmargin.report.style import PALETTE, panels
 from tailmargin.theory.rules import standard_rule
 
-# The paper gives the means but not the class sizes.
-_PROBLEMS = {"boundaries_2": ([[2, 2], [-1, 2]], [100, 5]), "boundaries_3": ([[3, 0], [0, 3], [3, 3]], [100, 30, 5])}
+# The paper gives the means but not the class sizes. Whether CDT misfits the training set depends on them.
+_PROBLEMS = {"boundaries_2": ([[2, 2], [-1, 2]], [100, 5]), "boundaries_3": ([[3, 0], [0, 3], [3, 3]], [5, 30, 100])}
 _GAMMAS = (0, 0.25, 0.5, 1)
 
 

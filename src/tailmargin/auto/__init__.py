@@ -1,0 +1,1 @@
+"""Settings and error estimates from the training data alone."""
