@@ -27,7 +27,7 @@ class EstimatedErrors(Errors):
 
 
 def estimate_errors(scores: Array, labels: Array, offsets: Array) -> EstimatedErrors:
-    """`scores` are held out, or NaN for the only example of a class, whose interval is then all of 0 to 1."""
+    """`scores` are held out. A class of one example cannot be, so its interval is all of 0 to 1."""
     counts = np.bincount(labels)
     c = len(counts)
     if counts.max() == 1:

@@ -26,13 +26,15 @@ def minimised(cost: Callable[[Array], tuple[float, Array]], start: Array) -> Arr
 
 
 class Evidence:
-    """`scores` (N, c) are held out, or NaN for the only example of a class. Offsets are in multiples of `unit`, the
-    scores' spread within a class. A class of `n` examples is smoothed by `smoothing·n^-0.3` of that."""
+    """`scores` (N, c) are held out. Offsets are in multiples of `unit`, the scores' spread within a class.
+
+    A class of `n` examples is smoothed by `smoothing·n^-0.3` of that.
+    """
 
     def __init__(self, scores: Array, labels: Array, smoothing: float) -> None:
         self.labels, self.counts = labels, np.bincount(labels)
         self.shares = np.eye(len(self.counts))[labels] / self.counts
-        scores = _with_lone_examples(scores - scores.mean(axis=1, keepdims=True), labels)
+        scores = scores - scores.mean(axis=1, keepdims=True)
         residuals = scores - (self.shares.T @ scores)[labels]
         spread = np.sqrt((residuals**2).sum() / max(len(labels) - len(self.counts), 1) / (len(self.counts) - 1))
         self.unit = max(float(spread), 1e-3 * float(np.abs(scores).max())) or 1.0
@@ -75,16 +77,3 @@ class Evidence:
         """How much of each class's probit error is put down to its sample, if the others count as `prior` examples."""
         errors, trust = probit(1 - np.diag(self.confusion(self.level)[0])), self.counts / (self.counts + prior)
         return (1 - trust) * (errors - np.average(errors, weights=trust))
-
-
-def _with_lone_examples(scores: Array, labels: Array) -> Array:
-    """A lone example cannot be held out. It gets the mean scores, and a lead for its class as the theory has it: that
-    of the smallest other class, scaled by the root of their sizes."""
-    counts, known = np.bincount(labels), ~np.isnan(scores[:, 0])
-    if known.all():
-        return scores
-    mean = np.average(scores[known], axis=0, weights=1 / counts[labels[known]])
-    model = np.where(counts > 1, counts, np.inf).argmin()
-    own = scores[labels == model, model]
-    lead = max(own.mean() - mean[model], own.std()) / np.sqrt(counts[model])
-    return np.where(known[:, None], scores, mean + lead * np.eye(len(counts))[labels])

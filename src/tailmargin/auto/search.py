@@ -57,7 +57,7 @@ def spread(K: Array) -> float:
 def cross_validate(
     kernel: KernelFactor, labels: Array, rule: Callable[[Array], Adjustment], rho: float, seed: int
 ) -> Array:
-    """Held-out scores from stratified folds, with NaN for the only example of a class. `rule` takes class sizes."""
+    """Held-out scores from stratified folds, or NaN if no class has two examples. `rule` takes class sizes."""
     order = np.random.default_rng(seed).permutation(np.flatnonzero(np.bincount(labels)[labels] > 1))
     count, folds = min(_FOLDS, len(order)), np.full(len(labels), -1)
     if not count:
@@ -72,7 +72,8 @@ def cross_validate(
 class Search:
     """`kernel` gives the Gram matrix at a width, and should keep the last one.
 
-    `widths` are those to try, the default first. `method` is one of `METHODS`, or auto. A `ridge` of None is chosen too.
+    `widths` are those to try, the default first. `method` is one of `METHODS`, or auto.
+    A `ridge` of None is chosen too.
     """
 
     kernel: Callable[[float | None], Array]

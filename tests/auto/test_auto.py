@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+from helpers import DIGITS, job
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import approx_fprime
+from scipy.spatial.distance import cdist
+from scipy.stats import binomtest, norm
+
+import tailmargin as tm
+from tailmargin.auto.estimate import _wilson, estimate_errors
+from tailmargin.auto.offsets import ExpectedCost
+from tailmargin.auto.scaling import column_scales
+from tailmargin.errors import OBJECTIVES
+from tailmargin.experiment.evaluate import evaluate
+from tailmargin.margin import held_out
+from tailmargin.margin.factor import KernelFactor
+
+
+def gaussian_scores(counts, leads, seed):
+    y = np.repeat(range(len(counts)), counts)
+    return np.random.default_rng(seed).normal(size=(len(y), len(counts))) + np.diag(leads)[y], y
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 10**6), st.sampled_from([0.1, 1.0, np.inf]), st.sampled_from([200, 0]))
+def test_held_out_scores_are_those_of_training_without_the_fold(seed, rho, iterations):
+    rng = np.random.default_rng(seed)
+    y = np.repeat(range(3), [30, 12, 6])
+    X = rng.normal(size=(len(y), 5)) + np.eye(5)[y]
+    K, folds = np.exp(-cdist(X, X, "sqeuclidean") / 8), np.append(-1, np.arange(len(y) - 1) % 3)
+    adjustments = [tm.Adjustment(*rng.uniform(0.3, 1, (2, 3))) for _ in range(3)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(held_out, "_MOST_ITERATIONS", iterations)
+        scores = held_out.held_out_scores(KernelFactor(K, 0.1), y, folds, adjustments, rho, tol=1e-8)
+    for fold, adjustment in enumerate(adjustments):
+        kept = folds != fold
+        fit = tm.solve_margin(K[kept][:, kept], y[kept], adjustment, rho, 0.1, tol=1e-9)
+        assert scores[~kept] == pytest.approx(K[~kept][:, kept] @ fit.coef + fit.bias, abs=2e-3)
+
+
+def test_a_lone_example_gets_the_scores_of_its_classmates():
+    rng = np.random.default_rng(0)
+    y, means = np.repeat(range(3), [40, 40, 1]), 20 * np.eye(3, 2000)
+    X, mates = (means[labels] + rng.normal(size=(len(labels), 2000)) for labels in (y, [2] * 200))
+    folds, plain = np.append(np.arange(80) % 5, -1), tm.Adjustment(1 / np.bincount(y))
+    scores = held_out.held_out_scores(KernelFactor(X @ X.T), y, folds, [plain] * 5, np.inf)
+    assert scores[-1] == pytest.approx((mates @ X.T @ tm.solve_margin(X @ X.T, y, plain).coef).mean(axis=0), abs=0.04)
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_gradient_of_the_expected_cost(objective):
+    cost = ExpectedCost(*gaussian_scores([60, 20, 4], [2, 1, 1], 0), objective)
+    offsets = np.array([0.3, 0.0, -0.2])
+    assert cost._cost(offsets)[1] == pytest.approx(approx_fprime(offsets, lambda o: cost._cost(o)[0]), abs=1e-4)
+
+
+def test_with_much_data_offsets_and_errors_are_the_true_ones():
+    scores, y = gaussian_scores([20000, 8000], [2.0, 0.5], 0)
+    offsets = ExpectedCost(scores, y, "worst_class_error").best_offsets()
+    assert offsets[0] - offsets[1] == pytest.approx(0.75, abs=0.05)
+    assert estimate_errors(scores, y, offsets).class_error == pytest.approx([norm.cdf(-1.25 / 2**0.5)] * 2, abs=0.025)
+
+
+def test_the_interval_is_wilsons():
+    expected = binomtest(6, 20).proportion_ci(0.9, "wilson")
+    assert _wilson(np.array([0.3]), np.array([20.0]))[0] == pytest.approx(expected)
+
+
+def test_columns_are_standardised_only_if_their_scales_differ():
+    X = np.random.default_rng(0).normal(size=(200, 100))
+    assert (column_scales(X * np.linspace(0.01, 1, 100), "auto") == 1).all() and (
+        column_scales(X[:, :3], "auto") == 1
+    ).all()
+    for table in (X[:, :3] * [1, 1, 1e-3], X * np.append(1e3, np.ones(99))):
+        assert column_scales(table, "auto") == pytest.approx(table.std(axis=0))
+
+
+def test_test_data_changes_nothing_that_auto_chooses(tmp_path):
+    rng = np.random.default_rng(0)
+    y = np.repeat(range(3), [80, 20, 5])
+    X, runs = rng.normal(size=(len(y), 10)) + 2 * np.eye(10)[y], []
+    for name, X_test in (("a", X + 0.1), ("b", 50 * rng.normal(size=X.shape))):
+        np.savez(tmp_path / f"{name}.npz", X_train=X, y_train=y, X_test=X_test, y_test=y)
+        runs.append(job(tmp_path / name, "dataset=features", f"dataset.path={tmp_path}/{name}.npz", "loss.tuning=auto"))
+    assert runs[0]["test"] != runs[1]["test"]
+    assert all(runs[0][key] == runs[1][key] for key in ("auto", "adjustment", "kernel", "estimate", "train"))
+    model = tm.TailMarginClassifier().fit(X, y)
+    assert runs[0]["estimate"]["class_error"] == pytest.approx(model.estimated_errors_.class_error, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "method"),
+    [
+        (DIGITS, "ma_la"),
+        ([*DIGITS, "loss.choose_method=false", "backbone.width=2"], "ma"),
+        ([*DIGITS, "loss=la", "backbone=linear", "solver=exact"], "la"),
+        ([*DIGITS, "loss=cdt", "loss.objective=macro_f1"], "cdt"),
+        (["solver=exact"], None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*has no effect")
+def test_auto_in_train_py(tmp_path, overrides, method):
+    results = job(tmp_path / "auto", *overrides, "loss.tuning=auto")
+    assert method in (None, results["auto"]["method"]) and evaluate(tmp_path / "auto")["test"] == results["test"]
+    assert results["estimate"]["balanced_error"] == pytest.approx(results["test"]["balanced_error"], abs=0.1)
+    assert (
+        results["test"]["worst_class_error"]
+        <= job(tmp_path / "ce", *overrides, "loss.gamma=0", "loss.tau=0")["test"]["worst_class_error"]
+    )

@@ -1,0 +1,130 @@
+"""`tailmargin fit` and `tailmargin predict`, on files as people save them."""
+
+import csv
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tailmargin import TailMarginClassifier
+from tailmargin.cli import main
+
+LABELS = np.repeat(["None", "NA", "01", "thé"], [20, 10, 6, 4])
+X = (np.random.default_rng(0).normal(size=(40, 3)) + 2 * np.unique(LABELS, return_inverse=True)[1][:, None]).round(
+    2
+) * [1, 1000, 1]
+FRAME = pd.DataFrame({"größe": X[:, 0], "kind": LABELS, "net income": X[:, 1].round(), "z": X[:, 2]})
+CLEAN = FRAME.to_csv(index=False)
+
+
+@pytest.fixture(autouse=True)
+def in_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "clean.csv").write_text(CLEAN, encoding="utf-8")
+
+
+def fit(table="clean.csv", *options, out="model"):
+    main(["fit", table, "--label", "kind", "--out", out, *options])
+    return dict(np.load(out, allow_pickle=False))
+
+
+def predict(capsys, table, model="model"):
+    capsys.readouterr()
+    main(["predict", model, table])
+    return [row[0] for row in csv.reader(capsys.readouterr().out.splitlines())]
+
+
+def text(content, encoding="utf-8"):
+    return lambda path: path.write_bytes(content.encode(encoding))
+
+
+SAVED = {
+    "bom.csv": text(CLEAN.replace("\n", "\r\n"), "utf-8-sig"),
+    "western.csv": text(CLEAN, "cp1252"),
+    "unicode.txt": text(CLEAN.replace(",", "\t"), "utf-16"),
+    "tabs.tsv": text(CLEAN.replace(",", "\t")),
+    "german.csv": text(FRAME.to_csv(index=False, sep=";", decimal=",")),
+    "quoted commas.csv": text(FRAME.to_csv(index=False, decimal=",")),
+    "title.csv": text("Survey, spring\n\n" + CLEAN.replace("\n", "\n,,,\n", 3) + "\n\n"),
+    "spaces.csv": text(CLEAN.replace(",", " , ")),
+    "index.csv": FRAME.to_csv,
+    "book.xlsx": lambda path: FRAME.to_excel(path, index=False, startrow=2, startcol=1),
+    "table.parquet": FRAME.to_parquet,
+    "columns.npz": lambda path: np.savez(path, **{name: np.array(FRAME[name].tolist()) for name in FRAME}),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*(Windows-1252|has no name)")
+@pytest.mark.parametrize("name", SAVED)
+def test_every_way_of_saving_gives_the_clean_result(tmp_path, capsys, name):
+    SAVED[name](tmp_path / name)
+    np.testing.assert_equal(fit(name, out="other"), fit())
+    assert predict(capsys, name) == predict(capsys, "clean.csv")
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "linear"])
+def test_predict_is_the_estimator_and_matches_columns_by_name(capsys, kernel):
+    assert fit("clean.csv", "--kernel", kernel)["format_version"] == 1
+    assert "expected error" in capsys.readouterr().out
+    FRAME[["z", "net income", "größe"]].assign(note="x").to_csv("new.csv", index=False)
+    rows = FRAME.drop(columns="kind")
+    expected = TailMarginClassifier(kernel=kernel).fit(rows, LABELS).predict(rows)
+    assert predict(capsys, "new.csv") == ["kind", *expected] and set(expected) == set(LABELS)
+
+
+def test_a_matrix_in_an_npz_file(capsys):
+    np.savez("m.npz", X=X, y=LABELS)
+    np.savez("wide.npz", X=np.hstack([X, X]))
+    main(["fit", "m.npz", "--out", "model"])
+    assert np.mean(predict(capsys, "m.npz")[1:] == LABELS) > 0.8
+    with pytest.raises(SystemExit, match="has 6 features"):
+        predict(capsys, "wide.npz")
+
+
+def test_a_formula_stays_text(capsys):
+    FRAME.replace({"NA": "=1+1", "01": "-1"}).to_csv("f.csv", index=False)
+    fit("f.csv")
+    assert {"'=1+1", "-1"} <= set(predict(capsys, "f.csv"))
+
+
+@pytest.mark.parametrize(
+    ("content", "named"),
+    [
+        ("", "is empty"),
+        ("a,kind\n", "no rows"),
+        ("a,kind\n1,x\n2,x\n", "only one class"),
+        ("a,b,kind\n1,2,x\n\n2,,y\n", "row 4, column 'b': the value is missing"),
+        ("a,kind\n1,x\nn/a,y\n", "row 3, column 'a': 'n/a'"),
+        ("a,kind\n1,x\n2,\n", "row 3, column 'kind'"),
+        ("a,knid\n1,x\n2,y\n", "'knid'"),
+        ("a,a,kind\n1,1,x\n2,1,y\n", "2 columns named 'a'"),
+        ("a;kind\n1,234;x\n2,345;y\n", "--decimal"),
+        ("a,kind\n" + "".join(f"{i},{i}\n" for i in range(30)), "looks like an id"),
+    ],
+)
+def test_a_failed_fit_names_the_cause_and_leaves_the_model(tmp_path, content, named):
+    (tmp_path / "model").write_text("earlier")
+    (tmp_path / "bad.csv").write_text(content)
+    with pytest.raises(SystemExit, match=named):
+        fit("bad.csv")
+    assert (tmp_path / "model").read_text() == "earlier"
+
+
+def test_the_table_is_never_overwritten():
+    with pytest.raises(SystemExit, match="the table itself"):
+        fit(out="./clean.csv")
+
+
+def test_damaged_and_newer_models(tmp_path, capsys):
+    arrays = fit()
+    (tmp_path / "cut.npz").write_bytes((tmp_path / "model").read_bytes()[:900])
+    np.savez("short.npz", **{**arrays, "weights": arrays["weights"][1:]})
+    np.savez("newer.npz", **{**arrays, "format_version": 2})
+    for name, named in (
+        ("cut.npz", "truncated"),
+        ("short.npz", "damaged"),
+        ("newer.npz", "Upgrade"),
+        ("clean.csv", "not an"),
+    ):
+        with pytest.raises(SystemExit, match=named):
+            predict(capsys, "clean.csv", name)
