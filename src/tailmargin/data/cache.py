@@ -18,7 +18,7 @@ from tailmargin.linalg import blocks
 from tailmargin.terminal import say, working
 
 _FORMAT = 1
-_SHARD = 512  # images a file: the most that an interruption loses
+_SHARD = 256  # images a file: the most that an interruption loses
 
 
 def cached_features(images: Images, fingerprint: str, encode: Callable[[Images], Array]) -> Array:

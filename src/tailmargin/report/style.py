@@ -78,7 +78,7 @@ def legend(figure: Figure, entries: dict[str, tuple[str, str]], key: bool = True
             ),
             Line2D([], [], color="grey"),
         ]
-        labels += ["measured, mean ± 1 sd", "theory"]
+        labels += ["dots: measured, ± 1 sd", "lines: theory"]
     figure.legend(
         handles, labels, loc="outside lower center", ncols=min(columns, len(labels)), frameon=False, fontsize=9
     )
