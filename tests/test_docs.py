@@ -1,4 +1,4 @@
-"""The manual's examples. `python` and `sh` blocks run; `bash` blocks need data or hardware, so they are only composed."""
+"""The manual's examples. `python` and `sh` blocks run; `bash` ones need data or hardware, and are only composed."""
 
 import os
 import re
