@@ -48,13 +48,15 @@ SAVED = {
     "title.csv": text("Survey, spring\n\n" + CLEAN.replace("\n", "\n,,,\n", 3) + "\n\n"),
     "spaces.csv": text(CLEAN.replace(",", " , ")),
     "index.csv": FRAME.to_csv,
+    "two indexes.csv": FRAME.set_index([np.arange(40), np.arange(40)]).to_csv,
+    "bytes.parquet": FRAME.assign(kind=[label.encode() for label in LABELS]).to_parquet,
     "book.xlsx": lambda path: FRAME.to_excel(path, index=False, startrow=2, startcol=1),
     "table.parquet": FRAME.to_parquet,
     "columns.npz": lambda path: np.savez(path, **{name: np.array(FRAME[name].tolist()) for name in FRAME}),
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*(Windows-1252|has no name)")
+@pytest.mark.filterwarnings("ignore:.*(Windows-1252|has no name|empty rows)")
 @pytest.mark.parametrize("name", SAVED)
 def test_every_way_of_saving_gives_the_clean_result(tmp_path, capsys, name):
     SAVED[name](tmp_path / name)
@@ -81,6 +83,27 @@ def test_a_matrix_in_an_npz_file(capsys):
         predict(capsys, "wide.npz")
 
 
+def test_class_names_in_an_npz_file(capsys):
+    names, y = np.unique(LABELS, return_inverse=True)
+    np.savez("m.npz", X=X, y=y, class_names=np.char.encode(names, "utf-8"))
+    with pytest.raises(SystemExit, match="--ignore needs named columns"):
+        main(["fit", "m.npz", "--out", "model", "--ignore", "x0"])
+    main(["fit", "m.npz", "--out", "model"])
+    assert set(predict(capsys, "m.npz")[1:]) == set(LABELS)
+
+
+def test_rows_that_get_no_prediction_are_pointed_out(tmp_path, capsys):
+    fit()
+    lines = FRAME.assign(note="x").to_csv(index=False).splitlines()
+    quoted = [*lines[:2], lines[2][:-1] + '"5 inch', lines[3] + '"', *lines[4:]]
+    for content, named in (([*lines[:3], ",,,,", *lines[4:]], "from row 4"), (quoted, "rows 3 to 4 are read as one")):
+        (tmp_path / "new.csv").write_text("\n".join(content), encoding="utf-8")
+        capsys.readouterr()
+        main(["predict", "model", "new.csv"])
+        printed = capsys.readouterr()
+        assert named in printed.err and len(printed.out.splitlines()) == 40
+
+
 def test_a_formula_stays_text(capsys):
     FRAME.replace({"NA": "=1+1", "01": "-1"}).to_csv("f.csv", index=False)
     fit("f.csv")
@@ -98,6 +121,8 @@ def test_a_formula_stays_text(capsys):
         ("a,kind\n1,x\n2,\n", "row 3, column 'kind'"),
         ("a,knid\n1,x\n2,y\n", "'knid'"),
         ("a,a,kind\n1,1,x\n2,1,y\n", "2 columns named 'a'"),
+        ("a;kind\n1.234;x\n987;y\n", "--decimal"),
+        ('a,kind\n1,x\n2,y\n3,"y\n4,x\n', "row 4 has a quotation mark"),
         ("a;kind\n1,234;x\n2,345;y\n", "--decimal"),
         ("a,kind\n" + "".join(f"{i},{i}\n" for i in range(30)), "looks like an id"),
     ],

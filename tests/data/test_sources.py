@@ -57,6 +57,16 @@ def test_images_as_people_have_them(tmp_path):
     assert job(tmp_path / "run", "dataset=folder", f"dataset.path={root}")["class_names"] == names
 
 
+def test_images_of_32_bits(tmp_path):
+    for name, values in (("fractions", np.float32(0.2)), ("large", np.float32(900)), ("whole", np.int32(70))):
+        Image.fromarray(np.full((4, 4), values)).save(tmp_path / f"{name}.tif")
+    images = Images(np.array(sorted(map(str, tmp_path.glob("*.tif")))))
+    assert images.open(0).getpixel((0, 0)) == (51, 51, 51)
+    for index, name in ((1, "large"), (2, "whole")):
+        with pytest.raises(InputError, match=f"{name}.tif has 32-bit"):
+            images.open(index)
+
+
 def test_differing_class_folders_never_shift_labels(tmp_path):
     root = image_folder(tmp_path / "set", {"b": 6, "c": 6, "d": 6}, {"a": 3, "c": 3, "d": 3})
     with pytest.warns(UserWarning) as caught:

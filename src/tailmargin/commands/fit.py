@@ -23,6 +23,8 @@ def main(options: Namespace) -> None:
         raise InputError("Name the column of class labels with --label COLUMN.")
     label = options.label or "y"
     table = read_table(path, [label], Dialect(options.encoding, options.decimal, options.sheet), label)
+    if table.positional and options.ignore:
+        raise InputError(f"--ignore needs named columns, and {path} holds a matrix. Save it without those columns.")
     left_out = {table.find(name) for name in (label, *options.ignore)}
     columns = [name for index, name in enumerate(table.columns) if name and index not in left_out]
     if not columns:

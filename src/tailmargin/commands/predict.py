@@ -2,6 +2,7 @@
 
 import io
 import sys
+import warnings
 from argparse import Namespace
 
 from tailmargin.commands.model_file import TableModel
@@ -17,6 +18,11 @@ def main(options: Namespace) -> None:
         raise InputError(
             f"{table.path} has {len(table.columns)} features and the model was fitted on "
             f"{len(model.columns)}. Give the same features."
+        )
+    if table.empty_rows:
+        warnings.warn(
+            f"{table.path} has empty rows, from row {table.empty_rows[0]} on. They get no line in the output.",
+            stacklevel=2,
         )
     predicted = model.classes[model.scorer(table.numbers(model.columns)).argmax(axis=1)]
     if isinstance(sys.stdout, io.TextIOWrapper):

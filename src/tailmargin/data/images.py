@@ -66,10 +66,23 @@ def _read(path: str) -> Image.Image:
     try:
         with Image.open(path) as stored:
             image = ImageOps.exif_transpose(stored)
-        if image.mode.startswith("I"):  # Pillow would clip 16-bit values to white
-            image = Image.fromarray((np.asarray(image) / 257).round().clip(0, 255).astype(np.uint8))
+        if image.mode[0] in "IF":
+            image = _eight_bits(image, path)
         if image.has_transparency_data:
             image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
         return image.convert("RGB")
+    except InputError:
+        raise
     except Exception as error:  # each of Pillow's decoders fails in its own way
         raise InputError(f"Cannot read the image {path} ({type(error).__name__}). Replace or remove it.") from None
+
+
+def _eight_bits(image: Image.Image, path: str) -> Image.Image:
+    """Pillow would clip 16-bit values to white, and round fractions to black."""
+    values = np.asarray(image)
+    white = 65535 if image.mode.startswith("I;16") else 1 if image.mode == "F" else None
+    if white is None or not 0 <= values.min() <= values.max() <= white:
+        raise InputError(
+            f"The image {path} has 32-bit values with no fixed range. Save it with 8 or 16 bits, or floats from 0 to 1."
+        )
+    return Image.fromarray((values * (255 / white)).round().astype(np.uint8))

@@ -14,8 +14,8 @@ def _tidy(text: str) -> str:
     return re.sub(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))", "", text.strip().replace("\u2212", "-"))
 
 
-def decimal_mark(cells: Iterable[Any]) -> tuple[str, str | None]:
-    """The mark that most cells prove, and a cell such as 1,234 if nothing settles what its comma means."""
+def decimal_mark(cells: Iterable[Any], doubted: str) -> tuple[str, str | None]:
+    """The mark that most cells prove, and a cell such as 1,234 if nothing settles what a `doubted` mark means."""
     votes, doubtful = {".": 0, ",": 0}, None
     for cell in cells:
         if isinstance(cell, str) and (last := max(cell.rfind("."), cell.rfind(","))) >= 0:
@@ -25,7 +25,7 @@ def decimal_mark(cells: Iterable[Any]) -> tuple[str, str | None]:
                 votes[mark] += math.isfinite(parse_number(text, mark))
             elif text.count(mark) > 1:
                 votes[other] += 1
-            elif mark == ",":
+            elif mark in doubted:
                 doubtful = doubtful or cell
             if max(votes.values()) > 200:
                 break

@@ -12,6 +12,7 @@ from typing import Any
 from tailmargin.exceptions import InputError
 
 Rows = list[tuple[int, list[Any]]]  # each with its row number in the file
+_END = "end"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -21,7 +22,8 @@ _MARKS = (
 )
 
 
-def text_rows(path: Path, encoding: str | None) -> Rows:
+def text_rows(path: Path, encoding: str | None) -> tuple[Rows, str]:
+    """The rows, and the separator."""
     text = _decode(path, encoding).replace("\ufeff", "").rstrip("\x1a\x00")
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
 
@@ -35,11 +37,28 @@ def text_rows(path: Path, encoding: str | None) -> Rows:
         return max(widths.values(), default=0)
 
     try:
-        return parse(declared[1] if declared else max("\t;|,", key=regularity), text)[bool(declared) :]
+        separator = declared[1] if declared else max("\t;|,", key=regularity)
+        # The reader lets an open quotation run to the end of the file, and then it takes this last line with it.
+        rows = parse(separator, f"{text}\n{_END}")
     except csv.Error as error:
         raise InputError(
             f"{path} is not a readable table ({error}). Check for a quotation mark that is never closed."
         ) from None
+    _check_quotes(path, rows, separator)
+    return rows[bool(declared) : -1], separator
+
+
+def _check_quotes(path: Path, rows: Rows, separator: str) -> None:
+    starts = [1, *(number + 1 for number, _ in rows[:-1])]
+    if rows[-1][1] != [_END]:
+        raise InputError(f"{path}, row {starts[-1]} has a quotation mark that is never closed. Close or remove it.")
+    for start, (end, cells) in zip(starts, rows):
+        if end > start and any(
+            line.count(separator) >= len(cells) - 1 > 1 for cell in cells for line in cell.splitlines()[1:]
+        ):
+            warnings.warn(
+                f"{path}: rows {start} to {end} are read as one, because quotation marks enclose them.", stacklevel=2
+            )
 
 
 def _decode(path: Path, encoding: str | None) -> str:

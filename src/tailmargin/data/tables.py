@@ -5,7 +5,7 @@ import unicodedata
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,8 @@ def _text(cell: Any) -> str:
         return ""
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
+    if isinstance(cell, bytes):
+        cell = cell.decode("utf-8", "replace")
     return unicodedata.normalize("NFC", str(cell)).strip()
 
 
@@ -48,6 +50,8 @@ class Table:
     rows: Rows
     decimal: str | None = None
     positional: bool = False  # the columns of a matrix, which have no names of their own
+    separator: str | None = None
+    empty_rows: Sequence[int] = ()  # among the data, and left out of `rows`
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:
@@ -79,12 +83,12 @@ class Table:
 
     def numbers(self, names: Sequence[str]) -> Array:
         places = [self.find(name) for name in names]
-        mark, doubtful = (
-            (self.decimal, None) if self.decimal else decimal_mark(cells[p] for _, cells in self.rows for p in places)
-        )
+        # Semicolons separate cells where the comma is the decimal mark, and there a point may group thousands.
+        used, doubted = (cells[p] for _, cells in self.rows for p in places), ",." if self.separator == ";" else ","
+        mark, doubtful = (self.decimal, None) if self.decimal else decimal_mark(used, doubted)
         if doubtful:
             raise InputError(
-                f"{self.path} has numbers such as {doubtful}, whose comma could mark decimals or thousands. "
+                f"{self.path} has numbers such as {doubtful}, whose mark could be for decimals or thousands. "
                 "Pass --decimal , or --decimal . to say which mark is the decimal one."
             )
         values = np.array([[parse_number(cells[place], mark) for place in places] for _, cells in self.rows])
@@ -116,16 +120,14 @@ def read_table(path: Path, expected: Sequence[str], dialect: Dialect, label: str
         return _from_arrays(path, label)
     if start == b"PAR1" or path.suffix.lower() in (".parquet", ".pq"):
         return _from_parquet(path)
-    workbook = start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-    return _from_rows(
-        path,
-        excel_rows(path, dialect.sheet) if workbook else text_rows(path, dialect.encoding),
-        expected,
-        dialect.decimal,
-    )
+    if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        return _from_rows(path, excel_rows(path, dialect.sheet), expected, dialect.decimal)
+    rows, separator = text_rows(path, dialect.encoding)
+    return replace(_from_rows(path, rows, expected, dialect.decimal), separator=separator)
 
 
 def _from_rows(path: Path, rows: Rows, expected: Sequence[str], decimal: str | None) -> Table:
+    empty = [number for number, cells in rows if not any(map(_text, cells))]
     rows = [(number, cells) for number, cells in rows if any(map(_text, cells))]
     if len(rows) < 2:
         raise InputError(f"{path} has no rows of data. It needs a header and a row for each example.")
@@ -134,7 +136,10 @@ def _from_rows(path: Path, rows: Rows, expected: Sequence[str], decimal: str | N
     typical = Counter(reversed(filled)).most_common(1)[0][0]
     top = max(
         range(len(filled) - 1),
-        key=lambda i: (filled[i] >= typical - 1 and filled[i] > typical / 2, len(wanted & set(map(_key, rows[i][1])))),
+        key=lambda i: (
+            len(wanted & set(map(_key, rows[i][1]))) if filled[i] >= min(2, typical) else 0,
+            filled[i] >= typical - 1 and filled[i] > typical / 2,
+        ),
     )
     columns, rows = list(map(_text, rows[top][1])), rows[top + 1 :]
     for number, cells in rows:
@@ -147,7 +152,7 @@ def _from_rows(path: Path, rows: Rows, expected: Sequence[str], decimal: str | N
     for index, name in enumerate(columns):
         if not name and any(_text(cells[index]) for _, cells in rows):
             warnings.warn(f"Column {index + 1} of {path} has no name, so it is left out.", stacklevel=3)
-    return Table(path, columns, rows, decimal)
+    return Table(path, columns, rows, decimal, empty_rows=[row for row in empty if rows[0][0] < row < rows[-1][0]])
 
 
 def _from_parquet(path: Path) -> Table:
@@ -180,7 +185,7 @@ def _from_arrays(path: Path, label: str | None) -> Table:
                 raise InputError(f"{path} has no array {label!r}. Give --label one of {', '.join(arrays)}.")
             y = label_vector(arrays[name], len(X), f"{name} in {path}")
             names = arrays.get("class_names", np.empty(0))
-            columns[label] = names.astype(str)[y] if y.dtype.kind == "i" and 0 <= y.min() <= y.max() < names.size else y
+            columns[label] = names.ravel()[y] if y.dtype.kind == "i" and 0 <= y.min() <= y.max() < names.size else y
     elif not matrices and len({array.shape for array in arrays.values()}) == 1 and next(iter(arrays.values())).size > 1:
         columns = arrays
     else:
