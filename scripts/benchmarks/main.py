@@ -9,7 +9,7 @@ import solvers
 
 from tailmargin.exceptions import InputError
 
-SECTIONS = ("peers", "sweeps", "large", "simulation", "prediction")
+SECTIONS = ("peers", "sweeps", "large", "auto", "simulation", "prediction")
 
 
 def main() -> None:
@@ -30,6 +30,7 @@ def main() -> None:
         "peers": lambda: solvers.against_peers(problems, options.slow, options.backends, options.timeout),
         "sweeps": lambda: solvers.sweeps(problems),
         "large": solvers.large,
+        "auto": lambda: solvers.default_fit(options.embeddings),
         "simulation": model.simulation,
         "prediction": model.prediction,
     }

@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from tailmargin.checks import Array
 from tailmargin.data.profiles import profile_counts
 from tailmargin.experiment.config import checked, compose
 from tailmargin.experiment.data import load_data
-from tailmargin.experiment.problem import load_problem
+from tailmargin.experiment.problem import Problem, load_problem
 from tailmargin.experiment.processes import Job
 from tailmargin.experiment.run import run
 from tailmargin.linalg import gram
@@ -41,6 +42,12 @@ def kernels(embeddings: Path | None) -> Kernels:
     ):
         sample = Sample.draw(mixture, 0)
         found[name] = gram(sample.features), sample.labels
+    for name, problem in real_problems(embeddings):
+        found[name] = problem.K, problem.data.train.labels
+    return found
+
+
+def real_problems(embeddings: Path | None) -> Iterator[tuple[str, Problem]]:
     cifar = ["dataset=features", f"dataset.path='{embeddings}'"] if embeddings else ["dataset=cifar10"]
     for name, overrides in (
         (f"cifar10 {'embeddings' if embeddings else 'pixels'}", cifar),
@@ -49,9 +56,7 @@ def kernels(embeddings: Path | None) -> Kernels:
     ):
         for profile in ("exponential", "modified"):
             config = checked(compose([*overrides, f"dataset.profile={profile}", "dataset.test_counts=1"]))
-            problem = load_problem(config, load_data(config))
-            found[f"{name}, {profile}"] = problem.K, problem.data.train.labels
-    return found
+            yield f"{name}, {profile}", load_problem(config, load_data(config))
 
 
 def _quality(scores: Array, norm: float, y: Array) -> tuple[float, float]:
@@ -145,6 +150,17 @@ def sweeps(problems: Kernels) -> None:
         )
         rows.append([name, separate, cold, f"{separate / cold:.1f}", warm, f"{separate / warm:.1f}"])
     print_table(["kernel", "11 solves, s", "shared factors, s", "ratio", "and warm starts, s", "ratio"], rows)
+
+
+def default_fit(embeddings: Path | None) -> None:
+    """`TailMarginClassifier().fit` from the features, against one cross-entropy solve of the default kernel."""
+    rows = []
+    for name, problem in real_problems(embeddings):
+        X, K, y = problem.kernel.points, problem.K, problem.data.train.labels
+        solve = timed(partial(tm.solve_margin, K, y, rho=1.0), 11)[0]
+        fit = timed(partial(tm.TailMarginClassifier().fit, X, y), 5, 5)[0]
+        rows.append([name, len(y), solve, fit, f"{fit / solve:.0f}"])
+    print_table(["features", "N", "one solve, s", "default fit, s", "ratio"], rows)
 
 
 def _whole_run(n_max: int) -> tuple[int, float]:
