@@ -88,6 +88,7 @@ def wandb_runs(folder):
                     name=record.run.display_name,
                     id=record.run.run_id,
                     group=record.run.run_group,
+                    tags=list(record.run.tags),
                     type=record.run.job_type,
                     config=items(record.run.config.update),
                 )

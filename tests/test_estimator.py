@@ -111,6 +111,15 @@ def test_bad_input_is_named(options, rows, classes, named):
         TailMarginClassifier(**options).fit(np.arange(rows)[:, None], np.arange(rows) % classes)
 
 
+def test_a_failed_fit_leaves_the_earlier_one():
+    X, y = load_wine(return_X_y=True, as_frame=True)
+    model = TailMarginClassifier().fit(X, y)
+    before = model.predict(X)
+    with pytest.raises(tm.InputError, match="one class"):
+        model.fit(np.eye(3), [0, 0, 0])
+    assert list(model.feature_names_in_) == list(X) and (model.predict(X) == before).all()
+
+
 def test_the_comparison_script(tmp_path):
     arguments = ["--data", "wine", "--seeds", "100", "101", "--jobs", "1", "--out", tmp_path]
     output = subprocess.check_output([sys.executable, ROOT / "scripts/comparison/main.py", *arguments], text=True)

@@ -15,7 +15,13 @@ Array = NDArray[Any]
 
 
 def number(
-    name: str, value: Any, *, above: float | None = None, least: float | None = None, infinite: bool = False
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    least: float | None = None,
+    below: float | None = None,
+    infinite: bool = False,
 ) -> float:
     """`value` as a float. Strings are parsed, because YAML reads `inf` as one."""
     try:
@@ -28,6 +34,8 @@ def number(
         raise InputError(f"{name} must be above {above:g}, got {value}.")
     if least is not None and result < least:
         raise InputError(f"{name} must be at least {least:g}, got {value}.")
+    if below is not None and result >= below:
+        raise InputError(f"{name} must be below {below:g}, got {value}.")
     return result
 
 

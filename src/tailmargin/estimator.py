@@ -84,6 +84,16 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> "TailMarginClassifier":
+        """A fit that fails leaves the estimator as it was."""
+        before = dict(vars(self))
+        try:
+            self._fit(X, y)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        return self
+
+    def _fit(self, X: ArrayLike, y: ArrayLike) -> None:
         self._check_parameters()
         rows, classes, labels = self._training_data(X, y)
         untouched = self.kernel == "precomputed" or not self.scale
@@ -111,7 +121,6 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         self.classes_, self.adjustment_ = classes, adjustment
         self.settings_ = {**settings, "standardised": bool((scales != 1).any())}
         self.estimated_errors_ = estimate_errors(scores, labels, adjustment.offsets)
-        return self
 
     def decision_function(self, X: ArrayLike) -> Array:
         """Scores after offsets, (n, c). For two classes it is the second's lead, (n,)."""

@@ -44,7 +44,8 @@ def strict(value: Any) -> Any:
 def write_json(path: Path, content: Mapping[str, Any], version: int) -> None:
     text = json.dumps(strict({"format_version": version, **content}), indent=1, allow_nan=False, ensure_ascii=False)
     with atomic(path) as partial:
-        partial.write_text(text + "\n", encoding="utf-8")
+        # A file name that is not UTF-8 holds lone surrogates, and their escapes are valid JSON.
+        partial.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
 def read_json(path: Path, version: int) -> dict[str, Any]:

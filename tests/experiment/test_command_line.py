@@ -69,7 +69,7 @@ def test_mistakes_get_one_line(tmp_path, arguments, named):
 
 
 def test_a_failing_job_does_not_stop_the_others(tmp_path):
-    stderr = train(tmp_path, "solver=exact", "-m", "backbone.rho=1,-1,inf", succeeds=False).stderr
+    stderr = train(tmp_path, "solver=exact", "logger.tags=paper", "-m", "backbone.rho=1,-1,inf", succeeds=False).stderr
     assert (
         "1 of 3 jobs failed:\n  solver=exact,backbone.rho=-1: backbone.rho must" in stderr
         and len(sweep_results(tmp_path)) == 2
@@ -79,6 +79,7 @@ def test_a_failing_job_does_not_stop_the_others(tmp_path):
         -1: 1,
         "inf": 0,
     }
+    assert all(run["tags"] == ["paper"] for run in wandb_runs(tmp_path))
 
 
 def test_a_killed_sweep_runs_only_what_is_missing_and_matches_a_parallel_one(tmp_path):

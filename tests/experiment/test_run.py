@@ -75,6 +75,26 @@ def test_a_second_run_in_a_folder_keeps_the_first(tmp_path):
     assert load(tmp_path / "superseded/1/results.json.old") == first
 
 
+def test_optimal_tuning_allows_for_the_ridge(tmp_path):
+    overrides = ["solver=exact", "loss=la", "backbone.rho=1", "backbone.ridge=3", "loss.tuning=optimal"]
+    mixture = tm.Mixture([5, 50, 100, 200], 0.5, 1e5)
+    unaware = tm.predict_errors(mixture, tm.tune(mixture, "la", 1.0, "optimal"), 1.0, 3.0).worst_class_error
+    assert job(tmp_path, *overrides)["theory"]["worst_class_error"] < unaware - 0.05
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "dataset.counts=[9,9,9,9,9,9,9,9,9,9] dataset.ratio=3",
+        "dataset.profile=all dataset.n_max=9",
+        "trainer.devices=2",
+    ],
+)
+def test_a_setting_without_effect_is_pointed_out(tmp_path, overrides):
+    with pytest.warns(UserWarning, match=f"{overrides.split()[-1].split('=')[0]} has no effect"):
+        job(tmp_path, "dataset=digits", *overrides.split())
+
+
 def test_every_config_file_composes():
     for path in conf_folder().glob("*/*.yaml"):
         config = compose([f"{path.parent.name}={path.stem}"])
@@ -111,6 +131,10 @@ def test_every_config_file_composes():
         ("dataset=digits loss.tuning=optimal", "gmm"),
         ("dataset=digits dataset.ratio=1000", "dataset.ratio"),
         ("trainer.max_epoch=3", "trainer.max_epoch"),
+        ("trainer.accumulate_grad_batches=2", "trainer settings"),
+        ("trainer.val_check_interval=500", "val_check_interval"),
+        ("solver=exact solver.tol=5", "solver.tol"),
+        ("backbone=rbf solver=exact dataset.test_counts=[5,5]", "dataset.test_counts has 2"),
         ("encoder=timm", "needs images"),
         ("dataset.dim=4 solver=exact", "backbone.ridge"),
         ("backbone=clip solver=exact", "solver=gd"),

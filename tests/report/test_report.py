@@ -1,6 +1,7 @@
 import copy
 import json
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -63,6 +64,18 @@ def test_unusable_runs_are_listed(runs, capsys):
         all(f"Left out {name}" in printed for name in ("ma00", "ma01", "ma10", "waiting: unfinished"))
         and "Upgrade" in printed
     )
+
+
+def test_a_repeated_run_counts_once(runs, capsys):
+    shutil.copytree(runs / "ma00", runs / "again")
+    assert [len(group.runs) for group in write_report(runs)[0].groups] == [3] * 4
+    assert "repeats it" in capsys.readouterr().out
+
+
+def test_settings_that_were_changed_together_are_all_shown(tmp_path):
+    job(tmp_path / "a", "dataset=digits", "loss=ma", "dataset.ratio=2")
+    job(tmp_path / "b", "dataset=digits", "loss=cdt", "dataset.ratio=20")
+    assert write_report(tmp_path)[0].varied == ["loss", "dataset.ratio"]
 
 
 def test_an_empty_folder_is_an_error(tmp_path):

@@ -1,12 +1,15 @@
 """The command line as people type it, turned into one that Hydra accepts."""
 
 import json
+import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from tailmargin.exceptions import InputError
+from tailmargin.experiment.config import PATH_KEYS
 from tailmargin.experiment.folder import RunFolder
+from tailmargin.report.runs import flatten
 
 _TAKES_VALUE = (
     "--cfg",
@@ -45,9 +48,7 @@ def _quote_text(override: str) -> str:
         return override
     if key in ("resume", "hydra.run.dir", "hydra.sweep.dir"):
         return f"{key}={_quoted(value)}"
-    if key.lstrip("+") in ("dataset.path", "encoder.weights", "backbone.weights") and re.search(
-        r"[^\w/.,: ~-]", value, re.ASCII
-    ):
+    if key.lstrip("+") in PATH_KEYS and re.search(r"[^\w/.,: -]", value, re.ASCII):
         return f"{key}={_quoted(value)}"
     if key == "dataset.classes" and not value.isascii() and not re.search("['\"]", value):
         return f"{key}={re.sub(r'[^][,]+', lambda name: _quoted(name[0].strip()), value)}"
@@ -64,11 +65,15 @@ def _with_resumed(overrides: list[str]) -> list[str]:
     if given.get("resume", "null") == "null":
         return overrides
     folder = RunFolder.holding(Path(given["resume"]))
-    saved = [
-        item
-        for item in folder.record()["overrides"]
-        if (key := item.partition("=")[0].lstrip("+")) not in given and not key.startswith("launcher")
-    ]
+    record, saved = folder.record(), []
+    settings = flatten(record["config"])
+    for item in record["overrides"]:
+        key = item.partition("=")[0].lstrip("+")
+        # A relative path meant the folder that the run was started from.
+        if key in PATH_KEYS and os.path.isabs(str(settings[key]).removeprefix("local-dir:")):
+            item = f"{key}={_quoted(settings[key])}"
+        if key not in given and not key.startswith("launcher"):
+            saved.append(item)
     return [*saved, *overrides, *([] if "hydra.run.dir" in given else [f"hydra.run.dir={_quoted(str(folder.path))}"])]
 
 

@@ -20,6 +20,7 @@ Config = dict[str, Any]
 NETWORKS = ("clip", "timm")
 NO_MARGIN_FORM = ("weighted", "focal", "ldam")
 LAUNCH_VARIABLE = "TAILMARGIN_LAUNCH"
+PATH_KEYS = ("dataset.path", "encoder.model", "encoder.weights", "backbone.model", "backbone.weights")
 _BOOKKEEPING = ("launcher", "logger", "resume")
 
 
@@ -96,7 +97,7 @@ def checked(config: Config) -> Config:
     backbone["rho"] = bias_penalty(backbone["rho"], "backbone.rho")
     choice("backbone", backbone["name"], ("linear", "rbf", *NETWORKS))
     choice("solver", solver["name"], ("gd", "exact", "cvxpy"))
-    solver["tol"] = number("solver.tol", solver["tol"], above=0)
+    solver["tol"] = number("solver.tol", solver["tol"], above=0, below=1)
     if solver["name"] == "gd":
         choice("solver.step", solver["step"], ("accelerated", "polyak"))
         solver["steps_per_epoch"] = whole("solver.steps_per_epoch", solver["steps_per_epoch"])
@@ -111,6 +112,22 @@ def checked(config: Config) -> Config:
             backbone["width"] = number("backbone.width", backbone["width"], above=0)
     _check_loss(config)
     return config
+
+
+def warn_of_unused(config: Config, overrides: Iterable[str]) -> None:
+    """Overrides that other settings leave without effect. A sweep may mix such jobs with others, so it is no error."""
+    dataset, solver = config["dataset"], config["solver"]["name"]
+    for key in (item.partition("=")[0].lstrip("+") for item in overrides):
+        shapes = key in ("dataset.n_max", "dataset.ratio")
+        if key.split(".")[0] == "trainer" and solver != "gd":
+            cause = f"solver={solver}, which does not use Lightning. Set solver=gd"
+        elif (shapes or key == "dataset.profile") and dataset["counts"] is not None and dataset["name"] != "gmm":
+            cause = "dataset.counts set. Add dataset.counts=null"
+        elif shapes and dataset["profile"] == "all":
+            cause = "dataset.profile=all. Set dataset.profile=exponential"
+        else:
+            continue
+        warnings.warn(f"{key} has no effect with {cause} to use it.", stacklevel=2)
 
 
 def _check_network(config: Config) -> None:

@@ -118,10 +118,11 @@ def _select(source: Dataset, dataset: Config, undersample: bool, indices: Array 
     return Data(names, counts, train, test)
 
 
-def _test_counts(value: Any, classes: int) -> Array:
-    return np.array(
-        [whole("dataset.test_counts", item, 0) for item in (value if isinstance(value, list) else [value] * classes)]
-    )
+def _test_counts(value: Any, classes: int, least: int = 0) -> Array:
+    counts = value if isinstance(value, list) else [value] * classes
+    if len(counts) != classes:
+        raise InputError(f"dataset.test_counts has {len(counts)} entries for {classes} classes. Give one for each.")
+    return np.array([whole("dataset.test_counts", item, least) for item in counts])
 
 
 def _mixture(dataset: Config) -> tuple[list[str], Mixture]:
@@ -161,5 +162,5 @@ def _simulated(dataset: Config, undersample: bool, backbone: str) -> Data:
     sample = Sample.draw(mixture, dataset["seed"])
     if backbone == "linear":
         return Data(names, counts, Split.of(sample.features, sample.labels), None, sample)
-    test = Split.of(*sample.test_points(whole("dataset.test_counts", dataset["test_counts"]), dataset["seed"]))
+    test = Split.of(*sample.test_points(_test_counts(dataset["test_counts"], len(counts), 1), dataset["seed"]))
     return Data(names, counts, Split.of(np.pad(sample.features, ((0, 0), (0, 1))), sample.labels), test, sample)

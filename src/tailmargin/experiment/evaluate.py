@@ -1,5 +1,6 @@
 """Score a saved model again."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from tailmargin.experiment import kernel_training
 from tailmargin.experiment.config import NETWORKS, checked
 from tailmargin.experiment.data import Data, load_data
 from tailmargin.experiment.folder import INDICES, KERNEL_MODEL, NETWORK_MODEL, RESULTS, RunFolder
+from tailmargin.experiment.inputs import changed_input, fingerprints
 from tailmargin.experiment.problem import Predictor, load_problem
 from tailmargin.experiment.run import scored
 from tailmargin.terminal import working
@@ -27,6 +29,12 @@ def evaluate(path: Path) -> dict[str, Any]:
     data = load_data(config, np.array(saved["indices"]))
     if data.class_names != results["class_names"] or not _same_examples(data, saved):
         raise InputError(f"The dataset has changed since {folder.path} was trained. Restore it, or train again.")
+    if key := changed_input(folder.record(), fingerprints(config)):
+        warnings.warn(
+            f"What {key} holds has changed since {folder.path} was trained. "
+            "The scores are valid only if the change is to the test examples alone.",
+            stacklevel=2,
+        )
     if config["backbone"]["name"] in NETWORKS:
         from tailmargin.experiment.network_training import as_model, make_network
         from tailmargin.training.callbacks import read_torch
@@ -53,7 +61,7 @@ def evaluate(path: Path) -> dict[str, Any]:
 
 def _same_examples(data: Data, saved: dict[str, Any]) -> bool:
     inputs = data.train.inputs
-    files = inputs.items if isinstance(inputs, Images) and inputs.in_files else []
+    files = inputs.items.tolist() if isinstance(inputs, Images) and inputs.in_files else []
     same_files = [Path(file).name for file in files] == [Path(file).name for file in saved.get("files", [])]
     return same_files and (data.train.indices.tolist(), data.train.labels.tolist()) == (
         saved["indices"],

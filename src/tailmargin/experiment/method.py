@@ -39,6 +39,7 @@ def make_adjustment(config: Config, data: Data) -> Adjustment:
             gamma=loss["gamma"],
             tau=loss["tau"],
             objective=loss["objective"],
+            ridge=config["backbone"]["ridge"],
         )
     return (standard_rule if loss["tuning"] == "standard" else counts_rule)(counts, name, loss["gamma"], loss["tau"])
 

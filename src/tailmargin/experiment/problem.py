@@ -129,7 +129,7 @@ def load_features(config: Config, data: Data) -> tuple[Array, Array | None]:
 
 
 def _features(config: Config, data: Data) -> tuple[Array, Array | None]:
-    encoder, train, test = config["encoder"], data.train.inputs, data.test and data.test.inputs
+    encoder, train, test = config["encoder"], data.train.inputs, data.test.inputs if data.test else None
     if not isinstance(train, Images):
         if encoder["name"] != "pixels":
             raise InputError(

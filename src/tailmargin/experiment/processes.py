@@ -58,11 +58,16 @@ def environment(**values: str) -> Iterator[None]:
         os.environ.update(before)
 
 
-def _trainer_arguments(config: Config) -> dict[str, Any]:
+def trainer_arguments(config: Config) -> dict[str, Any]:
+    """Lightning's arguments, checked and with the backbone's defaults."""
     import torch
 
+    from tailmargin.training.trainer import check_names
+
     backbone = config["backbone"]["name"]
-    arguments = {key: value for key, value in config["trainer"].items() if value is not None}
+    check_names(config["trainer"])
+    given = {key: value for key, value in config["trainer"].items() if value is not None}
+    arguments = {"accelerator": "auto", "devices": 1, "num_nodes": 1, **given}
     epochs = arguments["max_epochs"] = whole("trainer.max_epochs", arguments.get("max_epochs", _EPOCHS[backbone]), 0)
     if backbone in NETWORKS:
         arguments = {"gradient_clip_val": 1.0, "check_val_every_n_epoch": max(1, epochs // 10), **arguments}
@@ -87,7 +92,7 @@ def harness(config: Config, job: Job, theory: dict[str, float], small: bool = Fa
     """
     import torch
 
-    arguments, (cluster, rank) = _trainer_arguments(config), cluster_and_rank()
+    arguments, (cluster, rank) = trainer_arguments(config), cluster_and_rank()
     devices = (
         len(arguments["devices"])
         if isinstance(arguments["devices"], list)

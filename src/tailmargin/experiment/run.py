@@ -19,7 +19,8 @@ from tailmargin.experiment.method import make_adjustment
 from tailmargin.experiment.model import Model, metrics
 from tailmargin.experiment.problem import load_problem
 from tailmargin.experiment.processes import Job, cluster_and_rank
-from tailmargin.experiment.shared import shared
+from tailmargin.experiment.shared import is_held, shared
+from tailmargin.terminal import say
 from tailmargin.theory.measured import KernelSummary
 from tailmargin.theory.predict import predict_errors
 
@@ -80,9 +81,10 @@ def _trained(config: Config, adjustment: Adjustment, train: Callable[[], Model])
         for key, value in config["loss"].items()
         if key not in ("tau", "tuning") or config["loss"]["name"] == "vs"
     }
-    return shared(
-        "model", [essence(config, "loss"), loss, adjustment.margins.tolist(), adjustment.temperatures.tolist()], train
-    )
+    key = [essence(config, "loss"), loss, adjustment.margins.tolist(), adjustment.temperatures.tolist()]
+    if is_held("model", key):
+        say("Only the offsets differ from the last job, so its model is used; the training curve is in that run.")
+    return shared("model", key, train)
 
 
 def _theory(

@@ -12,14 +12,21 @@ _STAGES = ("source", "data", "size", "encoder", "features", "problem", "model")
 _held: dict[str, tuple[str, Any]] = {}
 
 
+def _text(key: Any) -> str:
+    return json.dumps([key, os.environ.get("TAILMARGIN_DATA"), os.environ.get(LAUNCH_VARIABLE)], sort_keys=True)
+
+
+def is_held(stage: str, key: Any) -> bool:
+    return stage in _held and _held[stage][0] == _text(key)
+
+
 def shared(stage: str, key: Any, build: Callable[[], T]) -> T:
     """The last result of this stage if its key is unchanged. One is kept a stage, so memory stays bounded."""
-    text = json.dumps([key, os.environ.get("TAILMARGIN_DATA"), os.environ.get(LAUNCH_VARIABLE)], sort_keys=True)
-    if stage not in _held or _held[stage][0] != text:
+    if not is_held(stage, key):
         for later in _STAGES[_STAGES.index(stage) :]:
             if later != "encoder" or stage == "encoder":
                 _held.pop(later, None)
-        _held[stage] = text, build()
+        _held[stage] = _text(key), build()
     return _held[stage][1]
 
 

@@ -40,20 +40,22 @@ def wandb_mode(settings: Config) -> str:
 def _start(settings: Config, folder: Path, group: str | None, **details: Any) -> Any:
     mode: Any = wandb_mode(settings)
     online = mode == "online"
+    tags = settings["tags"] if isinstance(settings["tags"], list) else filter(None, [settings["tags"]])
     # Offline means no network at all: wandb's system monitor and error reports would both use it.
+    quiet: dict[str, Any] = {} if online else {"x_disable_stats": True}
     with environment(**({} if online else {"WANDB_ERROR_REPORTING": "false"})):
         try:
             return wandb.init(
                 project=settings["project"] or os.environ.get("WANDB_PROJECT") or "tailmargin",
                 entity=settings["entity"],
                 group=str(settings["group"] or group or "") or None,
-                tags=list(map(str, settings["tags"])),
+                tags=list(map(str, tags)),
                 dir=folder,
                 mode=mode,
                 resume="allow" if online else None,
                 reinit="create_new",
                 **details,
-                settings=wandb.Settings(silent=not online, console="off", x_disable_stats=not online or None),
+                settings=wandb.Settings(silent=not online, console="off", **quiet),
             )
         except wandb.Error as error:
             raise InputError(f"wandb could not start ({error}). Set logger.mode=offline or logger=csv.") from None

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from tailmargin.adjustment import Adjustment, for_classes
 from tailmargin.checks import Array, bias_penalty, number, whole
-from tailmargin.exceptions import ConvergenceWarning, InputError, not_separable
+from tailmargin.exceptions import ConvergenceWarning, InputError, NotSeparableError, not_separable
 from tailmargin.linalg import one_thread
 from tailmargin.margin.certificate import Certificate
 from tailmargin.margin.constraints import Constraints
@@ -53,7 +53,7 @@ class MarginSolver:
     ) -> MarginFit:
         """See `solve_margin`."""
         adjustment = for_classes(adjustment, self._labels.max() + 1)
-        rho, tol, max_iter = bias_penalty(rho), number("tol", tol, above=0), whole("max_iter", max_iter)
+        rho, tol, max_iter = bias_penalty(rho), number("tol", tol, above=0, below=1), whole("max_iter", max_iter)
         # Offsets play no part, so logit adjustment solves once for every tau.
         key = (adjustment.margins.tobytes(), adjustment.temperatures.tobytes(), rho, tol, max_iter)
         if self._last is None or self._last[0] != key:
@@ -75,8 +75,12 @@ class MarginSolver:
         best = Certificate(self._kernel, Constraints(self._labels, margins, temperatures), rho, tol)
         self._search(best, np.append(margins, temperatures), max_iter)
         if math.isinf(best.objective):
-            raise not_separable(
-                f"no predictor with a positive margin was found in {best.iterations} iterations (max_iter={max_iter})"
+            cause = f"no predictor with a positive margin was found in {best.iterations} iterations"
+            if self._kernel.singular:
+                raise not_separable(f"{cause} (max_iter={max_iter})")
+            raise NotSeparableError(
+                f"The kernel can separate any labels, but {cause}. "
+                f"Raise max_iter from {max_iter}, or bring the margins closer together with a smaller gamma."
             )
         unit = largest * typical
         coef, bias = np.ascontiguousarray(best.coef.T) * unit, best.bias * unit

@@ -11,9 +11,9 @@ import numpy as np
 
 from tailmargin.checks import Array
 from tailmargin.errors import OBJECTIVES
-from tailmargin.report.runs import Run
+from tailmargin.report.runs import Run, is_bookkeeping
 
-_IGNORED = ("seed", "dataset.seed", "resume")
+_IGNORED = ("seed", "dataset.seed")
 _STRENGTHS = ("loss.gamma", "loss.tau")
 
 
@@ -147,18 +147,16 @@ def _order(value: Any) -> tuple[float, str]:
 
 
 def _varied(runs: list[Run]) -> list[str]:
-    """The keys that tell the runs apart. One that follows from the others, as a default does, is left out."""
+    """The keys that tell the runs apart. A default that follows from the others is left out."""
     keys = list(dict.fromkeys(key for run in runs for key in run.settings))
-    keys = [
-        key
-        for key in keys
-        if key not in _IGNORED and not key.endswith(".name") and key.split(".")[0] not in ("logger", "launcher")
-    ]
+    keys = [key for key in keys if key not in _IGNORED and not key.endswith(".name") and not is_bookkeeping(key)]
     columns = {key: [shown(run.settings.get(key)) for run in runs] for key in keys}
     leading = ["dataset", "loss", "backbone", "encoder", "solver"]
+    typed = frozenset[str]().union(*(run.typed for run in runs))
     varied: list[str] = []
     for key in sorted(keys, key=lambda key: leading.index(key) if key in leading else len(leading)):
         known = [columns[other] for other in varied]
-        if len(set(columns[key])) > 1 and len(set(zip(columns[key], *known))) > max(len(set(zip(*known))), 1):
+        follows = len(set(zip(columns[key], *known))) == len(set(zip(*known)))
+        if len(set(columns[key])) > 1 and (key in typed or not follows):
             varied.append(key)
     return varied

@@ -22,21 +22,23 @@ _FLOOR = 1e-7  # errors are compared on a log scale down to here
 _REACH = 6.0
 
 
-def optimise(mixture: Mixture, method: str, rho: float, objective: str) -> tuple[Adjustment, Errors]:
+def optimise(
+    mixture: Mixture, method: str, rho: float, objective: str, ridge: float = 0.0
+) -> tuple[Adjustment, Errors]:
     """The best of the paper's rule and local searches from a few starts, judged by the accurate prediction."""
     rules = [mixture_rule(mixture, name, rho) for name in (("ma_la", "ma", "la") if method == "ma_la" else (method,))]
     best, errors = min(
-        ((rule, predict_errors(mixture, rule, rho)) for rule in rules), key=lambda p: p[1].cost(objective)
+        ((rule, predict_errors(mixture, rule, rho, ridge)) for rule in rules), key=lambda p: p[1].cost(objective)
     )
     with one_thread():
-        searches = [_Search(mixture, method, rho, objective, start) for start in _starts(mixture, method, rho)]
+        searches = [_Search(mixture, method, rho, ridge, objective, start) for start in _starts(mixture, method, rho)]
         searches.sort(key=lambda search: search.cost)
         for search in searches[: 3 if len(mixture.counts) <= 5 else 1]:
             search.descend()
         search = min(searches, key=lambda search: search.cost)
         for _ in range(3):
             candidate, _ = search.evaluate(search.x)
-            found = predict_errors(mixture, candidate, rho)
+            found = predict_errors(mixture, candidate, rho, ridge)
             if found.cost(objective) < errors.cost(objective):
                 best, errors = candidate, found
             # A mean is flat at its minimum, but a maximum feels the search's small errors in full.
@@ -67,9 +69,11 @@ class _Search:
     With a bias in high dimension, some directions are `sqrt(dim)` times as sensitive as others, hence the whitening.
     """
 
-    def __init__(self, mixture: Mixture, method: str, rho: float, objective: str, start: Adjustment) -> None:
+    def __init__(
+        self, mixture: Mixture, method: str, rho: float, ridge: float, objective: str, start: Adjustment
+    ) -> None:
         self.mixture, self.method, self.rho, self.objective, self.start = mixture, method, rho, objective, start
-        self.basis = _basis(mixture)
+        self.ridge, self.basis = ridge, _basis(mixture)
         size = self.basis.shape[1] * (2 if method == "ma_la" else 1)
         self.whitening, self.x = np.eye(size), np.zeros(size)
         self.order: Array | None = None
@@ -84,7 +88,7 @@ class _Search:
         elif self.method != "la":
             margins = margins * np.exp(moves[:, 0])
         adjustment = Adjustment(margins / margins.max(), temperatures / temperatures.max())
-        scores = expected_scores(self.mixture, adjustment, self.rho)
+        scores = expected_scores(self.mixture, adjustment, self.rho, self.ridge)
         if self.method not in WITH_OFFSETS:
             return adjustment, scores
         c = len(margins)

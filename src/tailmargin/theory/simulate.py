@@ -47,7 +47,7 @@ class Sample:
         scores = Scores(means @ weights[: len(means)] + bias, weights / math.sqrt(self.mixture.dim))
         return Errors(confusion(scores), self.mixture.counts)
 
-    def test_points(self, per_class: int, seed: int) -> tuple[Array, Array]:
+    def test_points(self, per_class: int | Array, seed: int) -> tuple[Array, Array]:
         """Test points and labels, with one more coordinate for the length of what lies outside the training span."""
         rng, mixture, used = np.random.default_rng([seed, 1]), self.mixture, self.features.shape[1]
         labels = np.repeat(np.arange(len(mixture.counts)), per_class)

@@ -21,11 +21,12 @@ def tune(
     gamma: float = 1.0,
     tau: float = 1.0,
     objective: str = "worst_class_error",
+    ridge: float = 0.0,
 ) -> Adjustment:
     """The adjustment that `rule` gives `method`, one of ce, ma, cdt, la and ma_la.
 
     `standard` is `N^-gamma` and `tau·log N`. `theory` is the paper's `delta*^gamma` and `tau·iota*`. `optimal`
-    optimises the predicted `objective` numerically, and is never worse than `theory`.
+    optimises the predicted `objective` numerically for training with `ridge`, and is never worse than `theory`.
     """
     checked_mixture(mixture)
     choice("method", method, METHODS)
@@ -36,7 +37,7 @@ def tune(
         return standard_rule(mixture.counts, method, gamma, tau)
     if rule == "theory":
         return mixture_rule(mixture, method, rho, gamma, tau)
-    best, _ = optimise(mixture, method, rho, objective)
+    best, _ = optimise(mixture, method, rho, objective, ridge)
     if abs(gamma) > 10:
         raise InputError(f"gamma={gamma:g} is too far from 0 to compute with. Useful values lie between 0 and 2.")
     return Adjustment(best.margins**gamma, best.temperatures**gamma, tau * best.offsets)

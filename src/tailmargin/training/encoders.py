@@ -171,6 +171,6 @@ def _timm(name: str, weights: str | None, size: int | None) -> Encoder:
     settings = timm.data.resolve_model_data_config(model)
     if size is not None:
         settings["input_size"] = (3, size, size)
-        if hasattr(model, "set_input_size"):
-            model.set_input_size(img_size=(size, size))
+        if (resize := getattr(model, "set_input_size", None)) is not None:
+            resize(img_size=(size, size))
     return Encoder(name, model, timm.data.create_transform(**settings))

@@ -3,7 +3,7 @@
 import inspect
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,6 +34,13 @@ class Harness:
     log: Callable[[dict[str, float], int], None]
 
 
+def check_names(names: Iterable[str]) -> None:
+    for name in names:
+        if name in _RESERVED or name not in inspect.signature(pl.Trainer).parameters:
+            reason = "is set by tailmargin" if name in _RESERVED else "is not an argument of Lightning's Trainer"
+            raise InputError(f"trainer.{name} {reason}. Check the spelling, or leave it out.")
+
+
 @contextmanager
 def fitted(module: pl.LightningModule, harness: Harness) -> Iterator[pl.Trainer]:
     """Train, and keep the ranks connected until the block ends."""
@@ -44,7 +51,15 @@ def fitted(module: pl.LightningModule, harness: Harness) -> Iterator[pl.Trainer]
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", message=".*(LeafSpec|in eval mode).*")
             trainer = _trainer(module, harness, show)
-            trainer.fit(module, ckpt_path=harness.resume)
+            try:
+                trainer.fit(module, ckpt_path=harness.resume)
+            except (MisconfigurationException, ValueError) as error:
+                # Lightning checks some settings only once it has seen the module and its data.
+                if isinstance(error, MisconfigurationException) or any(
+                    f"`{name}`" in str(error) for name in harness.arguments
+                ):
+                    raise InputError(f"The trainer settings are not valid: {error}") from None
+                raise
         module.to(trainer.strategy.root_device)
         yield trainer
     finally:
@@ -54,10 +69,6 @@ def fitted(module: pl.LightningModule, harness: Harness) -> Iterator[pl.Trainer]
 
 def _trainer(module: pl.LightningModule, harness: Harness, show: Callable[[str], None]) -> pl.Trainer:
     arguments = {"enable_progress_bar": False, "enable_model_summary": False, **harness.arguments}
-    for name in arguments:
-        if name in _RESERVED or name not in inspect.signature(pl.Trainer).parameters:
-            reason = "is set by tailmargin" if name in _RESERVED else "is not an argument of Lightning's Trainer"
-            raise InputError(f"trainer.{name} {reason}. Check the spelling, or leave it out.")
     callbacks: list[pl.Callback] = [TheoryCallback(harness.theory), Progress(show)]
     if arguments.get("enable_checkpointing", True):
         callbacks.append(LastCheckpoint(harness.checkpoint))
