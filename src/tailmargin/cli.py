@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tailmargin.errors import OBJECTIVES
 from tailmargin.exceptions import InputError
-from tailmargin.terminal import plain_warnings
+from tailmargin.terminal import plain_output
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -107,7 +107,7 @@ def main(arguments: list[str] | None = None) -> None:
     options, rest = parser.parse_known_args(arguments)
     if rest and (options.command != "figure" or any(word.startswith("-") for word in rest)):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
-    plain_warnings()
+    plain_output()
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # see experiment/main.py
     try:
         if options.command == "evaluate":

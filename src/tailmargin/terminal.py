@@ -1,5 +1,6 @@
 """Messages, progress and tables for a person at a terminal or reading a job's log."""
 
+import io
 import sys
 import threading
 import time
@@ -24,13 +25,15 @@ def _clear() -> str:
     return "\r\033[K" if sys.stderr.isatty() else ""
 
 
-def plain_warnings() -> None:
-    """Print warnings as one line, without the source that raised them."""
+def plain_output() -> None:
+    """Print warnings as one line, without the source that raised them, and escape what the locale cannot show."""
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         say(f"Warning: {message}")
 
     warnings.showwarning = show
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 @contextmanager

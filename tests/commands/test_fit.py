@@ -1,6 +1,7 @@
 """`tailmargin fit` and `tailmargin predict`, on files as people save them."""
 
 import csv
+import io
 
 import numpy as np
 import pandas as pd
@@ -133,6 +134,24 @@ def test_a_failed_fit_names_the_cause_and_leaves_the_model(tmp_path, content, na
     with pytest.raises(SystemExit, match=named):
         fit("bad.csv")
     assert (tmp_path / "model").read_text() == "earlier"
+
+
+def test_mixed_encodings_are_refused(tmp_path):
+    (tmp_path / "mixed.csv").write_bytes(CLEAN.encode().replace("é".encode(), b"\xe9", 1))
+    with pytest.raises(SystemExit, match="line 38"):
+        fit("mixed.csv")
+
+
+@pytest.mark.parametrize("typo", ["none", "None."])
+def test_labels_that_look_alike_are_pointed_out(tmp_path, capsys, typo):
+    (tmp_path / "typo.csv").write_text(CLEAN.replace("None", typo, 1), encoding="utf-8")
+    assert len(fit("typo.csv")["classes"]) == 5 and "look like one label" in capsys.readouterr().err
+
+
+def test_a_terminal_without_accents(monkeypatch):
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(printed := io.BytesIO(), "ascii", write_through=True))
+    fit()
+    assert rb"th\xe9" in printed.getvalue()
 
 
 def test_the_table_is_never_overwritten():

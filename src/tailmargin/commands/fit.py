@@ -1,5 +1,6 @@
 """`tailmargin fit`."""
 
+import unicodedata
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -55,5 +56,6 @@ def _check_labels(labels: Array, name: str, path: Path) -> None:
         )
     spellings: dict[str, str] = {}
     for label in classes:
-        if (first := spellings.setdefault(label.casefold(), label)) != label:
-            warnings.warn(f"{first!r} and {label!r} differ only in case, and are kept as two classes.", stacklevel=2)
+        plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".,;")
+        if (first := spellings.setdefault(plain, label)) != label:
+            warnings.warn(f"{first!r} and {label!r} look like one label, but are kept as two classes.", stacklevel=2)

@@ -76,7 +76,8 @@ def _decode(path: Path, encoding: str | None) -> str:
             "Name its encoding with --encoding, or save it as UTF-8."
         )
     # Single-byte encodings look alike. Western text has its accents among plain letters; other scripts run on.
-    if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\x00\x81\x8d\x8f\x90\x9d]", content):
+    # A file that also has accents in UTF-8 is mixed, and no one encoding reads it.
+    if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\x00\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]", content):
         warnings.warn(
             f"{path} is not UTF-8, so it is read as Windows-1252. If names look wrong, pass --encoding.", stacklevel=2
         )

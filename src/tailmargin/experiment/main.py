@@ -18,12 +18,12 @@ from tailmargin.experiment.arguments import explain, for_hydra
 from tailmargin.experiment.config import LAUNCH_VARIABLE, conf_folder, plain
 from tailmargin.experiment.job import describe, run_job
 from tailmargin.experiment.sweep import SweepStart, conclude, wait_for_slurm
-from tailmargin.terminal import plain_warnings, say
+from tailmargin.terminal import plain_output, say
 
 
 def _task(config: DictConfig) -> None:
     """Runs wherever the launcher puts it."""
-    plain_warnings()
+    plain_output()
     settings = HydraConfig.get()
     sweep = Path(settings.sweep.dir).absolute().name if settings.mode == RunMode.MULTIRUN else None
     if (
@@ -64,7 +64,7 @@ def _check_slurm(arguments: list[str]) -> None:
 
 
 def main() -> None:
-    plain_warnings()
+    plain_output()
     launch = uuid.uuid4().hex
     # Errors are explained below, so Hydra must pass them on.
     os.environ.update({LAUNCH_VARIABLE: launch, "HYDRA_FULL_ERROR": "1"})
