@@ -47,7 +47,9 @@ class Encoder:
     clip: tuple[Any, Any] | None = None
 
     def batch(self, images: Sequence[Image.Image]) -> Tensor:
-        return torch.stack([self.preprocess(image.convert("RGB")) for image in images])
+        """With the channels last in memory, which makes convolutions faster."""
+        stacked = torch.stack([self.preprocess(image.convert("RGB")) for image in images])
+        return stacked.contiguous(memory_format=torch.channels_last)
 
     def features(self, images: Images) -> Array:
         return cached_features(images, self._fingerprint(), self._encode)
