@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, cho_factor, cholesky, lapack
 from threadpoolctl import ThreadpoolController
 
 from tailmargin.checks import Array
@@ -55,25 +55,59 @@ def one_thread() -> AbstractContextManager[Any]:
     return _pools().limit(limits=1, user_api="blas")
 
 
+def shifted_columns(matrix: Array, part: slice, shift: float, dtype: type) -> Array:
+    """The columns `part` of the symmetric `matrix + shift·I`, from the diagonal down."""
+    rows: Array = np.empty((part.stop - part.start, len(matrix) - part.start), dtype)
+    # The floor keeps a narrow RBF kernel out of the subnormal range, where arithmetic is slow.
+    floor = float(np.diag(matrix)[part].min() + shift) * float(np.finfo(rows.dtype).eps) ** 2
+    np.add(matrix[part, part.start :], floor, out=rows, casting="same_kind")
+    np.fill_diagonal(rows, np.diag(matrix)[part] + shift)
+    return rows.T
+
+
+class Cholesky:
+    """LAPACK's factor of `matrix + shift·I`, the accurate choice. Raises `LinAlgError` unless that is definite."""
+
+    def __init__(self, matrix: Array, shift: float) -> None:
+        work = np.empty(matrix.shape, order="F")
+        for part in blocks(len(matrix), 256):
+            work[part.start :, part] = shifted_columns(matrix, part, shift, np.float64)
+        self._lower = cho_factor(work, lower=True, overwrite_a=True, check_finite=False)[0]
+        self.pivots = np.diag(self._lower) ** 2
+
+    def solve(self, rows: Array) -> Array:
+        return lapack.dpotrs(self._lower, rows.T, lower=1)[0].T
+
+
 class PanelCholesky:
-    """A Cholesky factor cut into panels, so that a solve is a few matrix products.
+    """The same factor in panels, which take half the memory and make a solve a few matrix products.
 
     LAPACK's triangular solve is slow for a handful of right-hand sides, and the explicit inverse would triple the
     cost of the factorisation.
     """
 
-    def __init__(self, lower: Array) -> None:
-        self.dtype = lower.dtype
-        self._gemm = blas.get_blas_funcs("gemm", (lower,))
-        invert = lapack.get_lapack_funcs("trtri", (lower,))
-        self._panels = [
-            (part, invert(np.tril(lower[part, part]), lower=1)[0], np.asfortranarray(lower[part.stop :, part]))
-            for part in blocks(len(lower), 192 if len(lower) < 4000 else 384)
-        ]
+    def __init__(self, matrix: Array, shift: float, dtype: type) -> None:
+        self.dtype, self.pivots = dtype, np.empty(len(matrix))
+        self._gemm, trsm = blas.get_blas_funcs(("gemm", "trsm"), dtype=dtype)
+        invert = lapack.get_lapack_funcs("trtri", dtype=dtype)
+        self._panels: list[tuple[slice, Array, Array]] = []
+        parts = blocks(len(matrix), 192 if len(matrix) < 4000 else 384)
+        waiting = [(part, shifted_columns(matrix, part, shift, dtype)) for part in parts]
+        while waiting:
+            part, panel = waiting.pop(0)
+            width = panel.shape[1]
+            corner = cholesky(panel[:width], lower=True, check_finite=False)
+            across = trsm(1.0, corner, panel[width:].T, lower=1) if waiting else panel[width:].T
+            for later, columns in waiting:
+                rest = across[:, later.start - part.stop :]
+                self._gemm(-1.0, rest, rest[:, : columns.shape[1]], 1.0, columns, trans_a=1, overwrite_c=1)
+            self.pivots[part] = np.diag(corner) ** 2
+            self._panels.append((part, invert(corner, lower=1)[0], np.asfortranarray(across.T)))
 
     def solve(self, rows: Array) -> Array:
         """`rows @ inverse(L @ L.T)` for `rows` of shape (c, n)."""
-        gemm, x = self._gemm, np.array(rows, dtype=self.dtype, order="F")
+        gemm = self._gemm
+        x: Array = np.array(rows, dtype=self.dtype, order="F")
         for part, inverse, below in self._panels:
             x[:, part] = gemm(1.0, x[:, part], inverse, trans_b=1)
             if below.size:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 import tailmargin as tm
-from tailmargin.linalg import PanelCholesky
+from tailmargin.linalg import Cholesky, PanelCholesky
 from tailmargin.margin import factor, kernels
 from tailmargin.margin.reference import solve_with_cvxpy
 
@@ -175,10 +175,14 @@ def test_bad_arguments_are_named(change, named):
         tm.solve_margin(**{"K": np.eye(3), "y": [0, 1, 1], **change})
 
 
-def test_panel_solve():
+def test_cholesky_factors():
     K, _ = rbf_problem(500)
     rows, shifted = np.random.default_rng(0).normal(size=(3, len(K))), K + np.eye(len(K))
-    assert PanelCholesky(np.linalg.cholesky(shifted)).solve(rows) == pytest.approx(np.linalg.solve(shifted, rows.T).T)
+    for cholesky in (Cholesky(K, 1.0), PanelCholesky(K, 1.0, np.float64)):
+        assert cholesky.solve(rows) == pytest.approx(np.linalg.solve(shifted, rows.T).T)
+        assert cholesky.pivots == pytest.approx(np.diag(np.linalg.cholesky(shifted)) ** 2)
+    with pytest.raises(np.linalg.LinAlgError):
+        PanelCholesky(K, -0.9, np.float32)
 
 
 def test_kernels_and_blocked_scores(monkeypatch):

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import blas, lapack, solve_triangular
+from scipy.linalg import blas, solve_triangular
 
 from tailmargin.checks import Array, fits_in_memory, number
 from tailmargin.exceptions import InputError
-from tailmargin.linalg import PanelCholesky, blocks, pivoted_cholesky
+from tailmargin.linalg import Cholesky, PanelCholesky, pivoted_cholesky
 
 _DOUBLE_PRECISION_ROWS = 3000
 
@@ -49,17 +49,18 @@ class KernelFactor:
     @cached_property
     def _plain(self) -> tuple[Inverse, Array, bool]:
         """The inverse, the Cholesky pivots, and whether the kernel had to be shifted to get them."""
-        dtype = np.float64 if self.rows <= _DOUBLE_PRECISION_ROWS else np.float32
-        noise = max(self.eps, float(np.finfo(dtype).eps))
+        double = self.rows <= _DOUBLE_PRECISION_ROWS
+        noise = self.eps if double else float(np.finfo(np.float32).eps)
         for jitter in (0.0, 1e2 * noise, 1e4 * noise, 1e6 * noise):
             if jitter > 1e-2:
                 break
-            lower = self._cholesky(jitter * self.scale, dtype)
-            if lower is None:
+            shift = self.ridge + jitter * self.scale
+            try:
+                factor = Cholesky(self.matrix, shift) if double else PanelCholesky(self.matrix, shift, np.float32)
+            except np.linalg.LinAlgError:
                 continue
-            pivots = np.diag(lower).astype(float) ** 2
-            if jitter or (pivots > 30 * noise * self.diagonal).all():
-                return Inverse(_solver(lower), self.rows), pivots, jitter > 0
+            if jitter or (factor.pivots > 30 * noise * self.diagonal).all():
+                return Inverse(factor.solve, self.rows), factor.pivots, jitter > 0
         raise InputError("K is not positive semi-definite, so it is not a Gram matrix. Check how it was computed.")
 
     @property
@@ -85,10 +86,10 @@ class KernelFactor:
         """The inverse of `K + (ridge + shift)·I`, or None if `dtype` is too coarse. Kept when `shift` is `penalty`."""
         if shift == self.penalty and dtype in self._resolvents:
             return self._resolvents[dtype]
-        lower = self._cholesky(shift, dtype)
-        if lower is None:
+        try:
+            result = Inverse(PanelCholesky(self.matrix, self.ridge + shift, dtype).solve, self.rows)
+        except np.linalg.LinAlgError:
             return None
-        result = Inverse(PanelCholesky(lower).solve, self.rows)
         if shift == self.penalty:
             self._resolvents[dtype] = result
         return result
@@ -110,22 +111,6 @@ class KernelFactor:
         if len(pivots):
             coef[:, pivots] = solve_triangular(features[pivots], weights.T, lower=True, trans="T").T
         return coef
-
-    def _cholesky(self, shift: float, dtype: type) -> Array | None:
-        work: Array = np.empty(self.matrix.shape, dtype)
-        # The floor keeps a narrow RBF kernel out of the subnormal range, where arithmetic is slow.
-        floor = self.scale * float(np.finfo(work.dtype).eps) ** 2
-        for rows in blocks(self.rows, 256):
-            np.add(self.matrix[rows, rows.start :], floor, out=work[rows, rows.start :], casting="same_kind")
-        np.fill_diagonal(work, self.diagonal + shift)
-        lower, failed = lapack.get_lapack_funcs("potrf", (work,))(work.T, lower=1, overwrite_a=1, clean=0)
-        return None if failed else lower
-
-
-def _solver(lower: Array) -> Callable[[Array], Array]:
-    if lower.dtype == np.float32:
-        return PanelCholesky(lower).solve
-    return lambda rows: lapack.dpotrs(lower, rows.T, lower=1)[0].T
 
 
 def _validated(K: ArrayLike) -> tuple[Array, float]:
