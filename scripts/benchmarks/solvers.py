@@ -145,9 +145,9 @@ def sweeps(problems: Kernels) -> None:
                     solver = tm.MarginSolver(K, y, warm_start=kind == "warm")
                 solver.solve(adjustment, 1.0)
 
-        separate, cold, warm = (
-            timed(lambda kind=kind: sweep(kind), 3, 1.5)[0] for kind in ("separate", "cold", "warm")
-        )
+        # Taking turns keeps a drift in the machine's speed out of the ratios.
+        rounds = [[timed(partial(sweep, kind), 1)[0] for kind in ("separate", "cold", "warm")] for _ in range(5)]
+        separate, cold, warm = np.median(rounds, axis=0)
         rows.append([name, separate, cold, f"{separate / cold:.1f}", warm, f"{separate / warm:.1f}"])
     print_table(["kernel", "11 solves, s", "shared factors, s", "ratio", "and warm starts, s", "ratio"], rows)
 
