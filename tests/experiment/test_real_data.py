@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from helpers import job, sweep_results, train, wandb_runs
 
@@ -22,9 +23,12 @@ def test_the_same_on_embeddings(tmp_path, shared):
         "dataset.profile=exponential",
         "-m",
         "loss.gamma=0,0.5,1",
+        "seed=0,1,2,3,4",
     )
-    errors = worst(tmp_path)
-    assert errors[0] > 0.95 and errors[0] > errors[1] > errors[2] and errors[2] < 0.65
+    # One draw of a five-example class moves the worst class by 0.1, enough to swap the last two gammas.
+    runs = [(results["config"]["loss"]["gamma"], results["test"]) for results in sweep_results(tmp_path)]
+    errors = [np.mean([test["worst_class_error"] for gamma, test in runs if gamma == g]) for g in (0, 0.5, 1)]
+    assert errors[0] > 0.95 and errors[0] > errors[1] > errors[2] == pytest.approx(0.5, abs=0.1)
 
 
 @pytest.mark.parametrize("name", ["mnist", "fashion_mnist"])
