@@ -23,7 +23,13 @@ def _parser() -> argparse.ArgumentParser:
 
     advise = command("advise", "predicted errors and best settings of every method, with no training")
     advise.add_argument("--counts", nargs="+", required=True, help="training examples of each class")
-    advise.add_argument("--signals", nargs="+", required=True, help="one signal strength, or one for each class")
+    advise.add_argument(
+        "--signals",
+        nargs="+",
+        required=True,
+        help="the squared length of a class mean times sqrt(dim), where the noise has length 1: one value, or one for "
+        "each class. The paper uses 0.1 (hard) to 2 (easy)",
+    )
     advise.add_argument("--dim", default="1e5", help="the dimension (default: 1e5)")
     advise.add_argument("--rho", default="1", help="the bias penalty of the rows with a bias (default: 1)")
     advise.add_argument(

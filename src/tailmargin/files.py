@@ -14,6 +14,8 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.exceptions import InputError
 
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
+
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
@@ -73,18 +75,24 @@ def write_arrays(path: Path, arrays: Mapping[str, Any], version: int) -> None:
         np.savez(file, format_version=version, **arrays)
 
 
-def read_arrays(path: Path, required: tuple[str, ...] = (), version: int | None = None) -> dict[str, Array]:
-    """Every array of an `.npz` file. Pickles are never loaded."""
+def read_arrays(
+    path: Path, required: tuple[str, ...] = (), version: int | None = None, if_table: str = ""
+) -> dict[str, Array]:
+    """Every array of an `.npz` file. Pickles are never loaded. `if_table` is the advice for a table in its place."""
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = {name: archive[name] for name in archive.files}
+        if not all(isinstance(array, np.ndarray) for array in arrays.values()):
+            raise ValueError  # another kind of zip file, such as a workbook
     except Exception as error:  # zip, zlib and NumPy each have their own ways to report damage
         if "Object arrays" in str(error):
             raise InputError(
                 f"{path} holds Python objects. Save text with array.astype(str), numbers with astype(float)."
             ) from None
+        if if_table and path.suffix.lower() in _TABLE_SUFFIXES:
+            raise InputError(f"{path} looks like a table. {if_table}") from None
         raise InputError(f"{path} is truncated, damaged or not an .npz file. Copy or create it again.") from None
     if version is not None:
         check_version(path, arrays["format_version"].tolist() if "format_version" in arrays else None, version)

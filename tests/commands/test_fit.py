@@ -168,7 +168,7 @@ def test_damaged_and_newer_models(tmp_path, capsys):
         ("cut.npz", "truncated"),
         ("short.npz", "damaged"),
         ("newer.npz", "Upgrade"),
-        ("clean.csv", "not an"),
+        ("clean.csv", "model comes first"),
     ):
         with pytest.raises(SystemExit, match=named):
             predict(capsys, "clean.csv", name)

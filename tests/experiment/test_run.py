@@ -1,4 +1,5 @@
 import numpy as np
+import openpyxl
 import pytest
 from helpers import DIGITS, image_folder, job, load, read_csv
 
@@ -153,6 +154,8 @@ def test_bad_files_are_named(tmp_path, capsys):
     np.savez(
         tmp_path / "huge.npz", X_train=np.ones((600_000, 1)), y_train=np.arange(600_000) % 2, X_test=X[:, :1], y_test=y
     )
+    (tmp_path / "table.csv").write_text("a,b\n1,2\n")
+    openpyxl.Workbook().save(tmp_path / "book.xlsx")
     (tmp_path / "cut.npz").write_bytes((tmp_path / "nan.npz").read_bytes()[:400])
     (image_folder(tmp_path / "broken", {"a": 2, "b": 2}, {"a": 1, "b": 1}) / "train/b/1.png").write_text("not an image")
     image_folder(tmp_path / "empty", {"a": 2, "b": 0}, {"a": 1})
@@ -160,6 +163,8 @@ def test_bad_files_are_named(tmp_path, capsys):
         "nan.npz": "nan.npz is NaN at row 0, column 2",
         "short.npz": "X_test",
         "cut.npz": "cut.npz is truncated",
+        "table.csv": "tailmargin fit",
+        "book.xlsx": "tailmargin fit",
         "huge.npz": "GB",
         "gone.npz": "gone.npz",
         "broken": "b/1.png",

@@ -26,6 +26,17 @@ def runs(tmp_path):
     return tmp_path / "sweep"
 
 
+def test_estimates_stand_beside_the_measurements(tmp_path, capsys):
+    tuned = job(tmp_path / "auto", "dataset=digits", "loss.tuning=auto")
+    assert "{:.2f} to {:.2f}".format(*tuned["estimate"]["interval"][-1]) in capsys.readouterr().out
+    job(tmp_path / "rule", "dataset=digits", "loss.tuning=theory")
+    write_report(tmp_path)
+    auto, rule = (row["estimate/balanced_error"] for row in read_csv(tmp_path / "report/summary.csv"))
+    assert (float(auto), rule) == (tuned["estimate"]["balanced_error"], "")
+    classes = read_csv(tmp_path / "report/classes.csv")
+    assert [float(row["estimate"]) for row in classes[:10]] == tuned["estimate"]["class_error"]
+
+
 def test_finds_what_was_varied_and_averages_over_seeds(runs):
     comparison, _ = write_report(runs)
     rows = read_csv(runs / "report/summary.csv")

@@ -42,7 +42,7 @@ class TableModel:
     @classmethod
     def load(cls, path: Path) -> "TableModel":
         """A linear model has no points, and a width of 0."""
-        arrays = read_arrays(path, version=_FORMAT)
+        arrays = read_arrays(path, version=_FORMAT, if_table="The model comes first: tailmargin predict MODEL TABLE.")
         if not _consistent(arrays):
             raise InputError(f"{path} is damaged, or was not written by `tailmargin fit`. Fit the model again.")
         kernel = Kernel(arrays["points"], float(arrays["width"])) if arrays["width"] else None

@@ -15,7 +15,8 @@ _KEYS = ("X_train", "y_train", "X_test", "y_test")
 
 
 def load_features(path: Path) -> Dataset:
-    return from_arrays(read_arrays(path, _KEYS), str(path))
+    advice = f"Use `tailmargin fit` for it, or give dataset=features an .npz with the arrays {', '.join(_KEYS)}."
+    return from_arrays(read_arrays(path, _KEYS, if_table=advice), str(path))
 
 
 def from_arrays(arrays: Mapping[str, Any], source: str) -> Dataset:

@@ -8,6 +8,10 @@ from tailmargin.terminal import print_table
 
 _MOST_CLASSES = 20
 _LABELS = {"test": "measured", "theory": "predicted", "estimate": "estimated"}
+_CAVEATS = {
+    "initial features": "The prediction is from the initial features, before fine-tuning.",
+    "measured kernel": "The prediction is from the measured kernel, and can be far off on real data.",
+}
 
 
 def class_table(results: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
@@ -19,6 +23,10 @@ def class_table(results: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
 
 def print_results(results: dict[str, Any]) -> None:
     header, rows = class_table(results)
+    if results.get("estimate"):
+        header.append("90% interval")
+        for row, (low, high) in zip(rows, results["estimate"]["interval"]):
+            row.append(f"{low:.2f} to {high:.2f}")
     if len(rows) > _MOST_CLASSES:
         print(f"The {_MOST_CLASSES} worst of {len(rows)} classes:")
         rows = sorted(rows, key=lambda row: -row[2] if row[2] == row[2] else 0)[:_MOST_CLASSES]
@@ -39,5 +47,7 @@ def print_results(results: dict[str, Any]) -> None:
         if solver.get(key) is not None:
             facts.append(text.format(solver[key]))
     print(", ".join(facts) + (". NOT CONVERGED." if solver.get("converged") is False else "."))
-    if (results.get("theory") or {}).get("source") == "initial features":
-        print("The prediction is from the initial features, before fine-tuning.")
+    if "gap" in solver and solver["gap"] is None:
+        print("There is no margin solution to converge to, so trainer.max_epochs decided when to stop.")
+    if caveat := _CAVEATS.get((results.get("theory") or {}).get("source", "")):
+        print(caveat)

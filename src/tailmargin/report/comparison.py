@@ -79,6 +79,11 @@ class Comparison:
             else None
         )
 
+    @cached_property
+    def expectations(self) -> list[str]:
+        """The sections that stand beside the measurement in a table."""
+        return ["theory", "estimate"] if any(run.results.get("estimate") for run in self.runs) else ["theory"]
+
     def label(self, group: Group, without: str | None = None) -> str:
         pairs = [
             f"{key}={shown(value)}" for key, value in group.settings.items() if key != without and value is not None
@@ -119,7 +124,9 @@ class Comparison:
     def table(self) -> tuple[list[str], list[list[Any]]]:
         """Every number, for machines: a header and one row for each setting."""
         columns = [
-            name for metric in OBJECTIVES for name in (f"test/{metric}", f"test/{metric}_std", f"theory/{metric}")
+            name
+            for metric in OBJECTIVES
+            for name in (f"test/{metric}", f"test/{metric}_std", *(f"{part}/{metric}" for part in self.expectations))
         ]
         rows = [
             [
@@ -128,7 +135,11 @@ class Comparison:
                 *(
                     value
                     for metric in OBJECTIVES
-                    for value in (group.mean("test", metric), group.deviation(metric), group.mean("theory", metric))
+                    for value in (
+                        group.mean("test", metric),
+                        group.deviation(metric),
+                        *(group.mean(part, metric) for part in self.expectations),
+                    )
                 ),
                 self.note(group),
             ]

@@ -87,8 +87,6 @@ def classes_plot(comparison: Comparison) -> Figure | None:
             np.array([error for results in runs for error in results[part]["class_error"]], dtype=float)
             for part in ("theory", "test")
         )
-        ax.plot(
-            x, y, _MARKERS[style], color=colour, markersize=3.5, alpha=0.6, markeredgewidth=0, rasterized=len(x) > 500
-        )
+        ax.plot(x, y, _MARKERS[style], color=colour, markersize=4, mec="white", mew=0.3, rasterized=len(x) > 500)
     ax.set(xlabel="Predicted class error", ylabel="Measured class error", aspect="equal")
     return _finish(figure, comparison, key=False)

@@ -75,7 +75,7 @@ def _run(path: Path) -> Run:
     results = read_json(path, _FORMAT)
     try:
         classes = len(results["class_names"])
-        for section in [results["test"], *filter(None, [results.get("theory")])]:
+        for section in [results["test"], *filter(None, [results.get("theory"), results.get("estimate")])]:
             numbers = [*(section[name] for name in OBJECTIVES), *(error or 0 for error in section["class_error"])]
             if len(section["class_error"]) != classes or not all(isinstance(value, int | float) for value in numbers):
                 raise ValueError

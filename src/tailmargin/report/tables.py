@@ -29,16 +29,19 @@ ORACLE = "oracle: the best worst class, picked on test data, so its error is opt
 def readable(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
     """Means over seeds with their standard deviation, each beside the prediction."""
 
-    def measured(group: Group, metric: str) -> str:
+    def cells(group: Group, metric: str) -> list[str]:
         spread = group.deviation(metric)
-        return cell(group.mean("test", metric)) + ("" if math.isnan(spread) else f" ± {spread:.3f}")
+        measured = cell(group.mean("test", metric)) + ("" if math.isnan(spread) else f" ± {spread:.3f}")
+        return [measured, *(cell(group.mean(section, metric)) for section in comparison.expectations)]
 
-    header = [*comparison.varied, "runs", "worst class", "theory", "balanced", "theory", "macro F1", "theory", "note"]
-    return header, [
+    columns = [
+        name for metric in ("worst class", "balanced", "macro F1") for name in (metric, *comparison.expectations)
+    ]
+    return [*comparison.varied, "runs", *columns, "note"], [
         [
             *map(shown, group.settings.values()),
             str(len(group.runs)),
-            *(text for metric in OBJECTIVES for text in (measured(group, metric), cell(group.mean("theory", metric)))),
+            *(text for metric in OBJECTIVES for text in cells(group, metric)),
             comparison.note(group),
         ]
         for group in comparison.groups
@@ -54,12 +57,12 @@ def class_rows(comparison: Comparison, groups: Iterable[Group]) -> tuple[list[st
             values.mean(axis=0).tolist()
             if len(values := same.values(section, "class_error"))
             else [math.nan] * len(first["counts"])
-            for section in ("test", "theory")
+            for section in ("test", *comparison.expectations)
         ]
         rows += [
             [*map(shown, group.settings.values()), *row] for row in zip(first["class_names"], first["counts"], *means)
         ]
-    return [*comparison.varied, "class", "count", "measured", "theory"], rows
+    return [*comparison.varied, "class", "count", "measured", *comparison.expectations], rows
 
 
 def latex(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
