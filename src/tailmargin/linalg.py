@@ -55,7 +55,7 @@ def one_thread() -> AbstractContextManager[Any]:
     return _pools().limit(limits=1, user_api="blas")
 
 
-def shifted_columns(matrix: Array, part: slice, shift: float, dtype: type) -> Array:
+def _shifted_columns(matrix: Array, part: slice, shift: float, dtype: type) -> Array:
     """The columns `part` of the symmetric `matrix + shift·I`, from the diagonal down."""
     rows: Array = np.empty((part.stop - part.start, len(matrix) - part.start), dtype)
     # The floor keeps a narrow RBF kernel out of the subnormal range, where arithmetic is slow.
@@ -71,7 +71,7 @@ class Cholesky:
     def __init__(self, matrix: Array, shift: float) -> None:
         work = np.empty(matrix.shape, order="F")
         for part in blocks(len(matrix), 256):
-            work[part.start :, part] = shifted_columns(matrix, part, shift, np.float64)
+            work[part.start :, part] = _shifted_columns(matrix, part, shift, np.float64)
         self._lower = cho_factor(work, lower=True, overwrite_a=True, check_finite=False)[0]
         self.pivots = np.diag(self._lower) ** 2
 
@@ -92,7 +92,7 @@ class PanelCholesky:
         invert = lapack.get_lapack_funcs("trtri", dtype=dtype)
         self._panels: list[tuple[slice, Array, Array]] = []
         parts = blocks(len(matrix), 192 if len(matrix) < 4000 else 384)
-        waiting = [(part, shifted_columns(matrix, part, shift, dtype)) for part in parts]
+        waiting = [(part, _shifted_columns(matrix, part, shift, dtype)) for part in parts]
         while waiting:
             part, panel = waiting.pop(0)
             width = panel.shape[1]

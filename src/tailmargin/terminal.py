@@ -71,6 +71,10 @@ def cell(value: Any) -> str:
     return f"{value:.3f}" if isinstance(value, float) else str(value)
 
 
+def interval_cell(ends: Sequence[float]) -> str:
+    return f"{ends[0]:.2f} to {ends[1]:.2f}"
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], left: Sequence[int] = (0,)) -> None:
     """Cells are never read as markup or cut short, so class names and overrides appear as they are."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)

@@ -13,7 +13,7 @@ from tailmargin.commands.model_file import TableModel
 from tailmargin.data.tables import Dialect, read_table
 from tailmargin.estimator import TailMarginClassifier
 from tailmargin.exceptions import InputError
-from tailmargin.terminal import print_table, working
+from tailmargin.terminal import interval_cell, print_table, working
 
 
 def main(options: Namespace) -> None:
@@ -39,8 +39,7 @@ def main(options: Namespace) -> None:
     out.parent.mkdir(parents=True, exist_ok=True)
     TableModel(table.columns[table.find(label)], columns, model.classes_, model._scorer).save(out)
     errors = model.estimated_errors_
-    intervals = (f"{low:.2f} to {high:.2f}" for low, high in errors.interval)
-    rows = zip(model.classes_, errors.counts, errors.class_error, intervals)
+    rows = zip(model.classes_, errors.counts, errors.class_error, map(interval_cell, errors.interval))
     print_table(["class", "count", "expected error", "90% interval"], rows)
     standardised = ", standardised" if model.settings_["standardised"] else ""
     print(f"{len(X):,} rows of {len(columns):,} features{standardised}. Chose {describe(model.settings_)}.")

@@ -4,7 +4,7 @@ from typing import Any
 
 from tailmargin.auto.search import describe
 from tailmargin.errors import OBJECTIVES
-from tailmargin.terminal import print_table
+from tailmargin.terminal import interval_cell, print_table
 
 _MOST_CLASSES = 20
 _LABELS = {"test": "measured", "theory": "predicted", "estimate": "estimated"}
@@ -25,8 +25,8 @@ def print_results(results: dict[str, Any]) -> None:
     header, rows = class_table(results)
     if results.get("estimate"):
         header.append("90% interval")
-        for row, (low, high) in zip(rows, results["estimate"]["interval"]):
-            row.append(f"{low:.2f} to {high:.2f}")
+        for row, ends in zip(rows, results["estimate"]["interval"]):
+            row.append(interval_cell(ends))
     if len(rows) > _MOST_CLASSES:
         print(f"The {_MOST_CLASSES} worst of {len(rows)} classes:")
         rows = sorted(rows, key=lambda row: -row[2] if row[2] == row[2] else 0)[:_MOST_CLASSES]
