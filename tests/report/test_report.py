@@ -8,6 +8,7 @@ import pytest
 from helpers import job, read_csv
 
 from tailmargin import InputError
+from tailmargin.report.style import legend, panels
 from tailmargin.report.write import write_report
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "50% & $x_1$", r"\input{a}"]
@@ -92,3 +93,11 @@ def test_settings_that_were_changed_together_are_all_shown(tmp_path):
 def test_an_empty_folder_is_an_error(tmp_path):
     with pytest.raises(InputError, match="no finished run"):
         write_report(tmp_path)
+
+
+def test_a_wide_legend_stays_inside_the_figure():
+    figure, _ = panels(1, 1)
+    legend(figure, {f"class {k} with a rather long name": ("black", "-") for k in range(4)})
+    figure.draw_without_rendering()
+    (drawn,) = figure.legends
+    assert 0 <= drawn.get_window_extent().x0 < drawn.get_window_extent().x1 <= figure.bbox.width

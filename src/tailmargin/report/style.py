@@ -1,6 +1,8 @@
 """How every plot looks: a band for measurements, a line for theory, one colour a method."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
@@ -65,7 +67,10 @@ def band(ax: Axes, x: ArrayLike, mean: ArrayLike, spread: ArrayLike, colour: str
 
 
 def legend(figure: Figure, entries: dict[str, tuple[str, str]], key: bool = True, columns: int = 4) -> None:
-    """`entries` maps a label to its colour and line style. `key` explains bands and lines."""
+    """`entries` maps a label to its colour and line style. `key` explains bands and lines.
+
+    It takes fewer than `columns` if they would not fit.
+    """
     handles: list[Any] = [
         Line2D([], [], color=colour, linestyle=cast(Any, style)) for colour, style in entries.values()
     ]
@@ -79,15 +84,24 @@ def legend(figure: Figure, entries: dict[str, tuple[str, str]], key: bool = True
             Line2D([], [], color="grey"),
         ]
         labels += ["dots: measured, ± 1 sd", "lines: theory"]
-    figure.legend(
-        handles, labels, loc="outside lower center", ncols=min(columns, len(labels)), frameon=False, fontsize=9
-    )
+    for count in range(min(columns, len(labels)), 0, -1):
+        drawn = figure.legend(handles, labels, loc="outside lower center", ncols=count, frameon=False, fontsize=9)
+        with _quiet_about_glyphs():
+            if count == 1 or drawn.get_window_extent().width <= figure.bbox.width:
+                return
+        drawn.remove()
+
+
+@contextmanager
+def _quiet_about_glyphs() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing")
+        yield
 
 
 def save(figure: Figure, stem: Path, dpi: int = 110) -> Path:
     """Writes a PNG and a PDF, and returns the PNG's path."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph .* missing")
+    with _quiet_about_glyphs():
         for kind in ("pdf", "png"):
             with atomic(stem.with_name(f"{stem.name}.{kind}")) as partial:
                 figure.savefig(partial, format=kind, dpi=dpi)
