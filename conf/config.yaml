@@ -14,6 +14,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 seed: 0
+theory: auto  # on real data, leave-one-out scores; class_means is the paper's model fitted to the kernel
 resume: null  # the folder of an interrupted run
 
 hydra:

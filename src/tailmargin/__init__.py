@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from tailmargin.estimator import TailMarginClassifier, worst_class_error
     from tailmargin.exceptions import ConvergenceWarning, InputError, NotSeparableError
     from tailmargin.margin.solver import MarginFit, MarginSolver, solve_margin
+    from tailmargin.planning import forecast_errors, plan_labels
     from tailmargin.theory.mixture import Mixture
     from tailmargin.theory.predict import predict_errors
     from tailmargin.theory.simulate import simulate_errors
@@ -27,6 +28,8 @@ __all__ = [
     "Mixture",
     "NotSeparableError",
     "TailMarginClassifier",
+    "forecast_errors",
+    "plan_labels",
     "predict_errors",
     "simulate_errors",
     "solve_margin",
@@ -40,6 +43,7 @@ _MODULES = {
     "estimator": ["TailMarginClassifier", "worst_class_error"],
     "exceptions": ["ConvergenceWarning", "InputError", "NotSeparableError"],
     "margin.solver": ["MarginFit", "MarginSolver", "solve_margin"],
+    "planning": ["forecast_errors", "plan_labels"],
     "theory.mixture": ["Mixture"],
     "theory.predict": ["predict_errors"],
     "theory.simulate": ["simulate_errors"],

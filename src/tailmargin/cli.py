@@ -21,20 +21,23 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, text: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text)
 
-    advise = command("advise", "predicted errors and best settings of every method, with no training")
-    advise.add_argument("--counts", nargs="+", required=True, help="training examples of each class")
-    advise.add_argument(
+    advise = command(
+        "advise", "each method's predicted errors, and what to label next: on a table or the paper's model"
+    )
+    advise.add_argument("table", type=Path, nargs="?", metavar="TABLE", help="as for fit")
+    advise.add_argument("--budget", help="with TABLE: how to share this many new labels between the classes")
+    advise.add_argument("--target", type=float, help="how many more examples bring the worst class to this error")
+    advise.add_argument("--plot", type=Path, metavar="PNG", help="with TABLE: the picture (default: in outputs/advice)")
+    model = advise.add_argument_group("the paper's model, in place of TABLE")
+    model.add_argument("--counts", nargs="+", help="training examples of each class")
+    model.add_argument(
         "--signals",
         nargs="+",
-        required=True,
         help="the squared length of a class mean times sqrt(dim), where the noise has length 1: one value, or one for "
         "each class. The paper uses 0.1 (hard) to 2 (easy)",
     )
-    advise.add_argument("--dim", default="1e5", help="the dimension (default: 1e5)")
-    advise.add_argument("--rho", default="1", help="the bias penalty of the rows with a bias (default: 1)")
-    advise.add_argument(
-        "--target", type=float, help="also say how many more examples bring the worst class to this error"
-    )
+    model.add_argument("--dim", help="the dimension (default: 1e5)")
+    model.add_argument("--rho", help="the bias penalty of the rows with a bias (default: 1)")
 
     command("report", "a table, plots and report.html from the runs under a folder").add_argument(
         "folder", type=Path, metavar="DIR"
@@ -66,28 +69,28 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "train on a table of your own features")
     fit.add_argument("table", type=Path, metavar="TABLE", help="CSV, TSV, Excel, Parquet or .npz")
-    fit.add_argument("--label", metavar="COLUMN", help="the column of class labels")
     fit.add_argument("--out", type=Path, required=True, metavar="MODEL")
-    fit.add_argument(
-        "--ignore", nargs="+", default=[], metavar="COLUMN", help="columns that are not features, such as an id"
-    )
-    fit.add_argument("--kernel", choices=("rbf", "linear"), default="rbf")
-    fit.add_argument(
-        "--scale",
-        choices=("auto", "always", "never"),
-        default="auto",
-        help="whether to standardise the columns (default: if their scales differ)",
-    )
 
     predict = command("predict", "write the predicted labels as CSV to standard output")
     predict.add_argument("model", type=Path, metavar="MODEL")
     predict.add_argument("table", type=Path, metavar="TABLE")
 
     for each in (advise, fit):
+        each.add_argument("--label", metavar="COLUMN", help="the column of class labels")
+        each.add_argument(
+            "--ignore", nargs="+", default=[], metavar="COLUMN", help="columns that are not features, such as an id"
+        )
+        each.add_argument("--kernel", choices=("rbf", "linear"), default="rbf")
+        each.add_argument(
+            "--scale",
+            choices=("auto", "always", "never"),
+            default="auto",
+            help="whether to standardise the columns (default: if their scales differ)",
+        )
         each.add_argument("--objective", choices=OBJECTIVES, default=OBJECTIVES[0])
     for each in (advise, evaluate):
         each.add_argument("--json", action="store_true", help="print JSON for scripts")
-    for each in (fit, predict):
+    for each in (advise, fit, predict):
         each.add_argument(
             "--encoding", help="of a text table, such as cp1251, if it is not Unicode or Western European"
         )

@@ -1,6 +1,5 @@
 """A scikit-learn classifier that tunes itself for its worst class, with no validation set."""
 
-from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,13 @@ from sklearn.metrics import make_scorer, recall_score
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from tailmargin.auto.estimate import estimate_errors
+from tailmargin.auto.fitting import Options, Tuning
 from tailmargin.auto.scaling import column_scales
 from tailmargin.auto.scorer import Scorer
-from tailmargin.auto.search import Search, cross_validate, rbf_widths, spread
 from tailmargin.checks import Array, bias_penalty, choice, fits_in_memory, number, whole
 from tailmargin.errors import OBJECTIVES
 from tailmargin.exceptions import InputError
-from tailmargin.linalg import matmul
-from tailmargin.margin.factor import KernelFactor
-from tailmargin.margin.kernels import Kernel, median_distance
-from tailmargin.margin.solver import solve_margin
-from tailmargin.theory.rules import METHODS, counts_rule, standard_rule
+from tailmargin.theory.rules import METHODS
 
 MOST_ROWS = 15_000
 _FEWER_ROWS = "Keep every row of the small classes and a random sample of the large ones."
@@ -55,6 +49,7 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
     ----------
     classes_ : the labels, in the order of every per-class array.
     estimated_errors_ : errors to expect on new data, with `class_error` and its 90% `interval` of shape (c, 2).
+        Its `worst_class_error` is the worst class to expect, which is above the largest `class_error`.
     adjustment_ : the margins, temperatures and offsets used.
     settings_ : dict of the `method`, `gamma`, `width` and `ridge` used, and whether the columns were `standardised`.
     """
@@ -93,34 +88,18 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
             raise
         return self
 
-    def _fit(self, X: ArrayLike, y: ArrayLike) -> None:
-        self._check_parameters()
+    def _fit(self, X: ArrayLike, y: ArrayLike) -> Tuning:
+        options = self._options()
         rows, classes, labels = self._training_data(X, y)
         untouched = self.kernel == "precomputed" or not self.scale
         centre = np.zeros(rows.shape[1]) if untouched else rows.mean(axis=0, dtype=float)
         scales = np.ones(rows.shape[1]) if untouched else column_scales(rows, self.scale)
-        points = rows if self.kernel == "precomputed" else (rows - centre) / scales
-        search = self._search(points, labels)
-        if self.tuning == "auto":
-            best = search.run()
-            settings, adjustment, scores = best.to_dict(), best.adjustment, best.scores
-        else:
-            method, K = "ma" if self.method == "auto" else self.method, search.kernel(search.widths[0])
-            ridge = 0.03 * spread(K) if search.ridge is None else search.ridge
-            rules = {"theory": counts_rule, "standard": standard_rule}
-            rule = partial(rules[self.tuning], method=method, gamma=float(self.gamma), tau=float(self.tau))
-            settings = {"method": method, "gamma": float(self.gamma), "width": search.widths[0], "ridge": ridge}
-            adjustment, scores = rule(np.bincount(labels)), None
-        K = search.kernel(settings["width"])
-        fit = solve_margin(K, labels, adjustment, search.rho, settings["ridge"])
-        if scores is None:
-            scores = cross_validate(KernelFactor(K, settings["ridge"]), labels, rule, search.rho, search.seed)
-        kernel = Kernel(points, settings["width"]) if self.kernel == "rbf" else None
-        weights = matmul(points.T, fit.coef) if self.kernel == "linear" else fit.coef
-        self._scorer = Scorer(centre, scales, kernel, weights, fit.bias - adjustment.offsets)
-        self.classes_, self.adjustment_ = classes, adjustment
-        self.settings_ = {**settings, "standardised": bool((scales != 1).any())}
-        self.estimated_errors_ = estimate_errors(scores, labels, adjustment.offsets)
+        tuning = Tuning(rows if self.kernel == "precomputed" else (rows - centre) / scales, labels, options)
+        self._scorer = Scorer(centre, scales, *tuning.predictor())
+        self.classes_, self.adjustment_ = classes, tuning.adjustment
+        self.settings_ = {**tuning.settings, "standardised": bool((scales != 1).any())}
+        self.estimated_errors_ = tuning.errors
+        return tuning
 
     def decision_function(self, X: ArrayLike) -> Array:
         """Scores after offsets, (n, c). For two classes it is the second's lead, (n,)."""
@@ -135,15 +114,25 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self, "classes_")
         return self._scorer(validate_data(self, X, reset=False))
 
-    def _check_parameters(self) -> None:
-        choice("method", self.method, ("auto", *METHODS))
-        choice("tuning", self.tuning, ("auto", "theory", "standard"))
-        choice("kernel", self.kernel, ("rbf", "linear", "precomputed"))
-        choice("objective", self.objective, OBJECTIVES)
+    def _options(self) -> Options:
         choice("scale", self.scale, ("auto", True, False))
         for name in ("gamma", "tau"):
             if number(name, getattr(self, name)) != 1 and self.tuning == "auto":
                 raise InputError(f'tuning="auto" chooses {name} itself. Set tuning="theory" to give your own.')
+        state = self.random_state
+        seed = (state or np.random).randint(2**31) if state is None or hasattr(state, "randint") else state
+        return Options(
+            choice("method", self.method, ("auto", *METHODS)),
+            choice("tuning", self.tuning, ("auto", "theory", "standard")),
+            choice("kernel", self.kernel, ("rbf", "linear", "precomputed")),
+            None if self.rho is None else bias_penalty(self.rho),
+            None if self.ridge is None else number("ridge", self.ridge, least=0),
+            None if self.width is None or self.kernel != "rbf" else number("width", self.width, above=0),
+            float(self.gamma),
+            float(self.tau),
+            choice("objective", self.objective, OBJECTIVES),
+            whole("random_state", seed, 0),
+        )
 
     def _training_data(self, X: ArrayLike, y: ArrayLike) -> tuple[Array, Array, Array]:
         precision = [np.float64, np.float32] if self.kernel == "precomputed" else np.float64
@@ -160,31 +149,6 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         if self.kernel == "precomputed" and rows.shape[0] != rows.shape[1]:
             raise InputError(f'With kernel="precomputed", X must be a square Gram matrix; got shape {rows.shape}.')
         return rows, classes, labels
-
-    def _search(self, points: Array, labels: Array) -> Search:
-        @lru_cache(maxsize=1)
-        def kernel(width: float | None) -> Array:
-            return points if self.kernel == "precomputed" else Kernel(points, width).train()
-
-        widths: tuple[float | None, ...] = (None,)
-        if self.kernel == "rbf":
-            widths = (
-                rbf_widths(median_distance(points)) if self.width is None else (number("width", self.width, above=0),)
-            )
-        rho = 1 / (np.diag(kernel(widths[0])).mean() or 1.0) if self.rho is None else self.rho
-        ridge = None if self.ridge is None else number("ridge", self.ridge, least=0)
-        state = self.random_state
-        seed = (state or np.random).randint(2**31) if state is None or hasattr(state, "randint") else state
-        return Search(
-            kernel,
-            widths,
-            labels,
-            self.method,
-            ridge,
-            bias_penalty(rho),
-            self.objective,
-            whole("random_state", seed, 0),
-        )
 
 
 def _worst_class_error(y_true: ArrayLike, y_pred: ArrayLike) -> float:

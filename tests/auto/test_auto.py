@@ -8,13 +8,13 @@ from scipy.spatial.distance import cdist
 from scipy.stats import binomtest, norm
 
 import tailmargin as tm
-from tailmargin.auto.estimate import _wilson, estimate_errors
 from tailmargin.auto.offsets import ExpectedCost
 from tailmargin.auto.scaling import column_scales
 from tailmargin.errors import OBJECTIVES
 from tailmargin.experiment.evaluate import evaluate
 from tailmargin.margin import held_out
 from tailmargin.margin.factor import KernelFactor
+from tailmargin.theory.estimate import HeldOut, _wilson
 
 
 def gaussian_scores(counts, leads, seed):
@@ -59,7 +59,7 @@ def test_with_much_data_offsets_and_errors_are_the_true_ones():
     scores, y = gaussian_scores([20000, 8000], [2.0, 0.5], 0)
     offsets = ExpectedCost(scores, y, "worst_class_error").best_offsets()
     assert offsets[0] - offsets[1] == pytest.approx(0.75, abs=0.05)
-    assert estimate_errors(scores, y, offsets).class_error == pytest.approx([norm.cdf(-1.25 / 2**0.5)] * 2, abs=0.025)
+    assert HeldOut(scores, y).errors(offsets).class_error == pytest.approx([norm.cdf(-1.25 / 2**0.5)] * 2, abs=0.025)
 
 
 def test_the_interval_is_wilsons():

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from tailmargin.auto.evidence import Evidence, minimised, probit
 from tailmargin.checks import Array
+from tailmargin.theory.evidence import Evidence, minimised, probit
 
 _SMOOTHING = 1.8
 _PRIOR = 5.0

@@ -1,99 +1,18 @@
-"""`tailmargin advise`."""
+"""`tailmargin advise`: on a table, or on the paper's model."""
 
-import json
-import math
 from argparse import Namespace
-from typing import Any
+from importlib import import_module
 
-from tailmargin.checks import bias_penalty, number
 from tailmargin.exceptions import InputError
-from tailmargin.files import strict
-from tailmargin.terminal import print_table, working
-from tailmargin.theory.advice import Option, examples_needed, rank_methods
-from tailmargin.theory.mixture import Mixture
-
-
-def _numbers(name: str, words: list[str]) -> list[float]:
-    """From `5 50`, `5,50` or `[5,50]`."""
-    return [number(f"Every entry of {name}", word) for word in " ".join(words).strip("[]").replace(",", " ").split()]
-
-
-def _overrides(option: Option, objective: str) -> str:
-    words = [f"loss={option.method}"]
-    if option.tuning == "optimal":
-        words += ["loss.tuning=optimal"] + [f"loss.objective={objective}"] * (objective != "worst_class_error")
-    return " ".join(words + [f"backbone.rho={option.rho:g}"] * math.isfinite(option.rho))
 
 
 def main(options: Namespace) -> None:
-    signals = _numbers("--signals", options.signals)
-    mixture = Mixture(_numbers("--counts", options.counts), signals[0] if len(signals) == 1 else signals, options.dim)
+    on_table = options.table is not None
     if options.target is not None and not 1e-5 <= options.target < 1:
         raise InputError(f"--target must be an error rate from 1e-5 up to 1, such as 0.1; got {options.target:g}.")
-    with working("Optimising every method"):
-        ranked = rank_methods(mixture, bias_penalty(options.rho, "--rho"), options.objective)
-        needed = None if options.target is None else examples_needed(mixture, options.target)
-    data = f"dataset.counts={mixture.counts.tolist()} dataset.signals={mixture.signals.tolist()}".replace(", ", ",")
-    data += f" dataset.dim={mixture.dim}"
-    answer: dict[str, Any] = {
-        "format_version": 1,
-        "counts": mixture.counts,
-        "signals": mixture.signals,
-        "dim": mixture.dim,
-        "methods": [
-            {
-                "method": option.method,
-                "tuning": option.tuning,
-                "rho": option.rho,
-                **option.errors.to_dict(),
-                "adjustment": option.adjustment.to_dict(),
-                "overrides": f"{data} {_overrides(option, options.objective)}",
-            }
-            for option in ranked
-        ],
-    }
-    if needed is not None:
-        answer["target"] = {
-            "target": options.target,
-            "reachable": needed.counts is not None,
-            "counts": needed.counts,
-            "more": None if needed.counts is None else needed.counts - mixture.counts,
-            "worst_class_error": needed.worst_class_error,
-        }
-    if options.json:
-        print(json.dumps(strict(answer), indent=1))
-        return
-    print_table(
-        ["method", "bias", "worst", "balanced", "F1", "overrides"],
-        [
-            [
-                option.method,
-                "no" if math.isinf(option.rho) else "yes",
-                option.errors.worst_class_error,
-                option.errors.balanced_error,
-                option.errors.macro_f1,
-                _overrides(option, options.objective),
-            ]
-            for option in ranked
-        ],
-        left=(0, 1, 5),
-    )
-    print(f"\nRun a row with: python train.py {data} OVERRIDES")
-    if needed is None:
-        return
-    if needed.counts is None:
-        print(
-            f"\nNo number of examples brings the worst class to {options.target:g}: with unlimited data it is "
-            f"{needed.worst_class_error:.3f}."
-        )
-    elif (needed.counts == mixture.counts).all():
-        print(f"\nNo more examples are needed: optimal ma_la already reaches {needed.worst_class_error:.3f}.")
-    else:
-        print(
-            f"\nWith these counts, optimal ma_la without a bias brings the worst class to "
-            f"{needed.worst_class_error:.3f}:"
-        )
-        print_table(
-            ["class", "has", "more", "total"],
-            zip(range(len(needed.counts)), mixture.counts, needed.counts - mixture.counts, needed.counts),
-        )
+    if not on_table and not (options.counts and options.signals):
+        raise InputError("Give a TABLE with --label, or describe the paper's model with --counts and --signals.")
+    for name in ("counts", "signals", "dim", "rho") if on_table else ("label", "budget", "ignore", "plot"):
+        if getattr(options, name) not in (None, []):
+            raise InputError(f"--{name} {'does not apply to' if on_table else 'needs'} a TABLE. Leave it out.")
+    import_module(f"tailmargin.commands.advise_{'table' if on_table else 'mixture'}").main(options)

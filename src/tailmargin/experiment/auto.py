@@ -4,13 +4,13 @@ from functools import lru_cache
 from typing import Any
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.auto.estimate import estimate_errors
 from tailmargin.auto.search import Search, rbf_widths
 from tailmargin.experiment.config import Config
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.problem import load_features
 from tailmargin.margin.kernels import Kernel, median_distance
 from tailmargin.terminal import working
+from tailmargin.theory.estimate import HeldOut
 
 
 def tune_automatically(config: Config, data: Data) -> tuple[Config, Adjustment, dict[str, Any]]:
@@ -26,5 +26,5 @@ def tune_automatically(config: Config, data: Data) -> tuple[Config, Adjustment, 
     with working("Choosing settings"):
         best = search.run()
     chosen = {**config, "backbone": {**backbone, "width": best.setting.width, "ridge": best.ridge}}
-    estimate = estimate_errors(best.scores, labels, best.adjustment.offsets)
+    estimate = HeldOut(best.scores, labels).errors(best.adjustment.offsets)
     return chosen, best.adjustment, {"estimate": estimate.to_dict(), "auto": best.to_dict()}

@@ -96,6 +96,7 @@ def checked(config: Config) -> Config:
     dataset["seed"] = whole("dataset.seed", config["seed"] if dataset["seed"] is None else dataset["seed"], 0)
     backbone["rho"] = bias_penalty(backbone["rho"], "backbone.rho")
     choice("backbone", backbone["name"], ("linear", "rbf", *NETWORKS))
+    config["theory"] = choice("theory", config.get("theory", "auto"), ("auto", "class_means"))
     choice("solver", solver["name"], ("gd", "exact", "cvxpy"))
     solver["tol"] = number("solver.tol", solver["tol"], above=0, below=1)
     if solver["name"] == "gd":

@@ -39,23 +39,18 @@ def train_kernel(config: Config, problem: Problem, adjustment: Adjustment, job: 
     solver, rho = config["solver"], config["backbone"]["rho"]
     if solver["name"] == "gd":
         return as_model(problem, *_descend(config, problem, adjustment, job, theory))
-    K, start = problem.K, time.perf_counter()
-    with working("Solving the margin problem"):
-        if solver["name"] == "exact":
-            fit = problem.solver.solve(adjustment, rho, tol=solver["tol"], max_iter=solver["max_iter"])
-        else:
+    if solver["name"] == "exact":
+        fit, seconds = problem.solve(adjustment, rho, solver["tol"], solver["max_iter"])
+    else:
+        K, labels, start = problem.K, problem.data.train.labels, time.perf_counter()
+        with working("Solving the margin problem"):
             fit = solve_with_cvxpy(
-                K,
-                problem.data.train.labels,
-                adjustment,
-                rho,
-                problem.ridge,
-                backend=solver["backend"],
-                tol=solver["tol"],
+                K, labels, adjustment, rho, problem.ridge, backend=solver["backend"], tol=solver["tol"]
             )
+        seconds = time.perf_counter() - start
     report = {
         "name": solver["name"],
-        "seconds": time.perf_counter() - start,
+        "seconds": seconds,
         "objective": fit.objective,
         "gap": fit.gap,
         "converged": fit.converged,
@@ -71,8 +66,7 @@ def _limit(config: Config, problem: Problem, adjustment: Adjustment) -> tuple[bo
     if len(problem.kernel.points) > _LIMIT_ROWS:
         return True, None
     try:
-        with working("Solving for the limit of descent"):
-            return True, problem.solver.solve(adjustment, config["backbone"]["rho"], tol=1e-8)
+        return True, problem.solve(adjustment, config["backbone"]["rho"], 1e-8)[0]
     except NotSeparableError as error:
         warnings.warn(f"{error} Descent will minimise the loss, with no margin solution to approach.", stacklevel=2)
         return False, None

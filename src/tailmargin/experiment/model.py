@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tailmargin.checks import Array
-from tailmargin.errors import Errors
+from tailmargin.errors import OBJECTIVES, Errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,12 @@ def metrics(prefix: str, section: dict[str, Any] | None, class_names: list[str])
     """A section of results.json as flat metrics, such as `test/worst_class_error` and `test/class_error/cat`."""
     values = dict(section or {})
     values.update({f"class_error/{name}": error for name, error in zip(class_names, values.get("class_error", []))})
+    for end, side in enumerate(("low", "high")):
+        pairs = zip(class_names, values.get("interval", []))
+        values.update({f"class_error_{side}/{name}": ends[end] for name, ends in pairs})
+        values.update(
+            {f"{name}_{side}": values[f"{name}_interval"][end] for name in OBJECTIVES if f"{name}_interval" in values}
+        )
     return {
         f"{prefix}/{name}": float(value)
         for name, value in values.items()

@@ -16,10 +16,9 @@ from tailmargin.experiment.data import Data
 from tailmargin.experiment.folder import NETWORK_MODEL
 from tailmargin.experiment.method import make_loss
 from tailmargin.experiment.model import Model, metrics
-from tailmargin.experiment.problem import shared_encoder
+from tailmargin.experiment.problem import Problem, shared_encoder
 from tailmargin.experiment.processes import Job, harness
 from tailmargin.terminal import working
-from tailmargin.theory.measured import KernelSummary
 from tailmargin.training.callbacks import write_torch
 from tailmargin.training.finetune import FineTuning, Recipe
 from tailmargin.training.network import Network
@@ -48,11 +47,10 @@ def _encoded(network: Network, split: Split) -> Array:
     return network.encoder.features(split.inputs)
 
 
-def initial_summary(network: Network, data: Data) -> KernelSummary:
-    """Of the linear kernel on what the head sees before training."""
-    return KernelSummary.of_features(
-        network.head_inputs(torch.from_numpy(_encoded(network, data.train))).numpy(), data.train.labels
-    )
+def initial_head(network: Network, data: Data) -> Problem:
+    """A linear model on what the head sees before training. Descent stops early, which a small ridge stands for."""
+    X = network.head_inputs(torch.from_numpy(_encoded(network, data.train))).numpy()
+    return Problem(data, X, None, None, 0.03 * float(X.var(axis=0).sum()) or 1.0, False)
 
 
 def as_model(network: Network, data: Data, train_scores: Array, test_scores: Array, solver: dict[str, Any]) -> Model:

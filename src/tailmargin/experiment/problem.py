@@ -1,5 +1,6 @@
 """Features and kernel for the `linear` and `rbf` backbones, and the predictors trained on them."""
 
+import time
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
 from tailmargin.data.images import Images
 from tailmargin.errors import Errors
@@ -18,7 +20,7 @@ from tailmargin.files import read_arrays, write_arrays
 from tailmargin.linalg import matmul
 from tailmargin.margin.factor import KernelFactor
 from tailmargin.margin.kernels import Kernel, check_kernel_size, linear_scores, median_distance
-from tailmargin.margin.solver import MarginSolver
+from tailmargin.margin.solver import MarginFit, MarginSolver
 from tailmargin.terminal import working
 from tailmargin.theory.measured import KernelSummary
 
@@ -53,6 +55,7 @@ class Problem:
     ) -> None:
         self.data, self.X_test, self.ridge, self.warm_start = data, X_test, ridge, warm_start
         self.kernel = Kernel(X, width)
+        self._solved: tuple[object, MarginFit, float] | None = None
 
     @cached_property
     def K(self) -> Array:
@@ -62,6 +65,19 @@ class Problem:
     @cached_property
     def solver(self) -> MarginSolver:
         return MarginSolver(self.K, self.data.train.labels, self.ridge, warm_start=self.warm_start)
+
+    def solve(self, adjustment: Adjustment, rho: float, tol: float, max_iter: int = 3000) -> tuple[MarginFit, float]:
+        """The solution and the seconds it took. The prediction and the training share one."""
+        key = adjustment.margins.tolist(), adjustment.temperatures.tolist(), rho, tol, max_iter
+        if self._solved is None or self._solved[0] != key:
+            solver, start = self.solver, time.perf_counter()
+            with working("Solving the margin problem"):
+                self._solved = (
+                    key,
+                    solver.solve(adjustment, rho, tol=tol, max_iter=max_iter),
+                    time.perf_counter() - start,
+                )
+        return self._solved[1:]
 
     @cached_property
     def factor(self) -> KernelFactor:

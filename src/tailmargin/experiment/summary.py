@@ -9,32 +9,47 @@ from tailmargin.terminal import interval_cell, print_table
 _MOST_CLASSES = 20
 _LABELS = {"test": "measured", "theory": "predicted", "estimate": "estimated"}
 _CAVEATS = {
-    "initial features": "The prediction is from the initial features, before fine-tuning.",
-    "measured kernel": "The prediction is from the measured kernel, and can be far off on real data.",
+    "initial features": "The prediction is for a linear head on the initial features, before fine-tuning.",
+    "measured kernel": "The prediction is from the class means, and can be far off on real data.",
 }
+
+
+def labels(results: dict[str, Any]) -> dict[str, str]:
+    """The sections that a run has, and what people are told each is."""
+    shown = {name: label for name, label in _LABELS.items() if results.get(name)}
+    if (results.get("theory") or {}).get("source") == "initial features":
+        shown["theory"] = "predicted (initial features)"
+    return shown
 
 
 def class_table(results: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
     """The header, and a row for each class."""
-    sections = [name for name in _LABELS if results.get(name)]
-    columns = [results["class_names"], results["counts"], *(results[name]["class_error"] for name in sections)]
-    return ["class", "count", *(_LABELS[name] for name in sections)], [list(row) for row in zip(*columns)]
+    columns = {"class": results["class_names"], "count": results["counts"]}
+    for name, label in labels(results).items():
+        columns[label] = results[name]["class_error"]
+        if "interval" in results[name]:
+            columns[f"90% interval{' of the estimate' * (name == 'estimate')}"] = [
+                interval_cell(ends) for ends in results[name]["interval"]
+            ]
+    return list(columns), [list(row) for row in zip(*columns.values())]
+
+
+def _total(results: dict[str, Any], metric: str) -> list[Any]:
+    cells = []
+    for section in (results[name] for name in labels(results)):
+        cells.append(section[metric])
+        if "interval" in section:
+            cells.append(interval_cell(ends) if (ends := section.get(f"{metric}_interval")) else "")
+    return cells
 
 
 def print_results(results: dict[str, Any]) -> None:
     header, rows = class_table(results)
-    if results.get("estimate"):
-        header.append("90% interval")
-        for row, ends in zip(rows, results["estimate"]["interval"]):
-            row.append(interval_cell(ends))
     if len(rows) > _MOST_CLASSES:
         print(f"The {_MOST_CLASSES} worst of {len(rows)} classes:")
         rows = sorted(rows, key=lambda row: -row[2] if row[2] == row[2] else 0)[:_MOST_CLASSES]
-    totals = [
-        [label, "", *(results[name][key] for name in _LABELS if results.get(name))]
-        for key, label in zip(OBJECTIVES, ("worst-class error", "balanced error", "macro F1"))
-    ]
-    print_table(header, [*rows, [""], *totals])
+    names = ("worst-class error", "balanced error", "macro F1")
+    print_table(header, [*rows, [""], *([name, "", *_total(results, key)] for key, name in zip(OBJECTIVES, names))])
     if results.get("auto"):
         print(f"auto chose {describe(results['auto'])}.")
     solver = results["solver"]

@@ -15,7 +15,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.experiment.config import Config
 from tailmargin.experiment.loggers import RunLog
 from tailmargin.experiment.processes import environment
-from tailmargin.experiment.summary import class_table
+from tailmargin.experiment.summary import class_table, labels
 from tailmargin.files import strict
 from tailmargin.report.runs import flatten
 
@@ -96,6 +96,12 @@ class WandbLog(RunLog):
             for k, share in enumerate(row)
             if share > 0 or (len(names) <= 30 and share == 0)
         ]
+        theory = results["theory"] or {}
+        lines = {label: strict(results[name]["class_error"]) for name, label in labels(results).items()}
+        lines |= {
+            f"90% interval, {side}": list(ends) for side, ends in zip(("low", "high"), zip(*theory.get("interval", [])))
+        }
+        self.run.summary.update({"theory/source": theory.get("source")})
         fields = ["Actual", "Predicted", "nPredictions"]
         charts = {
             "classes": wandb.Table(columns=list[Any](header), data=rows),
@@ -107,13 +113,16 @@ class WandbLog(RunLog):
             ),
             "class_errors": wandb.plot.line_series(
                 list(range(len(rows))),
-                [list(column) for column in zip(*rows)][2:],
-                header[2:],
+                list(lines.values()),
+                list(lines),
                 title="Class error, predicted over measured",
                 xname="class",
             ),
         }
         if curves := results.get("tau_curve"):
+            curves = curves | {
+                f"{rule}, {labels(results)['theory']}": curve for rule, curve in theory.get("tau_curve", {}).items()
+            }
             errors = [[point["worst_class_error"] for point in curve] for curve in curves.values()]
             charts["tau_curve"] = wandb.plot.line_series(
                 [point["tau"] for point in curves["theory"]],

@@ -16,6 +16,7 @@ class Certificate:
         self.kernel, self.constraints, self.rho, self.tol = kernel, constraints, rho, tol
         self.coef, self.bias = np.zeros(constraints.shape), np.zeros(constraints.shape[0])
         self.objective, self.bound = math.inf, 0.0
+        self.dual = np.zeros(constraints.shape)  # the coefficients of the multipliers behind `bound`
         self.iterations = 0
 
     @property
@@ -45,5 +46,6 @@ class Certificate:
         return coef, bias, products
 
     def offer_bound(self, multipliers: Array, norm: float) -> None:
-        if norm > 0:
-            self.bound = max(self.bound, float((multipliers * self.constraints.margins).sum()) ** 2 / norm)
+        mass = float((multipliers * self.constraints.margins).sum())
+        if norm > 0 and mass**2 / norm > self.bound:
+            self.bound, self.dual = mass**2 / norm, self.constraints.coef(multipliers) * (mass / norm)

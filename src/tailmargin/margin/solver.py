@@ -3,7 +3,7 @@
 import math
 import warnings
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +33,8 @@ class MarginFit:
     gap: float
     converged: bool
     iterations: int
+    # Like `coef`, but exactly zero off the tight constraints, even where a singular kernel leaves `coef` free.
+    _dual: Array | None = field(default=None, repr=False)
 
 
 class MarginSolver:
@@ -85,7 +87,8 @@ class MarginSolver:
         unit = largest * typical
         coef, bias = np.ascontiguousarray(best.coef.T) * unit, best.bias * unit
         coef.flags.writeable = bias.flags.writeable = False
-        return MarginFit(coef, bias, float(best.objective * unit**2), best.gap, best.converged, best.iterations)
+        objective = float(best.objective * unit**2)
+        return MarginFit(coef, bias, objective, best.gap, best.converged, best.iterations, best.dual.T * unit)
 
     def _search(self, best: Certificate, setting: Array, max_iter: int) -> None:
         """Try the methods from the cheapest for this kernel to the dearest, until one converges."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from tailmargin.checks import Array
 from tailmargin.errors import OBJECTIVES
+from tailmargin.report.picks import HEAD_ONLY, ORACLE, Picks
 from tailmargin.report.runs import Run, is_bookkeeping
 
 _IGNORED = ("seed", "dataset.seed")
@@ -44,6 +45,16 @@ class Group:
     def mean(self, section: str, metric: str) -> float:
         return float(values.mean()) if len(values := self.values(section, metric)) else math.nan
 
+    def band(self, metric: str) -> Array:
+        """The mean ends of the runs' predicted 90% intervals, or NaN if they have none."""
+        ends: list[Any] = [(run.results.get("theory") or {}).get(f"{metric}_interval") for run in self.runs]
+        return np.mean(ends, axis=0) if all(ends) else np.full(2, math.nan)
+
+    @property
+    def head_only(self) -> bool:
+        """Whether the prediction is for a network's initial features, and not for what was trained."""
+        return any((run.results.get("theory") or {}).get("source") == "initial features" for run in self.runs)
+
     def deviation(self, metric: str) -> float:
         return float(self.values("test", metric).std(ddof=1)) if len(self.runs) > 1 else math.nan
 
@@ -71,13 +82,31 @@ class Comparison:
         return max(numeric, key=lambda key: (len(values(key)), key in _STRENGTHS), default=None)
 
     @cached_property
-    def oracle(self) -> Group | None:
-        """The setting with the best worst class. It is picked on test data, so its error is optimistic."""
-        return (
-            min(self.groups, key=lambda group: group.mean("test", "worst_class_error"))
-            if len(self.groups) > 1
-            else None
-        )
+    def picks(self) -> list[Picks]:
+        """One for each dataset that has several settings: errors on different data cannot be compared."""
+        rivals = defaultdict(list)
+        for group in self.groups:
+            rivals[tuple(shown(value) for key, value in group.settings.items() if key.startswith("dataset"))].append(
+                group
+            )
+        return [Picks.among(groups) for groups in rivals.values() if len(groups) > 1]
+
+    def remarks(self) -> list[str]:
+        """What the prediction picks and what that costs, and the meaning of the table's notes."""
+        lines = []
+        for picks in self.picks:
+            if picks.predicted is not None:
+                ours, best = (group.mean("test", "worst_class_error") for group in (picks.predicted, picks.oracle))
+                oracle = (
+                    "agrees"
+                    if picks.oracle is picks.predicted
+                    else f"picks {self.label(picks.oracle)}, with {best:.3f}"
+                )
+                lines.append(
+                    f"The prediction picks {self.label(picks.predicted)}, whose worst class measured {ours:.3f}. "
+                    f"The oracle {oracle}."
+                )
+        return lines + [ORACLE] * bool(self.picks) + [HEAD_ONLY] * any(group.head_only for group in self.groups)
 
     @cached_property
     def expectations(self) -> list[str]:
@@ -115,7 +144,10 @@ class Comparison:
             metric: {
                 f"{label} ({kind})": (self.x(groups), means)
                 for label, groups in self.series().items()
-                for section, kind in (("test", "measured"), ("theory", "theory"))
+                for section, kind in (
+                    ("test", "measured"),
+                    ("theory", "theory" + ", initial features" * groups[0].head_only),
+                )
                 if np.isfinite(means := [group.mean(section, metric) for group in groups]).all()
             }
             for metric in OBJECTIVES
@@ -142,14 +174,21 @@ class Comparison:
                     )
                 ),
                 self.note(group),
+                self.pick(group),
             ]
             for group in self.groups
         ]
-        return [*self.varied, "runs", *columns, "note"], rows
+        return [*self.varied, "runs", *columns, "note", "pick"], rows
 
     def note(self, group: Group) -> str:
         short = any((run.results.get("solver") or {}).get("converged") is False for run in group.runs)
-        return ", ".join(filter(None, ["oracle" * (group is self.oracle), "not converged" * short]))
+        oracle = any(group is picks.oracle for picks in self.picks)
+        return ", ".join(
+            filter(None, ["oracle" * oracle, "not converged" * short, "initial features" * group.head_only])
+        )
+
+    def pick(self, group: Group) -> str:
+        return "prediction's pick" * any(group is picks.predicted for picks in self.picks)
 
 
 def _order(value: Any) -> tuple[float, str]:

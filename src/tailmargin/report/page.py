@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tailmargin.report.comparison import Comparison, shown
-from tailmargin.report.tables import ORACLE, class_rows, readable
+from tailmargin.report.tables import class_rows, readable
 from tailmargin.terminal import cell
 
 _MOST_DETAILS = 50
@@ -44,8 +44,7 @@ def page(title: str, comparison: Comparison, problems: dict[str, str], pictures:
     ]
     parts += map(_image, pictures[:1])
     parts.append(_table(*readable(comparison)))
-    if comparison.oracle:
-        parts.append(f"<p>{ORACLE}</p>")
+    parts += [f"<p>{escape(remark)}</p>" for remark in comparison.remarks()]
     if problems:
         parts += ["<h2>Runs left out</h2>", _table(["folder", "reason"], problems.items())]
     parts.append("<h2>Classes</h2>")

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tailmargin.report.comparison import Comparison, Group
-from tailmargin.report.style import METHOD_COLOURS, METRIC_NAMES, PALETTE, band, legend, panels
+from tailmargin.report.style import METHOD_COLOURS, METRIC_NAMES, PALETTE, legend, panels, prediction_key
 
 MOST_SERIES = 12
 _STYLES = ("-", "--", ":", "-.")
@@ -29,11 +29,16 @@ def _drawn(comparison: Comparison) -> dict[str, tuple[list[Group], str, str]]:
     return {label: (groups, *look) for (label, groups), look in zip(series.items(), looks)}
 
 
+def _predicted(comparison: Comparison) -> str:
+    return "predicted" + " (on the initial features)" * any(group.head_only for group in comparison.groups)
+
+
 def _finish(figure: Figure, comparison: Comparison, key: bool) -> Figure:
     drawn, total = _drawn(comparison), len(comparison.series())
     entries = {fill(label, 90): (colour, style) for label, (_, colour, style) in drawn.items()}
     columns = max(1, min(4, int(figure.get_figwidth() * 11 / (max(map(len, [*entries, " " * 20])) + 6))))
-    legend(figure, entries, key, columns)
+    banded = any(np.isfinite(group.band("worst_class_error")).all() for group in comparison.groups)
+    legend(figure, entries, prediction_key(_predicted(comparison), banded) if key else {}, columns)
     figure.set_figheight(figure.get_figheight() + 0.2 * ((len(entries) + 2) // columns))
     if total > len(drawn):
         figure.suptitle(f"The first {len(drawn)} of {total} series; the table has them all", fontsize=9)
@@ -51,12 +56,14 @@ def errors_plot(comparison: Comparison) -> Figure:
                 [group.deviation(metric) for group in groups],
             )
             theory = [group.mean("theory", metric) for group in groups]
+            low, high = np.array([group.band(metric) for group in groups]).T
+            ax.errorbar(x, means, np.nan_to_num(spreads), fmt=_MARKERS[style], color=colour, markersize=4.5)
             if len(x) > 1:
-                band(ax, x, means, spreads, colour, _MARKERS[style])
                 ax.plot(x, theory, style, color=colour)
+                ax.fill_between(x, low, high, color=colour, alpha=0.16, linewidth=0)
             else:
-                ax.errorbar(x, means, np.nan_to_num(spreads), fmt=_MARKERS[style], color=colour)
                 ax.plot(x, theory, "_", color=colour, markersize=18, markeredgewidth=1.6)
+                ax.vlines(x, low, high, color=colour, alpha=0.16, linewidth=18)
         ax.set_ylabel(name)
         _label_axis(ax, comparison)
     return _finish(figure, comparison, key=True)
@@ -88,5 +95,5 @@ def classes_plot(comparison: Comparison) -> Figure | None:
             for part in ("theory", "test")
         )
         ax.plot(x, y, _MARKERS[style], color=colour, markersize=4, mec="white", mew=0.3, rasterized=len(x) > 500)
-    ax.set(xlabel="Predicted class error", ylabel="Measured class error", aspect="equal")
+    ax.set(xlabel=f"Class error, {_predicted(comparison)}", ylabel="Class error, measured", aspect="equal")
     return _finish(figure, comparison, key=False)

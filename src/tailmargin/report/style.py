@@ -66,24 +66,30 @@ def band(ax: Axes, x: ArrayLike, mean: ArrayLike, spread: ArrayLike, colour: str
     ax.plot(x, mean, marker, color=colour, markersize=3.2 if len(mean) > 6 else 5.5)
 
 
-def legend(figure: Figure, entries: dict[str, tuple[str, str]], key: bool = True, columns: int = 4) -> None:
-    """`entries` maps a label to its colour and line style. `key` explains bands and lines.
+def prediction_key(predicted: str, banded: bool) -> dict[str, Any]:
+    """For a report, where the band belongs to the prediction."""
+    line, patch = Line2D([], [], color="grey"), Patch(color="grey", alpha=0.25, linewidth=0)
+    return {
+        "dots: measured, ± 1 sd": Line2D([], [], color="grey", marker="o", markersize=4, linestyle=""),
+        f"lines: {predicted}" + ", with a 90% band" * banded: (patch, line) if banded else line,
+    }
+
+
+def legend(
+    figure: Figure, entries: dict[str, tuple[str, str]], key: bool | dict[str, Any] = True, columns: int = 4
+) -> None:
+    """`entries` maps a label to its colour and line style. `key` explains bands and lines: as usual, or as given.
 
     It takes fewer than `columns` if they would not fit.
     """
-    handles: list[Any] = [
-        Line2D([], [], color=colour, linestyle=cast(Any, style)) for colour, style in entries.values()
-    ]
-    labels = [literal(label) for label in entries]
-    if key:
-        handles += [
-            (
-                Patch(color="grey", alpha=0.3, linewidth=0),
-                Line2D([], [], color="grey", marker="o", markersize=4, linestyle=""),
-            ),
-            Line2D([], [], color="grey"),
-        ]
-        labels += ["dots: measured, ± 1 sd", "lines: theory"]
+    if key is True:
+        dots = Line2D([], [], color="grey", marker="o", markersize=4, linestyle="")
+        key = {
+            "dots: measured, ± 1 sd": (Patch(color="grey", alpha=0.3, linewidth=0), dots),
+            "lines: theory": Line2D([], [], color="grey"),
+        }
+    lines = [Line2D([], [], color=colour, linestyle=cast(Any, style)) for colour, style in entries.values()]
+    handles, labels = [*lines, *(key or {}).values()], [*map(literal, entries), *(key or {})]
     for count in range(min(columns, len(labels)), 0, -1):
         drawn = figure.legend(handles, labels, loc="outside lower center", ncols=count, frameon=False, fontsize=9)
         with _quiet_about_glyphs():

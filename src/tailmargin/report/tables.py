@@ -23,7 +23,6 @@ _LATEX = {
     "\n": " ",
     **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
 }
-ORACLE = "oracle: the best worst class, picked on test data, so its error is optimistic."
 
 
 def readable(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
@@ -42,7 +41,7 @@ def readable(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
             *map(shown, group.settings.values()),
             str(len(group.runs)),
             *(text for metric in OBJECTIVES for text in cells(group, metric)),
-            comparison.note(group),
+            ", ".join(filter(None, [comparison.pick(group), comparison.note(group)])),
         ]
         for group in comparison.groups
     ]

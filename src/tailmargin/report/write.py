@@ -9,7 +9,7 @@ from tailmargin.report.page import page
 from tailmargin.report.plots import classes_plot, errors_plot
 from tailmargin.report.runs import find_runs
 from tailmargin.report.style import save
-from tailmargin.report.tables import ORACLE, class_rows, latex, readable, write_csv
+from tailmargin.report.tables import class_rows, latex, readable, write_csv
 from tailmargin.terminal import print_table
 
 _MOST_ROWS = 40
@@ -37,7 +37,7 @@ def write_report(root: Path) -> tuple[Comparison, list[Path]]:
     print_table(header, rows[:_MOST_ROWS], left=range(len(comparison.varied)))
     if len(rows) > _MOST_ROWS:
         print(f"... and {len(rows) - _MOST_ROWS} more rows in the report.")
-    if comparison.oracle:
-        print(ORACLE)
+    for remark in comparison.remarks()[-_MOST_ROWS:]:
+        print(remark)
     print(f"Report: {root / 'report.html'}")
     return comparison, pictures

@@ -18,6 +18,7 @@ from tailmargin.report.figures.grid import (
 )
 from tailmargin.report.style import literal, panels
 from tailmargin.terminal import track
+from tailmargin.theory.leave_one_out import leave_one_out
 from tailmargin.theory.rules import counts_rule
 
 _SETS = {"cifar10": "CIFAR-10", "mnist": "MNIST", "fashion_mnist": "FashionMNIST"}
@@ -86,9 +87,13 @@ def kernel_sweeps(request: Request) -> None:
             for method, x in ((method, x) for method in SWEPT for x in STRENGTHS):
                 adjustment = counts_rule(problem.data.counts, method.name, x, x)
                 fit = problem.solver.solve(adjustment, method.rho)
+                first = np.arange(len(problem.K))
+                held_out = leave_one_out(
+                    problem.K, problem.data.train.labels, fit, adjustment, method.rho, problem.ridge, first
+                )
                 errors = (
                     problem.test_errors(problem.predictor(fit.coef, fit.bias), adjustment.offsets),
-                    problem.summary.predict(adjustment, method.rho, problem.ridge),
+                    held_out.errors(adjustment.offsets),
                 )
                 key = (f"Worst-class error\n{profile} profile", f"width {share:g} × median distance", method.label, x)
                 found.setdefault(key, []).append((errors[0].worst_class_error, errors[1].worst_class_error))

@@ -1,8 +1,6 @@
-"""What held-out scores say about each class's error, at any offsets.
+"""The confusion matrix of held-out scores, as a smooth function of the offsets.
 
-Five examples give an error in steps of 0.2, and their luck moves it by more than that. So the scores are smoothed, and
-a small class's error is drawn towards that of the others. The constants here and in the modules that use this one
-were chosen on the development seeds of `scripts/compare`.
+Five examples give an error in steps of 0.2, so the scores are smoothed, and more so for a small class.
 """
 
 from collections.abc import Callable
@@ -38,6 +36,7 @@ class Evidence:
         residuals = scores - (self.shares.T @ scores)[labels]
         spread = np.sqrt((residuals**2).sum() / max(len(labels) - len(self.counts), 1) / (len(self.counts) - 1))
         self.unit = max(float(spread), 1e-3 * float(np.abs(scores).max())) or 1.0
+        self.noise = np.maximum(np.sqrt((residuals**2).mean(axis=0)), 1e-3 * self.unit)  # of each class's score
         self.scores = np.ascontiguousarray(scores.T) / self.unit
         self.softness = (smoothing * self.counts**-0.3)[labels]
 

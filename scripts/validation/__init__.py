@@ -1,0 +1,1 @@
+"""Predicted against measured errors on real data."""

@@ -1,0 +1,78 @@
+"""A run's `theory` against its test errors, over profiles, backbones, losses and strengths."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import tailmargin as tm
+from tailmargin.auto.search import spread
+from tailmargin.checks import Array
+from tailmargin.data.profiles import profile_counts
+from tailmargin.margin.kernels import Kernel, median_distance
+from tailmargin.margin.repeats import first_copies
+from tailmargin.theory.leave_one_out import leave_one_out
+from tailmargin.theory.measured import KernelSummary
+from tailmargin.theory.rules import counts_rule
+from validation.sets import draw
+
+_PROFILES = {
+    "digits": [("exponential", 10, 100, 20), ("modified", 10, 100, 20), ("step", 10, 100, 10)],
+    "banking77": [("exponential", 77, 100, 20)],
+    "cifar100_embeddings": [("exponential", 100, 500, 100)],
+}
+_TEN_CLASSES = [
+    ("exponential", 10, 500, 100),
+    ("modified", 10, 500, 100),
+    ("step", 10, 200, 20),
+    ("exponential", 10, 200, 5),
+]
+# Settings that differ only in their offsets follow each other, and so share a solve.
+_SETTINGS = [
+    ("ce", 0.0),
+    ("la", 0.0),
+    ("ma", 0.5),
+    ("ma_la", 0.5),
+    ("ma", 0.75),
+    ("ma", 1.0),
+    ("cdt", 0.25),
+    ("cdt", 0.5),
+]
+_BACKBONES = ("rbf", "rbf", "linear with a ridge", "rbf with a ridge and no bias")
+
+
+def measure(name: str, folder: Path, seed: int) -> list[dict[str, Any]]:
+    records = []
+    for index, profile in enumerate(_PROFILES.get(name, _TEN_CLASSES)):
+        backbone = _BACKBONES[(seed + index) % len(_BACKBONES)]
+        found = _sweep(name, folder, profile_counts(*profile), seed, backbone)
+        records += [{"problem": [*profile, backbone, seed], **record} for record in found]
+    return records
+
+
+def _sweep(name: str, folder: Path, counts: Array, seed: int, backbone: str) -> list[dict[str, Any]]:
+    problem = draw(name, folder, counts, seed)
+    X, y, counts = problem.X, problem.y, np.bincount(problem.y)
+    kernel = Kernel(X, median_distance(X) / 2 if backbone.startswith("rbf") else None)
+    K, K_test = kernel.train(), np.concatenate(list(kernel.test_blocks(problem.X_test)))
+    rho, ridge = (1.0, 0.0) if backbone == "rbf" else (np.inf, 0.1 * spread(K))
+    summary, records = KernelSummary.of_kernel(K, y), []
+    for method, gamma in _SETTINGS:
+        adjustment, start = counts_rule(counts, method, gamma), time.process_time()
+        if method not in ("la", "ma_la"):
+            fit = tm.solve_margin(K, y, adjustment, rho, ridge)
+            solving = time.process_time() - start
+            held_out = leave_one_out(K, y, fit, adjustment, rho, ridge, first_copies(X, y))
+        predicted = held_out.errors(adjustment.offsets).to_dict()
+        solves = None if method in ("la", "ma_la") else (time.process_time() - start) / solving
+        records.append(
+            {
+                "measured": problem.errors((K_test @ fit.coef + fit.bias - adjustment.offsets).argmax(axis=1)),
+                "tested": np.bincount(problem.y_test),
+                "predicted": predicted,
+                "class_means": summary.predict(adjustment, rho, ridge).to_dict(),
+                "solves": solves,
+            }
+        )
+    return records

@@ -1,0 +1,69 @@
+"""A run's `theory`: its errors predicted from the training set alone, before any descent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from tailmargin.adjustment import Adjustment
+from tailmargin.checks import Array
+from tailmargin.errors import Errors
+from tailmargin.exceptions import NotSeparableError
+from tailmargin.experiment.problem import Problem
+from tailmargin.margin.repeats import first_copies
+from tailmargin.margin.solver import MarginFit
+from tailmargin.terminal import working
+from tailmargin.theory.leave_one_out import leave_one_out
+from tailmargin.theory.mixture import Mixture
+from tailmargin.theory.predict import predict_errors
+
+_LARGEST_GAP = 0.05
+
+
+class NoPrediction(Exception):
+    """The message is the reason."""
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """`at` gives the errors at any offsets, so one prediction serves every `tau`."""
+
+    at: Callable[[Array], Errors]
+    details: dict[str, Any]
+
+    def to_dict(self, offsets: Array, counts: Array) -> dict[str, Any]:
+        """`counts` are the class sizes before any undersampling, which macro F1 is weighted by."""
+        return replace(self.at(offsets), counts=counts).to_dict()
+
+
+def _with(adjustment: Adjustment, offsets: Array) -> Adjustment:
+    return Adjustment(adjustment.margins, adjustment.temperatures, offsets)
+
+
+def from_mixture(mixture: Mixture, adjustment: Adjustment, rho: float, ridge: float) -> Prediction:
+    return Prediction(
+        lambda offsets: predict_errors(mixture, _with(adjustment, offsets), rho, ridge), {"source": "mixture"}
+    )
+
+
+def from_class_means(problem: Problem, adjustment: Adjustment, rho: float, ridge: float) -> Prediction:
+    summary = problem.summary
+    try:
+        summary.predict(adjustment, rho, ridge)
+    except NotSeparableError:
+        raise NoPrediction("the class means cannot be separated") from None
+    return Prediction(
+        lambda offsets: summary.predict(_with(adjustment, offsets), rho, ridge),
+        {"distance_from_theory": summary.distance_from_theory(), "source": "measured kernel"},
+    )
+
+
+def from_solution(problem: Problem, fit: MarginFit, adjustment: Adjustment, rho: float) -> Prediction:
+    if fit.gap > _LARGEST_GAP:
+        raise NoPrediction(f"the margin problem was solved only to a gap of {fit.gap:.1e}. Raise backbone.ridge")
+    labels = problem.data.train.labels
+    with working("Predicting the errors"):
+        first = first_copies(problem.kernel.points, labels)
+        held_out = leave_one_out(problem.K, labels, fit, adjustment, rho, problem.ridge, first)
+    return Prediction(
+        held_out.errors, {"distance_from_theory": problem.summary.distance_from_theory(), "source": "leave-one-out"}
+    )
