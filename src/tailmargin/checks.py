@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -88,12 +89,26 @@ def class_counts(name: str, values: Any) -> Array:
 
 
 def available_memory() -> int:
-    """Free bytes, within a container's limit if there is one."""
-    free = int(psutil.virtual_memory().available)
-    try:
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
+    """Free bytes, within the limit of this process's container or Slurm job."""
+    left = [limit - psutil.Process().memory_info().rss for limit in _memory_limits(Path("/"))]
+    return max(0, min([int(psutil.virtual_memory().available), *left]))
+
+
+def _memory_limits(root: Path) -> list[int]:
+    """Of this process's control group and those above it, in both versions of Linux's layout."""
+    files = [root / "sys/fs/cgroup/memory.max"]
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+                group = Path(name.lstrip("/"))
+                files += [root / "sys/fs/cgroup" / mount / level / file for level in (group, *group.parents)]
+    limits = []
+    for path in files:
+        with suppress(OSError, ValueError):
+            limits.append(int(path.read_text()))
+    return limits
 
 
 def fits_in_memory(what: str, size: float, fix: str) -> None:

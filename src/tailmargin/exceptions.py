@@ -6,7 +6,9 @@ class InputError(ValueError):
 
 
 class NotSeparableError(InputError):
-    """No predictor meets the margin constraints."""
+    """No predictor meets the margin constraints. `twins` are two equal examples with different labels, if found."""
+
+    twins: tuple[int, int] | None = None
 
 
 class ConvergenceWarning(UserWarning):

@@ -84,7 +84,8 @@ def read_arrays(
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = {name: archive[name] for name in archive.files}
-        if not all(isinstance(array, np.ndarray) for array in arrays.values()):
+        arrays = {name: array for name, array in arrays.items() if isinstance(array, np.ndarray)}
+        if not arrays:
             raise ValueError  # another kind of zip file, such as a workbook
     except Exception as error:  # zip, zlib and NumPy each have their own ways to report damage
         if "Object arrays" in str(error):

@@ -4,6 +4,7 @@ from helpers import cvxpy_margin
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
+from sklearn.metrics.pairwise import rbf_kernel
 
 import tailmargin as tm
 from tailmargin.linalg import Cholesky, PanelCholesky
@@ -195,3 +196,25 @@ def test_kernels_and_blocked_scores(monkeypatch):
     assert max(block.size for block in kernel.test_blocks(X_test)) <= 1000
     assert kernel.scores(X_test, coef) == pytest.approx(np.exp(-cdist(X_test, X, "sqeuclidean") / 4.5) @ coef)
     assert kernels.Kernel(X).scores(X_test, coef) == pytest.approx(X_test @ X.T @ coef)
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([np.float32, np.float64]),
+    st.sampled_from([0.0, 1e-12, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1]),
+    st.sampled_from([1.0, np.inf]),
+)
+@pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
+def test_twins_across_classes_are_solved_truly_or_refused(seed, dtype, distance, rho):
+    rng, y = np.random.default_rng(seed), np.repeat(range(3), [20, 10, 5])
+    X = rng.random((len(y), 100)) + 0.2 * np.eye(100)[y]
+    X[-1] = X[seed % 30] + distance * rng.normal(size=100)
+    try:
+        fit = tm.solve_margin(rbf_kernel(X.astype(dtype), gamma=0.1), y, rho=rho)
+    except tm.NotSeparableError:
+        assert distance < (1e-2 if dtype is np.float32 else 1e-5)
+        return
+    wide = X.astype(dtype).astype(np.longdouble)
+    scores = np.exp(-0.1 * ((wide[:, None] - wide) ** 2).sum(axis=2)) @ fit.coef + fit.bias
+    margins = scores[range(len(y)), y] - np.where(np.eye(3)[y], -np.inf, scores).max(axis=1)
+    assert distance > 1e-7 and margins.min() > 0.5

@@ -31,7 +31,7 @@ FORMULAS = {
     "weighted": (losses.WeightedLoss(N.tolist()), lambda z, y: BALANCED[y] * ce(z, y)),
     "focal": (losses.FocalLoss(), lambda z, y: (1 - z.softmax(1)[range(len(y)), y]) ** 2 * ce(z, y)),
     "ldam": (losses.LDAMLoss(N.tolist()), ldam),
-    "ldam, deferred": (late(losses.LDAMLoss(N.tolist())), lambda z, y: BALANCED[y] * ldam(z, y)),
+    "ldam, deferred": (late(losses.LDAMLoss(N.tolist())), lambda z, y: BALANCED[y] * ldam(z, y) / BALANCED[y].mean()),
     "vs": (losses.VSLoss(N.tolist()), lambda z, y: ce(z * (N / 500) ** 0.3 + (N / N.sum()).log(), y)),
 }
 
@@ -52,6 +52,28 @@ def test_the_log_loss_stays_finite_however_small_the_loss():
     value = losses.AdjustedLoss(tm.Adjustment()).log_losses(z, torch.tensor([0]))
     assert value.item() == pytest.approx(np.log(2) - 5000)
     assert torch.autograd.grad(value, z)[0][0].tolist() == pytest.approx([-1, 0.5, 0.5])
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_a_column_of_labels_gives_the_same_loss_and_soft_labels_are_refused(name):
+    loss, y = FORMULAS[name][0], torch.arange(9) % 3
+    z = torch.randn(9, 3, generator=torch.Generator().manual_seed(0))
+    assert loss(z, y[:, None]) == loss(z, y.int()) == loss(z, y)
+    for labels in (one_hot(y), 0.9 * one_hot(y) + 0.03, y[:1], y.float()):
+        with pytest.raises(tm.InputError, match="class indices"):
+            loss(z, labels)
+
+
+def test_reweighted_ldam_is_torchs_weighted_mean_and_keeps_its_size():
+    loss, y = late(losses.LDAMLoss(N.tolist())), torch.arange(3).repeat_interleave(N.long())
+    z = torch.rand(len(y), 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    usual = cross_entropy(loss.transform(z, y), y, weight=BALANCED)
+    torch.testing.assert_close((loss(z, y), loss.losses(z, y).mean()), (usual, usual))
+
+
+def test_weights_that_come_out_equal_are_pointed_out():
+    with pytest.warns(UserWarning, match=r"all but equal.* about 0\.999999"):
+        losses.WeightedLoss([800_000, 500_000, 50_000])
 
 
 def test_an_empty_class_is_refused():

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from tailmargin.data.dataset import Dataset, Split
-from tailmargin.data.images import Images
+from tailmargin.data.images import Images, white_level
 from tailmargin.exceptions import InputError
 
 _EXTENSIONS = (".avif", ".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
@@ -26,11 +26,11 @@ def load_folder(root: Path) -> Dataset:
             f"{root / 'test'} has classes with no training folder, which are left out: {', '.join(unknown)}.",
             stacklevel=2,
         )
-    splits = []
+    splits, white = [], white_level([path for paths in train.values() for path in paths])
     for files in (train, test):
         paths = [path for name in names for path in files.get(name, [])]
         labels = np.repeat(np.arange(len(names)), [len(files.get(name, [])) for name in names])
-        splits.append(Split.of(Images(np.array(paths, dtype=object)), labels))
+        splits.append(Split.of(Images(np.array(paths, dtype=object), white), labels))
     return Dataset(names, *splits)
 
 

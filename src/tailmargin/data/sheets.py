@@ -85,16 +85,20 @@ def _decode(path: Path, encoding: str | None) -> str:
     raise problem
 
 
-def excel_rows(path: Path, sheet: str | None) -> Rows:
+def excel_sheets(path: Path) -> dict[str, tuple[Rows, bool]]:
+    """The rows of each sheet that has any, and whether it is visible."""
     import pandas as pd
 
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles, which are not read
-            sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl")
+            book = pd.ExcelFile(file, engine="openpyxl")
+            visible = {sheet.title: sheet.sheet_state == "visible" for sheet in book.book.worksheets}
+            sheets = book.parse(None, header=None, dtype=object, na_filter=False)
     except Exception:  # zip and XML errors alike
         raise InputError(f"{path} is damaged or not an .xlsx workbook. Save it again as .xlsx or CSV.") from None
-    filled = [name for name, frame in sheets.items() if frame.size]
-    if sheet not in filled and (sheet is not None or len(filled) > 1):
-        raise InputError(f"{path} has the sheets {', '.join(filled)}. Choose one with --sheet.")
-    return list(enumerate(sheets[sheet or filled[0]].to_numpy().tolist(), start=1)) if filled else []
+    return {
+        name: (list(enumerate(frame.to_numpy().tolist(), start=1)), visible[name])
+        for name, frame in sheets.items()
+        if frame.size
+    }

@@ -15,9 +15,10 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.data.features import feature_matrix, label_vector
 from tailmargin.data.numbers import decimal_mark, parse_number
-from tailmargin.data.sheets import Rows, excel_rows, text_rows
+from tailmargin.data.sheets import Rows, excel_sheets, text_rows
 from tailmargin.exceptions import InputError
 from tailmargin.files import read_arrays
+from tailmargin.terminal import say
 
 
 @dataclass(frozen=True)
@@ -121,9 +122,28 @@ def read_table(path: Path, expected: Sequence[str], dialect: Dialect, label: str
     if start == b"PAR1" or path.suffix.lower() in (".parquet", ".pq"):
         return _from_parquet(path)
     if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        return _from_rows(path, excel_rows(path, dialect.sheet), expected, dialect.decimal)
+        return _from_rows(path, _sheet(path, expected, dialect.sheet), expected, dialect.decimal)
     rows, separator = text_rows(path, dialect.encoding)
     return replace(_from_rows(path, rows, expected, dialect.decimal), separator=separator)
+
+
+def _sheet(path: Path, expected: Sequence[str], name: str | None) -> Rows:
+    """The sheet asked for, or else the one that has the expected columns. A hidden sheet comes last."""
+    sheets, wanted = excel_sheets(path), set(map(_key, expected))
+
+    def suitability(title: str) -> tuple[bool, bool]:
+        rows, visible = sheets[title]
+        # A sheet that explains the columns names them too, but not in its first full row.
+        heads = [set(map(_key, cells)) - {""} for _, cells in rows[:100]]
+        first = next((head for head in heads[:-1] if len(head) >= max(2, max(map(len, heads)) - 1)), set())
+        return wanted <= first, visible
+
+    best = [title for title in sheets if suitability(title) == max(map(suitability, sheets))]
+    if name not in sheets and (name is not None or len(best) > 1):
+        raise InputError(f"{path} has the sheets {', '.join(sheets)}. Choose one with --sheet.")
+    if name is None and len(sheets) > 1:
+        say(f"Reading the sheet {best[0]!r} of {path}; --sheet chooses another.")
+    return sheets[name or best[0]][0] if sheets else []
 
 
 def _from_rows(path: Path, rows: Rows, expected: Sequence[str], decimal: str | None) -> Table:
@@ -162,6 +182,8 @@ def _from_parquet(path: Path) -> Table:
         frame = pd.read_parquet(path)
     except Exception:  # pyarrow has many error types
         raise InputError(f"{path} is truncated, damaged or not a Parquet file. Copy or create it again.") from None
+    if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
+        frame = frame.reset_index(named)
     if frame.empty:
         raise InputError(f"{path} has no rows of data.")
     cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()

@@ -18,6 +18,7 @@ class Certificate:
         self.objective, self.bound = math.inf, 0.0
         self.dual = np.zeros(constraints.shape)  # the coefficients of the multipliers behind `bound`
         self.iterations = 0
+        self.lost_in_rounding = False  # whether a predictor was refused for that
 
     @property
     def gap(self) -> float:
@@ -32,9 +33,21 @@ class Certificate:
         return float((coef * products).sum() + (self.rho * (bias @ bias) if bias.any() else 0.0))
 
     def offer_predictor(self, coef: Array, bias: Array, products: Array | None = None) -> None:
-        """Scale a predictor until its tightest constraint is just met, and keep it if it is the best so far."""
+        """Scale a predictor until its tightest constraint is just met, and keep it if it is the best so far.
+
+        A margin that rests on differences near the kernel's precision is no margin.
+        """
         products = self.kernel.apply(coef) if products is None else products
-        reached = float(self.constraints.ratios(products + bias[:, None]).min())
+        ratios = self.constraints.ratios(products + bias[:, None]).min(axis=0)
+        if ratios.min() <= 0:
+            return
+        # How far each margin moves if the kernel's entries are off by a random share of about 1.
+        sizes = np.sqrt(np.einsum("kn,kn,n->k", coef, coef, self.kernel.diagonal)) / self.constraints.temperatures[:, 0]
+        sensitivity = sizes.max() * np.sqrt(self.kernel.diagonal) / self.constraints.margins
+        if (self.kernel.precision * sensitivity > 0.1 * ratios).any():
+            self.lost_in_rounding = True
+            return
+        reached = float((ratios - np.finfo(float).eps * sensitivity).min())
         if reached > 0 and 0 < (objective := self.norm(coef, bias, products) / reached**2) < self.objective:
             self.coef, self.bias, self.objective = coef / reached, bias / reached, objective
 

@@ -38,6 +38,8 @@ class KernelFactor:
     def __init__(self, K: ArrayLike, ridge: float = 0.0) -> None:
         self.ridge = number("ridge", ridge, least=0)
         self.matrix, self.eps = _validated(K)
+        # Computing a kernel loses more than storing it: scikit-learn's RBF kernel puts equal points 1e-14 apart.
+        self.precision = max(4 * self.eps, 1e-12)
         self.rows = len(self.matrix)
         self.diagonal = np.diag(self.matrix) + self.ridge
         self.scale = float(self.diagonal.mean()) or 1.0
@@ -71,6 +73,10 @@ class KernelFactor:
     @property
     def singular(self) -> bool:
         return self._plain[2]
+
+    @property
+    def may_have_twins(self) -> bool:
+        return self.singular or bool((self._plain[1] < 100 * self.precision * self.diagonal).any())
 
     @property
     def exact(self) -> bool:

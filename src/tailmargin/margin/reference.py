@@ -14,6 +14,7 @@ from tailmargin.margin.certificate import Certificate
 from tailmargin.margin.constraints import Constraints
 from tailmargin.margin.factor import KernelFactor
 from tailmargin.margin.solver import MarginFit, checked_labels
+from tailmargin.margin.working_set import refuse_twins
 
 
 def solve_with_cvxpy(
@@ -33,6 +34,7 @@ def solve_with_cvxpy(
     choice("solver.backend", backend, cp.installed_solvers())
     kernel, rho = KernelFactor(K, ridge), bias_penalty(rho)
     labels = checked_labels(y, kernel.rows)
+    refuse_twins(kernel, labels)
     adjustment = for_classes(adjustment, labels.max() + 1)
     c, unit = len(adjustment.margins), adjustment.margins.max() * adjustment.temperatures.max()
     limits = Constraints(
@@ -57,6 +59,8 @@ def solve_with_cvxpy(
         multipliers = np.zeros(limits.shape)
         multipliers[rivals, points] = np.maximum(np.asarray(margins.dual_value), 0)
         best.offer_multipliers(multipliers)
+    if best.lost_in_rounding:
+        raise not_separable("the margin between the classes is lost in the kernel's rounding errors")
     if math.isinf(best.objective):
         raise not_separable(f"CVXPY's {backend} reports the problem as {problem.status}")
     if not best.converged:

@@ -17,7 +17,7 @@ from tailmargin.margin.constraints import Constraints
 from tailmargin.margin.factor import KernelFactor
 from tailmargin.margin.pivoting import solve_by_pivoting
 from tailmargin.margin.splitting import solve_by_splitting
-from tailmargin.margin.working_set import refuse_plain_conflicts, solve_by_working_set
+from tailmargin.margin.working_set import refuse_overlap, refuse_twins, solve_by_working_set
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +77,8 @@ class MarginSolver:
         best = Certificate(self._kernel, Constraints(self._labels, margins, temperatures), rho, tol)
         self._search(best, np.append(margins, temperatures), max_iter)
         if math.isinf(best.objective):
+            if best.lost_in_rounding:
+                raise not_separable("the margin between the classes is lost in the kernel's rounding errors")
             cause = f"no predictor with a positive margin was found in {best.iterations} iterations"
             if self._kernel.singular:
                 raise not_separable(f"{cause} (max_iter={max_iter})")
@@ -94,8 +96,9 @@ class MarginSolver:
         """Try the methods from the cheapest for this kernel to the dearest, until one converges."""
         kernel, (c, rows) = self._kernel, best.constraints.shape
         guess = self._guess(best.rho, setting)
+        refuse_twins(kernel, self._labels)
         if kernel.singular:
-            refuse_plain_conflicts(best)
+            refuse_overlap(best)
         elif guess is None and kernel.exact:
             solve_by_pivoting(best)
             if best.converged:

@@ -16,6 +16,7 @@ from tailmargin.exceptions import not_separable
 from tailmargin.linalg import blocks, matmul
 from tailmargin.margin.certificate import Certificate
 from tailmargin.margin.constraints import Constraints
+from tailmargin.margin.factor import KernelFactor
 
 _MOST_CONSTRAINTS = 3000
 _MOST_ENTRIES = 6e7
@@ -40,17 +41,23 @@ def solve_by_working_set(best: Certificate, coef: Array | None) -> None:
         best.offer_predictor(*best.offer_multipliers(multipliers))
 
 
-def refuse_plain_conflicts(best: Certificate) -> None:
-    """Raise for the causes of inseparability that are cheap to find: repeated points, and overlapping large classes."""
+def refuse_twins(kernel: KernelFactor, labels: Array) -> None:
+    """Raise if two points with different labels are equal, as far as the kernel can tell."""
+    for rows in blocks(kernel.rows, 512) if kernel.may_have_twins else ():
+        sizes = kernel.diagonal[rows, None] + kernel.diagonal
+        same = (sizes - 2 * kernel.matrix[rows] <= kernel.precision * sizes) & (labels[rows, None] != labels)
+        if same.any():
+            first, second = map(int, np.argwhere(same)[0] + [rows.start, 0])
+            error = not_separable(f"examples {first} and {second} are identical but have different labels")
+            error.twins = first, second
+            raise error
+
+
+def refuse_overlap(best: Certificate) -> None:
+    """Raise if two large classes overlap, which is cheap to prove."""
     kernel, labels = best.kernel, best.constraints.labels
     if kernel.ridge:
         return
-    for rows in blocks(kernel.rows, 512):
-        sizes = kernel.diagonal[rows, None] + kernel.diagonal
-        same = (sizes - 2 * kernel.matrix[rows] <= 4 * kernel.eps * sizes) & (labels[rows, None] != labels)
-        if same.any():
-            first, second = np.argwhere(same)[0]
-            raise not_separable(f"examples {rows.start + first} and {second} are identical but have different labels")
     counts = np.bincount(labels)
     if len(counts) > 2 and kernel.rows > 300:
         features = _with_bias(best)

@@ -1,5 +1,7 @@
 """The paper's loss and the field's baselines, as plain `torch.nn.Module`s: `loss(logits, labels)`."""
 
+import warnings
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
@@ -34,6 +36,7 @@ class ImbalanceLoss(nn.Module):
 
     def log_losses(self, logits: Tensor, labels: Tensor) -> Tensor:
         """The logarithm of each example's loss. It stays finite when the loss itself would round to zero."""
+        labels = class_indices(logits, labels)
         logits = self.transform(logits.to(torch.promote_types(logits.dtype, torch.float32)), labels)
         own = labels[:, None]
         # The cross-entropy is softplus(odds), and softplus(odds) = exp(odds) to rounding below -40.
@@ -44,9 +47,24 @@ class ImbalanceLoss(nn.Module):
         weights = self.class_weights()
         return result if weights is None else result + result.new_tensor(np.log(weights))[labels]
 
+    def losses(self, logits: Tensor, labels: Tensor) -> Tensor:
+        return self.log_losses(logits, labels).exp()
+
     def forward(self, logits: Tensor, labels: Tensor) -> Tensor:
-        losses = self.log_losses(logits, labels).exp()
+        losses = self.losses(logits, labels)
         return losses if self.reduction == "none" else losses.sum() if self.reduction == "sum" else losses.mean()
+
+
+def class_indices(logits: Tensor, labels: Tensor) -> Tensor:
+    """`labels` with shape (N,). Any other shape would broadcast, to a wrong loss."""
+    if logits.ndim != 2:
+        raise InputError(f"The logits must have shape (N, classes), got {tuple(logits.shape)}.")
+    if labels.is_floating_point() or labels.shape not in ((len(logits),), (len(logits), 1)):
+        raise InputError(
+            f"The labels must be {len(logits)} class indices, got {labels.dtype} of shape {tuple(labels.shape)}. "
+            "Soft and one-hot labels are not supported; for mixup, mix the losses of the two labels."
+        )
+    return labels.reshape(-1).long()
 
 
 def _per_class(values: Array, logits: Tensor) -> Tensor:
@@ -56,9 +74,15 @@ def _per_class(values: Array, logits: Tensor) -> Tensor:
 
 
 def _class_balanced(counts: Array, beta: float) -> Array:
-    if number("beta", beta, least=0) >= 1:
+    if (beta := number("beta", beta, least=0)) >= 1:
         raise InputError(f"beta must be below 1, got {beta}.")
     weights = (1 - beta) / (1 - beta**counts)
+    if beta and (ratio := counts.max() / counts.min()) >= 2 and weights.max() / weights.min() < ratio**0.05:
+        warnings.warn(
+            f"With beta={beta} the class weights are all but equal, because every class has far more than "
+            f"1/(1 - beta) examples. Set beta to about {1 - 1 / counts.max():.{len(str(counts.max()))}f}.",
+            stacklevel=3,
+        )
     return weights / weights.mean()
 
 
@@ -98,7 +122,8 @@ class FocalLoss(ImbalanceLoss):
 class LDAMLoss(ImbalanceLoss):
     """Cross-entropy of `scale·(z - m_y·e_y)` on cosine logits, with `m = max_margin·(n_min/n)^¼` (Cao et al. 2019).
 
-    Class-balanced weights switch on once `set_progress` reaches `defer`.
+    Class-balanced weights switch on once `set_progress` reaches `defer`. They average 1 over the training examples, so
+    the loss keeps its size, and `mean` divides by the batch's weights as torch's cross-entropy does.
     """
 
     cosine = True
@@ -116,7 +141,8 @@ class LDAMLoss(ImbalanceLoss):
         counts = class_counts("counts", counts)
         self.margins = number("max_margin", max_margin, least=0) * (counts.min() / counts) ** 0.25
         self.scale, self.defer = number("scale", scale, above=0), number("defer", defer, least=0)
-        self.weights, self.progress = _class_balanced(counts, beta), 0.0
+        weights = _class_balanced(counts, beta)
+        self.weights, self.progress = weights / np.average(weights, weights=counts), 0.0
 
     def set_progress(self, fraction: float) -> None:
         self.progress = fraction
@@ -126,6 +152,12 @@ class LDAMLoss(ImbalanceLoss):
 
     def class_weights(self) -> Array | None:
         return self.weights if self.progress >= self.defer else None
+
+    def forward(self, logits: Tensor, labels: Tensor) -> Tensor:
+        loss, weights = super().forward(logits, labels), self.class_weights()
+        if weights is None or self.reduction != "mean":
+            return loss
+        return loss / loss.new_tensor(weights)[class_indices(logits, labels)].mean()
 
 
 class VSLoss(ImbalanceLoss):
