@@ -1,7 +1,7 @@
 """Train one model, or sweep with -m: python train.py loss=ma dataset=cifar_lt -m loss.gamma=0,0.5,1"""
 
 try:
-    from tailmargin.experiment.main import main
+    from tailmargin.launch.main import main
 except ModuleNotFoundError as missing:
     raise SystemExit(
         f"Error: {missing.name} is not installed. Run: scripts/setup && source .venv/bin/activate"

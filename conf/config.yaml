@@ -15,6 +15,7 @@ defaults:
 
 seed: 0
 theory: auto  # on real data, leave-one-out scores; class_means is the paper's model fitted to the kernel
+objective: auto  # what a sweeper is given: the estimated or predicted worst class, or a name such as theory/macro_f1
 resume: null  # the folder of an interrupted run
 
 hydra:
@@ -30,4 +31,4 @@ hydra:
     subdir: ${tailmargin_folder:${hydra.overrides.task}}
   callbacks:
     sweep:
-      _target_: tailmargin.experiment.sweep.SweepStart
+      _target_: tailmargin.launch.sweep.SweepStart

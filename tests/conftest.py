@@ -32,7 +32,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True)
 def isolated(request, tmp_path, monkeypatch):
-    from tailmargin.experiment.shared import forget
+    from helpers import forget
 
     forget()
     for variable in ("TAILMARGIN_CACHE", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):

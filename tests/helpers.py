@@ -5,11 +5,14 @@ import json
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 from scipy.stats import multivariate_normal
+
+from tailmargin.experiment.shared import Shared
 
 ROOT = Path(__file__).parents[1]
 DIGITS = ["dataset=digits", "dataset.counts=[80,60,40,30,20,12,9,7,5,3]"]
@@ -32,14 +35,19 @@ def train(cwd, *arguments, succeeds=True):
     return done
 
 
+_shared = cache(Shared)
+forget = _shared.cache_clear
+
+
 def job(folder, *overrides, succeeds=True, sweep=None):
-    """One job in this process. Returns its results, or its error message."""
-    from tailmargin.experiment.config import compose
-    from tailmargin.experiment.job import run_job
+    """One job in this process, sharing work with the test's earlier ones. Returns its results, or its error message."""
+    from tailmargin.launch.config import compose
+    from tailmargin.launch.job import Launch, attempt_job
 
     overrides = ["logger=csv", *map(str, overrides)]
     folder.mkdir(parents=True, exist_ok=True)
-    assert run_job(compose(overrides), folder, overrides, sweep) == succeeds, load(folder / "run.json")["error"]
+    results = attempt_job(compose(overrides), folder, overrides, Launch(sweep, _shared()))
+    assert (results is not None) == succeeds, load(folder / "run.json")["error"]
     assert (folder / "results.json").exists() == succeeds
     return load(folder / "results.json") if succeeds else load(folder / "run.json")["error"]
 

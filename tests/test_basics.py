@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import f1_score, recall_score
 
 import tailmargin as tm
+from tailmargin.checks import _memory_limits
 
 
 @given(st.integers(0, 10**6))
@@ -48,3 +49,18 @@ def test_the_library_imports_neither_torch_nor_hydra():
     code += "print(*{m.split('.')[0] for m in sys.modules})"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "scipy" in loaded and not loaded & {"torch", "hydra", "pytorch_lightning", "wandb", "cvxpy"}
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [("0::/slurm/job/step", "slurm/job/memory.max"), ("4:memory:/slurm/job", "memory/slurm/job/memory.limit_in_bytes")],
+)
+def test_a_jobs_own_memory_limit_is_seen(tmp_path, line, file):
+    for name, content in (
+        ("proc/self/cgroup", line),
+        (f"sys/fs/cgroup/{file}", "5000"),
+        ("sys/fs/cgroup/memory.max", "max"),
+    ):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content + "\n")
+    assert _memory_limits(tmp_path) == [5000]

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
-from tailmargin.experiment.config import checked, compose
+from tailmargin.launch.config import compose
+from tailmargin.launch.settings import settings_of
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -45,7 +46,7 @@ def test_the_other_training_commands_have_valid_configs():
     commands = [shlex.split(line, comments=True)[2:] for line in lines if line.startswith("python train.py")]
     assert commands
     for words in commands:
-        assert checked(compose(word.split(",")[0] for word in words if word != "-m"))["loss"]["name"]
+        assert settings_of(compose(word.split(",")[0] for word in words if word != "-m")).loss.name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,12 +1,17 @@
 """Files that released versions wrote. A new format adds a folder beside `v1`; these are never rewritten."""
 
+import pickle
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import load
+from helpers import job, load, train
+from sklearn.datasets import load_wine
 
+import tailmargin as tm
 from tailmargin.cli import main
-from tailmargin.experiment.evaluate import evaluate
+from tailmargin.launch.python import evaluate
 from tailmargin.report.runs import find_runs
 
 pytestmark = pytest.mark.parametrize(
@@ -16,9 +21,45 @@ pytestmark = pytest.mark.parametrize(
 
 def test_a_stored_run_opens_and_scores_the_same(folder):
     assert evaluate(folder / "run")["test"] == load(folder / "run/results.json")["test"]
-    assert [len(found) for found in find_runs(folder)] == [1, 0]
+    assert [len(found) for found in find_runs(folder / "run")] == [1, 0]
 
 
 def test_a_stored_model_predicts_the_same(folder, capsys):
     main(["predict", str(folder / "table.model"), str(folder / "table.csv")])
     assert capsys.readouterr().out == (folder / "predicted.csv").read_text()
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_a_pickled_estimator_and_a_fixed_tuning_score_the_same(folder):
+    (X, y), stored = load_wine(return_X_y=True), np.load(folder / "estimator-scores.npz")
+    model = pickle.loads((folder / "estimator.pickle").read_bytes())
+    assert model.decision_function(X) == pytest.approx(stored["auto"]) and model.estimated_errors_.interval.shape == (
+        3,
+        2,
+    )
+    fixed = tm.TailMarginClassifier(tuning="theory").fit(X[::4], y[::4])
+    assert fixed.decision_function(X) == pytest.approx(stored["fixed"], abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
+def test_a_stored_sweep_continues(folder, tmp_path):
+    """Its jobs are the commands below. The two that use `ma` with descent and `cdt` were killed."""
+    shutil.copytree(folder / "sweep", tmp_path / "sweep")
+    shutil.copy(folder / "weights.safetensors", tmp_path)
+    for path in tmp_path.glob("sweep/*/r*.json"):  # a config names files by absolute path
+        path.write_text(path.read_text().replace("/data/v1", str(tmp_path)))
+    finished = {path: path.read_bytes() for path in tmp_path.glob("sweep/*/results.json")}
+    data = ["dataset=digits", "dataset.classes=[0,1,8]", "dataset.counts=[20,8,4]"]
+    descent = ["solver=gd", "solver.tol=1e-12", "solver.steps_per_epoch=10", "trainer.max_epochs=20"]
+    network = ["backbone=timm", "backbone.model=test_efficientnet", "backbone.weights=weights.safetensors"]
+    network += ["backbone.size=32", "trainer.max_epochs=8"]
+    printed = "".join(
+        train(tmp_path, *data, *jobs, "logger=csv", "hydra.sweep.dir=sweep", "-m").stderr
+        for jobs in (["loss=ma,la"], [*descent, "loss=weighted,ma"], [*network, "loss=ce,cdt"])
+    )
+    assert (printed.count("Skipping"), printed.count("resuming from")) == (4, 2)
+    assert all(path.read_bytes() == content for path, content in finished.items())
+    assert all(evaluate(path)["test"] == load(path)["test"] for path in finished)
+    runs, problems = find_runs(tmp_path / "sweep")
+    (resumed,) = (run.results for run in runs if (run.settings["loss"], run.settings["solver"]) == ("ma", "gd"))
+    assert resumed["test"] == job(tmp_path / "whole", *data, *descent)["test"] and (len(runs), problems) == (6, {})

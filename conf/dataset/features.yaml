@@ -5,4 +5,5 @@ defaults:
 
 name: features
 path: null  # an .npz with X_train, y_train, X_test, y_test and optionally class_names
+standardise: false  # whether to give each column a mean of 0 and a deviation of 1
 profile: all

@@ -1,4 +1,5 @@
 name: clip
 model: ViT-B-32-quickgelu  # an open_clip name, local-dir:FOLDER, or a model config ending in .json
 weights: openai  # a pretrained tag or a local file
+preprocess: null  # for a local file, the pretrained tag whose preprocessing it needs
 size: null  # image size; null is the model's own

@@ -2,6 +2,7 @@ defaults:
   - override /solver@_global_.solver: gd
 
 name: ldam
+_target_: tailmargin.training.losses.LDAMLoss
 max_margin: 0.5
 scale: 30.0
 beta: 0.9999

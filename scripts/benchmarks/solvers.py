@@ -14,15 +14,17 @@ from timing import isolated, timed
 import tailmargin as tm
 from tailmargin.checks import Array
 from tailmargin.data.profiles import profile_counts
-from tailmargin.experiment.config import checked, compose
-from tailmargin.experiment.data import load_data
-from tailmargin.experiment.problem import Problem, load_problem
-from tailmargin.experiment.processes import Job
+from tailmargin.experiment.kernels import KernelLearner
+from tailmargin.experiment.problem import Problem
 from tailmargin.experiment.run import run
+from tailmargin.experiment.shared import Shared
+from tailmargin.launch.config import compose
+from tailmargin.launch.settings import settings_of
 from tailmargin.linalg import gram
 from tailmargin.margin.reference import solve_with_cvxpy
 from tailmargin.terminal import print_table, say
 from tailmargin.theory.simulate import Sample
+from tailmargin.training.settings import Job
 
 GAP = 1e-6
 CVXPY_OPTIONS: dict[str, dict[str, Any]] = {
@@ -55,8 +57,7 @@ def real_problems(embeddings: Path | None) -> Iterator[tuple[str, Problem]]:
         ("mnist", ["dataset=mnist"]),
     ):
         for profile in ("exponential", "modified"):
-            config = checked(compose([*overrides, f"dataset.profile={profile}", "dataset.test_counts=1"]))
-            yield f"{name}, {profile}", load_problem(config, load_data(config))
+            yield f"{name}, {profile}", _problem([*overrides, f"dataset.profile={profile}", "dataset.test_counts=1"])
 
 
 def _quality(scores: Array, norm: float, y: Array) -> tuple[float, float]:
@@ -163,17 +164,23 @@ def default_fit(embeddings: Path | None) -> None:
     print_table(["features", "N", "one solve, s", "default fit, s", "ratio"], rows)
 
 
+def _problem(overrides: list[str]) -> Problem:
+    settings, shared = settings_of(compose(overrides)), Shared()
+    learner = settings.learner(settings.data(shared), shared)
+    assert isinstance(learner, KernelLearner)
+    return learner.problem
+
+
 def _whole_run(n_max: int) -> tuple[int, float]:
-    config = checked(compose(["dataset=cifar_lt", f"dataset.n_max={n_max}"]))
+    overrides = ["dataset=cifar_lt", f"dataset.n_max={n_max}"]
     with tempfile.TemporaryDirectory() as folder:
-        results = run(config, Job(Path(folder)))
-    seconds = results["solver"]["seconds"]
-    if seconds < 1:
-        problem = load_problem(config, load_data(config))
-        adjustment = tm.Adjustment(**results["adjustment"])
-        seconds = timed(lambda: tm.solve_margin(problem.K, problem.data.train.labels, adjustment, 1.0), 11)[0]
-    assert results["solver"]["converged"]
-    return sum(results["counts"]), seconds
+        results = run(settings_of(compose(overrides)), Job(Path(folder)), Shared())
+    seconds = results.solver["seconds"]
+    if seconds < 1:  # one timing of a short solve is mostly noise
+        problem = _problem(overrides)
+        seconds = timed(lambda: tm.solve_margin(problem.K, problem.data.train.labels, results.adjustment, 1.0), 11)[0]
+    assert results.solver["converged"]
+    return int(results.counts.sum()), seconds
 
 
 def large() -> None:

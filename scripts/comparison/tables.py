@@ -12,9 +12,9 @@ import pandas as pd
 from tailmargin.checks import Array
 
 KEEL = (
-    "page-blocks car flare cleveland splice abalone9-18 winequality-red-4 yeast4 contraceptive automobile kr-vs-k fars "
-    "dermatology haberman"
-).split()
+    *("page-blocks", "car", "flare", "cleveland", "splice", "abalone9-18", "winequality-red-4", "yeast4"),
+    *("contraceptive", "automobile", "kr-vs-k", "fars", "dermatology", "haberman"),
+)
 # The separator, the label's column, and an identifier's column, which the peers would otherwise be given.
 _UCI = {"yeast": (r"\s+", -1, 0), "glass": (",", -1, 0), "hypothyroid": (",", 0, None), "german": (r"\s+", -1, None)}
 REAL_TABLES = (*KEEL, *_UCI)

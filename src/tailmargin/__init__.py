@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from tailmargin.exceptions import ConvergenceWarning, InputError, NotSeparableError
     from tailmargin.margin.solver import MarginFit, MarginSolver, solve_margin
     from tailmargin.planning import forecast_errors, plan_labels
+    from tailmargin.runs.results import Results
     from tailmargin.theory.mixture import Mixture
     from tailmargin.theory.predict import predict_errors
     from tailmargin.theory.simulate import simulate_errors
@@ -31,6 +32,7 @@ __all__ = [
     "forecast_errors",
     "plan_labels",
     "predict_errors",
+    "run",
     "simulate_errors",
     "solve_margin",
     "tune",
@@ -49,6 +51,14 @@ _MODULES = {
     "theory.simulate": ["simulate_errors"],
     "theory.tuning": ["tune"],
 }
+
+
+def run(*overrides: str) -> "Results":
+    """One run with the arguments of `train.py`, such as `run("dataset=digits", "loss.gamma=0.5")`.
+
+    It is logged and stored as there, and whatever stops it is raised.
+    """
+    return import_module("tailmargin.launch.python").run(*overrides)
 
 
 def __getattr__(name: str) -> Any:

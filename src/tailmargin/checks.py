@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 from numpy.typing import NDArray
 
-from tailmargin.exceptions import InputError
+from tailmargin.exceptions import InputError, TooLargeError
 
 Array = NDArray[Any]
 
@@ -114,4 +114,4 @@ def _memory_limits(root: Path) -> list[int]:
 def fits_in_memory(what: str, size: float, fix: str) -> None:
     """Refuse an allocation of `size` bytes before it is made."""
     if size > 2**27 and size > (free := available_memory()):
-        raise InputError(f"{what} needs {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free. {fix}")
+        raise TooLargeError(f"{what} needs {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free. {fix}")

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from tailmargin.errors import OBJECTIVES
 from tailmargin.exceptions import InputError
+from tailmargin.process import Terminated
 from tailmargin.terminal import plain_output
 
 
@@ -100,13 +101,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _evaluate(options: argparse.Namespace) -> None:
-    from tailmargin.experiment.evaluate import evaluate
-    from tailmargin.experiment.summary import print_results
-    from tailmargin.files import strict
+    from tailmargin.launch.python import evaluate
+    from tailmargin.report.summary import print_results
 
     results = evaluate(options.run)
     if options.json:
-        print(json.dumps(strict(results), indent=1))
+        print(json.dumps(dict(results), indent=1))
     else:
         print_results(results)
 
@@ -117,7 +117,7 @@ def main(arguments: list[str] | None = None) -> None:
     if rest and (options.command != "figure" or any(word.startswith("-") for word in rest)):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     plain_output()
-    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # see experiment/main.py
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # see launch/main.py
     try:
         if options.command == "evaluate":
             _evaluate(options)
@@ -132,6 +132,8 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
         sys.exit(130)
+    except Terminated:  # while a figure's run was training
+        sys.exit("Interrupted by SIGTERM. Repeat the command to continue.")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,10 @@ class NotSeparableError(InputError):
     twins: tuple[int, int] | None = None
 
 
+class TooLargeError(InputError):
+    """The work would not fit in memory."""
+
+
 class ConvergenceWarning(UserWarning):
     """A solver stopped short of its tolerance."""
 

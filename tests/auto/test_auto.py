@@ -11,7 +11,7 @@ import tailmargin as tm
 from tailmargin.auto.offsets import ExpectedCost
 from tailmargin.auto.scaling import column_scales
 from tailmargin.errors import OBJECTIVES
-from tailmargin.experiment.evaluate import evaluate
+from tailmargin.launch.python import evaluate
 from tailmargin.margin import held_out
 from tailmargin.margin.factor import KernelFactor
 from tailmargin.theory.estimate import HeldOut, _wilson

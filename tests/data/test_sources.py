@@ -1,24 +1,27 @@
 import gzip
 import hashlib
+import itertools
+import shutil
 import struct
 import threading
 import unicodedata
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
-from helpers import image_folder, job
+from helpers import forget, image_folder, job, load
 from PIL import Image
 
 from tailmargin import InputError
-from tailmargin.data.cache import cached_features
 from tailmargin.data.features import from_arrays
 from tailmargin.data.folder import load_folder
 from tailmargin.data.images import Images
 from tailmargin.data.named import data_root, load_named
 from tailmargin.data.profiles import profile_counts
+from tailmargin.encoders.cache import cached_features
 
 
 def test_profiles_give_the_published_counts():
@@ -150,3 +153,37 @@ def test_cache_encodes_each_image_once_and_repairs_itself(tmp_path):
     with pytest.warns(UserWarning, match="rebuilt"):
         features(list(range(30)))
     assert calls[3:] == [20]
+
+
+@pytest.mark.parametrize(("bits", "suffix"), [(10, "tif"), (12, "png"), (16, "pgm")])
+def test_a_dataset_of_16_bit_files_has_one_stored_scale(tmp_path, bits, suffix):
+    for split, name, share in itertools.product(("train", "test"), "ab", (0.2, 1.0)):
+        (folder := tmp_path / "set" / split / name).mkdir(parents=True, exist_ok=True)
+        value = round(share * (2**bits - 1) / (1 + (name == "b")))
+        Image.fromarray(np.full((4, 4), value, np.uint16)).save(folder / f"{share}.{suffix}")
+    images = load_folder(tmp_path / "set").test.inputs
+    assert [images.open(index).getpixel((0, 0))[0] for index in (0, 1)] == [51, 255]
+    job(tmp_path / "run", "dataset=folder", f"dataset.path={tmp_path}/set")
+    assert load(tmp_path / "run/train_indices.json").get("white", 65535) == 2**bits - 1
+
+
+@pytest.mark.parametrize("solver", ["exact", "cvxpy"])
+def test_one_image_in_two_classes_is_named(tmp_path, solver):
+    root = image_folder(tmp_path / "set", {"a": 9, "b": 6, "c": 3}, {"a": 1, "b": 1, "c": 1})
+    for index in range(4):
+        shutil.copy(root / f"train/b/{index}.png", root / "train/c/copy.png")
+        forget()
+        message = job(tmp_path / "run", "dataset=folder", f"dataset.path={root}", f"solver={solver}", succeeds=False)
+        assert f"b/{index}.png" in message and "c/copy.png" in message and "Remove one" in message
+
+
+def test_features_in_mixed_units_are_pointed_out_and_can_be_standardised(tmp_path):
+    rng, y = np.random.default_rng(0), np.repeat([0, 1], [100, 20])
+    X, X_test = (rng.normal(size=(2, 120, 6)) + 3 * np.eye(6)[y]) * [0.01, 0.01, 100, 100, 100, 100]
+    np.savez(tmp_path / "f.npz", X_train=X, y_train=y, X_test=X_test, y_test=y)
+    with zipfile.ZipFile(tmp_path / "f.npz", "a") as archive:
+        archive.writestr("README.txt", "not an array")
+    overrides = ["dataset=features", f"dataset.path={tmp_path}/f.npz", "backbone.ridge=0.3"]
+    with pytest.warns(UserWarning, match=r"different units.*dataset\.standardise=true"):
+        assert job(tmp_path / "raw", *overrides)["test"]["balanced_error"] > 0.3
+    assert job(tmp_path / "scaled", *overrides, "dataset.standardise=true")["test"]["balanced_error"] < 0.15

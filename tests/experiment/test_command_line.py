@@ -4,10 +4,11 @@ import subprocess
 import sys
 
 import pytest
-from helpers import DIGITS, command, image_folder, load, sweep_results, train, wait_for, wandb_runs
+from helpers import DIGITS, command, image_folder, job, load, sweep_results, train, wait_for, wandb_runs
+from omegaconf import OmegaConf
 
-from tailmargin.experiment.config import folder_name
-from tailmargin.experiment.wandb_log import wandb_mode
+import tailmargin as tm
+from tailmargin.launch.config import folder_name
 
 
 def test_the_headline_form_leaves_results_wandb_runs_and_a_report(tmp_path):
@@ -123,10 +124,43 @@ def test_job_folders_follow_the_overrides():
     )
 
 
-def test_wandb_is_offline_unless_logged_in(tmp_path, monkeypatch):
-    for name in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_BASE_URL"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-    assert wandb_mode({"mode": None}) == "offline"
-    (tmp_path / "netrc").write_text("machine api.wandb.ai login user password none\n")
-    assert (wandb_mode({"mode": None}), wandb_mode({"mode": "offline"})) == ("online", "offline")
+def test_a_key_that_only_the_swept_options_have(tmp_path):
+    arguments = [*DIGITS, "trainer.max_epochs=0", "logger=none", "-m", "loss.beta=0.99"]
+    train(tmp_path, *arguments, "loss=weighted,ldam")
+    assert [load(path)["config"]["loss"]["beta"] for path in tmp_path.rglob("results.json")] == [0.99] * 2
+    assert (
+        "loss.beta is not a key of loss=focal" in train(tmp_path, *arguments, "loss=ldam,focal", succeeds=False).stderr
+    )
+
+
+def test_showing_and_completing_a_sweep(tmp_path, monkeypatch):
+    assert "gamma: 0.25" in train(tmp_path, "dataset=digits", "-m", "loss.gamma=0.25,1", "--cfg", "job").stdout
+    monkeypatch.setenv("COMP_LINE", "python train.py loss=ma -m loss.t")
+    assert train(tmp_path, "-sc", "query=bash").stdout.split() == ["loss.tau=", "loss.tuning="]
+
+
+def test_a_relative_windows_path_with_chdir_and_numbered_classes(tmp_path):
+    image_folder(tmp_path / "imgs", dict.fromkeys(["1", "2", "10"], 4), dict.fromkeys(["1", "2", "10"], 1))
+    arguments = ["dataset=folder", "dataset.path=.\\imgs\\", "hydra.job.chdir=true", "dataset.counts=[4,3,2]"]
+    assert "alphabetical order: 1, 10, 2" in train(tmp_path, *arguments, "logger=none", "hydra.run.dir=out").stderr
+    assert load(tmp_path / "out/results.json")["config"]["dataset"]["path"] == str(tmp_path / "imgs")
+
+
+def test_optuna_is_steered_by_the_prediction(tmp_path):
+    sweeper = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=4", "hydra.sweeper.n_jobs=1", "hydra.sweep.dir=s"]
+    train(tmp_path, *DIGITS, "logger=none", *sweeper, "-m", "loss.gamma=interval(0,1)")
+    best, runs = OmegaConf.load(tmp_path / "s/optimization_results.yaml"), sweep_results(tmp_path)
+    assert best.best_value == min(results["theory"]["worst_class_error"] for results in runs) and len(runs) == 4
+
+
+def test_test_error_is_an_objective_only_by_name(tmp_path, capsys):
+    assert job(tmp_path / "a", *DIGITS, "loss.tuning=auto")["objective"]["name"] == "estimate/worst_class_error"
+    results = job(tmp_path / "b", *DIGITS, "objective=test/balanced_error")
+    assert results["objective"] == {
+        "name": "test/balanced_error",
+        "value": results["test"]["balanced_error"],
+        "oracle": True,
+    }
+    assert "oracle" in capsys.readouterr().out
+    with pytest.raises(tm.InputError, match="no objective to return"):
+        tm.run(*DIGITS, "objective=estimate/macro_f1", "logger=none", f"hydra.run.dir={tmp_path}/c")

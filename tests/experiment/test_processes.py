@@ -1,11 +1,14 @@
 """Several processes, interruption and resumption."""
 
+import signal
 import subprocess
 
 import numpy as np
 import pytest
 import torch
-from helpers import UNEVEN, clip_overrides, command, job, load, sweep_results, train, wait_for, wandb_runs
+from helpers import UNEVEN, clip_overrides, command, forget, job, load, sweep_results, train, wait_for, wandb_runs
+
+from tailmargin.process import Terminated
 
 pytestmark = pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
 
@@ -79,3 +82,68 @@ def test_a_killed_run_resumes_to_the_same_end(tmp_path, tiny_clip, backbone):
     files = [path.name for path in tmp_path.glob("killed/wandb/offline-run-*/*.wandb")]
     assert len(files) == 2 and files[0] == files[1]
     assert "loss=" in train(tmp_path, "resume=killed", "loss=cdt", succeeds=False).stderr
+
+
+@pytest.mark.parametrize(
+    ("number", "devices"),
+    [
+        (signal.SIGTERM, 1),
+        pytest.param(signal.SIGINT, 1, marks=pytest.mark.slow),
+        pytest.param(signal.SIGTERM, 2, marks=pytest.mark.slow),
+    ],
+)
+def test_a_signal_stops_a_sweep_that_then_continues(tmp_path, number, devices):
+    overrides = [*settings("rbf", None), "trainer.max_epochs=25", "trainer=ddp" if devices > 1 else "trainer=default"]
+    arguments = [*overrides, "logger=none", "-m", "loss.gamma=0,1", "hydra.sweep.dir=s"]
+    with subprocess.Popen(
+        command(*arguments),
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        wait_for(lambda: list(tmp_path.glob("s/*/last.ckpt")))
+        process.send_signal(number)
+        printed = process.communicate(timeout=60)[1]
+    assert process.returncode == 128 + number and "repeat the command with hydra.sweep.dir=" in printed
+    assert [load(path)["state"] for path in tmp_path.glob("s/*/run.json")] == ["interrupted"]
+    assert "resuming from" in train(tmp_path, *arguments).stderr
+    assert sweep_results(tmp_path)[0]["test"] == job(tmp_path / "whole", *overrides[:-1], "loss.gamma=0")["test"]
+
+
+def test_resuming_with_loader_processes_ends_on_the_same_weights(tmp_path, tiny_clip, monkeypatch):
+    from tailmargin.training.finetune import FineTuning
+
+    def interrupt(self):
+        self.tally = np.zeros(3)
+        if self.current_epoch == 2:
+            raise Terminated
+
+    overrides = [*settings("clip", tiny_clip), "trainer.max_epochs=4", "backbone.workers=1"]
+    with monkeypatch.context() as patch, pytest.raises(Terminated):
+        patch.setattr(FineTuning, "on_train_epoch_start", interrupt)
+        job(tmp_path / "cut", *overrides, sweep="s")
+    for name in ("cut", "whole"):
+        forget()
+        job(tmp_path / name, *overrides, sweep="s")
+    np.testing.assert_array_equal(parameters(tmp_path / "cut"), parameters(tmp_path / "whole"))
+
+
+HANGS = """
+import os, time, torch
+
+class Fails(torch.nn.Module):
+    def forward(self, logits, labels):
+        if os.environ["LOCAL_RANK"] == "0":
+            torch.distributed.destroy_process_group = lambda: time.sleep(600)  # as it can under NCCL
+            raise RuntimeError("out of luck")
+        return logits.logsumexp(dim=1)
+"""
+
+
+@pytest.mark.slow
+def test_an_error_on_one_rank_is_printed_and_ends_all_though_the_teardown_hangs(tmp_path):
+    (tmp_path / "hangs.py").write_text(HANGS)
+    arguments = command(*UNEVEN, "loss=torch", "loss._target_=hangs.Fails", "trainer=ddp", "logger=none")
+    done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 1 and "Rank 0 failed: out of luck" in done.stderr

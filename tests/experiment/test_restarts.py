@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import image_folder, job, load, train
+from helpers import forget, image_folder, job, load, train
 
+import tailmargin as tm
 from tailmargin import InputError
-from tailmargin.experiment.evaluate import evaluate
-from tailmargin.experiment.shared import forget
+from tailmargin.launch.python import evaluate
 
 SHORT = ["solver=gd", "solver.steps_per_epoch=2", "trainer.max_epochs=1"]
 pytestmark = pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
@@ -28,7 +28,7 @@ def test_a_changed_data_file_is_noticed(tmp_path):
     with pytest.warns(UserWarning, match="dataset.path holds has changed"):
         evaluate(run)
     with pytest.raises(InputError, match="npz has changed"):
-        job(run, *overrides, f"resume={run}")
+        tm.run(f"resume={run}")
     assert job(run, *overrides, sweep="s")["kernel"] != first["kernel"]
 
 
@@ -58,7 +58,7 @@ def test_a_sweep_job_with_a_damaged_checkpoint_starts_afresh(tmp_path):
 def test_a_mistake_in_resuming_leaves_the_run_as_it_was(tmp_path):
     first, record = job(tmp_path, *SHORT), load(tmp_path / "run.json")
     with pytest.raises(InputError, match="max_epoch is not"):
-        job(tmp_path, *SHORT, f"resume={tmp_path}", "trainer.max_epoch=3")
+        tm.run(f"resume={tmp_path}", "trainer.max_epoch=3")
     assert (load(tmp_path / "results.json"), load(tmp_path / "run.json")) == (first, record)
     job(tmp_path, *SHORT, f"resume={tmp_path}", "trainer.accumulate_grad_batches=2", succeeds=False)
     assert load(tmp_path / "run.json")["overrides"] == record["overrides"]

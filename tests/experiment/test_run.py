@@ -4,8 +4,8 @@ import pytest
 from helpers import DIGITS, image_folder, job, load, read_csv
 
 import tailmargin as tm
-from tailmargin.experiment.config import compose, conf_folder
-from tailmargin.experiment.evaluate import evaluate
+from tailmargin.launch.config import compose, conf_folder
+from tailmargin.launch.python import evaluate
 from tailmargin.margin.kernels import Kernel
 
 METRICS = {"class_error", "worst_class_error", "balanced_error", "macro_f1"}

@@ -1,4 +1,5 @@
 import subprocess
+import time
 
 import pytest
 from helpers import DIGITS, UNEVEN, command, job, sweep_results, train, wait_for
@@ -19,7 +20,7 @@ def test_a_sweep_gives_the_local_results_and_a_report(tmp_path):
 
 @pytest.mark.parametrize("devices", [1, 2])
 def test_a_preempted_job_is_requeued_and_resumes(tmp_path, devices):
-    overrides = [*UNEVEN, "solver=gd", "solver.tol=1e-12", "trainer.max_epochs=30"]
+    overrides = [*UNEVEN, "solver=gd", "solver.tol=1e-12", "trainer.max_epochs=80"]
     arguments = command(
         *overrides, "launcher=slurm", "trainer=ddp", f"trainer.devices={devices}", "logger=csv", "hydra.sweep.dir=sweep"
     )
@@ -27,7 +28,10 @@ def test_a_preempted_job_is_requeued_and_resumes(tmp_path, devices):
         try:
             wait_for(lambda: list(tmp_path.glob("sweep/*/last.ckpt")))
             assert queue("%C") == "2" or devices == 1
-            subprocess.run(["scancel", "--signal=USR2", number := queue("%A")], check=True)
+            number = queue("%A")
+            for name in ("CONT", "TERM", "USR2"):  # as a pre-emption does
+                subprocess.run(["scancel", f"--signal={name}", number], check=True)
+                time.sleep(1)
             wait_for(lambda: queue("%T") == "PENDING")
             subprocess.run(
                 ["scontrol", "update", f"JobId={number}", "StartTime=now"], check=True
@@ -37,4 +41,11 @@ def test_a_preempted_job_is_requeued_and_resumes(tmp_path, devices):
             process.kill()
     (results,) = sweep_results(tmp_path / "sweep")
     assert any("resuming from" in path.read_text() for path in tmp_path.glob("sweep/.submitit/*/*.err"))
-    assert results["solver"]["steps"] == 3000 and results["test"] == job(tmp_path / "local", *overrides)["test"]
+    assert results["solver"]["steps"] == 8000 and results["test"] == job(tmp_path / "local", *overrides)["test"]
+
+
+def test_when_the_first_rank_fails_early_the_others_end_too(tmp_path):
+    arguments = command(*UNEVEN, "solver=gd", "launcher=slurm", "trainer=ddp", "logger.project=a/b")
+    done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 1 and "wandb could not start" in done.stderr
+    wait_for(lambda: not queue("%A"), 30)

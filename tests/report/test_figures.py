@@ -3,7 +3,7 @@ import pytest
 from helpers import clip_overrides, image_folder, read_csv
 
 from tailmargin.cli import main
-from tailmargin.report.figures import kernels
+from tailmargin.figures import kernels
 
 slow = pytest.mark.slow
 

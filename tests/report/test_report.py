@@ -101,3 +101,11 @@ def test_a_wide_legend_stays_inside_the_figure():
     figure.draw_without_rendering()
     (drawn,) = figure.legends
     assert 0 <= drawn.get_window_extent().x0 < drawn.get_window_extent().x1 <= figure.bbox.width
+
+
+def test_each_dataset_has_its_own_oracle_and_pick(tmp_path):
+    for dataset, gamma in ((dataset, gamma) for dataset in ("gmm", "digits") for gamma in (0, 0.75)):
+        job(tmp_path / f"{dataset}{gamma}", f"dataset={dataset}", "solver=exact", f"loss.gamma={gamma}")
+    write_report(tmp_path)
+    rows = read_csv(tmp_path / "report/summary.csv")
+    assert [(row["note"], row["pick"]) for row in rows] == [("", ""), ("oracle", "prediction's pick")] * 2

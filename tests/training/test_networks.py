@@ -1,17 +1,27 @@
+import pickle
+
 import numpy as np
 import open_clip
 import pytest
 import torch
 from helpers import UNEVEN, clip_overrides, job, read_csv
 from PIL import Image
+from torch.overrides import TorchFunctionMode
 
-from tailmargin import InputError
+from tailmargin import Adjustment, InputError
 from tailmargin.data.images import Images
 from tailmargin.data.named import load_digits
-from tailmargin.experiment.evaluate import evaluate
-from tailmargin.training.batches import augmented
-from tailmargin.training.encoders import TEMPLATES, load_encoder
+from tailmargin.encoders.clip import TEMPLATES, load_clip
+from tailmargin.encoders.timm import load_timm
+from tailmargin.launch.python import evaluate
+from tailmargin.training.batches import Batches, augmented
+from tailmargin.training.losses import AdjustedLoss, LDAMLoss
 from tailmargin.training.network import Network
+from tailmargin.training.settings import TrainerSettings
+
+
+def load_encoder(family, *arguments):
+    return {"clip": load_clip, "timm": load_timm}[family](*arguments)
 
 
 def weights(folder):
@@ -158,3 +168,63 @@ def test_the_full_vit_b_32_takes_a_step_and_encodes(tmp_path):
     assert encoder.features(Images(np.arange(128, dtype=np.uint8).reshape(2, 8, 8))).shape == (2, 512)
     for big in tmp_path.rglob("*.pt"):
         big.unlink()
+
+
+def test_clip_weights_in_a_file_get_the_models_own_preprocessing(tiny_clip, monkeypatch):
+    def normalisation(preprocess=None):
+        return tuple(load_clip(*map(str, tiny_clip), None, "encoder", preprocess).preprocess.transforms[-1].mean)
+
+    plain = open_clip.get_pretrained_cfg("MobileCLIP2-S0", "dfndr2b")
+    monkeypatch.setitem(open_clip.pretrained._PRETRAINED, "tiny-clip", {"plain": plain})
+    assert normalisation() == tuple(plain["mean"]) != open_clip.OPENAI_DATASET_MEAN
+    open_clip.pretrained._PRETRAINED["tiny-clip"]["openai"] = open_clip.get_pretrained_cfg("RN50", "openai")
+    with pytest.warns(UserWarning, match=r"encoder\.preprocess"):
+        normalisation()
+    assert normalisation("openai") == open_clip.OPENAI_DATASET_MEAN
+
+
+class RefusesDoubles(TorchFunctionMode):
+    """As Apple's GPUs do, for tensors that have not been moved to the host with `.cpu()`."""
+
+    def __init__(self):
+        super().__init__()
+        self.on_host = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if function is torch.Tensor.cpu or any(arg is tensor for arg in args for tensor in self.on_host):
+            self.on_host.append(result)
+        elif isinstance(result, torch.Tensor) and result.dtype == torch.float64:
+            raise TypeError(f"{function.__name__} made a float64 tensor on the device")
+        return result
+
+
+@pytest.mark.parametrize("loss", [AdjustedLoss(Adjustment([1, 2, 3], [3, 2, 1])), LDAMLoss([9, 5, 2], defer=0)])
+def test_a_network_needs_no_doubles_on_the_device_and_loaders_hold_no_network(tiny_clip, loss):
+    encoder, split = load_clip(*map(str, tiny_clip), None, "backbone"), load_digits().keep([0, 1, 2]).test
+    network = Network(encoder, ["a", "b", "c"], 1.0, loss.cosine, False, None)
+    batches = Batches(encoder.batch, split.inputs, split.labels, True, 0)
+    with RefusesDoubles():
+        inputs, labels, _ = batches[0, np.arange(8), 1.0]
+        loss.losses(network(inputs), labels).sum().backward()
+        assert network.scores(split.inputs).dtype == np.float64
+    assert b"VisionTransformer" not in pickle.dumps(batches)
+
+
+def test_encoding_uses_the_trainers_device(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    given = [{}, {"accelerator": "cpu"}, {"devices": [2]}, {"accelerator": "gpu", "devices": "3,"}]
+    assert [TrainerSettings(each).device() for each in given] == ["cuda:0", "cpu", "cuda:2", "cuda:3"]
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert TrainerSettings().device() == "mps"
+
+
+@pytest.mark.shared
+def test_ldam_fits_the_rare_classes_with_the_default_recipe(tmp_path, shared):
+    data = ["dataset=digits", "dataset.classes=[3,5,8]", "dataset.counts=[60,20,8]"]
+    network = ["backbone=timm", "backbone.size=64", "backbone.head_only=true"]
+    network += [f"backbone.weights={shared}/tf_efficientnet_lite0.safetensors"]
+    ldam, plain = (job(tmp_path / loss, *data, *network, f"loss={loss}") for loss in ("ldam", "ce"))
+    assert ldam["train"]["worst_class_error"] < 0.2 and ldam["test"]["balanced_error"] < plain["test"]["balanced_error"]

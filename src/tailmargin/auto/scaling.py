@@ -7,18 +7,50 @@ from tailmargin.checks import Array
 _WIDE = 60  # columns; from here on they are probably pixels or an embedding, in one unit
 
 
+def standard_deviations(X: Array) -> Array:
+    """1 for a column that does not vary."""
+    ranges = np.ptp(X, axis=0)
+    varying = _varying(X)
+    return np.where(varying, (X / np.where(varying, ranges, 1)).std(axis=0) * ranges, 1)
+
+
+def _varying(X: Array) -> Array:
+    return np.ptp(X, axis=0) > 1e-13 * np.abs(X).max(axis=0)
+
+
 def column_scales(X: Array, scale: bool | str) -> Array:
     """What to divide each column by. With "auto", that is 1 unless the columns' scales differ.
 
     Pixels and embeddings are left alone, since standardising would magnify the columns that hardly vary.
     """
-    ranges = np.ptp(X, axis=0)
-    varying = ranges > 1e-13 * np.abs(X).max(axis=0)
+    ranges, varying = np.ptp(X, axis=0), _varying(X)
     if not scale or not varying.any():
         return np.ones(X.shape[1])
-    deviations = np.where(varying, (X / np.where(varying, ranges, 1)).std(axis=0) * ranges, 1)
+    deviations = standard_deviations(X)
     if scale == "auto" and X.shape[1] < _WIDE:
         scale = deviations[varying].max() > 2 * deviations[varying].min()
     elif scale == "auto":
         scale = ranges.max() > 10 * np.quantile(ranges[varying], 0.25)
     return deviations if scale else np.ones(X.shape[1])
+
+
+def mixed_units(X: Array) -> str | None:
+    """A sentence on how the columns' scales differ, if the small ones would go unheard.
+
+    A column that is mostly one value, such as a pixel at the border, says nothing of its unit. Nor do the one or two
+    in a hundred that are dead in an embedding.
+    """
+    sample = X[:: max(1, len(X) // 2000)]
+    low, high = np.quantile(sample, [0.25, 0.75], axis=0)
+    columns = np.flatnonzero(high > low)
+    deviations = sample[:, columns].std(axis=0, dtype=float)
+    order = np.argsort(deviations)
+    if len(order) < 2:
+        return None
+    least, most = order[len(order) // 100], order[-1]
+    if deviations[most] < 30 * deviations[least]:
+        return None
+    return (
+        f"Column {columns[most]} varies {deviations[most] / deviations[least]:,.0f} times as much as column "
+        f"{columns[least]} (counting from 0), so they are probably in different units and the small ones are ignored."
+    )

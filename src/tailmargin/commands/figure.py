@@ -1,12 +1,21 @@
 """`tailmargin figure`."""
 
+import io
 from argparse import Namespace
+from contextlib import redirect_stdout
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 from tailmargin.checks import choice, whole
 from tailmargin.exceptions import InputError
-from tailmargin.report.figures import boundaries, histograms, kernels, simulated, trained
-from tailmargin.report.figures.grid import Request
+from tailmargin.experiment.shared import Shared
+from tailmargin.figures import boundaries, histograms, kernels, simulated, trained
+from tailmargin.figures.grid import Request
+from tailmargin.launch.config import compose, folder_name
+from tailmargin.launch.job import Launch, run_job
+from tailmargin.launch.settings import settings_of
+from tailmargin.runs.results import Results
 from tailmargin.terminal import print_table, say
 
 SIMULATED = (
@@ -33,6 +42,15 @@ _GROUPS = {
 }
 
 
+def _run(out: Path, shared: Shared, figure: str, overrides: list[str]) -> Results:
+    """As a job of a sweep, so that drawing a figure again continues where it stopped."""
+    overrides = ["logger=csv", *overrides]
+    folder = (out / "runs" / figure / folder_name(overrides)).absolute()
+    folder.mkdir(parents=True, exist_ok=True)
+    with redirect_stdout(io.StringIO()):
+        return run_job(compose(overrides), folder, overrides, Launch(figure, shared))
+
+
 def main(options: Namespace) -> None:
     choice("NAME", options.name, [*FIGURES, "all", "simulated", "list"])
     if options.name == "list":
@@ -49,7 +67,19 @@ def main(options: Namespace) -> None:
         accepted = "; ".join(f"{name} takes {', '.join(groups)}" for name, groups in _GROUPS.items())
         raise InputError(f"{unused[0]} does not apply to the figure {options.name}. {accepted}.")
     seeds = None if options.seeds is None else whole("--seeds", options.seeds)
-    request, failed = Request(options.out, [], seeds, options.gammas, options.subsets), []
+    run = partial(_run, options.out, Shared())
+    request, failed = (
+        Request(
+            options.out,
+            lambda overrides: settings_of(compose(overrides)),
+            run,
+            [],
+            seeds,
+            options.gammas,
+            options.subsets,
+        ),
+        [],
+    )
     for name in names:
         try:
             FIGURES[name](replace(request, overrides=taken[name]))

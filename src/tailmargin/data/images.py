@@ -45,12 +45,12 @@ class Images:
             raise InputError(f"Cannot read the image {item}: {error.strerror}.") from None
         return hashlib.sha256(content + (b"" if self.white == FULL_WHITE else b"%d" % self.white)).hexdigest()[:32]
 
-    def natural_size(self) -> tuple[int, int]:
+    def natural_size(self, group: str = "encoder") -> tuple[int, int]:
         """The images' own size if a sample of them agrees on a small one, else 32 by 32."""
         sizes = {self.open(index).size for index in np.linspace(0, len(self) - 1, min(len(self), 16)).astype(int)}
         if len(sizes) == 1 and max(size := sizes.pop()) <= 64:
             return size
-        say("The images are large or differ in size, so they are resized to 32 by 32. Set encoder.size to change that.")
+        say(f"The images are large or differ in size, so they are resized to 32 by 32. {group}.size changes that.")
         return 32, 32
 
     def pixels(self, size: tuple[int, int]) -> Array:
@@ -88,11 +88,11 @@ def _has_16_bits(image: Image.Image) -> bool:
 
 def white_level(paths: list[str]) -> int:
     """Cameras store 10 or 12 bits in 16-bit files. This is the top of the fewest bits that hold all of these images."""
-    grey, colour = [], []
+    grey, colour = list[int](), list[int]()
     for path in (path for path in paths if path.lower().endswith((".png", ".tif", ".tiff", ".pgm"))):
         with suppress(Exception), Image.open(path) as image:  # reading it again explains any damage
             if _has_16_bits(image) or any(";16" in str(tile[3]) for tile in image.tile):
-                (grey if _has_16_bits(image) else colour).append(int(np.atleast_3d(image)[..., :3].max()))
+                (grey if _has_16_bits(image) else colour).append(int(np.atleast_3d(np.asarray(image))[..., :3].max()))
     if colour and max(colour) < 64:
         warnings.warn(
             "The 16-bit colour images are nearly black, and only their top 8 bits can be read. "

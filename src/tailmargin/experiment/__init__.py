@@ -1,1 +1,1 @@
-"""From a config to a run and its results.json."""
+"""From typed settings to results, as a plain function."""

@@ -1,13 +1,36 @@
-"""A trained model, whichever solver made it, and the names its metrics are logged under."""
+"""What the steps of a run hand to each other."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
+from tailmargin.adjustment import Adjustment
+from tailmargin.auto.fitting import Tuning
 from tailmargin.checks import Array
-from tailmargin.errors import OBJECTIVES, Errors
+from tailmargin.errors import Errors
+from tailmargin.experiment.data import Data
+from tailmargin.experiment.prediction import Prediction
+from tailmargin.runs.results import Section, SolverReport
+from tailmargin.training.settings import Job
+
+if TYPE_CHECKING:
+    from tailmargin.training.losses import ImbalanceLoss
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """A loss on one training set. Without `has_limit`, descent tends to no margin solution and `adjustment` is neutral.
+
+    `tau_units` are each rule's offsets at `tau = 1`, for a run that stores the whole curve.
+    """
+
+    adjustment: Adjustment
+    loss: Callable[[], "ImbalanceLoss"]
+    has_limit: bool = True
+    tau_units: dict[str, Array] = field(default_factory=dict)
+    estimate: Section | None = None
+    auto: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,22 +39,23 @@ class Model:
 
     train_scores: Array
     test_errors: Callable[[Array], Errors]
-    solver: dict[str, Any]
+    solver: SolverReport
     save: Callable[[Path], None]
+    kernel: dict[str, Any] | None = None
 
 
-def metrics(prefix: str, section: dict[str, Any] | None, class_names: list[str]) -> dict[str, float]:
-    """A section of results.json as flat metrics, such as `test/worst_class_error` and `test/class_error/cat`."""
-    values = dict(section or {})
-    values.update({f"class_error/{name}": error for name, error in zip(class_names, values.get("class_error", []))})
-    for end, side in enumerate(("low", "high")):
-        pairs = zip(class_names, values.get("interval", []))
-        values.update({f"class_error_{side}/{name}": ends[end] for name, ends in pairs})
-        values.update(
-            {f"{name}_{side}": values[f"{name}_interval"][end] for name in OBJECTIVES if f"{name}_interval" in values}
-        )
-    return {
-        f"{prefix}/{name}": float(value)
-        for name, value in values.items()
-        if isinstance(value, int | float) and math.isfinite(value)
-    }
+class Learner(Protocol):
+    """A backbone on one run's data."""
+
+    @property
+    def data(self) -> Data: ...
+
+    def tuned(self, method: str, objective: str, seed: int) -> tuple["Learner", Tuning]:
+        """With the settings that the training data chooses."""
+
+    def predict(self, adjustment: Adjustment, class_means: bool) -> Prediction: ...
+
+    def train(self, method: Method, job: Job, theory: dict[str, float]) -> Model:
+        """`theory` are metrics to log beside the test errors."""
+
+    def restore(self, method: Method, folder: Path) -> Model: ...

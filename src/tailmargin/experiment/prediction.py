@@ -1,7 +1,7 @@
 """A run's `theory`: its errors predicted from the training set alone, before any descent."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from tailmargin.adjustment import Adjustment
@@ -11,6 +11,7 @@ from tailmargin.exceptions import NotSeparableError
 from tailmargin.experiment.problem import Problem
 from tailmargin.margin.repeats import first_copies
 from tailmargin.margin.solver import MarginFit
+from tailmargin.runs.results import CLASS_MEANS
 from tailmargin.terminal import working
 from tailmargin.theory.leave_one_out import leave_one_out
 from tailmargin.theory.mixture import Mixture
@@ -29,10 +30,6 @@ class Prediction:
 
     at: Callable[[Array], Errors]
     details: dict[str, Any]
-
-    def to_dict(self, offsets: Array, counts: Array) -> dict[str, Any]:
-        """`counts` are the class sizes before any undersampling, which macro F1 is weighted by."""
-        return replace(self.at(offsets), counts=counts).to_dict()
 
 
 def _with(adjustment: Adjustment, offsets: Array) -> Adjustment:
@@ -53,7 +50,7 @@ def from_class_means(problem: Problem, adjustment: Adjustment, rho: float, ridge
         raise NoPrediction("the class means cannot be separated") from None
     return Prediction(
         lambda offsets: summary.predict(_with(adjustment, offsets), rho, ridge),
-        {"distance_from_theory": summary.distance_from_theory(), "source": "measured kernel"},
+        {"distance_from_theory": summary.distance_from_theory(), "source": CLASS_MEANS},
     )
 
 

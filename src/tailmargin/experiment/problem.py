@@ -1,31 +1,26 @@
-"""Features and kernel for the `linear` and `rbf` backbones, and the predictors trained on them."""
+"""The kernel of the `linear` and `rbf` backbones, and the predictors trained on it."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
-from tailmargin.data.images import Images
 from tailmargin.errors import Errors
-from tailmargin.exceptions import InputError
-from tailmargin.experiment.config import Config
-from tailmargin.experiment.data import Data, data_key
-from tailmargin.experiment.shared import shared
+from tailmargin.exceptions import NotSeparableError
+from tailmargin.experiment.data import Data
 from tailmargin.files import read_arrays, write_arrays
 from tailmargin.linalg import matmul
 from tailmargin.margin.factor import KernelFactor
-from tailmargin.margin.kernels import Kernel, check_kernel_size, linear_scores, median_distance
+from tailmargin.margin.kernels import Kernel, linear_scores
 from tailmargin.margin.solver import MarginFit, MarginSolver
 from tailmargin.terminal import working
 from tailmargin.theory.measured import KernelSummary
-
-if TYPE_CHECKING:
-    from tailmargin.training.encoders import Encoder
 
 _FORMAT = 1
 _KEPT_TEST_ENTRIES = 2**25
@@ -66,18 +61,38 @@ class Problem:
     def solver(self) -> MarginSolver:
         return MarginSolver(self.K, self.data.train.labels, self.ridge, warm_start=self.warm_start)
 
-    def solve(self, adjustment: Adjustment, rho: float, tol: float, max_iter: int = 3000) -> tuple[MarginFit, float]:
+    def solve(
+        self, adjustment: Adjustment, rho: float, tol: float = 1e-8, max_iter: int = 3000
+    ) -> tuple[MarginFit, float]:
         """The solution and the seconds it took. The prediction and the training share one."""
         key = adjustment.margins.tolist(), adjustment.temperatures.tolist(), rho, tol, max_iter
         if self._solved is None or self._solved[0] != key:
             solver, start = self.solver, time.perf_counter()
-            with working("Solving the margin problem"):
+            with working("Solving the margin problem"), self.naming_twins():
                 self._solved = (
                     key,
                     solver.solve(adjustment, rho, tol=tol, max_iter=max_iter),
                     time.perf_counter() - start,
                 )
         return self._solved[1:]
+
+    @contextmanager
+    def naming_twins(self) -> Iterator[None]:
+        try:
+            yield
+        except NotSeparableError as error:
+            if error.twins is None:
+                raise
+            raise NotSeparableError(
+                f"The training data cannot be separated: {' and '.join(map(self.data.example, error.twins))} are "
+                "identical. Remove one of them, or set backbone.ridge=0.1 to allow margin violations."
+            ) from None
+
+    @property
+    def may_overlap(self) -> bool:
+        """Whether the classes are unlikely to be separable, and finding out would take long."""
+        rows, columns = self.kernel.points.shape
+        return self.kernel.width is None and not self.ridge and rows > max(5000, columns)
 
     @cached_property
     def factor(self) -> KernelFactor:
@@ -125,49 +140,3 @@ class Problem:
         scores = self.test_scores(predictor) if scores is None else scores
         assert scores is not None
         return data.errors(data.test, scores - offsets)
-
-
-def shared_encoder(settings: Config, key: str) -> "Encoder":
-    from tailmargin.training.encoders import load_encoder
-
-    arguments = [settings[name] for name in ("name", "model", "weights", "size")]
-    with working(f"Loading {settings['model']}"):
-        return shared(
-            "encoder", arguments, lambda: load_encoder(arguments[0], arguments[1], arguments[2], arguments[3], key)
-        )
-
-
-def load_features(config: Config, data: Data) -> tuple[Array, Array | None]:
-    """The training and test features."""
-    if config["backbone"]["name"] == "rbf" or config["solver"]["name"] != "gd" or config["backbone"]["ridge"]:
-        shared("size", len(data.train.labels), lambda: check_kernel_size(len(data.train.labels)))
-    return shared("features", [data_key(config), config["encoder"]], lambda: _features(config, data))
-
-
-def _features(config: Config, data: Data) -> tuple[Array, Array | None]:
-    encoder, train, test = config["encoder"], data.train.inputs, data.test.inputs if data.test else None
-    if not isinstance(train, Images):
-        if encoder["name"] != "pixels":
-            raise InputError(
-                f"encoder={encoder['name']} needs images, and dataset={config['dataset']['name']} has none. "
-                "Leave the encoder out."
-            )
-        assert not isinstance(test, Images)
-        return train, test
-    assert isinstance(test, Images)
-    if encoder["name"] == "pixels":
-        size = train.natural_size() if encoder["size"] is None else (encoder["size"], encoder["size"])
-        return train.pixels(size), test.pixels(size)
-    model = shared_encoder(encoder, "encoder")
-    return model.features(train), model.features(test)
-
-
-def load_problem(config: Config, data: Data) -> Problem:
-    X, X_test = load_features(config, data)
-    backbone, warm_start = config["backbone"], bool(config["solver"].get("warm_start"))
-
-    def build() -> Problem:
-        width = None if backbone["name"] == "linear" else backbone["width"] or median_distance(X) / 2
-        return Problem(data, X, X_test, width, backbone["ridge"], warm_start)
-
-    return shared("problem", [backbone["name"], backbone.get("width"), backbone["ridge"], warm_start], build)

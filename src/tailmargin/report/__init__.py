@@ -1,1 +1,1 @@
-"""Results as tables and plots, and the figures of the paper."""
+"""Results as tables and plots."""

@@ -3,16 +3,16 @@
 import json
 import math
 from collections import defaultdict
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from tailmargin.checks import Array
 from tailmargin.errors import OBJECTIVES
-from tailmargin.report.picks import HEAD_ONLY, ORACLE, Picks
-from tailmargin.report.runs import Run, is_bookkeeping
+from tailmargin.report.groups import HEAD_ONLY, ORACLE, Group, Picks
+from tailmargin.report.runs import Run
+from tailmargin.runs.config import is_bookkeeping
+from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES
 
 _IGNORED = ("seed", "dataset.seed")
 _STRENGTHS = ("loss.gamma", "loss.tau")
@@ -30,33 +30,6 @@ def as_number(value: Any) -> float | None:
     if value == "inf" or (isinstance(value, int | float) and not isinstance(value, bool)):
         return float(value)
     return None
-
-
-@dataclass(frozen=True, eq=False)
-class Group:
-    """Runs that differ only in their seeds."""
-
-    settings: dict[str, Any]
-    runs: list[Run]
-
-    def values(self, section: str, metric: str) -> Array:
-        return np.array([run.results[section][metric] for run in self.runs if run.results.get(section)], dtype=float)
-
-    def mean(self, section: str, metric: str) -> float:
-        return float(values.mean()) if len(values := self.values(section, metric)) else math.nan
-
-    def band(self, metric: str) -> Array:
-        """The mean ends of the runs' predicted 90% intervals, or NaN if they have none."""
-        ends: list[Any] = [(run.results.get("theory") or {}).get(f"{metric}_interval") for run in self.runs]
-        return np.mean(ends, axis=0) if all(ends) else np.full(2, math.nan)
-
-    @property
-    def head_only(self) -> bool:
-        """Whether the prediction is for a network's initial features, and not for what was trained."""
-        return any((run.results.get("theory") or {}).get("source") == "initial features" for run in self.runs)
-
-    def deviation(self, metric: str) -> float:
-        return float(self.values("test", metric).std(ddof=1)) if len(self.runs) > 1 else math.nan
 
 
 class Comparison:
@@ -111,7 +84,7 @@ class Comparison:
     @cached_property
     def expectations(self) -> list[str]:
         """The sections that stand beside the measurement in a table."""
-        return ["theory", "estimate"] if any(run.results.get("estimate") for run in self.runs) else ["theory"]
+        return ["theory", "estimate"] if any(run.results.estimate for run in self.runs) else ["theory"]
 
     def label(self, group: Group, without: str | None = None) -> str:
         pairs = [
@@ -181,11 +154,15 @@ class Comparison:
         return [*self.varied, "runs", *columns, "note", "pick"], rows
 
     def note(self, group: Group) -> str:
-        short = any((run.results.get("solver") or {}).get("converged") is False for run in group.runs)
+        short = any(run.results.solver.get("converged") is False for run in group.runs)
         oracle = any(group is picks.oracle for picks in self.picks)
-        return ", ".join(
-            filter(None, ["oracle" * oracle, "not converged" * short, "initial features" * group.head_only])
-        )
+        notes = {
+            "oracle": oracle,
+            "not converged": short,
+            INITIAL_FEATURES: group.head_only,
+            "class means": CLASS_MEANS in group.sources,
+        }
+        return ", ".join(note for note, applies in notes.items() if applies)
 
     def pick(self, group: Group) -> str:
         return "prediction's pick" * any(group is picks.predicted for picks in self.picks)

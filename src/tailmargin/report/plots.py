@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tailmargin.report.comparison import Comparison, Group
+from tailmargin.report.comparison import Comparison
+from tailmargin.report.groups import Group
 from tailmargin.report.style import METHOD_COLOURS, METRIC_NAMES, PALETTE, legend, panels, prediction_key
 
 MOST_SERIES = 12
@@ -83,15 +84,15 @@ def _label_axis(ax: Axes, comparison: Comparison) -> None:
 
 def classes_plot(comparison: Comparison) -> Figure | None:
     """Every class of every run, measured against predicted."""
-    if not any(run.results.get("theory") for run in comparison.runs):
+    if not any(run.results.theory for run in comparison.runs):
         return None
     figure, axes = panels(1, 1, height=3.6)
     ax = axes[0, 0]
     ax.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
     for groups, colour, style in _drawn(comparison).values():
-        runs = [run.results for group in groups for run in group.runs if run.results.get("theory")]
+        runs = [run.results for group in groups for run in group.runs if run.results.theory]
         x, y = (
-            np.array([error for results in runs for error in results[part]["class_error"]], dtype=float)
+            np.array([error for results in runs for error in results.sections()[part].class_error], dtype=float)
             for part in ("theory", "test")
         )
         ax.plot(x, y, _MARKERS[style], color=colour, markersize=4, mec="white", mew=0.3, rasterized=len(x) > 500)

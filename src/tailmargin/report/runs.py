@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tailmargin.errors import OBJECTIVES
 from tailmargin.exceptions import InputError
 from tailmargin.files import read_json
-
-_FORMAT = 1
+from tailmargin.runs.config import flatten, is_bookkeeping, upgraded
+from tailmargin.runs.folder import FORMAT
+from tailmargin.runs.results import Results
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,21 +18,8 @@ class Run:
     """`typed` are the keys that its command line set."""
 
     settings: dict[str, Any]
-    results: dict[str, Any]
+    results: Results
     typed: frozenset[str]
-
-
-def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Keys as on the command line: `loss.gamma`, and `loss` for the group's choice."""
-    flat = {}
-    for key, value in config.items():
-        if isinstance(value, dict):
-            flat.update(flatten(value, f"{prefix}{key}."))
-        else:
-            flat[prefix + key] = value
-            if key == "name" and prefix:
-                flat[prefix[:-1]] = value
-    return flat
 
 
 def find_runs(root: Path) -> tuple[list[Run], dict[str, str]]:
@@ -47,7 +34,7 @@ def find_runs(root: Path) -> tuple[list[Run], dict[str, str]]:
             if "results.json" in files:
                 found[folder] = _run(folder / "results.json")
             elif started:
-                error = read_json(folder / "run.json", _FORMAT).get("error") if "run.json" in files else None
+                error = read_json(folder / "run.json", FORMAT).get("error") if "run.json" in files else None
                 problems[str(folder.relative_to(root))] = f"failed: {error}" if error else "unfinished"
         except InputError as error:
             problems[str(folder.relative_to(root))] = str(error).replace(f"{folder}{os.sep}", "")
@@ -60,27 +47,13 @@ def find_runs(root: Path) -> tuple[list[Run], dict[str, str]]:
     return list(found.values()), problems
 
 
-def is_bookkeeping(key: str) -> bool:
-    return key.split(".")[0] in ("logger", "launcher", "resume")
-
-
 def _typed(record: Path) -> frozenset[str]:
     try:
-        return frozenset(item.partition("=")[0].lstrip("+") for item in read_json(record, _FORMAT)["overrides"])
+        return frozenset(item.partition("=")[0].lstrip("+") for item in read_json(record, FORMAT)["overrides"])
     except (InputError, KeyError, TypeError, AttributeError):
         return frozenset()  # results.json alone is enough for a report
 
 
 def _run(path: Path) -> Run:
-    results = read_json(path, _FORMAT)
-    try:
-        classes = len(results["class_names"])
-        for section in [results["test"], *filter(None, [results.get("theory"), results.get("estimate")])]:
-            numbers = [*(section[name] for name in OBJECTIVES), *(error or 0 for error in section["class_error"])]
-            if len(section["class_error"]) != classes or not all(isinstance(value, int | float) for value in numbers):
-                raise ValueError
-        if len(results["counts"]) != classes:
-            raise ValueError
-        return Run(flatten(results["config"]), results, _typed(path.with_name("run.json")))
-    except (AttributeError, KeyError, TypeError, ValueError):
-        raise InputError(f"{path} is damaged: some results are missing.") from None
+    results = Results.read(path)
+    return Run(flatten(upgraded(results.config)), results, _typed(path.with_name("run.json")))

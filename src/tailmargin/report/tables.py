@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any, TextIO
 
 from tailmargin.errors import OBJECTIVES
-from tailmargin.report.comparison import Comparison, Group, shown
+from tailmargin.report.comparison import Comparison, shown
+from tailmargin.report.groups import Group
 from tailmargin.terminal import cell
 
 _LATEX = {
@@ -51,15 +52,16 @@ def class_rows(comparison: Comparison, groups: Iterable[Group]) -> tuple[list[st
     rows = []
     for group in groups:
         first = group.runs[0].results
-        same = Group(group.settings, [run for run in group.runs if run.results["class_names"] == first["class_names"]])
+        same = Group(group.settings, [run for run in group.runs if run.results.class_names == first.class_names])
         means = [
             values.mean(axis=0).tolist()
             if len(values := same.values(section, "class_error"))
-            else [math.nan] * len(first["counts"])
+            else [math.nan] * len(first.counts)
             for section in ("test", *comparison.expectations)
         ]
         rows += [
-            [*map(shown, group.settings.values()), *row] for row in zip(first["class_names"], first["counts"], *means)
+            [*map(shown, group.settings.values()), *row]
+            for row in zip(first.class_names, first.counts.tolist(), *means)
         ]
     return [*comparison.varied, "class", "count", "measured", *comparison.expectations], rows
 

@@ -1,6 +1,6 @@
 """Training batches that are the same however many ranks share them, and wherever a run is resumed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -10,9 +10,9 @@ from torch.utils.data import Dataset, Sampler
 
 from tailmargin.checks import Array
 from tailmargin.data.images import Images
+from tailmargin.encoders.encoder import Batcher
 from tailmargin.linalg import blocks
 from tailmargin.training import collective
-from tailmargin.training.network import Network
 
 Share = tuple[int, Array, float]  # the epoch, this rank's rows, and the weight of each
 
@@ -20,14 +20,17 @@ Share = tuple[int, Array, float]  # the epoch, this rank's rows, and the weight 
 class Shares(Sampler[Share]):
     """Shuffles by seed and epoch, cuts global batches, and gives this rank its part of each."""
 
-    def __init__(self, rows: int, batch_size: int, seed: int, epoch: Callable[[], int]) -> None:
+    def __init__(self, rows: int, batch_size: int, seed: int, epoch: int) -> None:
         self.rows, self.batch_size, self.seed, self.epoch = rows, batch_size, seed, epoch
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
 
     def __len__(self) -> int:
         return -(-self.rows // self.batch_size)
 
     def __iter__(self) -> Iterator[Share]:
-        epoch, (rank, ranks) = self.epoch(), collective.place()
+        epoch, (rank, ranks) = self.epoch, collective.place()
         order = np.random.default_rng([self.seed, epoch]).permutation(self.rows)
         for part in blocks(self.rows, self.batch_size):
             batch = order[part]
@@ -36,15 +39,19 @@ class Shares(Sampler[Share]):
 
 
 class Batches(Dataset[tuple[Tensor, Tensor, float]]):
-    def __init__(self, network: Network, inputs: Images | Array, labels: Array, augment: bool, seed: int) -> None:
-        self.network, self.inputs, self.labels, self.augment, self.seed = network, inputs, labels, augment, seed
+    def __init__(self, batch: Batcher, inputs: Images | Array, labels: Array, augment: bool, seed: int) -> None:
+        self.batch, self.inputs, self.labels, self.augment, self.seed = batch, inputs, labels, augment, seed
 
     def __getitem__(self, share: Share) -> tuple[Tensor, Tensor, float]:
         epoch, rows, weight = share
         if self.augment and isinstance(self.inputs, Images):
             images = [augmented(self.inputs.open(row), np.random.default_rng([self.seed, epoch, row])) for row in rows]
-            return self.network.encoder.batch(images), torch.from_numpy(self.labels[rows]), weight
-        return self.network.prepare(self.inputs, rows), torch.from_numpy(self.labels[rows]), weight
+            return self.batch(images), torch.from_numpy(self.labels[rows]), weight
+        return prepared(self.batch, self.inputs, rows), torch.from_numpy(self.labels[rows]), weight
+
+
+def prepared(batch: Batcher, inputs: Images | Array, rows: Array) -> Tensor:
+    return batch([inputs.open(row) for row in rows]) if isinstance(inputs, Images) else torch.from_numpy(inputs[rows])
 
 
 def augmented(image: Image.Image, rng: np.random.Generator) -> Image.Image:

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
+from tailmargin.exceptions import InputError
 from tailmargin.margin.constraints import Constraints
 from tailmargin.training import collective
 from tailmargin.training.callbacks import not_finite, progress, ticks
@@ -48,7 +49,11 @@ class Descent(pl.LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.features, self.labels = np.asarray(features, dtype=float), labels
-        self.loss, self.limit, self.rho, self.schedule, self.measure = loss, limit, rho, schedule, measure
+        if any(parameter.requires_grad for parameter in loss.parameters()):
+            raise InputError(
+                "Descent trains the linear model alone, and this loss has parameters. Fine-tune a network."
+            )
+        self.loss, self.limit, self.rho, self.schedule, self.measure = loss.double(), limit, rho, schedule, measure
         start = np.zeros((features.shape[1], labels.max() + 1))
         if loss.cosine:  # a zero vector has no direction
             start = np.stack([self.features[labels == k].mean(axis=0) for k in range(start.shape[1])], axis=1)

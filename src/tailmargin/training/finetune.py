@@ -50,7 +50,7 @@ class FineTuning(pl.LightningModule):
         super().__init__()
         self.network, self.loss, self.recipe, self.measure = network, loss, recipe, measure
         self.train_split, self.test_split = train, test
-        self.shares = Shares(len(train.labels), recipe.batch_size, recipe.seed, lambda: self.current_epoch)
+        self.shares = Shares(len(train.labels), recipe.batch_size, recipe.seed, 0)
 
     @property
     def steps_per_epoch(self) -> int:
@@ -72,8 +72,15 @@ class FineTuning(pl.LightningModule):
 
     def train_dataloader(self) -> DataLoader[Any]:
         batches = Batches(
-            self.network, self.train_split.inputs, self.train_split.labels, self.recipe.augment, self.recipe.seed
+            self.network.encoder.batch,
+            self.train_split.inputs,
+            self.train_split.labels,
+            self.recipe.augment,
+            self.recipe.seed,
         )
+        # Workers draw their first batches before Lightning calls `set_epoch`, and on resuming `current_epoch` lags.
+        epochs: Any = self.trainer.fit_loop.epoch_progress.current
+        self.shares.set_epoch(epochs.processed)
         return DataLoader(batches, batch_size=None, sampler=self.shares, num_workers=self.recipe.workers)
 
     def val_dataloader(self) -> DataLoader[int]:
@@ -86,7 +93,7 @@ class FineTuning(pl.LightningModule):
         inputs, labels, weight = batch
         self.loss.set_progress(progress(self.trainer, self.steps_per_epoch))
         logits = self.network(inputs)
-        summed = self.loss.log_losses(logits, labels).exp().sum()
+        summed = self.loss.losses(logits, labels).sum()
         counted = torch.stack([summed, (logits.argmax(dim=1) != labels).sum(), summed.new_tensor(len(labels))])
         self.tally += collective.total(counted * (weight > 0)).cpu().numpy()
         if not np.isfinite(self.tally[0]):

@@ -11,9 +11,10 @@ from torch.nn import functional
 
 from tailmargin.checks import Array
 from tailmargin.data.images import Images
+from tailmargin.encoders.encoder import Encoder
 from tailmargin.linalg import blocks
 from tailmargin.training import collective
-from tailmargin.training.encoders import Encoder
+from tailmargin.training.batches import prepared
 
 
 class Network(nn.Module):
@@ -33,19 +34,24 @@ class Network(nn.Module):
         templates: Sequence[str] | None,
     ) -> None:
         super().__init__()
-        self.encoder, self.cosine, self.unit_features = encoder, cosine, cosine or encoder.clip is not None
-        self.body = copy.deepcopy(encoder.body).cpu().requires_grad_(not head_only)
-        if encoder.clip is not None:
+        self.encoder, self.cosine, self.unit_features = encoder, cosine, cosine or encoder.zero_shot is not None
+        self.body = copy.deepcopy(encoder.body).cpu()
+        if head_only or not encoder.own:  # a user may have frozen some layers
+            self.body.requires_grad_(not head_only)
+        if encoder.zero_shot is not None:
             vectors, scale = encoder.zero_shot(class_names, templates)
             weights = vectors * (1.0 if cosine else scale)
         else:
-            shape = (len(class_names), int(getattr(self.body, "head_hidden_size", None) or self.body.num_features))  # type: ignore[arg-type]
-            weights = (
-                torch.randn(shape, generator=torch.Generator().manual_seed(0)) / 100 if cosine else torch.zeros(shape)
-            )
+            weights = torch.zeros(len(class_names), encoder.width)
         self.weights = nn.Parameter(weights)
         self.bias = nn.Parameter(torch.zeros(len(class_names)), requires_grad=math.isfinite(rho) and not cosine)
         self.eval()
+
+    def start_from_class_means(self, features: Array, labels: Array) -> None:
+        """For a cosine head, where a zero vector has no direction."""
+        units = functional.normalize(torch.from_numpy(features), dim=1)
+        means = torch.stack([units[labels == k].mean(dim=0) for k in range(len(self.bias))])
+        self.weights.data = functional.normalize(means, dim=1).to(self.weights)
 
     def train(self, mode: bool = True) -> "Network":
         return super().train(False)
@@ -61,17 +67,12 @@ class Network(nn.Module):
     def head_inputs(self, features: Tensor) -> Tensor:
         return functional.normalize(features, dim=1) if self.unit_features else features
 
-    def prepare(self, inputs: Images | Array, rows: Array) -> Tensor:
-        if isinstance(inputs, Images):
-            return self.encoder.batch([inputs.open(row) for row in rows])
-        return torch.from_numpy(inputs[rows])
-
     @torch.no_grad()
     def scores(self, inputs: Images | Array) -> Array:
         """Logits of all `inputs`. Ranks share the rows without padding, and each gets the whole result."""
         rank, ranks = collective.place()
         mine = np.arange(rank, len(inputs), ranks)
         scores = self.weights.new_zeros((len(inputs), len(self.bias)))
-        for part in blocks(len(mine), 128 if scores.is_cuda else 32):
-            scores[mine[part]] = self(self.prepare(inputs, mine[part]).to(self.weights))
-        return collective.total(scores).double().cpu().numpy()
+        for part in blocks(len(mine), 32 if scores.device.type == "cpu" else 128):
+            scores[mine[part]] = self(prepared(self.encoder.batch, inputs, mine[part]).to(self.weights))
+        return collective.total(scores).cpu().double().numpy()

@@ -1,0 +1,1 @@
+"""Pretrained models that turn examples into features, and their cache."""

@@ -1,0 +1,24 @@
+"""A file of weights does not say how its images were prepared."""
+
+import warnings
+from typing import Any
+
+from tailmargin.checks import choice
+
+
+def published_preprocessing(published: dict[str, dict[str, Any]], chosen: str | None, key: str) -> dict[str, Any]:
+    """That of the `chosen` tag among a model's `published` ones, or else of the first."""
+    if chosen is not None:
+        return published[choice(f"{key}.preprocess", chosen, published)]
+    if not published:
+        return {}
+    (tag, first), *_ = published.items()
+    if others := [
+        name for name, each in published.items() if any(each[part] != first[part] for part in ("mean", "std"))
+    ]:
+        warnings.warn(
+            f"This model's published weights differ in how they normalise images, and {tag}'s way is assumed. "
+            f"Set {key}.preprocess to the tag that the file came from, such as {tag} or {others[0]}.",
+            stacklevel=3,
+        )
+    return first

@@ -1,0 +1,143 @@
+"""`backbone=`: the model that is trained."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from tailmargin.checks import bias_penalty, choice, number, whole
+from tailmargin.data.images import Images
+from tailmargin.exceptions import InputError
+from tailmargin.experiment.data import Data
+from tailmargin.experiment.kernels import KernelLearner
+from tailmargin.experiment.model import Learner
+from tailmargin.experiment.options.encoders import ClipModel, Encoding, Pixels, Pretrained, TimmModel
+from tailmargin.experiment.options.solvers import Solver
+from tailmargin.experiment.shared import Shared
+from tailmargin.margin.kernels import check_kernel_size
+from tailmargin.option import Option, flag, key
+from tailmargin.training.settings import TrainerSettings
+
+if TYPE_CHECKING:
+    from tailmargin.encoders.encoder import Encoder
+
+
+@dataclass(frozen=True, kw_only=True)
+class Backbone(Option):
+    section = "backbone"
+
+    rho: float = key(lambda name, value: bias_penalty(value, name))
+
+    def check(self, encoder: Encoding, solver: Solver) -> None:
+        """Refuse the options of other groups that do not go with this one."""
+
+    def trainer_arguments(self, trainer: TrainerSettings) -> dict[str, Any]:
+        return trainer.for_descent()
+
+    def learner(
+        self, data: Data, encoder: Encoding, solver: Solver, trainer: TrainerSettings, seed: int, shared: Shared
+    ) -> Learner:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnFeatures(Backbone):
+    ridge: float = key(number, least=0)
+
+    def kernel(self) -> tuple[bool, float | None]:
+        """Whether it is RBF, and the width if one was given."""
+        return False, None
+
+    def learner(
+        self, data: Data, encoder: Encoding, solver: Solver, trainer: TrainerSettings, seed: int, shared: Shared
+    ) -> KernelLearner:
+        (rbf, width), rows = self.kernel(), len(data.train.labels)
+        if rbf or self.ridge or not solver.descends:  # before the encoding, which may be long
+            shared.get("size", rows, lambda: check_kernel_size(rows))
+        X, X_test = shared.get("features", encoder, lambda: encoder.features(data, trainer, shared))
+        return KernelLearner(data, X, X_test, rbf, width, self.rho, self.ridge, solver, trainer, shared)
+
+
+class Linear(OnFeatures):
+    names = ("linear",)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rbf(OnFeatures):
+    names = ("rbf",)
+
+    width: float | None = key(number, above=0, optional=True)
+
+    def kernel(self) -> tuple[bool, float | None]:
+        return True, self.width
+
+
+@dataclass(frozen=True, kw_only=True)
+class FineTuned(Backbone):
+    epochs: ClassVar[int] = 20
+
+    size: int | None = key(whole, optional=True)
+    optimizer: str = key(choice, ("sgd", "adamw"))
+    lr: float = key(number, least=0)
+    momentum: float = key(number, least=0)
+    weight_decay: float = key(number, least=0)
+    batch_size: int = key(whole)
+    head_only: bool = flag()
+    augment: bool = flag()
+    workers: int = key(whole, 0)
+    templates: Sequence[str] | None = None
+
+    def body(self, images: Images, seed: int, shared: Shared) -> "Encoder":
+        raise NotImplementedError
+
+    def check(self, encoder: Encoding, solver: Solver) -> None:
+        if not solver.descends:
+            hint = f" For an exact solve on its features use backbone=rbf encoder={self.name}."
+            raise InputError(f"{self} is fine-tuned, so it needs solver=gd.{hint * isinstance(self, Pretrained)}")
+        if not isinstance(encoder, Pixels):
+            raise InputError(f"{self} reads the images itself. Leave out {encoder}.")
+
+    def trainer_arguments(self, trainer: TrainerSettings) -> dict[str, Any]:
+        return trainer.for_network(self.epochs)
+
+    def learner(
+        self, data: Data, encoder: Encoding, solver: Solver, trainer: TrainerSettings, seed: int, shared: Shared
+    ) -> Learner:
+        from tailmargin.experiment.networks import NetworkLearner
+        from tailmargin.training.finetune import Recipe
+
+        images, arguments = (
+            data.images(self, "Choose an image dataset, or backbone=rbf."),
+            self.trainer_arguments(trainer),
+        )
+        recipe = Recipe(
+            seed=seed, **{each.name: getattr(self, each.name) for each in fields(Recipe) if each.name != "seed"}
+        )
+        body = self.body(images[0], seed, shared)
+        return NetworkLearner(data, images, body, recipe, self.head_only, self.templates, arguments, trainer.device())
+
+
+@dataclass(frozen=True, kw_only=True)
+class FineTunedPretrained(Pretrained, FineTuned):
+    def body(self, images: Images, seed: int, shared: Shared) -> "Encoder":
+        return self.load(shared)
+
+
+class Clip(ClipModel, FineTunedPretrained):
+    names = ("clip",)
+    epochs = 1000
+
+
+class Timm(TimmModel, FineTunedPretrained):
+    names = ("timm",)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnNetwork(FineTuned):
+    marker = "network"
+
+    network: Mapping[str, Any]
+
+    def body(self, images: Images, seed: int, shared: Shared) -> "Encoder":
+        from tailmargin.encoders.own import load_own
+
+        return load_own(self.network, (self.size, self.size) if self.size else images.natural_size("backbone"), seed)

@@ -1,0 +1,201 @@
+"""`dataset=`: where the examples come from, and which of them are used."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tailmargin.auto.scaling import mixed_units, standard_deviations
+from tailmargin.checks import Array, choice, class_counts, whole
+from tailmargin.data.dataset import Dataset
+from tailmargin.data.features import from_arrays, load_features
+from tailmargin.data.folder import load_folder
+from tailmargin.data.named import NAMED, data_root, load_digits, load_named
+from tailmargin.data.profiles import PROFILES, profile_counts
+from tailmargin.exceptions import InputError
+from tailmargin.experiment.data import Data
+from tailmargin.experiment.shared import Shared
+from tailmargin.option import Option, flag, key, user_function
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source(Option):
+    section = "dataset"
+
+    counts: Sequence[int] | None
+    profile: str = key(choice, PROFILES)
+    n_max: int
+    ratio: float
+    classes: Sequence[str | int] | None
+    test_counts: int | Sequence[int] | None
+    seed: int = key(whole, 0)
+
+    def load(self, shared: Shared, undersample: bool, linear: bool, indices: Array | None = None) -> Data:
+        """`linear` is whether the model is. `indices` are saved training examples, in place of a random choice."""
+        raise NotImplementedError
+
+    def idle_keys(self) -> dict[str, str]:
+        """The keys that the others leave without effect, each with the cause and the fix."""
+        return {}
+
+    def tested(self, classes: int, least: int = 0) -> Array:
+        counts = self.test_counts if isinstance(self.test_counts, Sequence) else [self.test_counts] * classes
+        if len(counts) != classes:
+            raise InputError(f"dataset.test_counts has {len(counts)} entries for {classes} classes. Give one for each.")
+        return np.array([whole("dataset.test_counts", item, least) for item in counts])
+
+
+class RealData(Source):
+    def read(self) -> Dataset:
+        raise NotImplementedError
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    def load(self, shared: Shared, undersample: bool, linear: bool, indices: Array | None = None) -> Data:
+        own = [getattr(self, each.name) for each in fields(self)[len(fields(Source)) :]]
+        source = shared.get("source", (self.name, own, data_root()), self.read)
+        key = self, undersample, None if indices is None else indices.tolist()
+        return shared.get("data", key, lambda: self.select(source, undersample, indices))
+
+    def idle_keys(self) -> dict[str, str]:
+        if self.counts is not None:
+            return dict.fromkeys(("n_max", "ratio", "profile"), "dataset.counts set. Add dataset.counts=null")
+        cause = "dataset.profile=all. Set dataset.profile=exponential"
+        return dict.fromkeys(("n_max", "ratio") if self.profile == "all" else (), cause)
+
+    def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
+        source = source if self.classes is None else source.keep(self.classes)
+        names, (key, counts) = source.class_names, self._sizes(source)
+        if indices is not None:
+            train = source.train.take(np.flatnonzero(np.isin(source.train.indices, indices)))
+            train = train.take(np.argsort(train.labels, kind="stable"))
+        else:
+            train = source.subset(source.train, counts, self.seed, key)
+            train = (
+                source.subset(source.train, np.full(len(names), counts.min()), self.seed, key) if undersample else train
+            )
+        test = source.test
+        if self.test_counts is not None:
+            # The same test examples for every seed, so that runs differ in their training alone.
+            test = source.subset(test, self.tested(len(names)), 0, "dataset.test_counts")
+        if not len(test.labels):
+            raise InputError(f"{self.title} has no test examples of these classes. Add some.")
+        if untested := [names[k] for k in np.setdiff1d(range(len(names)), test.labels)]:
+            warnings.warn(
+                f"No test examples of {', '.join(untested)}; the summaries leave such classes out.", stacklevel=2
+            )
+        return Data(self.name, names, counts, train, test)
+
+    def _sizes(self, source: Dataset) -> tuple[str, Array]:
+        """The key that decides the training counts, and those counts."""
+        names = source.class_names
+        if len(names) < 2:
+            raise InputError("The dataset has only one class; it needs at least two.")
+        if not source.counts.all():
+            raise InputError(
+                f"Class {names[source.counts.argmin()]!r} of {self.title} has no training examples. "
+                "Add some, or leave it out with dataset.classes."
+            )
+        if self.counts is None and self.profile == "all":
+            return "dataset.profile", source.counts
+        if self.classes is None and all(map(str.isdecimal, names)) and names != sorted(names, key=int):
+            warnings.warn(
+                f"Class sizes follow the classes' alphabetical order: {', '.join(names[:5])}, ... "
+                "For another order, list the classes in dataset.classes.",
+                stacklevel=2,
+            )
+        if self.counts is not None:
+            return "dataset.counts", class_counts("dataset.counts", self.counts)
+        return "dataset.n_max", profile_counts(self.profile, len(names), self.n_max, self.ratio)
+
+
+class Digits(RealData):
+    names = ("digits",)
+
+    def read(self) -> Dataset:
+        return load_digits()
+
+
+class Named(RealData):
+    names = tuple(NAMED)
+
+    def read(self) -> Dataset:
+        return load_named(self.name)
+
+
+class CifarLT(RealData):
+    names = ("cifar_lt",)
+
+    def read(self) -> Dataset:
+        return load_named("cifar10")
+
+
+def _path(name: str, value: Any) -> Path:
+    if value is None:
+        raise InputError(f"This dataset needs {name}. Set it to your folder or file.")
+    return Path(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnDisk(RealData):
+    path: Path = key(_path)
+
+    @property
+    def title(self) -> str:
+        return str(self.path)
+
+
+class Folder(OnDisk):
+    names = ("folder",)
+
+    def read(self) -> Dataset:
+        return load_folder(self.path)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Features(OnDisk):
+    names = ("features",)
+
+    standardise: bool = flag()
+
+    def read(self) -> Dataset:
+        return load_features(self.path)
+
+    def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
+        data = super().select(source, undersample, indices)
+        if not self.standardise or data.test is None:
+            _warn_of_units(data, "Set dataset.standardise=true")
+            return data
+        X = np.asarray(data.train.inputs)
+        centre, scales = X.mean(axis=0, dtype=float), standard_deviations(X)
+        train, test = (
+            replace(split, inputs=(np.asarray(split.inputs) - centre) / scales) for split in (data.train, data.test)
+        )
+        return replace(data, train=train, test=test)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Loader(RealData):
+    """A user's function that returns the arrays of `dataset=features`."""
+
+    marker = "loader"
+
+    loader: str
+    arguments: Mapping[str, Any]
+
+    def read(self) -> Dataset:
+        return from_arrays(user_function("dataset.loader", self.loader)(**self.arguments), self.loader)
+
+    def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
+        _warn_of_units(data := super().select(source, undersample, indices), "Standardise them in the loader")
+        return data
+
+
+def _warn_of_units(data: Data, fix: str) -> None:
+    if cause := mixed_units(np.asarray(data.train.inputs)):
+        warnings.warn(f"{cause} {fix}, unless that is intended.", stacklevel=2)

@@ -1,0 +1,152 @@
+"""`loss=`: an adjustment, which every solver trains and the theory predicts, or any torch loss, which needs descent."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from tailmargin.adjustment import Adjustment, for_classes
+from tailmargin.checks import Array, choice, number
+from tailmargin.errors import OBJECTIVES
+from tailmargin.exceptions import InputError
+from tailmargin.experiment.data import Data
+from tailmargin.experiment.model import Learner, Method
+from tailmargin.experiment.options.backbones import Backbone, Linear
+from tailmargin.option import Option, build_target, flag, key, user_function
+from tailmargin.runs.results import Section
+from tailmargin.theory.rules import METHODS, WITH_OFFSETS, counts_rule, standard_rule
+from tailmargin.theory.tuning import tune
+
+if TYPE_CHECKING:
+    from tailmargin.training.losses import ImbalanceLoss
+
+
+@dataclass(frozen=True, kw_only=True)
+class Loss(Option):
+    section = "loss"
+    has_limit: ClassVar[bool] = True  # whether descent tends to the margin solution of `adjustment`
+    undersamples: ClassVar[bool] = False
+
+    def adjustment(self, data: Data, backbone: Backbone) -> Adjustment:
+        return Adjustment(np.ones(len(data.counts)))
+
+    def module(self, counts: Array, adjustment: Adjustment) -> "ImbalanceLoss":
+        from tailmargin.training.losses import AdjustedLoss
+
+        return AdjustedLoss(adjustment)
+
+    def method(self, data: Data, adjustment: Adjustment) -> Method:
+        return Method(adjustment, partial(self.module, data.counts, adjustment), self.has_limit)
+
+    def choose(self, learner: Learner, backbone: Backbone, seed: int) -> tuple[Learner, Method]:
+        """Tuning may change the learner's settings too."""
+        return learner, self.method(learner.data, self.adjustment(learner.data, backbone))
+
+    def in_training(self) -> object:
+        """What training depends on, besides the margins and temperatures."""
+        return self
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adjusted(Loss):
+    """The paper's methods, whose rules are in `theory.rules`."""
+
+    names = METHODS
+
+    gamma: float = key(number)
+    tau: float = key(number)
+    tuning: str = key(choice, ("theory", "standard", "optimal", "auto"))
+    choose_method: bool = flag()
+    objective: str = key(choice, OBJECTIVES)
+
+    def adjustment(self, data: Data, backbone: Backbone) -> Adjustment:
+        if data.mixture is not None and isinstance(backbone, Linear):
+            strengths = {"gamma": self.gamma, "tau": self.tau, "ridge": backbone.ridge}
+            return tune(data.mixture, self.name, backbone.rho, self.tuning, objective=self.objective, **strengths)
+        if self.tuning == "optimal":
+            raise InputError(
+                "loss.tuning=optimal needs dataset=gmm and backbone=linear, where the theory knows the data. "
+                "Use loss.tuning=auto otherwise."
+            )
+        return (standard_rule if self.tuning == "standard" else counts_rule)(
+            data.counts, self.name, self.gamma, self.tau
+        )
+
+    def choose(self, learner: Learner, backbone: Backbone, seed: int) -> tuple[Learner, Method]:
+        for name, used in (("gamma", self.name not in ("ce", "la")), ("tau", self.name in WITH_OFFSETS)):
+            if getattr(self, name) != 1 and (not used or self.tuning == "auto"):
+                warnings.warn(f"loss.{name} has no effect with {'loss.tuning=auto' if used else self}.", stacklevel=2)
+        if self.tuning == "auto":
+            learner, tuning = learner.tuned("auto" if self.choose_method else self.name, self.objective, seed)
+            method = self.method(learner.data, tuning.adjustment)
+            return learner, replace(method, estimate=Section.of(tuning.errors), auto=tuning.settings)
+        learner, method = super().choose(learner, backbone, seed)
+        rules = ("theory", "standard") if self.name == "la" and self.tuning != "optimal" else ()
+        units = {rule: replace(self, tuning=rule, tau=1.0).adjustment(learner.data, backbone).offsets for rule in rules}
+        return learner, replace(method, tau_units=units)
+
+    def in_training(self) -> object:
+        return replace(self, tau=1.0, tuning="theory")
+
+
+class Undersample(Loss):
+    names = ("undersample",)
+    undersamples = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class VectorScaling(Loss):
+    names = ("vs",)
+
+    gamma: float = key(number)
+    tau: float = key(number)
+
+    def adjustment(self, data: Data, backbone: Backbone) -> Adjustment:
+        return Adjustment(temperatures=(data.counts / data.counts.max()) ** -self.gamma)
+
+    def module(self, counts: Array, adjustment: Adjustment) -> "ImbalanceLoss":
+        from tailmargin.training.losses import VSLoss
+
+        return VSLoss(counts, self.gamma, self.tau)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rule(Loss):
+    """A user's function from class sizes to an adjustment."""
+
+    marker = "rule"
+
+    rule: str
+    arguments: Mapping[str, Any]
+
+    def adjustment(self, data: Data, backbone: Backbone) -> Adjustment:
+        adjustment = user_function("loss.rule", self.rule)(data.counts, **self.arguments)
+        if not isinstance(adjustment, Adjustment):
+            raise InputError(
+                f"loss.rule={self.rule} must return a tailmargin.Adjustment, not {type(adjustment).__name__}."
+            )
+        return for_classes(adjustment, len(data.counts))
+
+    def in_training(self) -> object:
+        return self.rule
+
+
+@dataclass(frozen=True, kw_only=True)
+class TorchLoss(Loss):
+    """A user's loss, or one of our baselines."""
+
+    marker = "_target_"
+    has_limit = False
+
+    arguments: Mapping[str, Any]
+
+    def module(self, counts: Array, adjustment: Adjustment) -> "ImbalanceLoss":
+        from tailmargin.training.user_loss import as_imbalance_loss
+
+        try:
+            return as_imbalance_loss(build_target("loss", self.arguments, counts=counts.copy()))
+        except InputError as error:
+            raise InputError(f"loss.{error}" if str(error).split()[0] in self.arguments else str(error)) from None

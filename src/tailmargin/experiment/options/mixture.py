@@ -1,0 +1,69 @@
+"""`dataset=gmm`: the paper's Gaussian mixture."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailmargin.checks import Array, choice, class_counts, vector
+from tailmargin.data.dataset import Split, class_indices
+from tailmargin.data.profiles import PROFILES, profile_counts
+from tailmargin.exceptions import InputError
+from tailmargin.experiment.data import Data
+from tailmargin.experiment.options.datasets import Source
+from tailmargin.experiment.shared import Shared
+from tailmargin.option import key
+from tailmargin.theory.mixture import Mixture
+from tailmargin.theory.simulate import Sample
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulated(Source):
+    names = ("gmm",)
+
+    profile: str = key(choice, PROFILES[:-1])
+    signals: float | Sequence[float] | None
+    dim: float
+    gram: Sequence[Sequence[float]] | None
+
+    def load(self, shared: Shared, undersample: bool, linear: bool, indices: Array | None = None) -> Data:
+        return shared.get("data", (self, undersample, linear), lambda: self._draw(undersample, linear))
+
+    def _draw(self, undersample: bool, linear: bool) -> Data:
+        names, mixture = self._mixture()
+        counts = mixture.counts
+        if undersample:
+            mixture = Mixture(np.full(len(counts), counts.min()), dim=mixture.dim, gram=mixture.gram)
+        sample = Sample.draw(mixture, self.seed)
+        if linear:
+            return Data(self.name, names, counts, Split.of(sample.features, sample.labels), None, sample)
+        train = Split.of(np.pad(sample.features, ((0, 0), (0, 1))), sample.labels)
+        test = Split.of(*sample.test_points(self.tested(len(counts), 1), self.seed))
+        return Data(self.name, names, counts, train, test, sample)
+
+    def _mixture(self) -> tuple[list[str], Mixture]:
+        signals, gram = (None if self.gram is not None else self.signals), self.gram
+        if self.counts is not None:
+            counts = class_counts("dataset.counts", self.counts)
+            if (self.profile, self.n_max, self.ratio) != ("exponential", 200, 40):
+                raise InputError(
+                    "dataset.profile, n_max and ratio have no effect while dataset.counts is set, as it is by "
+                    "default for gmm. Add dataset.counts=null."
+                )
+        else:
+            classes = next((len(given) for given in (gram, signals) if isinstance(given, list)), 4)
+            counts = profile_counts(self.profile, classes, self.n_max, self.ratio)
+        if isinstance(signals, list) and len(vector("dataset.signals", signals, least=0)) != len(counts):
+            raise InputError(
+                f"dataset.signals has {len(signals)} entries and dataset.counts has {len(counts)}. "
+                "Give one of each for every class."
+            )
+        try:
+            mixture = Mixture(counts, signals, self.dim, gram)
+        except InputError as error:
+            raise InputError(f"dataset.{error}" if str(error)[0].islower() else str(error)) from None
+        names = [str(k) for k in range(len(counts))]
+        if self.classes is None:
+            return names, mixture
+        kept = class_indices(names, self.classes)
+        return [names[k] for k in kept], Mixture(counts[kept], dim=mixture.dim, gram=mixture.gram[np.ix_(kept, kept)])

@@ -1,0 +1,106 @@
+"""`solver=`: how a linear or RBF model is trained."""
+
+import time
+from dataclasses import dataclass
+from typing import ClassVar
+
+from tailmargin.adjustment import Adjustment
+from tailmargin.checks import choice, number, whole
+from tailmargin.exceptions import NotSeparableError
+from tailmargin.experiment.model import Method
+from tailmargin.experiment.prediction import NoPrediction
+from tailmargin.experiment.problem import Predictor, Problem
+from tailmargin.margin.reference import solve_with_cvxpy
+from tailmargin.margin.solver import MarginFit
+from tailmargin.option import Option, flag, key
+from tailmargin.runs.results import SolverReport
+from tailmargin.terminal import working
+from tailmargin.training.settings import Job, TrainerSettings
+
+Trained = tuple[Predictor, SolverReport]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver(Option):
+    section = "solver"
+    descends: ClassVar[bool] = False
+
+    tol: float = key(number, above=0, below=1)
+
+    @property
+    def warm(self) -> bool:
+        return False
+
+    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
+        """The margin solution that the prediction is made from."""
+        return problem.solve(adjustment, rho)[0]
+
+    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[MarginFit, float]:
+        raise NotImplementedError
+
+    def train(
+        self, problem: Problem, method: Method, rho: float, trainer: TrainerSettings, job: Job, theory: dict[str, float]
+    ) -> Trained:
+        fit, seconds = self.timed(problem, method.adjustment, rho)
+        return problem.predictor(fit.coef, fit.bias), SolverReport(
+            seconds=seconds, objective=fit.objective, gap=fit.gap, converged=fit.converged, iterations=fit.iterations
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exact(Solver):
+    names = ("exact",)
+
+    max_iter: int = key(whole)
+    warm_start: bool = flag()
+
+    @property
+    def warm(self) -> bool:
+        return self.warm_start
+
+    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
+        return self.timed(problem, adjustment, rho)[0]
+
+    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[MarginFit, float]:
+        return problem.solve(adjustment, rho, self.tol, self.max_iter)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cvxpy(Solver):
+    names = ("cvxpy",)
+
+    backend: str
+
+    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[MarginFit, float]:
+        K, labels, start = problem.K, problem.data.train.labels, time.perf_counter()
+        with working("Solving the margin problem"), problem.naming_twins():
+            fit = solve_with_cvxpy(K, labels, adjustment, rho, problem.ridge, backend=self.backend, tol=self.tol)
+        return fit, time.perf_counter() - start
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientDescent(Solver):
+    names = ("gd",)
+    descends = True
+
+    step: str = key(choice, ("accelerated", "polyak"))
+    steps_per_epoch: int = key(whole)
+
+    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
+        if problem.may_overlap:
+            raise NoPrediction(
+                "so many more examples than features can rarely be separated. Set backbone.ridge above 0"
+            )
+        try:
+            return super().solution(problem, adjustment, rho)
+        except NotSeparableError:
+            raise NoPrediction("the classes cannot be separated. Set backbone.ridge above 0") from None
+
+    def train(
+        self, problem: Problem, method: Method, rho: float, trainer: TrainerSettings, job: Job, theory: dict[str, float]
+    ) -> Trained:
+        from tailmargin.experiment.descent import descend
+        from tailmargin.training.descent import Schedule
+
+        schedule = Schedule(self.step, self.tol, self.steps_per_epoch)
+        return descend(problem, method, rho, schedule, trainer.for_descent(), job, theory)

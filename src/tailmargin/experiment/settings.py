@@ -1,0 +1,41 @@
+"""All that decides a run's results."""
+
+from dataclasses import dataclass
+
+from tailmargin.checks import Array
+from tailmargin.exceptions import InputError
+from tailmargin.experiment.data import Data
+from tailmargin.experiment.model import Learner
+from tailmargin.experiment.options import mixture  # noqa: F401 (a subclass of Source is an option once it is imported)
+from tailmargin.experiment.options.backbones import Backbone, Linear
+from tailmargin.experiment.options.datasets import Source
+from tailmargin.experiment.options.encoders import Encoding
+from tailmargin.experiment.options.losses import Loss
+from tailmargin.experiment.options.solvers import Solver
+from tailmargin.experiment.shared import Shared
+from tailmargin.training.settings import TrainerSettings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """With `class_means`, the prediction on real data is the paper's model fitted to the kernel."""
+
+    dataset: Source
+    encoder: Encoding
+    backbone: Backbone
+    loss: Loss
+    solver: Solver
+    trainer: TrainerSettings
+    class_means: bool
+    seed: int
+
+    def __post_init__(self) -> None:
+        self.backbone.check(self.encoder, self.solver)
+        if not self.loss.has_limit and not self.solver.descends:
+            raise InputError(f"{self.loss} has no margin form, so {self.solver} cannot train it. Use solver=gd.")
+
+    def data(self, shared: Shared, indices: Array | None = None) -> Data:
+        return self.dataset.load(shared, self.loss.undersamples, isinstance(self.backbone, Linear), indices)
+
+    def learner(self, data: Data, shared: Shared) -> Learner:
+        return self.backbone.learner(data, self.encoder, self.solver, self.trainer, self.seed, shared)

@@ -1,0 +1,75 @@
+"""Decision boundaries of CDT and MA in the plane."""
+
+from itertools import count
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+
+from tailmargin.checks import Array
+from tailmargin.exceptions import NotSeparableError
+from tailmargin.figures.grid import Request, write
+from tailmargin.margin.solver import MarginSolver
+from tailmargin.report.style import PALETTE, panels
+from tailmargin.theory.rules import standard_rule
+
+# The paper gives the means but not the class sizes. Whether CDT misfits the training set depends on them.
+_PROBLEMS = {"boundaries_2": ([[2, 2], [-1, 2]], [100, 5]), "boundaries_3": ([[3, 0], [0, 3], [3, 3]], [5, 30, 100])}
+_GAMMAS = (0, 0.25, 0.5, 1)
+
+
+def _separable_draw(means: list[list[int]], y: Array) -> tuple[Array, MarginSolver]:
+    """Each class is Gaussian noise through a random matrix of its own. The first seed that can be separated is used."""
+    for seed in count():
+        rng = np.random.default_rng(seed)
+        X = np.array(means)[y] + np.einsum(
+            "ni,nij->nj", rng.normal(size=(len(y), 2)), rng.normal(0, 0.3, (len(means), 2, 2))[y]
+        )
+        solver = MarginSolver(X @ X.T, y)
+        try:
+            solver.solve()
+        except NotSeparableError:
+            continue
+        return X, solver
+    raise AssertionError("unreachable")
+
+
+def boundaries(request: Request) -> None:
+    """fig:binary_cdt_failure, fig:mc_cdt_failure. How gamma moves the decision boundary."""
+    for name, (means, sizes) in _PROBLEMS.items():
+        y, colours, records = np.repeat(range(len(sizes)), sizes), np.array(PALETTE[: len(sizes)]), []
+        X, solver = _separable_draw(means, y)
+        plane = np.stack(
+            np.meshgrid(*np.linspace(np.minimum(X.min(axis=0), 0) - 0.5, X.max(axis=0) + 0.5, 300).T), axis=-1
+        )
+        figure, axes = panels(2, len(_GAMMAS), 2.6, 2.2, sharex=True, sharey=True)
+        for (row, column), ax in np.ndenumerate(axes):
+            method, gamma = ("cdt", "ma")[row], _GAMMAS[column]
+            weights = X.T @ solver.solve(standard_rule(np.array(sizes), method, gamma)).coef
+            error = float(((X @ weights).argmax(axis=1) != y).mean())
+            ax.pcolormesh(
+                plane[..., 0],
+                plane[..., 1],
+                (plane @ weights).argmax(axis=-1),
+                cmap=ListedColormap(list(colours)),
+                alpha=0.2,
+                vmin=0,
+                vmax=len(sizes) - 1,
+                rasterized=True,
+            )
+            for k, size in enumerate(sizes):
+                ax.plot(
+                    *X[y == k].T,
+                    "os^"[k],
+                    color=colours[k],
+                    markersize=3,
+                    label=f"{size} examples" if row == column == 0 else None,
+                )
+            ax.set_title(f"{method.upper()}, γ = {gamma:g}: training error {error:.2f}", fontsize=9)
+            ax.set(xlabel="$x_1$" * row, ylabel="" if column else "$x_2$")
+            records += [
+                {"method": method, "gamma": gamma, "train_error": error, "class": k, "w1": w[0], "w2": w[1]}
+                for k, w in enumerate(weights.T)
+            ]
+        figure.legend(loc="outside lower center", ncols=3, frameon=False, markerscale=2)
+        figure.suptitle("Decision regions without a bias", fontsize=10)
+        write(request, name, figure, records)

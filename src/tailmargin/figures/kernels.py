@@ -1,0 +1,106 @@
+"""The RBF kernel on the three image sets."""
+
+import numpy as np
+
+from tailmargin.experiment.kernels import KernelLearner
+from tailmargin.experiment.problem import Problem
+from tailmargin.experiment.settings import Settings
+from tailmargin.experiment.shared import Shared
+from tailmargin.figures.grid import (
+    STRENGTH_LABEL,
+    STRENGTHS,
+    SWEPT,
+    Point,
+    Request,
+    draw_grid,
+    method_looks,
+    write,
+)
+from tailmargin.margin.kernels import median_distance
+from tailmargin.report.style import literal, panels
+from tailmargin.terminal import track
+from tailmargin.theory.leave_one_out import leave_one_out
+from tailmargin.theory.rules import counts_rule
+
+_SETS = {"cifar10": "CIFAR-10", "mnist": "MNIST", "fashion_mnist": "FashionMNIST"}
+# Shares of the median distance, since the paper's widths of 5 to 8 only suit CLIP's features.
+_WIDTHS = (0.3, 0.4, 0.5, 0.6)
+
+
+def _config(request: Request, *overrides: str) -> Settings:
+    return request.settings(["encoder=clip", *overrides, *request.overrides])
+
+
+def _problem(settings: Settings, share: float, shared: Shared) -> Problem:
+    learner = settings.learner(settings.data(shared), shared)
+    assert isinstance(learner, KernelLearner)
+    return Problem(learner.data, learner.X, learner.X_test, share * median_distance(learner.X), learner.ridge, True)
+
+
+def kernels(request: Request) -> None:
+    """fig:CIFAR10_kernel and its siblings. Kernel matrices with their distance from theory."""
+    figure, axes = panels(len(_SETS), len(_WIDTHS), 2.6, 2.6)
+    records, shared = [], Shared()
+    for row, (name, title) in zip(axes, _SETS.items()):
+        config = _config(request, f"dataset={name}", "dataset.n_max=100", "dataset.ratio=1", "dataset.test_counts=1")
+        for ax, share in zip(row, _WIDTHS):
+            problem = _problem(config, share, shared)
+            distance = problem.summary.distance_from_theory()
+            picture = ax.imshow(problem.K, cmap="viridis", vmin=0, vmax=0.6)
+            ax.set_title(
+                f"width {problem.kernel.width:.3g} ({share:g} × median)\ndistance from theory {distance:.1f}",
+                fontsize=9,
+            )
+            ax.set(xticks=[], yticks=[], ylabel=title if share == _WIDTHS[0] else "")
+            records.append(
+                {
+                    "dataset": name,
+                    "share_of_median": share,
+                    "width": problem.kernel.width,
+                    "distance_from_theory": distance,
+                }
+            )
+    figure.colorbar(picture, ax=axes, shrink=0.5, extend="max", label="kernel value")
+    figure.suptitle(literal(f"RBF kernels, sorted by class, on {config.encoder.describe()}"), fontsize=10)
+    write(request, "kernels", figure, records)
+
+
+def kernel_sweeps(request: Request) -> None:
+    """fig:3, fig:kernel_experiemnt and its siblings. Worst-class error against strength, for each width and profile."""
+    shared = Shared()
+    for name, title in _SETS.items():
+        found: dict[tuple[str, str, str, float], list[tuple[float, float]]] = {}
+        cases = [
+            (profile, seed, share)
+            for profile in ("exponential", "modified")
+            for seed in range(request.seeds or 1)
+            for share in _WIDTHS
+        ]
+        for profile, seed, share in track(cases, f"kernel_sweeps on {title}"):
+            config = _config(request, f"dataset={name}", f"dataset.profile={profile}", f"seed={seed}")
+            problem = _problem(config, share, shared)
+            for method, x in ((method, x) for method in SWEPT for x in STRENGTHS):
+                adjustment = counts_rule(problem.data.counts, method.name, x, x)
+                fit = problem.solver.solve(adjustment, method.rho)
+                first = np.arange(len(problem.K))
+                held_out = leave_one_out(
+                    problem.K, problem.data.train.labels, fit, adjustment, method.rho, problem.ridge, first
+                )
+                errors = (
+                    problem.test_errors(problem.predictor(fit.coef, fit.bias), adjustment.offsets),
+                    held_out.errors(adjustment.offsets),
+                )
+                key = (f"Worst-class error\n{profile} profile", f"width {share:g} × median distance", method.label, x)
+                found.setdefault(key, []).append((errors[0].worst_class_error, errors[1].worst_class_error))
+        points = [
+            Point.of(*key, [pair[0] for pair in pairs], np.mean(pairs, axis=0)[1]) for key, pairs in found.items()
+        ]
+        draw_grid(
+            request,
+            f"kernel_sweeps_{name}",
+            f"{title}, RBF kernel on {config.encoder.describe()}",
+            points,
+            method_looks(SWEPT),
+            STRENGTH_LABEL,
+            theory=False,
+        )

@@ -1,0 +1,41 @@
+"""The number that a job returns to a sweeper."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from tailmargin.checks import choice
+from tailmargin.errors import OBJECTIVES
+from tailmargin.runs.results import INITIAL_FEATURES, Results
+
+_NAMES = ("auto", *(f"{part}/{metric}" for part in ("theory", "estimate", "test") for metric in OBJECTIVES))
+
+
+@dataclass(frozen=True)
+class Objective:
+    """`auto` is the worst class of the held-out estimate or the prediction. Test data is used only if it is named."""
+
+    name: str
+
+    def __post_init__(self) -> None:
+        choice("objective", self.name, _NAMES)
+
+    @property
+    def oracle(self) -> bool:
+        return self.name.startswith("test/")
+
+    def of(self, results: Results) -> dict[str, Any] | None:
+        name = self.name
+        if name == "auto":
+            # A prediction from the initial features is blind to every setting of the fine-tuning.
+            if results.theory and results.theory.source == INITIAL_FEATURES:
+                return None
+            name = f"{'estimate' if results.estimate else 'theory'}/worst_class_error"
+        value = results.metrics().get(name)
+        return None if value is None else {"name": name, "value": value, "oracle": self.oracle}
+
+    def missing(self) -> str:
+        wanted = "prediction or estimate of the trained model" if self.name == "auto" else self.name
+        return (
+            f"This run has no {wanted}, so it has no objective to return. "
+            "objective=test/worst_class_error chooses on test data, and is labelled oracle."
+        )

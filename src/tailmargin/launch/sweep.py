@@ -1,0 +1,96 @@
+"""The start and end of a sweep: which jobs it should have run, which did not finish, and its report."""
+
+import subprocess
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from tailmargin.launch.arguments import jobs_of
+from tailmargin.launch.config import plain, run_name
+from tailmargin.launch.settings import option_of
+from tailmargin.runs.config import Config
+from tailmargin.runs.folder import RECORD, RunFolder
+from tailmargin.terminal import say, working
+from tailmargin.tracking.options import Logger
+
+
+@dataclass(frozen=True)
+class Sweep:
+    folder: Path
+    overrides: list[str]
+    logger: Config
+    launcher: str
+    config_dir: str | None
+    steered: bool
+
+    def job_names(self) -> list[str]:
+        """Those that are known beforehand."""
+        return [] if self.steered else list(map(run_name, jobs_of(self.overrides, self.config_dir)))
+
+
+def is_steered(hydra: Any) -> bool:
+    """Whether a sweeper chooses the jobs by their objectives. `hydra` is that node of the config."""
+    return not hydra.sweeper._target_.endswith(".BasicSweeper")
+
+
+def config_dir(hydra: Any) -> str | None:
+    return next((source.path for source in hydra.runtime.config_sources if source.provider == "command-line"), None)
+
+
+class SweepStart(Callback):
+    """Hydra resolves a sweep's folder, and tells only its callbacks."""
+
+    latest: ClassVar[Sweep | None] = None
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        declared = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
+        SweepStart.latest = Sweep(
+            Path(config.hydra.sweep.dir).absolute(),
+            [*declared, *config.hydra.overrides.task],
+            plain(config.logger),
+            config.launcher.name,
+            config_dir(config.hydra),
+            is_steered(config.hydra),
+        )
+        say(f"Sweep folder: {SweepStart.latest.folder}")
+        if config.launcher.name == "slurm":
+            say("Submitting to Slurm and waiting. Each job's output is under .submitit in that folder.")
+
+
+def wait_for_slurm(sweep: Sweep) -> None:
+    """The launcher gives up at the first job that Slurm killed, while others may still be running."""
+    jobs = {path.name.split("_")[0] for path in (sweep.folder / ".submitit").glob("[0-9]*")}
+    with working("Waiting for the other Slurm jobs"):
+        while jobs and jobs & set(
+            subprocess.run(["squeue", "-h", "-o", "%F"], capture_output=True, text=True).stdout.split()
+        ):
+            time.sleep(10)
+
+
+def conclude(sweep: Sweep, launch: str) -> bool:
+    """Write the report and name the jobs that did not finish. Returns whether all did."""
+    from tailmargin.report.write import write_report
+
+    records = [RunFolder(path.parent).readable(RECORD) for path in sweep.folder.rglob(RECORD)]
+    ours = {record["name"]: record for record in records if record.get("launch") == launch}
+    jobs = list(dict.fromkeys([*sweep.job_names(), *ours]))
+    failed = {
+        name: ours.get(name, {}).get("error") or "It was killed or never started."
+        for name in jobs
+        if ours.get(name, {}).get("state") != "finished"
+    }
+    if len(failed) < len(jobs):
+        print()
+        comparison, pictures = write_report(sweep.folder)
+        option_of(Logger, sweep.logger).log_sweep(sweep.folder / "report", sweep.folder.name, comparison, pictures)
+    if failed:
+        say(
+            f"\n{len(failed)} of {len(jobs)} jobs failed:"
+            + "".join(f"\n  {name}: {error}" for name, error in failed.items())
+        )
+        say(f"To run only those, repeat the command with hydra.sweep.dir={sweep.folder}")
+    return not failed

@@ -1,0 +1,79 @@
+"""An option of a config group, such as `loss=ma`, as a frozen dataclass."""
+
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from pkgutil import resolve_name
+from typing import Any, ClassVar
+
+from tailmargin.checks import choice
+from tailmargin.exceptions import InputError
+
+
+def key(check: Callable[..., Any], *arguments: Any, optional: bool = False, **limits: Any) -> Any:
+    """A field whose value is `check(name, given, *arguments, **limits)`. An `optional` one may be null."""
+
+    def checked(name: str, value: Any) -> Any:
+        return None if optional and value is None else check(name, value, *arguments, **limits)
+
+    return field(metadata={"check": checked})
+
+
+def flag() -> Any:
+    return key(choice, (True, False))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Option:
+    """The fields are the keys of the option's YAML file. A field called `arguments` takes all other keys.
+
+    A subclass is chosen by a `name` among its own `names`, or for a user's part by the presence of its `marker` key.
+    """
+
+    section: ClassVar[str]  # the config group
+    names: ClassVar[tuple[str, ...]] = ()
+    marker: ClassVar[str | None] = None
+
+    name: str
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            if check := each.metadata.get("check"):
+                object.__setattr__(self, each.name, check(f"{self.section}.{each.name}", getattr(self, each.name)))
+
+    def __str__(self) -> str:
+        return f"{self.section}={self.name}"
+
+
+def user_function(name: str, path: Any) -> Callable[..., Any]:
+    """What the config key `name` points to, in an installed package or the working folder."""
+    if "" not in sys.path:
+        sys.path.append("")
+    try:
+        return resolve_name(path)
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot import {name}={path} ({error}). Give module.function, importable from here."
+        ) from None
+
+
+def build_target(name: str, node: Mapping[str, Any], **offered: Any) -> Any:
+    """Hydra's `instantiate` on the config key `name`, with those of `offered` that the target has parameters for."""
+    import inspect
+
+    from hydra.errors import InstantiationException
+    from hydra.utils import instantiate
+
+    signature = inspect.signature(user_function(f"{name}._target_", node.get("_target_")))
+    try:
+        build = instantiate(dict(node), _partial_=True, _convert_="all")
+    except InstantiationException as error:
+        raise InputError(f"Cannot build {name}: {' '.join(str(error).split())}") from None
+    wanted = {key: value for key, value in offered.items() if key in signature.parameters and key not in node}
+    try:
+        signature.bind(*build.args, **build.keywords, **wanted)
+    except TypeError as error:
+        raise InputError(
+            f"{name}._target_={node['_target_']} cannot be built from the keys of {name}: {error}."
+        ) from None
+    return build(**wanted)

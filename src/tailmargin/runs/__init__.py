@@ -1,0 +1,1 @@
+"""What a run stores, with its formats and migrations."""

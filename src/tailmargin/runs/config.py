@@ -1,0 +1,50 @@
+"""A run's config as it is stored and shown."""
+
+import copy
+from typing import Any
+
+Config = dict[str, Any]
+BOOKKEEPING = ("launcher", "logger", "resume", "objective")  # they decide nothing of a run's results
+
+_LOSSES = "tailmargin.training.losses"
+# Each key that format 1 lacks, with the value that a config without it means. A new key is added here.
+_ADDED: Config = {"theory": "auto", "objective": "auto"}
+_ADDED_TO_OPTIONS: dict[tuple[str, str], Config] = {
+    ("loss", "weighted"): {"_target_": f"{_LOSSES}.WeightedLoss"},
+    ("loss", "focal"): {"_target_": f"{_LOSSES}.FocalLoss"},
+    ("loss", "ldam"): {"_target_": f"{_LOSSES}.LDAMLoss"},
+    ("dataset", "features"): {"standardise": False},
+    **{(group, name): {"preprocess": None} for group in ("encoder", "backbone") for name in ("clip", "timm")},
+}
+
+
+def upgraded(config: Config) -> Config:
+    """With the keys added since it was written, so that an earlier run equals the same run today."""
+    config = copy.deepcopy(config)
+    for (group, name), added in _ADDED_TO_OPTIONS.items():
+        node = config.get(group, {})
+        if node.get("name") == name and not {"rule", "loader"} & node.keys():
+            node.update({key: value for key, value in added.items() if key not in node})
+    return config | {key: value for key, value in _ADDED.items() if key not in config}
+
+
+def essence(config: Config, *also_without: str) -> Config:
+    """What decides a run's results."""
+    return {key: value for key, value in upgraded(config).items() if key not in (*BOOKKEEPING, *also_without)}
+
+
+def is_bookkeeping(key: str) -> bool:
+    return key.split(".")[0] in BOOKKEEPING
+
+
+def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Keys as on the command line: `loss.gamma`, and `loss` for the group's choice."""
+    flat = {}
+    for key, value in config.items():
+        if isinstance(value, dict):
+            flat.update(flatten(value, f"{prefix}{key}."))
+        else:
+            flat[prefix + key] = value
+            if key == "name" and prefix:
+                flat[prefix[:-1]] = value
+    return flat

@@ -1,0 +1,1 @@
+"""Where a run's metrics go: wandb, a CSV file, or nowhere."""

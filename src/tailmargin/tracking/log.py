@@ -1,0 +1,61 @@
+"""A run's log, and the one that writes a CSV file."""
+
+import csv
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tailmargin.files import atomic
+from tailmargin.runs.folder import METRICS
+from tailmargin.runs.results import Results
+
+
+@dataclass(frozen=True)
+class RunIdentity:
+    """`shown` is the flat config. A `resumed` run continues an earlier one with the same `id`."""
+
+    folder: Path
+    name: str
+    sweep: str | None
+    id: str
+    resumed: bool
+    shown: dict[str, Any]
+    tags: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Destination:
+    """Where in wandb a run goes. None follows wandb's own settings."""
+
+    project: str | None
+    entity: str | None
+    group: str | None
+    tags: list[str] | str | None
+    mode: str | None
+
+
+class RunLog:
+    """`logger=none`."""
+
+    def log(self, metrics: dict[str, float], step: int) -> None:
+        """Record the metrics of one step."""
+
+    def summarise(self, results: Results) -> None:
+        """Record what a finished run adds to its metrics."""
+
+    def finish(self, state: str) -> None:
+        """End the run as finished, failed or interrupted."""
+
+
+class CsvLog(RunLog):
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / METRICS
+        lines = self.path.read_text(encoding="utf-8").splitlines() if self.path.exists() else []
+        self.rows: dict[int, dict[str, Any]] = {int(row["step"]): row for row in csv.DictReader(lines)}
+
+    def log(self, metrics: dict[str, float], step: int) -> None:
+        self.rows.setdefault(step, {"step": step}).update(metrics)
+        with atomic(self.path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(file, list(dict.fromkeys(name for row in self.rows.values() for name in row)))
+            writer.writeheader()
+            writer.writerows(row for _, row in sorted(self.rows.items()))

@@ -1,0 +1,113 @@
+"""One wandb run for each job, and one more that sums up a sweep."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import wandb
+
+from tailmargin.files import strict
+from tailmargin.process import environment
+from tailmargin.report.summary import class_table, labels
+from tailmargin.runs.results import Results
+from tailmargin.tracking.log import Destination, RunIdentity, RunLog
+from tailmargin.tracking.wandb_run import finish, start
+
+if TYPE_CHECKING:
+    from tailmargin.report.comparison import Comparison
+
+
+@contextmanager
+def _staged_in(folder: Path) -> Iterator[None]:
+    """Tables wait in a staging folder until they are synced. Kept with the run, they can be synced from any node."""
+    with environment(WANDB_DATA_DIR=os.environ.get("WANDB_DATA_DIR") or str(folder / "wandb" / "staging")):
+        yield
+
+
+class WandbLog(RunLog):
+    def __init__(self, to: Destination, run: RunIdentity) -> None:
+        self.folder, details = run.folder, {"name": run.name[:250], "id": run.id, "config": run.shown}
+        self.run = start(to, run.folder, run.sweep, run.tags, run.resumed, job_type="train", **details)
+        # A resumed run repeats the steps since its checkpoint, which wandb's own counter would drop.
+        self.run.define_metric("*", step_metric="step")
+
+    def log(self, metrics: dict[str, float], step: int) -> None:
+        self.run.log({**metrics, "step": step})
+        self.run.summary.update(metrics)
+
+    def summarise(self, results: Results) -> None:
+        header, rows = class_table(results)
+        charts = {
+            "classes": wandb.Table(columns=list[Any](header), data=strict(rows)),
+            "confusion_matrix": _confusion_chart(results),
+            "class_errors": _class_chart(results),
+            **({"tau_curve": _tau_chart(results)} if results.tau_curve else {}),
+        }
+        self.run.summary.update({"theory/source": results.theory.source} if results.theory else {})
+        with _staged_in(self.folder):
+            self.run.log(charts)
+
+    def finish(self, state: str) -> None:
+        if state == "interrupted":
+            self.run.mark_preempting()
+        finish(self.run, self.folder, int(state != "finished"))
+
+
+def _confusion_chart(results: Results) -> Any:
+    names, fields = results.class_names, ["Actual", "Predicted", "nPredictions"]
+    shares = [
+        [names[y], names[k], share]
+        for y, row in enumerate(results.confusion.tolist())
+        for k, share in enumerate(row)
+        if share > 0 or (len(names) <= 30 and share == 0)
+    ]
+    table = wandb.Table(columns=list[Any](fields), data=shares)
+    title = {"title": "Share of each test class"}
+    return wandb.plot_table("wandb/confusion_matrix/v1", table, dict(zip(fields, fields)), title)
+
+
+def _class_chart(results: Results) -> Any:
+    lines = {label: results.sections()[name].class_error for name, label in labels(results).items()}
+    if results.theory and results.theory.interval is not None:
+        lines |= dict(zip(("90% interval, low", "90% interval, high"), results.theory.interval.T))
+    x, title = list(range(len(results.counts))), "Class error, predicted over measured"
+    return wandb.plot.line_series(x, strict(list(lines.values())), list(lines), title=title, xname="class")
+
+
+def _tau_chart(results: Results) -> Any:
+    predicted = results.theory.details["tau_curve"] if results.theory else {}
+    curves = (results.tau_curve or {}) | {
+        f"{rule}, {labels(results)['theory']}": each for rule, each in predicted.items()
+    }
+    errors = [[point["worst_class_error"] for point in curve] for curve in curves.values()]
+    taus = [point["tau"] for point in curves["theory"]]
+    return wandb.plot.line_series(taus, errors, list(curves), title="Worst-class test error", xname="tau")
+
+
+def log_sweep(to: Destination, folder: Path, group: str, comparison: "Comparison", pictures: list[Path]) -> None:
+    """Errors against the swept value, measured and predicted."""
+    details = {"name": f"summary of {group}", "id": uuid.uuid4().hex[:12], "config": {"varied": comparison.varied}}
+    run = start(to, folder, group, [], False, job_type="summary", **details)
+    header, rows = comparison.table()
+    settings_count = len(comparison.varied)
+    charts: dict[str, Any] = {
+        "sweep/table": wandb.Table(
+            columns=list[Any](header),
+            data=strict([[*map(str, row[:settings_count]), *row[settings_count:]] for row in rows]),
+        ),
+        **{f"sweep/{picture.stem}_picture": wandb.Image(str(picture)) for picture in pictures},
+    }
+    for metric, lines in comparison.lines().items():
+        charts[f"sweep/{metric}"] = wandb.plot.line_series(
+            [x for x, _ in lines.values()],
+            [y for _, y in lines.values()],
+            list(lines),
+            title=metric,
+            xname=comparison.axis or "run",
+        )
+    with _staged_in(folder):
+        run.log(charts)
+    finish(run, folder, 0)

@@ -1,0 +1,95 @@
+"""Start and finish a wandb run. wandb itself decides who is logged in, and where."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import wandb
+from wandb.sdk import wandb_setup
+from wandb.sdk.lib import wbauth
+
+from tailmargin.exceptions import InputError
+from tailmargin.process import environment
+from tailmargin.tracking.log import Destination
+
+_FINISH_SECONDS = 120  # wandb's own default is to wait for ever
+_unreachable: set[str] = set()  # servers that this process has waited for in vain
+
+
+def _users_settings() -> wandb.Settings:
+    """From `wandb login`, `wandb offline`, `wandb init` and the environment."""
+    try:
+        return wandb_setup.singleton().settings  # `wandb.setup()` gives the same, but also starts wandb's service
+    except (ValueError, wandb.Error) as error:
+        raise InputError(f"wandb's settings are not valid: {' '.join(str(error).split())[:300]}") from None
+
+
+def wandb_mode(asked: str | None) -> str:
+    """Online only for someone who is logged in, so that a run never stops to ask for a key."""
+    settings = _users_settings()
+    asked = asked or (settings.mode if "mode" in settings.model_fields_set else None)
+    if asked in ("offline", "dryrun", "disabled"):
+        return "disabled" if asked == "disabled" else "offline"
+    try:
+        # `wandb.login` would do, but it rewrites the user's settings file and gives up under WANDB_MODE=offline.
+        found = wbauth.authenticate_session(
+            host=settings.base_url, source="tailmargin", prompt=False, update_session=False
+        )
+    except wandb.Error as error:
+        raise InputError(
+            f"wandb's login is not valid ({error}). Run `wandb login`, or set logger.mode=offline."
+        ) from None
+    if asked and not found:
+        raise InputError(
+            "wandb is set to run online, but you are not logged in. Run `wandb login`, or set logger.mode=offline."
+        )
+    return "online" if found else "offline"
+
+
+def start(to: Destination, folder: Path, group: str | None, tags: list[str], resumed: bool, **details: Any) -> Any:
+    """If the server does not answer, the run is kept offline, with a warning."""
+    settings, mode = _users_settings(), wandb_mode(to.mode)
+    own = to.tags if isinstance(to.tags, list) else filter(None, [to.tags])
+    details |= {
+        "group": str(to.group or settings.run_group or group or "") or None,
+        "tags": list(dict.fromkeys(map(str, [*own, *(settings.run_tags or ()), *tags]))),
+        "dir": folder,
+        "reinit": "create_new",
+    }
+    if settings.sweep_id:  # `wandb agent` has chosen these
+        details.pop("id", None)
+    else:
+        details |= {"project": to.project or settings.project or "tailmargin", "entity": to.entity}
+    try:
+        if mode == "online" and settings.base_url not in _unreachable:
+            options = wandb.Settings(
+                console="off", finish_timeout=settings.finish_timeout or _FINISH_SECONDS, finish_timeout_raises=True
+            )
+            try:
+                return wandb.init(mode="online", resume="allow", settings=options, **details)
+            except (wandb.errors.CommError, TimeoutError) as error:
+                if not any(word in str(error).lower() for word in ("timed out", "timeout", "deadline", "connect")):
+                    raise
+                _unreachable.add(settings.base_url)
+        if mode == "online":
+            warnings.warn(f"{settings.base_url} does not answer, so this run is offline. {_sync(folder)}", stacklevel=2)
+        # Offline means no network at all: wandb's system monitor and error reports would both use it.
+        options = wandb.Settings(silent=True, console="off", x_disable_stats=True)
+        with environment(WANDB_ERROR_REPORTING="false"):
+            local: Any = "offline" if mode == "online" else mode
+            return wandb.init(mode=local, resume="allow" if resumed else None, settings=options, **details)
+    except wandb.Error as error:
+        raise InputError(f"wandb could not start ({error}). Set logger.mode=offline or logger=csv.") from None
+
+
+def finish(run: Any, folder: Path, exit_code: int) -> None:
+    server = run.settings.base_url
+    try:
+        run.finish(exit_code=exit_code)
+    except (wandb.Error, TimeoutError):
+        _unreachable.add(server)
+        warnings.warn(f"{server} did not take all of this run. {_sync(folder)}", stacklevel=2)
+
+
+def _sync(folder: Path) -> str:
+    return f"Upload it later with: wandb sync {folder}/wandb/*run-*"

@@ -1,0 +1,136 @@
+"""The ranks of a distributed job: started here for each job, or by Slurm or torchrun.
+
+Lightning would start its children by repeating the command line, which in a sweep is the whole sweep. These run one
+job from its folder instead.
+"""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from tailmargin.exceptions import InputError
+from tailmargin.files import atomic
+from tailmargin.process import environment
+from tailmargin.terminal import say
+
+_RANK, _ATTEMPT = "TAILMARGIN_RANK", "TAILMARGIN_ATTEMPT"
+_GRACE = 30  # seconds that a rank may take to end after one has failed
+
+
+def cluster_and_rank() -> tuple[str, int]:
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        return "torchrun", int(os.environ["RANK"])
+    if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
+        return "slurm", int(os.environ["SLURM_PROCID"])
+    return "local", int(os.environ.get(_RANK, 0))
+
+
+@dataclass(frozen=True)
+class Board:
+    """Files through which ranks say that they are ready or have failed.
+
+    A rank that waits inside torch for a dead one is beyond any exception, for half an hour. So none enters torch before
+    all are ready, and one that is stuck there after a failure exits.
+    """
+
+    folder: Path
+    size: int
+
+    @classmethod
+    def of(cls, run: Path) -> "Board | None":
+        """None for a lone process, and under torchrun, which ends all ranks itself."""
+        if cluster_and_rank()[0] == "slurm":
+            attempt = ".".join(os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "STEP_ID", "RESTART_COUNT"))
+            return cls(run / f".ranks-{attempt}", int(os.environ["SLURM_STEP_NUM_TASKS"]))
+        attempt = os.environ.get(_ATTEMPT, "")
+        return cls(run / f".ranks-{attempt}", int(os.environ["WORLD_SIZE"])) if attempt else None
+
+    def post(self, state: str, message: str = "") -> None:
+        with suppress(OSError):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with atomic(self.folder / f"{cluster_and_rank()[1]}.{state}") as partial:
+                partial.write_text(message, errors="replace")
+
+    def failure(self) -> str | None:
+        with suppress(OSError):
+            for path in sorted(self.folder.glob("*.failed"), key=lambda path: path.stat().st_mtime_ns):
+                return f"Rank {path.stem} failed: {path.read_text(errors='replace')}"
+        return None
+
+    @contextmanager
+    def together(self, workers: Sequence["subprocess.Popen[bytes]"]) -> Iterator[None]:
+        def failure() -> str | None:
+            died = any(worker.poll() for worker in workers)
+            return self.failure() or (f"Another rank died. See {self.folder.parent}/rank*.log." if died else None)
+
+        def watch() -> None:
+            while not ended.wait(1):
+                if (reason := failure()) and not ended.wait(_GRACE):
+                    say(f"Error: {reason}\nThis rank is stuck waiting for the others, and exits.")
+                    os._exit(1)
+
+        self.post("ready")
+        while len(list(self.folder.glob("*.ready"))) < self.size:
+            if reason := failure():
+                raise InputError(reason)
+            time.sleep(0.1)
+        ended = threading.Event()
+        threading.Thread(target=watch, daemon=True).start()
+        try:
+            yield
+        finally:
+            ended.set()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def report_failure(run: Path, error: BaseException) -> None:
+    """Tell the other ranks, if there are any."""
+    if board := Board.of(run):
+        board.post("failed", str(error) or type(error).__name__)
+
+
+@contextmanager
+def connected(run: Path, local_ranks: int, threads: int, command: Sequence[str]) -> Iterator[None]:
+    """Start the other `local_ranks` with `command`, and wait until every rank of the job has come this far."""
+    workers: list[subprocess.Popen[bytes]] = []
+    with environment(**(_rendezvous(local_ranks, threads) if local_ranks > 1 else {})):
+        try:
+            for rank in range(1, local_ranks):
+                variables = {**os.environ, "LOCAL_RANK": str(rank), _RANK: str(rank)}
+                # Each worker exits when its standard input closes, so none outlives this process however it ends.
+                with (run / f"rank{rank}.log").open("w") as log:
+                    workers.append(
+                        subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=variables)
+                    )
+            board = Board.of(run)
+            with board.together(workers) if board else nullcontext():
+                yield
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.communicate()
+
+
+def _rendezvous(ranks: int, threads: int) -> dict[str, str]:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    return {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "NODE_RANK": "0",
+        "LOCAL_RANK": "0",
+        "WORLD_SIZE": str(ranks),
+        "OMP_NUM_THREADS": str(threads),
+        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),  # where users' own parts were found
+        _ATTEMPT: uuid.uuid4().hex[:8],
+    }

@@ -1,0 +1,79 @@
+"""How and where to train. Lightning is imported only once training starts."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from tailmargin.checks import choice, whole
+from tailmargin.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Job:
+    """Where a run keeps its files, which checkpoint it continues from, and where its metrics go.
+
+    `worker` is the command that runs one more rank of it.
+    """
+
+    folder: Path
+    resume: Path | None = None
+    log: Callable[[dict[str, float], int], None] = lambda metrics, step: None
+    worker: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class TrainerSettings:
+    """`given` are the arguments of Lightning's Trainer that were set."""
+
+    given: Mapping[str, Any] = field(default_factory=dict)
+
+    def device(self) -> str:
+        """Where this rank would train, and so where it encodes and scores."""
+        import torch
+
+        kind, devices = self.given.get("accelerator", "auto"), self.given.get("devices", 1)
+        if kind in ("auto", "gpu"):
+            kind = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        if kind != "cuda":
+            return str(choice("trainer.accelerator", kind, ("auto", "gpu", "cpu", "cuda", "mps")))
+        from lightning_fabric.accelerators import CUDAAccelerator
+        from lightning_fabric.utilities.exceptions import MisconfigurationException
+
+        try:
+            indices = CUDAAccelerator.parse_devices(-1 if devices == "auto" else devices) or [0]
+        except (MisconfigurationException, TypeError, ValueError) as error:
+            raise InputError(f"trainer.devices={devices} is not valid here: {error}") from None
+        return f"cuda:{indices[int(os.environ.get('LOCAL_RANK', os.environ.get('SLURM_LOCALID', 0))) % len(indices)]}"
+
+    def for_network(self, epochs: int) -> dict[str, Any]:
+        arguments = self._checked(epochs)
+        return {"gradient_clip_val": 1.0, "check_val_every_n_epoch": max(1, arguments["max_epochs"] // 10), **arguments}
+
+    def for_descent(self) -> dict[str, Any]:
+        import torch
+
+        arguments = self._checked(100)
+        if arguments.get("gradient_clip_val") or str(arguments.pop("precision", 32)).split("-")[0] not in ("32", "64"):
+            raise InputError(
+                "The linear and rbf backbones descend in double precision with no clipping. "
+                "Leave out trainer.precision and trainer.gradient_clip_val."
+            )
+        if arguments["accelerator"] == "auto" and not torch.cuda.is_available():
+            arguments["accelerator"] = "cpu"  # Apple's GPUs have no double precision
+        return arguments
+
+    def _checked(self, epochs: int) -> dict[str, Any]:
+        import torch
+
+        from tailmargin.training.trainer import check_names
+
+        check_names(self.given)
+        arguments = {"accelerator": "auto", "devices": 1, "num_nodes": 1, "max_epochs": epochs, **self.given}
+        arguments["max_epochs"] = whole("trainer.max_epochs", arguments["max_epochs"], 0)
+        if arguments["devices"] in ("auto", -1):
+            arguments["devices"] = max(1, torch.cuda.device_count() if arguments["accelerator"] != "cpu" else 1)
+        strategies = ("auto", "ddp", "ddp_find_unused_parameters_true")
+        choice("trainer.strategy", arguments.get("strategy", "auto"), strategies)
+        return arguments

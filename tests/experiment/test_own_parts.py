@@ -1,0 +1,114 @@
+"""Users' own losses and networks, from their own folder, and runs from Python."""
+
+import sys
+
+import numpy as np
+import pytest
+import torch
+from helpers import UNEVEN, job, load, train
+
+import tailmargin as tm
+from tailmargin.launch.python import evaluate
+
+pytestmark = pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
+MINE = """
+import torch
+from torch import nn
+
+class Weighted(nn.Module):
+    def __init__(self, counts, beta, reduction="none"):
+        super().__init__()
+        weights = torch.as_tensor((1 - beta) / (1 - beta**counts))
+        self.inner = nn.CrossEntropyLoss((weights / weights.mean()).float(), reduction=reduction)
+
+    def forward(self, logits, labels):
+        return self.inner(logits, labels)
+
+def small(width, flat=True):
+    return nn.Sequential(nn.Conv2d(3, width, 3), nn.ReLU(), nn.Flatten() if flat else nn.Identity())
+"""
+LOSS = ["loss=torch", "loss._target_=own_parts.Weighted", "+loss.beta=0.99"]
+NETWORK = ["backbone=network", "backbone.network._target_=own_parts.small", "+backbone.network.width=4"]
+
+
+@pytest.fixture(autouse=True)
+def mine(tmp_path, monkeypatch):
+    (tmp_path / "own_parts.py").write_text(MINE)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.delitem(sys.modules, "own_parts", raising=False)
+
+
+def state(folder):
+    return torch.load(folder / "model.pt")["state_dict"]
+
+
+def test_a_users_copy_of_a_baseline_trains_the_same_model(tmp_path):
+    for name, loss in (("theirs", LOSS), ("ours", ["loss=weighted", "loss.beta=0.99"])):
+        results = job(tmp_path / name, *UNEVEN, *loss, "trainer.max_epochs=1", "solver.steps_per_epoch=10")
+    theirs, ours = (np.load(tmp_path / name / "model.npz")["weights"] for name in ("theirs", "ours"))
+    assert theirs == pytest.approx(ours, abs=1e-4 * np.abs(ours).max()) and results["theory"] is None
+
+
+def test_a_users_network_learns_and_is_scored_again(tmp_path):
+    overrides = [*UNEVEN, *NETWORK, "loss=ce", "backbone.optimizer=adamw", "backbone.batch_size=16"]
+    before, after = (job(tmp_path / str(epochs), *overrides, f"trainer.max_epochs={epochs}") for epochs in (0, 8))
+    assert after["test"]["balanced_error"] < 0.4 < before["test"]["balanced_error"]
+    assert not torch.equal(state(tmp_path / "0")["body.0.weight"], state(tmp_path / "8")["body.0.weight"])
+    assert evaluate(tmp_path / "8")["test"] == after["test"] and after["theory"]["source"] == "initial features"
+
+
+@pytest.mark.slow
+def test_they_work_in_a_sweep_under_ddp_and_on_resuming_from_elsewhere(tmp_path):
+    (tmp_path / "mine/loss").mkdir(parents=True)
+    (tmp_path / "mine/loss/mine.yaml").write_text("_target_: own_parts.Weighted\nbeta: 0.9\n")
+    overrides = [*UNEVEN, *NETWORK, "logger=none", "trainer.max_epochs=2"]
+    train(
+        tmp_path,
+        *overrides,
+        "--config-dir",
+        "mine",
+        "loss=mine",
+        "trainer=ddp",
+        "-m",
+        "loss.beta=0.5,0.99",
+        "hydra.sweep.dir=s",
+    )
+    (folder,) = [
+        path.parent for path in tmp_path.glob("s/*/results.json") if load(path)["config"]["loss"]["beta"] == 0.99
+    ]
+    job(tmp_path / "one", *overrides, *LOSS)
+    torch.testing.assert_close(state(folder), state(tmp_path / "one"))
+    train(tmp_path / "s", f"resume={folder}", "trainer.max_epochs=3")
+    assert load(folder / "results.json")["solver"]["steps"] == 3
+
+
+@pytest.mark.parametrize(
+    ("overrides", "named"),
+    [
+        ([*LOSS, "+loss.reduction=mean"], "one loss for each example"),
+        ([*LOSS, "+loss.bta=1"], "bta"),
+        ([*LOSS, "solver=exact"], "solver=gd"),
+        (["loss=torch", "loss._target_=own_parts.Gone"], "Cannot import loss._target_"),
+        (["loss=torch"], "loss._target_"),
+        (["loss=weighted", "loss.beta=2"], "loss.beta must be below 1"),
+        ([*NETWORK, "+backbone.network.flat=false"], "one row of features"),
+        ([*NETWORK, "backbone.size=2"], "backbone.size"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, capsys, overrides, named):
+    assert named in job(tmp_path / "run", *UNEVEN, *overrides, succeeds=False)
+    assert "Traceback" not in capsys.readouterr().err
+
+
+def test_a_run_from_python(tmp_path):
+    results = tm.run("dataset=digits", "loss.gamma=0.5", "logger=none")
+    (path,) = tmp_path.glob("outputs/*/*/results.json")
+    assert dict(results) == load(path) and results.config["loss"]["gamma"] == 0.5
+    assert (
+        results.test.worst_class_error
+        == job(tmp_path / "job", "dataset=digits", "loss.gamma=0.5")["test"]["worst_class_error"]
+    )
+    for arguments, named in ((["loss.gama=1"], "loss.gama"), (["backbone.rho=0"], "backbone.rho"), (["-m"], "loop")):
+        with pytest.raises(tm.InputError, match=named):
+            tm.run("logger=none", *arguments)
