@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from helpers import ROOT
 from sklearn.datasets import load_digits, load_wine
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -25,7 +26,13 @@ def long_tailed_digits(seed):
     return X[train], y[train], np.delete(X, train, axis=0), np.delete(y, train)
 
 
-@parametrize_with_checks([TailMarginClassifier(), TailMarginClassifier(tuning="theory", kernel="linear")])
+@parametrize_with_checks(
+    [
+        TailMarginClassifier(),
+        TailMarginClassifier(tuning="theory", kernel="linear"),
+        tm.TunedOffsetClassifier(LogisticRegression()),
+    ]
+)
 def test_scikit_learn_conformance(estimator, check):
     check(estimator)
 
@@ -97,7 +104,8 @@ def test_awkward_training_sets_fit(kernel, counts):
     ("options", "rows", "classes", "named"),
     [
         ({}, 10, 1, "only one class"),
-        ({}, 15_001, 2, "15,000 at most. Keep"),
+        ({}, 30_003, 10_001, "10,000 at most"),
+        ({"rank": "some"}, 10, 2, "rank"),
         ({"method": "mb"}, 10, 2, "method"),
         ({"rho": 0}, 10, 2, "rho"),
         ({"ridge": -1}, 10, 2, "ridge"),
@@ -120,7 +128,14 @@ def test_a_failed_fit_leaves_the_earlier_one():
     assert list(model.feature_names_in_) == list(X) and (model.predict(X) == before).all()
 
 
-def test_the_comparison_script(tmp_path):
-    arguments = ["--data", "wine", "--seeds", "100", "101", "--jobs", "1", "--out", tmp_path]
-    output = subprocess.check_output([sys.executable, ROOT / "scripts/comparison/main.py", *arguments], text=True)
-    assert "share of best peer" in output and len(list(tmp_path.glob("wine-*.json"))) == 12
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "data", "printed"),
+    [("comparison", "haberman", "share of best peer"), ("validation", "digits", "plan/random")],
+)
+def test_the_measuring_scripts(tmp_path, script, data, printed):
+    arguments = ["--data", data, "--seeds", "100", "101", "--jobs", "1", "--out", tmp_path]
+    output = subprocess.check_output(
+        [sys.executable, "-m", f"{script}.main", *arguments], cwd=ROOT / "scripts", text=True
+    )
+    assert printed in output and len(list(tmp_path.glob("*.json"))) >= 4

@@ -55,6 +55,7 @@ class StandIn(ThreadingHTTPServer):
             "viewer": {"id": "u", "entity": "team", "username": "user", "flags": "{}", "teams": {"edges": []}},
             "serverInfo": {"features": []},
             "project": {
+                "artifact": None,
                 "run": {"stopped": False},
                 "sweep": {"id": "s", "name": "s", "state": "RUNNING", "config": "{}", "runs": {"edges": []}},
             },

@@ -5,17 +5,21 @@ import sys
 from pathlib import Path
 
 import model
+import scale
 import solvers
 
 from tailmargin.exceptions import InputError
 
-SECTIONS = ("peers", "sweeps", "large", "auto", "simulation", "prediction")
+SECTIONS = ("peers", "sweeps", "large", "auto", "simulation", "prediction", "tuned", "rows", "classes", "forms")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--embeddings", type=Path, help="an .npz of CIFAR-10 features, in place of its pixels")
+    parser.add_argument(
+        "--sets", type=Path, default=Path(), help="the folder of the embeddings that scripts/compare uses"
+    )
     parser.add_argument(
         "--slow",
         choices=("none", "headline", "all"),
@@ -33,6 +37,10 @@ def main() -> None:
         "auto": lambda: solvers.default_fit(options.embeddings),
         "simulation": model.simulation,
         "prediction": model.prediction,
+        "tuned": lambda: scale.tuned(options.sets),
+        "rows": scale.rows,
+        "classes": scale.classes,
+        "forms": lambda: scale.forms(options.sets),
     }
     for name in options.only:
         sections[name]()

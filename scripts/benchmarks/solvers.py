@@ -157,7 +157,7 @@ def default_fit(embeddings: Path | None) -> None:
     """`TailMarginClassifier().fit` from the features, against one cross-entropy solve of the default kernel."""
     rows = []
     for name, problem in real_problems(embeddings):
-        X, K, y = problem.kernel.points, problem.K, problem.data.train.labels
+        X, K, y = problem.space.points, problem.K, problem.data.train.labels
         solve = timed(partial(tm.solve_margin, K, y, rho=1.0), 11)[0]
         fit = timed(partial(tm.TailMarginClassifier().fit, X, y), 5, 5)[0]
         rows.append([name, len(y), solve, fit, f"{fit / solve:.0f}"])

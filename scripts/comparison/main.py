@@ -1,4 +1,4 @@
-"""Compare TailMarginClassifier with what people use today. Peers' measurements are kept in --out and reused."""
+"""Compare TailMarginClassifier with what people use today. Measurements are kept in --out and reused."""
 
 import argparse
 import sys
@@ -8,101 +8,95 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from measure import measure
-from peers import PEERS
-from problems import IMAGE_SETS, PAPER_SHAPES, SHAPES, TABLES
 
+from comparison.measure import measure
+from comparison.peers import TABLE_PEERS, VECTOR_PEERS
+from comparison.problems import NAMES, shapes
 from tailmargin.checks import Array
 from tailmargin.exceptions import InputError
 from tailmargin.terminal import print_table, working
 
-METHODS = (*PEERS, "ma", "default")
-Records = dict[str, list[dict[str, Any]]]  # each method's, in the order of the seeds
+Records = dict[str, list[dict[str, Any]]]  # each method's, on one dataset
+_METRICS = ("worst_class_error", "balanced_error")
+# Peers that refit on resampled copies or pairs of classes take minutes where classes are many or pixels are.
+_QUICK_PEERS = ("probe", "class_mean", "logistic")
+_SLOW_SETS = ("cifar10", "banking77", "cifar100_embeddings")
+_FEW_SEEDS = {"cifar100_embeddings": 1}  # all of it is used, so there is one draw
 
 
-def _values(records: Records, method: str, key: str = "worst_class_error") -> Array:
-    return np.array([record[key] for record in records[method]], dtype=float)
+def _methods(name: str) -> list[str]:
+    if shapes(name) == ["table"]:
+        return [*TABLE_PEERS, "offset_boosting", "default"]
+    return [*(_QUICK_PEERS if name in _SLOW_SETS else VECTOR_PEERS), "fixed_ma", "default"]
 
 
-def _with_error(values: Array) -> str:
-    return f"{values.mean():.3f}" + (f" ± {values.std(ddof=1) / len(values) ** 0.5:.3f}" if len(values) > 1 else "")
+def _mean(records: Records, method: str, key: str) -> float:
+    return float(np.mean([record[key] for record in records[method]])) if method in records else np.nan
 
 
-def _best_peer(records: Records) -> str:
-    """Picked on the test error, which favours the peers."""
-    return min(PEERS, key=lambda peer: _values(records, peer).mean())
+def _by_seed(sets: dict[str, Records], methods: dict[str, str], key: str) -> Array:
+    """The mean over the datasets of each one's method. A dataset with fewer seeds repeats its own mean."""
+    seeds = sorted({record["seed"] for records in sets.values() for record in records["default"]})
+
+    def mean(records: list[dict[str, Any]], seed: int) -> float:
+        return float(
+            np.mean([each[key] for each in records if each["seed"] == seed] or [each[key] for each in records])
+        )
+
+    return np.array([np.mean([mean(sets[name][method], seed) for name, method in methods.items()]) for seed in seeds])
 
 
-def _shares(records: Records, method: str) -> Array:
-    """Their mean is the ratio of the mean errors, and their spread is that ratio's, to first order."""
-    ours, theirs = _values(records, method), _values(records, _best_peer(records))
-    ratio = ours.mean() / theirs.mean()
-    return ratio + (ours - ratio * theirs) / theirs.mean()
+def _share(sets: dict[str, Records], ours: str, peers: dict[str, str]) -> str:
+    """The ratio of the mean worst-class errors, with its standard error over seeds to first order."""
+    top, bottom = (_by_seed(sets, methods, _METRICS[0]) for methods in (dict.fromkeys(sets, ours), peers))
+    ratio = top.mean() / bottom.mean()
+    error = np.std((top - ratio * bottom) / bottom.mean(), ddof=1) / len(top) ** 0.5 if len(top) > 1 else np.nan
+    return f"{ratio:.3f} ± {error:.3f}"
 
 
-def _summary(group: list[Records]) -> list[Any]:
-    shares = [
-        _with_error(np.mean([_shares(records, method) for records in group], axis=0)) for method in ("default", "ma")
-    ]
-    balanced = np.mean(
-        [
-            [_values(records, method, "balanced_error").mean() for method in ("default", _best_peer(records))]
-            for records in group
-        ],
-        axis=0,
-    )
-    misses, covered = [], []
-    for records in group:
-        errors, interval = _values(records, "default", "class_error"), _values(records, "default", "interval")
-        misses += list(np.abs(_values(records, "default", "estimate") - errors).ravel())
-        covered += list(((interval[..., 0] <= errors) & (errors <= interval[..., 1])).ravel())
-    return [*shares, *balanced, np.mean(misses), np.mean(covered)]
+def report(sets: dict[str, Records], peers: tuple[str, ...], single: bool) -> None:
+    """The best peer is picked on test error, which favours the peers: a `single` one, or one for each dataset."""
+    methods = list(dict.fromkeys(method for records in sets.values() for method in (*peers, *records)))
+    for key in (*_METRICS, "seconds"):
+        rows = {name: [_mean(records, method, key) for method in methods] for name, records in sets.items()}
+        rows["mean"] = np.mean(list(rows.values()), axis=0).tolist()
+        print(f"\n{key}")
+        print_table(
+            ["data", *methods], [[name, *row] for name, row in rows.items() if key != "seconds" or name == "mean"]
+        )
 
+    def best(among: list[Records]) -> str:
+        return peers[int(np.nanargmin([np.mean([_mean(each, peer, _METRICS[0]) for each in among]) for peer in peers]))]
 
-def report(cases: dict[tuple[str, str], Records]) -> None:
-    print("Worst-class test error, with its standard error over seeds:")
+    chosen = {name: best(list(sets.values()) if single else [records]) for name, records in sets.items()}
+    print(f"\nThe default's share of best peer's worst-class error: {_share(sets, 'default', chosen)}")
+    if single:
+        print(
+            f"Offsets on boosting, against boosting: {_share(sets, 'offset_boosting', dict.fromkeys(sets, 'boosting'))}"
+        )
+    rows = {}
+    for name, records in sets.items():
+        pairs = [(record["predicted"], np.array(record["class_error"])) for record in records["default"]]
+        misses = np.mean([np.abs(said["class_error"] - true).mean() for said, true in pairs])
+        inside = np.mean(
+            [np.mean([low <= e <= high for (low, high), e in zip(said["interval"], true)]) for said, true in pairs]
+        )
+        bias = np.mean([said["balanced_error"] - true.mean() for said, true in pairs])
+        rows[name] = [misses, bias, inside, _mean(records, "default", "calibration_error")]
+    rows["mean"] = np.mean(list(rows.values()), axis=0).tolist()
     print_table(
-        ["data", "shape", *METHODS, "share of best peer"],
-        [
-            [
-                *case,
-                *(_with_error(_values(records, method)) for method in METHODS),
-                _with_error(_shares(records, "default")),
-            ]
-            for case, records in cases.items()
-        ],
-        left=(0, 1),
-    )
-    groups = defaultdict(list)
-    for (_, shape), records in cases.items():
-        groups[
-            "paper's profiles" if shape in PAPER_SHAPES else "tables" if shape == "table" else "other shapes"
-        ].append(records)
-    print()
-    print_table(
-        ["problems", "default's share", "fixed MA's", "balanced error", "best peer's", "estimate's miss", "coverage"],
-        [[name, *_summary(group)] for name, group in {**groups, "all": list(cases.values())}.items()],
-    )
-    print("\nMean seconds of one core for a fit, tuning included:")
-    print_table(
-        ["problems", *METHODS],
-        [
-            [
-                name,
-                *(f"{np.mean([_values(records, method, 'seconds') for records in group]):.2f}" for method in METHODS),
-            ]
-            for name, group in groups.items()
-        ],
+        ["data", "estimate's miss", "bias", "coverage", "calibration error"],
+        [[name, *row] for name, row in rows.items()],
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/compare", description=__doc__)
-    parser.add_argument("--embeddings", type=Path, help="an .npz of CIFAR-10 features, in place of its pixels")
-    parser.add_argument("--data", nargs="+", choices=(*IMAGE_SETS, *TABLES), default=(*IMAGE_SETS, *TABLES))
-    parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES))
+    parser.add_argument("--embeddings", type=Path, default=Path(), help="the folder of the three .npz files")
+    parser.add_argument("--data", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--methods", nargs="+", help="measure only these, and print no report")
     parser.add_argument(
-        "--seeds", nargs="+", type=int, default=range(10), help="default: 0 to 9; develop on 100 and above"
+        "--seeds", nargs="+", type=int, default=range(5), help="default: 0 to 4; develop on 100 and above"
     )
     parser.add_argument("--out", type=Path, default=Path("outputs/comparison"))
     parser.add_argument("--jobs", type=int, default=-1, help="fits at once (default: one for each core)")
@@ -110,19 +104,21 @@ def main() -> None:
     tasks = [
         (name, shape, seed, method)
         for name in options.data
-        for shape in (["table"] if name in TABLES else options.shapes)
-        for seed in options.seeds
-        for method in METHODS
+        for shape in shapes(name)
+        for seed in options.seeds[: _FEW_SEEDS.get(name)]
+        for method in _methods(name)
+        if method in (options.methods or [method])
     ]
-    cases: dict[tuple[str, str], Records] = defaultdict(lambda: defaultdict(list))
+    found: dict[bool, dict[str, Records]] = defaultdict(lambda: defaultdict(dict))
     with working("Fitting") as show:
         records = Parallel(options.jobs, return_as="generator")(
             delayed(measure)(*task, options.embeddings, options.out) for task in tasks
         )
         for done, record in enumerate(records, start=1):
-            cases[record["data"], record["shape"]][record["method"]].append(record)
+            found[record["shape"] == "table"][record["data"]].setdefault(record["method"], []).append(record)
             show(f"{done} of {len(tasks)}")
-    report(cases)
+    for tables, sets in () if options.methods else found.items():
+        report(sets, TABLE_PEERS if tables else VECTOR_PEERS, single=tables)
 
 
 if __name__ == "__main__":

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-import tailmargin as tm
-from tailmargin.auto.search import spread
+from tailmargin.auto import search
 from tailmargin.checks import Array
 from tailmargin.data.profiles import profile_counts
 from tailmargin.margin.kernels import Kernel, median_distance
 from tailmargin.margin.repeats import first_copies
-from tailmargin.theory.leave_one_out import leave_one_out
+from tailmargin.margin.space import Space
 from tailmargin.theory.measured import KernelSummary
 from tailmargin.theory.rules import counts_rule
 from validation.sets import draw
@@ -54,21 +53,22 @@ def measure(name: str, folder: Path, seed: int) -> list[dict[str, Any]]:
 def _sweep(name: str, folder: Path, counts: Array, seed: int, backbone: str) -> list[dict[str, Any]]:
     problem = draw(name, folder, counts, seed)
     X, y, counts = problem.X, problem.y, np.bincount(problem.y)
-    kernel = Kernel(X, median_distance(X) / 2 if backbone.startswith("rbf") else None)
-    K, K_test = kernel.train(), np.concatenate(list(kernel.test_blocks(problem.X_test)))
-    rho, ridge = (1.0, 0.0) if backbone == "rbf" else (np.inf, 0.1 * spread(K))
+    space = Space(X, y, median_distance(X) / 2 if backbone.startswith("rbf") else None)
+    K, K_test = space.matrix, np.concatenate(list(Kernel(X, space.width).test_blocks(problem.X_test)))
+    rho, ridge = (1.0, 0.0) if backbone == "rbf" else (np.inf, 0.1 * space.spread)
     summary, records = KernelSummary.of_kernel(K, y), []
     for method, gamma in _SETTINGS:
         adjustment, start = counts_rule(counts, method, gamma), time.process_time()
         if method not in ("la", "ma_la"):
-            fit = tm.solve_margin(K, y, adjustment, rho, ridge)
+            margin = space.problem(ridge)
+            fit = margin.solve(adjustment, rho, 1e-6 if len(y) < 5000 else 1e-4)
             solving = time.process_time() - start
-            held_out = leave_one_out(K, y, fit, adjustment, rho, ridge, first_copies(X, y))
+            held_out = search.held_out(margin, fit, adjustment, rho, first_copies(X, y))
         predicted = held_out.errors(adjustment.offsets).to_dict()
         solves = None if method in ("la", "ma_la") else (time.process_time() - start) / solving
         records.append(
             {
-                "measured": problem.errors((K_test @ fit.coef + fit.bias - adjustment.offsets).argmax(axis=1)),
+                "measured": problem.errors((K_test @ fit.weights + fit.bias - adjustment.offsets).argmax(axis=1)),
                 "tested": np.bincount(problem.y_test),
                 "predicted": predicted,
                 "class_means": summary.predict(adjustment, rho, ridge).to_dict(),

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +24,9 @@ _MOST_TRAINED, _MOST_TESTED = 1000, 500
 
 @dataclass(frozen=True)
 class Problem:
-    X: Array
+    X: Any
     y: Array
-    X_test: Array
+    X_test: Any
     y_test: Array
 
     def first(self, counts: Array) -> "Problem":

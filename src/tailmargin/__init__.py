@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from tailmargin.theory.predict import predict_errors
     from tailmargin.theory.simulate import simulate_errors
     from tailmargin.theory.tuning import tune
+    from tailmargin.tuned_offsets import TunedOffsetClassifier
 
 __all__ = [
     "Adjustment",
@@ -29,6 +30,7 @@ __all__ = [
     "Mixture",
     "NotSeparableError",
     "TailMarginClassifier",
+    "TunedOffsetClassifier",
     "forecast_errors",
     "plan_labels",
     "predict_errors",
@@ -50,6 +52,7 @@ _MODULES = {
     "theory.predict": ["predict_errors"],
     "theory.simulate": ["simulate_errors"],
     "theory.tuning": ["tune"],
+    "tuned_offsets": ["TunedOffsetClassifier"],
 }
 
 

@@ -68,18 +68,28 @@ def _parser() -> argparse.ArgumentParser:
         help="the class subsets to fine-tune on",
     )
 
-    fit = command("fit", "train on a table of your own features")
+    fit = command("fit", "train on a table of your own")
     fit.add_argument("table", type=Path, metavar="TABLE", help="CSV, TSV, Excel, Parquet or .npz")
     fit.add_argument("--out", type=Path, required=True, metavar="MODEL")
 
     predict = command("predict", "write the predicted labels as CSV to standard output")
     predict.add_argument("model", type=Path, metavar="MODEL")
     predict.add_argument("table", type=Path, metavar="TABLE")
+    predict.add_argument("--probabilities", action="store_true", help="add each class's, if all were equally common")
+    predict.add_argument(
+        "--keep", nargs="+", default=[], metavar="COLUMN", help="columns to carry through, such as an id"
+    )
 
     for each in (advise, fit):
         each.add_argument("--label", metavar="COLUMN", help="the column of class labels")
         each.add_argument(
             "--ignore", nargs="+", default=[], metavar="COLUMN", help="columns that are not features, such as an id"
+        )
+        each.add_argument(
+            "--group", metavar="COLUMN", help="rows that share this, such as a patient, are held out together"
+        )
+        each.add_argument(
+            "--rank", default="auto", help="full for the exact kernel, or low or a number of landmarks for less"
         )
         each.add_argument("--kernel", choices=("rbf", "linear"), default="rbf")
         each.add_argument(
@@ -88,7 +98,7 @@ def _parser() -> argparse.ArgumentParser:
             default="auto",
             help="whether to standardise the columns (default: if their scales differ)",
         )
-        each.add_argument("--objective", choices=OBJECTIVES, default=OBJECTIVES[0])
+        each.add_argument("--objective", choices=(*OBJECTIVES, "minimax"), default=OBJECTIVES[0])
     for each in (advise, evaluate):
         each.add_argument("--json", action="store_true", help="print JSON for scripts")
     for each in (advise, fit, predict):
@@ -96,6 +106,9 @@ def _parser() -> argparse.ArgumentParser:
             "--encoding", help="of a text table, such as cp1251, if it is not Unicode or Western European"
         )
         each.add_argument("--decimal", choices=(".", ","), help="the decimal mark, if the table leaves it in doubt")
+        each.add_argument(
+            "--dates", choices=("dmy", "mdy"), help="how to read 01/02/2024, if the table leaves it in doubt"
+        )
         each.add_argument("--sheet", help="the sheet of an Excel file that has several")
     return parser
 

@@ -70,9 +70,9 @@ def check_version(path: Path, found: Any, version: int) -> None:
         )
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any], version: int) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, Any], version: int, compressed: bool = False) -> None:
     with atomic(path) as partial, partial.open("wb") as file:
-        np.savez(file, format_version=version, **arrays)
+        (np.savez_compressed if compressed else np.savez)(file, format_version=version, **arrays)
 
 
 def read_arrays(

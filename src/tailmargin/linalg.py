@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas, cho_factor, cholesky, lapack
 from threadpoolctl import ThreadpoolController
 
@@ -21,6 +22,14 @@ def matmul(a: Array, b: Array) -> Array:
     gemm = blas.sgemm if a.dtype == b.dtype == np.float32 else blas.dgemm
     flip_a, flip_b = a.flags.f_contiguous, b.flags.f_contiguous
     return gemm(1.0, b if flip_b else b.T, a if flip_a else a.T, trans_a=flip_b, trans_b=flip_a).T
+
+
+def product(a: Any, b: Any) -> Array:
+    """`a @ b` as a dense array, where either may be sparse."""
+    if not sparse.issparse(a) and not sparse.issparse(b):
+        return matmul(a, b)
+    result = a @ b
+    return result.toarray() if sparse.issparse(result) else np.asarray(result)
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:

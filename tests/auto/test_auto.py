@@ -8,9 +8,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import binomtest, norm
 
 import tailmargin as tm
-from tailmargin.auto.offsets import ExpectedCost
+from tailmargin.auto.offsets import GOALS, ExpectedCost
 from tailmargin.auto.scaling import column_scales
-from tailmargin.errors import OBJECTIVES
 from tailmargin.launch.python import evaluate
 from tailmargin.margin import held_out
 from tailmargin.margin.factor import KernelFactor
@@ -48,10 +47,11 @@ def test_a_lone_example_gets_the_scores_of_its_classmates():
     assert scores[-1] == pytest.approx((mates @ X.T @ tm.solve_margin(X @ X.T, y, plain).coef).mean(axis=0), abs=0.04)
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES)
-def test_the_gradient_of_the_expected_cost(objective):
-    cost = ExpectedCost(*gaussian_scores([60, 20, 4], [2, 1, 1], 0), objective)
-    offsets = np.array([0.3, 0.0, -0.2])
+@pytest.mark.parametrize("objective", GOALS)
+@pytest.mark.parametrize("classes", [3, 30])
+def test_the_gradient_of_the_expected_cost(objective, classes):
+    cost = ExpectedCost(*gaussian_scores([60, 20, 4] * (classes // 3), [2, 1, 1] * (classes // 3), 0), objective)
+    offsets = np.tile([0.3, 0.0, -0.2], classes // 3)
     assert cost._cost(offsets)[1] == pytest.approx(approx_fprime(offsets, lambda o: cost._cost(o)[0]), abs=1e-4)
 
 

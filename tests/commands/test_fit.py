@@ -67,7 +67,7 @@ def test_every_way_of_saving_gives_the_clean_result(tmp_path, capsys, name):
 
 @pytest.mark.parametrize("kernel", ["rbf", "linear"])
 def test_predict_is_the_estimator_and_matches_columns_by_name(capsys, kernel):
-    assert fit("clean.csv", "--kernel", kernel)["format_version"] == 1
+    assert fit("clean.csv", "--kernel", kernel)["format_version"] == 2
     assert "expected error" in capsys.readouterr().out
     FRAME[["z", "net income", "größe"]].assign(note="x").to_csv("new.csv", index=False)
     rows = FRAME.drop(columns="kind")
@@ -117,9 +117,11 @@ def test_a_formula_stays_text(capsys):
         ("", "is empty"),
         ("a,kind\n", "no rows"),
         ("a,kind\n1,x\n2,x\n", "only one class"),
-        ("a,b,kind\n1,2,x\n\n2,,y\n", "row 4, column 'b': the value is missing"),
-        ("a,kind\n1,x\nn/a,y\n", "row 3, column 'a': 'n/a'"),
-        ("a,kind\n1,x\n2,\n", "row 3, column 'kind'"),
+        ("a,b,kind\n1,2,x\n\n2,inf,y\n", "row 4, column 'b': 'inf'"),
+        ("a,kind\n1,x\nlots,y\n3,y\n", "row 3, column 'a': 'lots'"),
+        ("a,kind\n1,\n2,\n", "'kind' of bad.csv is empty"),
+        ("a,kind\n01/02/2024,x\n03/04/2024,y\n", "--dates"),
+        ("a,kind\n2024-01-02,x\n2024-02-30,y\n", "row 3, column 'a'"),
         ("a,knid\n1,x\n2,y\n", "'knid'"),
         ("a,a,kind\n1,1,x\n2,1,y\n", "2 columns named 'a'"),
         ("a;kind\n1.234;x\n987;y\n", "--decimal"),
@@ -163,7 +165,7 @@ def test_damaged_and_newer_models(tmp_path, capsys):
     arrays = fit()
     (tmp_path / "cut.npz").write_bytes((tmp_path / "model").read_bytes()[:900])
     np.savez("short.npz", **{**arrays, "weights": arrays["weights"][1:]})
-    np.savez("newer.npz", **{**arrays, "format_version": 2})
+    np.savez("newer.npz", **{**arrays, "format_version": 3})
     for name, named in (
         ("cut.npz", "truncated"),
         ("short.npz", "damaged"),

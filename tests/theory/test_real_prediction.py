@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import beta, norm
 
 import tailmargin as tm
-from tailmargin.margin.cavity import cavity_scores
+from tailmargin.margin.problems import KernelProblem, solution_of
 from tailmargin.margin.repeats import first_copies
 from tailmargin.report.write import write_report
 from tailmargin.theory.estimate import EstimatedErrors, HeldOut
@@ -23,6 +23,10 @@ def blobs(counts, dim, seed=0, signal=2.5):
 def features(path, X, y, X_test=None, y_test=None):
     np.savez(path, X_train=X, y_train=y, X_test=X if X_test is None else X_test, y_test=y if y_test is None else y_test)
     return ["dataset=features", f"dataset.path={path}"]
+
+
+def cavity_scores(K, y, fit, temperatures, rho, ridge, first):
+    return KernelProblem(K, y, ridge).leave_one_out(solution_of(fit), temperatures, rho, first)
 
 
 def centred(scores):

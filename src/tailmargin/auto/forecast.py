@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from tailmargin.auto.fitting import Tuning
 from tailmargin.checks import Array
+from tailmargin.sampling import drawn
 from tailmargin.theory.estimate import EstimatedErrors, scarcity, trials_of
 from tailmargin.theory.evidence import Evidence, probit
 
@@ -30,7 +31,8 @@ class Forecast:
 
     @classmethod
     def of(cls, tuning: Tuning) -> "Forecast":
-        level = tuning.held_out.errors(tuning.held_out.level).class_error
+        held_out = tuning.verdict.held_out
+        level = held_out.errors(held_out.level).class_error
         # The measured slope is noisy. It is steadied by the usual one, which grows with the distance from guessing.
         learnt = max(float(probit(np.array(1 - 1 / len(level))) - probit(level.mean())), 0.0)
         return cls(tuning.errors, level, 0.7 * max(_thinned_slope(tuning), 0.0) + 0.35 * learnt)
@@ -81,18 +83,18 @@ class Forecast:
 
 def _thinned_slope(tuning: Tuning) -> float:
     """From training again on a half and a quarter of each class, and testing on the rest."""
+    if tuning.groups is not None:
+        return 0.0  # rows drawn at random would part the groups
     labels, counts = tuning.labels, np.bincount(tuning.labels)
     rng = np.random.default_rng(tuning.options.seed)
     if (counts > 2).sum() < 2:
         return 0.0
-    sizes, errors = [np.maximum(0.8 * counts, 1)], [_balanced_error(tuning.choice.scores, labels, counts)]
+    sizes, errors = [np.maximum(counts - 1, 1)], [_balanced_error(tuning.best.verdict.held_out.scores, labels, counts)]
     for share in (0.5, 0.25):
         sizes.append(np.minimum(np.maximum((counts * share).round(), 2), counts))
         found = []
         for _ in range(_REPEATS if len(labels) < 2000 else 2):
-            order = np.lexsort((rng.random(len(labels)), labels))
-            kept = np.empty(len(labels), dtype=bool)
-            kept[order] = np.arange(len(labels)) - (counts.cumsum() - counts)[labels[order]] < sizes[-1][labels[order]]
+            kept = drawn(labels, sizes[-1], rng)
             found.append(_balanced_error(tuning.scores_of_the_rest(kept), labels[~kept], counts))
         errors.append(float(np.mean(found)))
     x = np.array([scarcity(each).mean() for each in sizes])

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from tailmargin.auto import search
 from tailmargin.auto.fitting import Tuning
-from tailmargin.margin.solver import MarginSolver
 from tailmargin.theory.estimate import EstimatedErrors
-from tailmargin.theory.leave_one_out import leave_one_out
 from tailmargin.theory.rules import counts_rule
 
 _TAUS = np.arange(1, 13) / 4
@@ -18,14 +17,13 @@ Predicted = tuple[dict[str, Any], EstimatedErrors]
 
 def predict_methods(tuning: Tuning) -> list[Predicted]:
     """Each method's best strength under the paper's rule, and `auto`, best first. All use auto's kernel."""
-    labels, choice = tuning.labels, tuning.choice
-    K, counts = tuning.gram(choice.setting.width), np.bincount(labels)
-    solver = MarginSolver(K, labels, choice.ridge)
+    problem, counts = tuning.best.space.problem(tuning.best.ridge, warm_start=True), np.bincount(tuning.labels)
     found: list[Predicted] = [({"method": "auto"}, tuning.errors)]
     for method, gamma in ((method, gamma) for method, gammas in _GAMMAS.items() for gamma in gammas):
+        tuning.progress(f"{method} at gamma {gamma:g}")
         adjustment = counts_rule(counts, method, gamma)
-        fit = solver.solve(adjustment, tuning.rho, tol=1e-4)
-        held_out = leave_one_out(K, labels, fit, adjustment, tuning.rho, choice.ridge, np.arange(len(labels)))
+        solution = problem.solve(adjustment, tuning.rho, 1e-3)
+        held_out = search.held_out(problem, solution, adjustment, tuning.rho, groups=tuning.groups)
         strength = {"gamma": gamma} if gamma else {}
         found.append(({"method": method if gamma else "ce", **strength}, held_out.errors(adjustment.offsets)))
         if method == "ma" and gamma < 1:
@@ -38,6 +36,8 @@ def predict_methods(tuning: Tuning) -> list[Predicted]:
                 for tau in _TAUS
             ]
     best: dict[str, Predicted] = {}
-    for entry in sorted(found, key=lambda entry: entry[1].cost(tuning.options.objective)):
+    for entry in sorted(
+        found, key=lambda entry: entry[1].cost(tuning.options.objective.replace("minimax", "worst_class_error"))
+    ):
         best.setdefault(entry[0]["method"], entry)
     return list(best.values())

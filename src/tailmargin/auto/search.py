@@ -1,20 +1,22 @@
-"""Choose the method, its strength, the kernel width and the ridge by cross-validation."""
+"""Choose the strength, the kernel width and the ridge by held-out scores."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.auto.offsets import ExpectedCost
+from tailmargin.auto.folds import group_counts, group_folds
+from tailmargin.auto.offsets import ExpectedCost, cost_of
 from tailmargin.checks import Array
-from tailmargin.margin.factor import KernelFactor
-from tailmargin.margin.held_out import held_out_scores
-from tailmargin.theory.rules import WITH_OFFSETS, standard_rule
+from tailmargin.margin.features import Solution
+from tailmargin.margin.problems import MarginProblem, Progress
+from tailmargin.margin.repeats import distinct
+from tailmargin.theory.estimate import EstimatedErrors, HeldOut
 
-_FOLDS = 5
-_GAIN = 0.04  # the share of the expected cost that a change must save, since small savings are mostly noise
+_GAIN = 0.03  # the share of the expected cost that a change must save, since small savings are mostly noise
 
 
 @dataclass(frozen=True)
@@ -27,104 +29,85 @@ class Setting:
     softness: float
 
 
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """`scores` are the held-out ones, before offsets, and `cost` is the objective expected from them."""
-
-    setting: Setting
-    ridge: float
-    adjustment: Adjustment
-    scores: Array
-    cost: float
-
-    def to_dict(self) -> dict[str, Any]:
-        setting = self.setting
-        return {"method": setting.method, "gamma": setting.gamma, "width": setting.width, "ridge": self.ridge}
-
-
 def describe(settings: dict[str, Any]) -> str:
-    numbers = [f"{key} {settings[key]:.3g}" for key in ("gamma", "width", "ridge") if settings[key] is not None]
-    return f"{settings['method']} with {', '.join(numbers)}"
-
-
-def spread(K: Array) -> float:
-    """The points' variance in the kernel's feature space."""
-    size = float(np.diag(K).mean())
-    variance = size - float(K.mean())
-    return variance if variance > 1e-9 * size else size or 1.0
-
-
-def cross_validate(
-    kernel: KernelFactor, labels: Array, rule: Callable[[Array], Adjustment], rho: float, seed: int
-) -> Array:
-    """Held-out scores from stratified folds, or NaN if no class has two examples. `rule` takes class sizes."""
-    order = np.random.default_rng(seed).permutation(np.flatnonzero(np.bincount(labels)[labels] > 1))
-    count, folds = min(_FOLDS, len(order)), np.full(len(labels), -1)
-    if not count:
-        return np.full((len(labels), len(labels)), np.nan)
-    folds[order[np.argsort(labels[order], kind="stable")]] = np.arange(len(order)) % count
-    # Sizes are scaled back up, so that the folds' margins are in the units of the final model's.
-    adjustments = [rule(np.bincount(labels[folds != fold]) * count / (count - 1)) for fold in range(count)]
-    return held_out_scores(kernel, labels, folds, adjustments, rho)
+    parts = [f"{key} {settings[key]:.3g}" for key in ("gamma", "width", "ridge") if settings[key] is not None]
+    parts += [f"a kernel of rank {settings['rank']:,}"] if settings.get("rank") else []
+    parts += [f"{settings['trees']:.0%} trees"] if settings.get("trees") else []
+    return f"{settings['method']} with {', '.join(parts)}"
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    """`kernel` gives the Gram matrix at a width, and should keep the last one.
+class Verdict:
+    """What held-out scores say of a model. Its `offsets` are chosen by them, unless they are `given`."""
 
-    `widths` are those to try, the default first. `method` is one of `METHODS`, or auto.
-    A `ridge` of None is chosen too.
-    """
-
-    kernel: Callable[[float | None], Array]
-    widths: tuple[float | None, ...]
-    labels: Array
-    method: str
-    ridge: float | None
-    rho: float
+    held_out: HeldOut
     objective: str
-    seed: int
+    given: Array | None = None
 
-    def run(self) -> Choice:
-        """Start from the theory's rule, try one change at a time, and keep those that clearly help."""
-        method = "ma" if self.method == "auto" else self.method
-        gamma = {"ce": 0.0, "la": 0.0, "ma_la": 0.5}.get(method, 1.0)
-        best = self._trial(Setting(method, gamma, self.widths[0], 0.3))
-        if self.method == "auto" and len(self.labels) > self.labels.max() + 1:
-            # With offsets to place the boundaries, margins need only even out the noise, which takes half the strength.
-            offered = self._trial(replace(best.setting, method="ma_la", gamma=0.5))
-            best = offered if offered.cost < best.cost * (1 + _GAIN) else best
-        for field in ("gamma", "width", "softness"):
-            for setting in self._neighbours(best.setting, field):
-                if (offered := self._trial(setting)).cost < best.cost * (1 - _GAIN):
-                    best = offered
-        return best
+    @cached_property
+    def _expected(self) -> ExpectedCost | None:
+        chooses = self.given is None and not self.held_out.unknown
+        return ExpectedCost(self.held_out.scores, self.held_out.labels, self.objective) if chooses else None
 
-    def _neighbours(self, setting: Setting, field: str) -> Iterator[Setting]:
-        if field == "width":
-            yield from (replace(setting, width=width) for width in self.widths[1:])
-        elif field == "softness" and self.ridge is None:
-            yield from (replace(setting, softness=softness) for softness in (3.0, 0.03))
-        elif field == "gamma" and setting.method not in ("ce", "la"):
-            gammas = (0.25, 0.75) if setting.method == "ma_la" else (0.75, 0.5, 0.25, 0.0, 1.25)
-            yield from (replace(setting, gamma=gamma) for gamma in gammas)
+    @cached_property
+    def offsets(self) -> Array:
+        if self._expected is not None:
+            return self._expected.best_offsets()
+        return np.zeros(len(self.held_out.counts)) if self.given is None else self.given
 
-    def _trial(self, setting: Setting) -> Choice:
-        K, labels = self.kernel(setting.width), self.labels
-        ridge = setting.softness * spread(K) if self.ridge is None else self.ridge
+    @property
+    def hopeless(self) -> Array:
+        return np.flatnonzero([] if self._expected is None else self._expected.hopeless)
 
-        def rule(counts: Array) -> Adjustment:
-            return standard_rule(counts, setting.method, setting.gamma, tau=0.0)
+    @cached_property
+    def errors(self) -> EstimatedErrors:
+        return self.held_out.errors(self.offsets)
 
-        adjustment = rule(np.bincount(labels))
-        scores = cross_validate(KernelFactor(K, ridge), labels, rule, self.rho, self.seed)
-        if np.isnan(scores).all():
-            return Choice(setting, ridge, adjustment, scores, 1.0)
-        expected = ExpectedCost(scores, labels, self.objective)
-        if setting.method in WITH_OFFSETS:
-            adjustment = Adjustment(adjustment.margins, offsets=expected.best_offsets())
-        return Choice(setting, ridge, adjustment, scores, expected.at(adjustment.offsets))
+    def beats(self, other: "Verdict") -> bool:
+        return cost_of(self.errors, self.objective) < cost_of(other.errors, self.objective) * (1 - _GAIN)
 
 
-def rbf_widths(median_distance: float) -> tuple[float, ...]:
-    return median_distance / 2, median_distance, median_distance / 3
+def held_out(
+    problem: MarginProblem,
+    solution: Solution,
+    adjustment: Adjustment,
+    rho: float,
+    first: Array | None = None,
+    groups: Array | None = None,
+    seed: int = 0,
+) -> HeldOut:
+    """By the cavity where it applies, and else by folds. Copies of a row, which `first` marks, count once."""
+    labels = problem.labels
+    first = np.arange(len(labels)) if first is None else first
+    kept = slice(None) if distinct(first).all() else distinct(first)
+    if groups is None and problem.has_cavity(solution):
+        return HeldOut(problem.leave_one_out(solution, adjustment.temperatures, rho, first)[kept], labels[kept])
+    units = np.unique(first if groups is None else groups, return_inverse=True)[1]
+    folds = group_folds(labels, units, seed)
+    if folds.max() < 0:
+        return HeldOut(problem.scores(solution)[kept], labels[kept], independent=np.ones(labels.max() + 1))
+    scores = problem.by_folds(folds, [adjustment] * (folds.max() + 1), rho)
+    # Folds train on four fifths of the data, so the model does a little better than they do.
+    independent = np.where(np.bincount(labels, folds >= 0) > 0, group_counts(labels, units), 1)
+    return HeldOut(scores[kept], labels[kept], 0.05, independent)
+
+
+def search(
+    judge: Callable[[Setting], Verdict], start: Setting, ladders: dict[str, list[list[Any]]], progress: Progress
+) -> Setting:
+    """Try one change at a time, and keep those that clearly help.
+
+    A field's ladders each lead away from the start. One is left at the first rung that does not help, and once one has
+    helped the others are not tried.
+    """
+    best, verdict = start, None
+    for field, choices in ladders.items():
+        before = best
+        for ladder in choices:
+            for value in ladder if best is before else ():
+                progress(f"trying {field} {value:.3g}")
+                verdict = verdict or judge(best)
+                if not (offered := judge(replace(best, **{field: value}))).beats(verdict):
+                    break
+                best, verdict = replace(best, **{field: value}), offered
+    return best

@@ -12,7 +12,9 @@ def main(options: Namespace) -> None:
         raise InputError(f"--target must be an error rate from 1e-5 up to 1, such as 0.1; got {options.target:g}.")
     if not on_table and not (options.counts and options.signals):
         raise InputError("Give a TABLE with --label, or describe the paper's model with --counts and --signals.")
-    for name in ("counts", "signals", "dim", "rho") if on_table else ("label", "budget", "ignore", "plot"):
+    for name in ("counts", "signals", "dim", "rho") if on_table else ("label", "budget", "ignore", "plot", "group"):
         if getattr(options, name) not in (None, []):
             raise InputError(f"--{name} {'does not apply to' if on_table else 'needs'} a TABLE. Leave it out.")
+    if not on_table and options.objective == "minimax":  # on the paper's model the two are one
+        options.objective = "worst_class_error"
     import_module(f"tailmargin.commands.advise_{'table' if on_table else 'mixture'}").main(options)

@@ -24,8 +24,8 @@ def main(options: Namespace) -> None:
     if picture.suffix != ".png":
         raise InputError(f"--plot must name a .png file, got {picture}.")
     examples, model = read_examples(options), classifier(options)
-    with working("Predicting every method"):
-        tuning = model._fit(examples.X, examples.y)
+    with working("Predicting every method") as progress:
+        tuning = model._fit(examples.X, examples.y, examples.groups, progress)
         methods, forecast = predict_methods(tuning), Forecast.of(tuning)
     answer: dict[str, Any] = {
         "format_version": 1,

@@ -52,12 +52,12 @@ def from_arrays(arrays: Mapping[str, Any], source: str) -> Dataset:
     return Dataset(names, Split.of(X_train, labels[0]), Split.of(X_test, labels[1]))
 
 
-def feature_matrix(values: Any, name: str) -> Array:
+def feature_matrix(values: Any, name: str, gaps: bool = False) -> Array:
     X = np.asarray(values)
     if X.dtype.kind not in "biuf" or X.ndim < 2 or not X.size:
         raise InputError(f"{name} must hold numbers, one row for each example; got {X.dtype} of shape {X.shape}.")
     X = X.reshape(len(X), -1).astype(np.result_type(X.dtype, np.float32), copy=False)
-    if not np.isfinite(X).all():
+    if not gaps and not np.isfinite(X).all():
         row, column = np.argwhere(~np.isfinite(X))[0]
         raise InputError(
             f"{name} is {'NaN' if np.isnan(X[row, column]) else 'infinite'} at row {row}, column {column} "

@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets write them: either decimal mark, thousands separators, a typographic minus."""
+"""Numbers as spreadsheets write them: either decimal mark, thousands separators, a typographic minus, a currency."""
 
 import math
 import re
@@ -11,6 +11,7 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 
 
 def _tidy(text: str) -> str:
+    text = text.strip().strip("$€£¥%").replace("-$", "-")
     return re.sub(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))", "", text.strip().replace("\u2212", "-"))
 
 

@@ -2,16 +2,20 @@
 
 import codecs
 import csv
+import gzip
 import io
 import re
 import warnings
+import zlib
 from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from tailmargin.exceptions import InputError
 
-Rows = list[tuple[int, list[Any]]]  # each with its row number in the file
+Row = tuple[int, list[Any]]  # with its number in the file
 _END = "end"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,70 +26,98 @@ _MARKS = (
 )
 
 
-def text_rows(path: Path, encoding: str | None) -> tuple[Rows, str]:
-    """The rows, and the separator."""
-    text = _decode(path, encoding).replace("\ufeff", "").rstrip("\x1a\x00")
-    declared = re.match(r'"?sep=(.)"?[\r\n]', text)
-
-    def parse(separator: str, source: str) -> Rows:
-        reader = csv.reader(io.StringIO(source, newline=""), delimiter=separator, skipinitialspace=separator != "\t")
-        return [(reader.line_num, list(cells)) for cells in reader]
+def text_rows(path: Path, encoding: str | None) -> tuple[Iterator[Row], str]:
+    """The rows, read as they are asked for, and the separator."""
+    lines = _lines(path, _encoding(path, encoding))
+    head = list(islice(lines, 400))
+    declared = re.match(r'"?sep=(.)"?[\r\n]', head[0]) if head else None
 
     def regularity(separator: str) -> int:
         """How many of the first rows agree on a width. On a tie the comma loses, since it may be the decimal mark."""
-        widths = Counter(len(cells) for _, cells in parse(separator, text[:1_000_000])[:200] if len(cells) > 1)
+        widths = Counter(len(cells) for _, cells in islice(_parsed(path, head, separator), 200) if len(cells) > 1)
         return max(widths.values(), default=0)
 
+    separator = declared[1] if declared else max("\t;|,", key=regularity)
+    # The reader lets an open quotation run to the end of the file, and then it takes this last line with it.
+    rows = _parsed(path, chain(head, lines, ["\n", _END]), separator)
+    return islice(_with_closed_quotes(path, rows, separator), bool(declared), None), separator
+
+
+def _parsed(path: Path, lines: Iterable[str], separator: str) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
     try:
-        separator = declared[1] if declared else max("\t;|,", key=regularity)
-        # The reader lets an open quotation run to the end of the file, and then it takes this last line with it.
-        rows = parse(separator, f"{text}\n{_END}")
+        yield from ((reader.line_num, cells) for cells in reader)
     except csv.Error as error:
         raise InputError(
             f"{path} is not a readable table ({error}). Check for a quotation mark that is never closed."
         ) from None
-    _check_quotes(path, rows, separator)
-    return rows[bool(declared) : -1], separator
 
 
-def _check_quotes(path: Path, rows: Rows, separator: str) -> None:
-    starts = [1, *(number + 1 for number, _ in rows[:-1])]
-    if rows[-1][1] != [_END]:
-        raise InputError(f"{path}, row {starts[-1]} has a quotation mark that is never closed. Close or remove it.")
-    for start, (end, cells) in zip(starts, rows):
+def _with_closed_quotes(path: Path, rows: Iterator[Row], separator: str) -> Iterator[Row]:
+    start, (end, cells) = 1, next(rows)
+    for following in rows:
         if end > start and any(
             line.count(separator) >= len(cells) - 1 > 1 for cell in cells for line in cell.splitlines()[1:]
         ):
             warnings.warn(
                 f"{path}: rows {start} to {end} are read as one, because quotation marks enclose them.", stacklevel=2
             )
+        yield end, cells
+        start, (end, cells) = end + 1, following
+    if cells != [_END]:
+        raise InputError(f"{path}, row {start} has a quotation mark that is never closed. Close or remove it.")
 
 
-def _decode(path: Path, encoding: str | None) -> str:
-    content = path.read_bytes()
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:400].count(0) > len(content[:400]) / 4:
-        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+def _open(path: Path) -> Any:
+    with path.open("rb") as file:
+        return gzip.open(path) if file.read(2) == b"\x1f\x8b" else path.open("rb")
+
+
+def _chunks(path: Path) -> Iterator[bytes]:
     try:
-        return content.decode(encoding or "utf-8")
+        with _open(path) as file:
+            while chunk := file.read(2**20) + file.readline(2**20):
+                yield chunk
+    except (EOFError, gzip.BadGzipFile, zlib.error):
+        raise InputError(f"{path} is truncated or damaged. Copy or create it again.") from None
+
+
+def _lines(path: Path, encoding: str) -> Iterator[str]:
+    with io.TextIOWrapper(_open(path), encoding, newline="") as file:
+        yield from (line.replace("\ufeff", "").rstrip("\x1a\x00") for line in file)
+
+
+def _encoding(path: Path, encoding: str | None) -> str:
+    """One that reads the whole file."""
+    start = next(_chunks(path), b"")[:400]
+    encoding = encoding or next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    if encoding is None and start.count(0) > len(start) / 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        decoder, line = codecs.getincrementaldecoder(encoding or "utf-8")(), 1
+        for chunk in chain(_chunks(path), [b""]):
+            decoder.decode(chunk, final=not chunk)
+            line += chunk.count(10)
+        return encoding or "utf-8"
     except LookupError:
         raise InputError(f"--encoding {encoding} is not a known encoding. Try utf-8, cp1252 or cp1251.") from None
-    except UnicodeDecodeError as error:
-        problem = InputError(
-            f"{path} is not {encoding or 'UTF-8'} text at line {content[: error.start].count(10) + 1}. "
-            "Name its encoding with --encoding, or save it as UTF-8."
-        )
+    except UnicodeError as error:
+        line += chunk[: getattr(error, "start", 0)].count(10)
     # Single-byte encodings look alike. Western text has its accents among plain letters; other scripts run on.
     # A file that also has accents in UTF-8 is mixed, and no one encoding reads it.
-    if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\x00\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]", content):
+    foreign = re.compile(rb"[\x80-\xff]{3}|[\x00\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]")
+    if encoding is None and not any(map(foreign.search, _chunks(path))):
         warnings.warn(
             f"{path} is not UTF-8, so it is read as Windows-1252. If names look wrong, pass --encoding.", stacklevel=2
         )
-        return content.decode("cp1252")
-    raise problem
+        return "cp1252"
+    raise InputError(
+        f"{path} is not {encoding or 'UTF-8'} text at line {line}. "
+        "Name its encoding with --encoding, or save it as UTF-8."
+    )
 
 
-def excel_sheets(path: Path) -> dict[str, tuple[Rows, bool]]:
+def excel_sheets(path: Path) -> dict[str, tuple[list[Row], bool]]:
     """The rows of each sheet that has any, and whether it is visible."""
     import pandas as pd
 

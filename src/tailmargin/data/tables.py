@@ -1,140 +1,67 @@
-"""A user's table of features and labels, from CSV, TSV, Excel, Parquet or `.npz`."""
+"""Read a user's table from CSV, TSV, Excel, Parquet or `.npz`, a part at a time."""
 
-import difflib
-import unicodedata
 import warnings
-from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tailmargin.checks import Array
 from tailmargin.data.features import feature_matrix, label_vector
-from tailmargin.data.numbers import decimal_mark, parse_number
-from tailmargin.data.sheets import Rows, excel_sheets, text_rows
+from tailmargin.data.sheets import Row, excel_sheets, text_rows
+from tailmargin.data.table import Dialect, Table, key_of, text_of
 from tailmargin.exceptions import InputError
 from tailmargin.files import read_arrays
 from tailmargin.terminal import say
 
-
-@dataclass(frozen=True)
-class Dialect:
-    """What a file cannot always say of itself."""
-
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-
-
-def _text(cell: Any) -> str:
-    if cell is None or (isinstance(cell, float) and cell != cell):
-        return ""
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    if isinstance(cell, bytes):
-        cell = cell.decode("utf-8", "replace")
-    return unicodedata.normalize("NFC", str(cell)).strip()
-
-
-def _key(name: Any) -> str:
-    return " ".join(_text(name).casefold().split())
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    path: Path
-    columns: list[str]
-    rows: Rows
-    decimal: str | None = None
-    positional: bool = False  # the columns of a matrix, which have no names of their own
-    separator: str | None = None
-    empty_rows: Sequence[int] = ()  # among the data, and left out of `rows`
-
-    @cached_property
-    def _places(self) -> dict[str, list[int]]:
-        places = defaultdict(list)
-        for index, column in enumerate(self.columns):
-            places[_key(column)].append(index)
-        return dict(places)
-
-    def find(self, name: str) -> int:
-        """A column by name, or failing that by a name that differs only in case and spacing."""
-        similar = self._places.get(_key(name), [])
-        matches = [index for index in similar if self.columns[index] == _text(name)] or similar
-        if len(matches) > 1:
-            raise InputError(f"{self.path} has {len(matches)} columns named {name!r}. Rename all but one.")
-        if not matches:
-            near = difflib.get_close_matches(name, self.columns, 3) or self.columns[:12]
-            raise InputError(f"{self.path} has no column {name!r}. Its columns include {', '.join(map(repr, near))}.")
-        return matches[0]
-
-    def labels(self, name: str) -> Array:
-        column = self.find(name)
-        labels = [_text(cells[column]) for _, cells in self.rows]
-        if "" in labels:
-            raise InputError(
-                f"{self.path}, row {self.rows[labels.index('')][0]}, column {name!r}: the label is missing. "
-                "Fill it in or remove the row."
-            )
-        return np.array(labels)
-
-    def numbers(self, names: Sequence[str]) -> Array:
-        places = [self.find(name) for name in names]
-        # Semicolons separate cells where the comma is the decimal mark, and there a point may group thousands.
-        used, doubted = (cells[p] for _, cells in self.rows for p in places), ",." if self.separator == ";" else ","
-        mark, doubtful = (self.decimal, None) if self.decimal else decimal_mark(used, doubted)
-        if doubtful:
-            raise InputError(
-                f"{self.path} has numbers such as {doubtful}, whose mark could be for decimals or thousands. "
-                "Pass --decimal , or --decimal . to say which mark is the decimal one."
-            )
-        values = np.array([[parse_number(cells[place], mark) for place in places] for _, cells in self.rows])
-        if not np.isfinite(values).all():
-            row, column = np.argwhere(~np.isfinite(values))[0]
-            number, cells = self.rows[row]
-            found = _text(cells[places[column]])
-            fix = (
-                "Correct it or remove the row."
-                if np.isfinite(values[:, column]).any()
-                else "If this column is not a feature, fit with --ignore."
-            )
-            raise InputError(
-                f"{self.path}, row {number}, column {names[column]!r}: "
-                f"{f'{found!r} is not a finite number' if found else 'the value is missing'}. {fix}"
-            )
-        return values
+_PART_CELLS = 500_000
 
 
 def read_table(path: Path, expected: Sequence[str], dialect: Dialect, label: str | None = None) -> Table:
     """`expected` names columns that mark the header row. `label` is the label column when fitting."""
+    parts = list(read_parts(path, expected, dialect, label))
+    if len(parts) == 1:
+        return parts[0]
+    cells = [
+        pd.concat(map(pd.Series, column), ignore_index=True).array for column in zip(*(part.cells for part in parts))
+    ]
+    return replace(parts[0], cells=cells, rows=np.concatenate([part.rows for part in parts]))
+
+
+def read_parts(path: Path, expected: Sequence[str], dialect: Dialect, label: str | None = None) -> Iterator[Table]:
+    """Workbooks and `.npz` files are loaded whole."""
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     with path.open("rb") as file:
         start = file.read(4)
     if not start:
         raise InputError(f"{path} is empty. It needs a header and a row for each example.")
+    parts: Iterable[Table]
     if path.suffix.lower() == ".npz":
-        return _from_arrays(path, label)
-    if start == b"PAR1" or path.suffix.lower() in (".parquet", ".pq"):
-        return _from_parquet(path)
-    if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        return _from_rows(path, _sheet(path, expected, dialect.sheet), expected, dialect.decimal)
-    rows, separator = text_rows(path, dialect.encoding)
-    return replace(_from_rows(path, rows, expected, dialect.decimal), separator=separator)
+        parts = [_from_arrays(path, label)]
+    elif start == b"PAR1" or path.suffix.lower() in (".parquet", ".pq"):
+        parts = _from_parquet(path)
+    elif start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        parts = _from_rows(path, _sheet(path, expected, dialect.sheet), expected, None, label is None)
+    else:
+        rows, separator = text_rows(path, dialect.encoding)
+        parts = _from_rows(path, rows, expected, separator, label is None)
+    return (replace(part, dialect=dialect) for part in parts)
 
 
-def _sheet(path: Path, expected: Sequence[str], name: str | None) -> Rows:
+def _sheet(path: Path, expected: Sequence[str], name: str | None) -> list[Row]:
     """The sheet asked for, or else the one that has the expected columns. A hidden sheet comes last."""
-    sheets, wanted = excel_sheets(path), set(map(_key, expected))
+    sheets, wanted = excel_sheets(path), set(map(key_of, expected))
 
     def suitability(title: str) -> tuple[bool, bool]:
         rows, visible = sheets[title]
         # A sheet that explains the columns names them too, but not in its first full row.
-        heads = [set(map(_key, cells)) - {""} for _, cells in rows[:100]]
+        heads = [set(map(key_of, cells)) - {""} for _, cells in rows[:100]]
         first = next((head for head in heads[:-1] if len(head) >= max(2, max(map(len, heads)) - 1)), set())
         return wanted <= first, visible
 
@@ -146,48 +73,87 @@ def _sheet(path: Path, expected: Sequence[str], name: str | None) -> Rows:
     return sheets[name or best[0]][0] if sheets else []
 
 
-def _from_rows(path: Path, rows: Rows, expected: Sequence[str], decimal: str | None) -> Table:
-    empty = [number for number, cells in rows if not any(map(_text, cells))]
-    rows = [(number, cells) for number, cells in rows if any(map(_text, cells))]
-    if len(rows) < 2:
+def _filled(cells: list[Any]) -> bool:
+    return any(map(text_of, cells))
+
+
+def _from_rows(
+    path: Path, given: Iterable[Row], expected: Sequence[str], separator: str | None, predicting: bool
+) -> Iterator[Table]:
+    rows = iter(given)
+    head = list(islice(rows, 300))
+    top = _header_place(path, head, expected)
+    columns, nameless, batch = list(map(text_of, head[top][1])), set[int](), list[Row]()
+    # Cells are kept as Arrow's strings, which take a fraction of the memory.
+    dtype, started, empty, gap = object if separator is None else "string[pyarrow]", False, 0, 0
+
+    def part() -> Table:
+        cells = [pd.array(list(column), dtype=dtype) for column in zip(*(cells for _, cells in batch))]
+        nameless.update(index for index, name in enumerate(columns) if not name and _filled(cells[index]))
+        return Table(str(path), columns, cells, np.array([number for number, _ in batch]), separator=separator)
+
+    for number, cells in chain(head[top + 1 :], rows):
+        if not _filled(cells):
+            empty = empty or number * started
+            continue
+        started, gap = True, gap or empty
+        if len(cells) != len(columns):
+            if _filled(cells[len(columns) :]):
+                raise InputError(
+                    f"{path}, row {number} has {len(cells)} cells and the header has {len(columns)}. "
+                    "Put quotes around any value that contains the separator."
+                )
+            cells = [*cells, *[""] * len(columns)][: len(columns)]
+        if len(batch) * len(columns) >= _PART_CELLS:
+            yield part()
+            batch.clear()
+        batch.append((number, cells))
+    yield part()
+    for index in sorted(nameless):
+        warnings.warn(f"Column {index + 1} of {path} has no name, so it is left out.", stacklevel=3)
+    if gap and predicting:
+        warnings.warn(f"{path} has empty rows, from row {gap} on. They get no line in the output.", stacklevel=3)
+
+
+def _header_place(path: Path, head: list[Row], expected: Sequence[str]) -> int:
+    """Titles and notes above the header are narrower than the table, or lack the columns that are looked for."""
+    places = [index for index, (_, cells) in enumerate(head) if _filled(cells)][:100]
+    if len(places) < 2:
         raise InputError(f"{path} has no rows of data. It needs a header and a row for each example.")
-    # Titles and notes above the header are narrower than the table, or lack the columns that are looked for.
-    wanted, filled = set(map(_key, expected)), [sum(map(bool, map(_text, cells))) for _, cells in rows[:100]]
-    typical = Counter(reversed(filled)).most_common(1)[0][0]
-    top = max(
-        range(len(filled) - 1),
+    wanted, filled = (
+        set(map(key_of, expected)),
+        {index: sum(map(bool, map(text_of, head[index][1]))) for index in places},
+    )
+    typical = Counter(reversed(filled.values())).most_common(1)[0][0]
+    return max(
+        places[:-1],
         key=lambda i: (
-            len(wanted & set(map(_key, rows[i][1]))) if filled[i] >= min(2, typical) else 0,
+            len(wanted & set(map(key_of, head[i][1]))) if filled[i] >= min(2, typical) else 0,
             filled[i] >= typical - 1 and filled[i] > typical / 2,
         ),
     )
-    columns, rows = list(map(_text, rows[top][1])), rows[top + 1 :]
-    for number, cells in rows:
-        if any(map(_text, cells[len(columns) :])):
-            raise InputError(
-                f"{path}, row {number} has {len(cells)} cells and the header has {len(columns)}. "
-                "Put quotes around any value that contains the separator."
-            )
-        cells += [""] * (len(columns) - len(cells))
-    for index, name in enumerate(columns):
-        if not name and any(_text(cells[index]) for _, cells in rows):
-            warnings.warn(f"Column {index + 1} of {path} has no name, so it is left out.", stacklevel=3)
-    return Table(path, columns, rows, decimal, empty_rows=[row for row in empty if rows[0][0] < row < rows[-1][0]])
 
 
-def _from_parquet(path: Path) -> Table:
-    import pandas as pd
+def _from_parquet(path: Path) -> Iterator[Table]:
+    from pyarrow import parquet
 
+    done = 0
     try:
-        frame = pd.read_parquet(path)
+        with parquet.ParquetFile(path) as file:
+            names, index = file.schema_arrow.names, (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+            # pandas stores an evenly spaced index as its ends alone.
+            ranges = [each for each in index if isinstance(each, dict) and each["name"] not in (None, *names)]
+            wanted = [name for name in names if not name.startswith("__index_level_")]
+            for batch in file.iter_batches(max(100, _PART_CELLS // len(names)), columns=wanted):
+                frame = batch.to_pandas(ignore_metadata=True)
+                for each in ranges:
+                    frame.insert(0, each["name"], each["start"] + each["step"] * (done + np.arange(len(frame))))
+                yield Table.of(frame, str(path), done + 1)
+                done += len(frame)
     except Exception:  # pyarrow has many error types
         raise InputError(f"{path} is truncated, damaged or not a Parquet file. Copy or create it again.") from None
-    if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
-        frame = frame.reset_index(named)
-    if frame.empty:
+    if not done:
         raise InputError(f"{path} has no rows of data.")
-    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    return Table(path, list(map(_text, frame.columns)), list(enumerate(cells, start=1)))
 
 
 def _from_arrays(path: Path, label: str | None) -> Table:
@@ -199,7 +165,7 @@ def _from_arrays(path: Path, label: str | None) -> Table:
         matrices[0] if len(matrices) == 1 else None,
     )
     if key is not None:
-        X = feature_matrix(arrays[key], f"{key} in {path}")
+        X = feature_matrix(arrays[key], f"{key} in {path}", gaps=True)
         columns: dict[str, Array] = {f"x{index}": column for index, column in enumerate(X.T)}
         if label is not None:
             name = next((name for name in (label, f"{label}_train") if name in arrays), None)
@@ -215,5 +181,5 @@ def _from_arrays(path: Path, label: str | None) -> Table:
             f"{path} must hold a matrix named X, or one array of equal length for each column; "
             f"it has {', '.join(arrays)}."
         )
-    cells = map(list, zip(*(column.tolist() for column in columns.values())))
-    return Table(path, list(columns), list(enumerate(cells, start=1)), positional=key is not None)
+    rows = np.arange(len(next(iter(columns.values())))) + 1
+    return Table(str(path), list(columns), list(columns.values()), rows, None if key is None else X)

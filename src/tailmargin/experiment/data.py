@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from tailmargin.checks import Array
 from tailmargin.data.dataset import Split
 from tailmargin.data.images import FULL_WHITE, Images
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
+from tailmargin.linalg import blocks
 from tailmargin.theory.mixture import Mixture
 from tailmargin.theory.simulate import Sample
 
@@ -35,8 +38,9 @@ class Data:
             raise InputError(f"{reader} needs images, and dataset={self.name} has none. {fix}")
         return train, test
 
-    def errors(self, split: Split, scores: Array) -> Errors:
-        return Errors.from_predictions(split.labels, scores.argmax(axis=1), self.counts)
+    def errors(self, split: Split, scores: Array, offsets: Array) -> Errors:
+        winners = [(scores[rows] - offsets).argmax(axis=1) for rows in blocks(len(scores), 4096)]
+        return Errors.from_predictions(split.labels, np.concatenate(winners), self.counts)
 
     def chosen(self) -> dict[str, Any]:
         """What train_indices.json holds."""

@@ -12,7 +12,7 @@ from tailmargin.exceptions import ConvergenceWarning, NotSeparableError
 from tailmargin.experiment.model import Method
 from tailmargin.experiment.problem import Predictor, Problem
 from tailmargin.linalg import matmul, one_thread
-from tailmargin.margin.solver import MarginFit
+from tailmargin.margin.features import Solution
 from tailmargin.runs.results import Section, SolverReport
 from tailmargin.training.descent import Descent, Schedule
 from tailmargin.training.settings import Job
@@ -22,9 +22,9 @@ _THREADED_ENTRIES = 10**7
 _LIMIT_ROWS = 5000  # up to here, descent is also compared with the exact solution
 
 
-def _limit(problem: Problem, method: Method, rho: float) -> tuple[bool, MarginFit | None]:
+def _limit(problem: Problem, method: Method, rho: float) -> tuple[bool, Solution | None]:
     """Whether descent has a margin solution to tend to, and that solution if it is cheap."""
-    if not method.has_limit or len(problem.kernel.points) > _LIMIT_ROWS:
+    if not method.has_limit or not problem.space.full or len(problem.space.points) > _LIMIT_ROWS:
         return method.has_limit, None
     try:
         return True, problem.solve(method.adjustment, rho)[0]
@@ -43,8 +43,8 @@ def descend(
     theory: dict[str, float],
 ) -> tuple[Predictor, SolverReport]:
     data, adjustment, (separable, limit) = problem.data, method.adjustment, _limit(problem, method, rho)
-    direct = problem.kernel.width is None and not problem.ridge
-    features = np.asarray(problem.kernel.points, dtype=float) if direct else problem.factor.pivoted[0]
+    direct = problem.space.width is None and not problem.ridge
+    features = np.asarray(problem.space.points, dtype=float) if direct else problem.factor.pivoted[0]
 
     def predictor(weights: Array, bias: Array) -> Predictor:
         return Predictor(weights, bias) if direct else problem.predictor(problem.factor.coef_of(weights.T).T, bias)
@@ -63,11 +63,11 @@ def descend(
     converged, found = None if gap is None else gap <= schedule.tol, predictor(weights, bias)
     report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step, gap=gap, converged=converged)
     if limit is not None:
-        miss = ((weights - matmul(features.T, limit.coef)) ** 2).sum()
+        miss = ((weights - matmul(features.T, limit.weights)) ** 2).sum()
         miss += 0 if math.isinf(rho) else rho * ((bias - limit.bias) ** 2).sum()
         ours, theirs = (
             problem.test_errors(each, adjustment.offsets).class_error
-            for each in (found, problem.predictor(limit.coef, limit.bias))
+            for each in (found, problem.predictor(limit.weights, limit.bias))
         )
         report["distance_from_limit"] = math.sqrt(miss / limit.objective)
         report["class_error_from_limit"] = float(np.nanmax(np.abs(ours - theirs)))

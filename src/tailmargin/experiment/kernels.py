@@ -7,18 +7,21 @@ from pathlib import Path
 from tailmargin.adjustment import Adjustment
 from tailmargin.auto.fitting import Options, Tuning
 from tailmargin.checks import Array
-from tailmargin.exceptions import InputError
+from tailmargin.exceptions import InputError, TooLargeError
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.model import Method, Model
 from tailmargin.experiment.options.solvers import Solver
 from tailmargin.experiment.problem import Predictor, Problem
 from tailmargin.experiment.shared import Shared
-from tailmargin.margin.kernels import median_distance
+from tailmargin.margin.kernels import check_kernel_size, median_distance
+from tailmargin.margin.space import Space
 from tailmargin.runs.folder import KERNEL_MODEL
 from tailmargin.runs.results import SolverReport
 from tailmargin.terminal import working
 from tailmargin.training.settings import Job, TrainerSettings
+
+_TOO_LARGE = "Set backbone.ridge above 0 for a low-rank kernel, or use fewer examples (dataset.n_max)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,7 @@ class KernelLearner:
     width: float | None
     rho: float
     ridge: float
+    rank: str | int
     solver: Solver
     trainer: TrainerSettings
     shared: Shared
@@ -40,18 +44,41 @@ class KernelLearner:
     def problem(self) -> Problem:
         def build() -> Problem:
             width = self.width or median_distance(self.X) / 2 if self.rbf else None
-            return Problem(self.data, self.X, self.X_test, width, self.ridge, self.solver.warm)
+            return Problem(
+                self.data,
+                Space(self.X, self.data.train.labels, width, self._form()),
+                self.X_test,
+                self.ridge,
+                self.solver.warm,
+            )
 
-        return self.shared.get("problem", (self.rbf, self.width, self.ridge, self.solver.warm), build)
+        return self.shared.get(
+            "problem", (len(self.X), self.rbf, self.width, self.ridge, self._form(), self.solver.warm), build
+        )
+
+    def _form(self) -> str | int:
+        """An RBF kernel is exact for as long as it fits in memory. A linear one is exact either way."""
+        if self.rank != "auto" or self.solver.needs_matrix:
+            return "full" if self.rank == "auto" else self.rank
+        rows, columns = self.X.shape
+        try:
+            self.shared.get("size", rows, lambda: check_kernel_size(rows, _TOO_LARGE))
+        except TooLargeError:
+            if self.rbf and not self.ridge:
+                raise
+            return "low"
+        return "low" if not self.rbf and self.ridge and rows > max(4000, columns) else "full"
 
     def tuned(self, method: str, objective: str, seed: int) -> tuple["KernelLearner", Tuning]:
-        kernel = "rbf" if self.rbf else "linear"
+        kernel, rank = "rbf" if self.rbf else "linear", self.rank
         options = Options(
-            method, "auto", kernel, self.rho, self.ridge or None, self.width, objective=objective, seed=seed
+            method, "auto", kernel, self.rho, self.ridge or None, self.width, objective=objective, seed=seed, rank=rank
         )
-        with working("Choosing settings"):
-            tuning = Tuning(self.X, self.data.train.labels, options)
-            return replace(self, width=tuning.settings["width"], ridge=tuning.settings["ridge"]), tuning
+        with working("Choosing settings") as progress:
+            tuning = Tuning(self.X, self.data.train.labels, options, progress=progress)
+            width, ridge, rows = tuning.settings["width"], tuning.settings["ridge"], tuning.rows
+        data = replace(self.data, train=self.data.train.take(rows)) if len(rows) < len(self.X) else self.data
+        return replace(self, data=data, X=tuning.points, width=width, ridge=ridge), tuning
 
     def predict(self, adjustment: Adjustment, class_means: bool) -> prediction.Prediction:
         if self.data.mixture is not None:
@@ -65,17 +92,19 @@ class KernelLearner:
         return self._model(*self.solver.train(self.problem, method, self.rho, self.trainer, job, theory))
 
     def restore(self, method: Method, folder: Path) -> Model:
-        predictor, width = Predictor.load(folder / KERNEL_MODEL)
-        if len(predictor.weights) != self.X.shape[1 if width is None else 0]:
+        predictor = Predictor.load(folder / KERNEL_MODEL)
+        points = self.X if predictor.landmarks is None else predictor.landmarks
+        if len(predictor.weights) != points.shape[int(predictor.width is None)] or points.shape[1] != self.X.shape[1]:
             raise InputError(f"The features have changed since {folder} was trained. Restore them, or train again.")
-        return replace(self, width=width)._model(predictor, {})
+        return replace(self, width=predictor.width, rank="full")._model(predictor, {})
 
     def _model(self, predictor: Predictor, report: SolverReport) -> Model:
         problem, scores = self.problem, self.problem.test_scores(predictor)
+        approximated = {} if predictor.landmarks is None else {"rank": len(predictor.landmarks)}
         return Model(
             problem.train_scores(predictor),
             lambda offsets: problem.test_errors(predictor, offsets, scores),
             report,
-            lambda folder: predictor.save(folder / KERNEL_MODEL, problem.kernel.width),
-            {"width": problem.kernel.width, "ridge": self.ridge, "rho": self.rho},
+            lambda folder: predictor.save(folder / KERNEL_MODEL),
+            {"width": predictor.width, "ridge": self.ridge, "rho": self.rho, **approximated},
         )

@@ -18,6 +18,7 @@ from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.model import Method, Model
 from tailmargin.experiment.problem import Problem
+from tailmargin.margin.space import Space
 from tailmargin.runs.folder import NETWORK_MODEL
 from tailmargin.runs.results import INITIAL_FEATURES, Section, SolverReport
 from tailmargin.terminal import working
@@ -53,11 +54,12 @@ class NetworkLearner:
     def predict(self, adjustment: Adjustment, class_means: bool) -> prediction.Prediction:
         """For a linear model on what the head sees before training. A small ridge stands for stopping early."""
         X, rho = self._network(False).head_inputs(torch.from_numpy(self.features)).numpy(), self.recipe.rho
-        problem = Problem(self.data, X, None, None, 0.03 * float(X.var(axis=0).sum()) or 1.0, False)
+        space = Space(X, self.data.train.labels, None, "full" if len(X) <= max(4000, X.shape[1]) else "low")
+        problem = Problem(self.data, space, None, 0.03 * float(X.var(axis=0).sum()) or 1.0)
         if class_means:
             predicted = prediction.from_class_means(problem, adjustment, rho, 0.0)
         else:
-            predicted = prediction.from_solution(problem, problem.solve(adjustment, rho, 1e-4)[0], adjustment, rho)
+            predicted = prediction.from_solution(problem, problem.solve(adjustment, rho, 1e-3)[0], adjustment, rho)
         return replace(predicted, details={**predicted.details, "source": INITIAL_FEATURES})
 
     def train(self, method: Method, job: Job, theory: dict[str, float]) -> Model:
@@ -73,7 +75,7 @@ class NetworkLearner:
             )
 
         def measure(scores: Array) -> dict[str, float]:
-            return Section.of(data.errors(test, scores - method.adjustment.offsets)).metrics("test", data.class_names)
+            return Section.of(data.errors(test, scores, method.adjustment.offsets)).metrics("test", data.class_names)
 
         module, start = FineTuning(network, train, test, loss, self.recipe, measure), time.perf_counter()
         with fitted(module, self.arguments, job, theory) as trainer, working("Scoring"):
@@ -103,7 +105,7 @@ class NetworkLearner:
         assert test is not None
         return Model(
             train_scores,
-            lambda offsets: data.errors(test, test_scores - offsets),
+            lambda offsets: data.errors(test, test_scores, offsets),
             report,
             lambda folder: write_torch(folder / NETWORK_MODEL, {"state_dict": state}),
         )

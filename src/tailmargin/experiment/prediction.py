@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from tailmargin.adjustment import Adjustment
+from tailmargin.auto.search import held_out
 from tailmargin.checks import Array
 from tailmargin.errors import Errors
 from tailmargin.exceptions import NotSeparableError
 from tailmargin.experiment.problem import Problem
+from tailmargin.margin.features import Solution
 from tailmargin.margin.repeats import first_copies
-from tailmargin.margin.solver import MarginFit
 from tailmargin.runs.results import CLASS_MEANS
 from tailmargin.terminal import working
-from tailmargin.theory.leave_one_out import leave_one_out
 from tailmargin.theory.mixture import Mixture
 from tailmargin.theory.predict import predict_errors
 
@@ -54,13 +54,16 @@ def from_class_means(problem: Problem, adjustment: Adjustment, rho: float, ridge
     )
 
 
-def from_solution(problem: Problem, fit: MarginFit, adjustment: Adjustment, rho: float) -> Prediction:
+def from_solution(problem: Problem, fit: Solution, adjustment: Adjustment, rho: float) -> Prediction:
     if fit.gap > _LARGEST_GAP:
         raise NoPrediction(f"the margin problem was solved only to a gap of {fit.gap:.1e}. Raise backbone.ridge")
-    labels = problem.data.train.labels
+    space = problem.space
     with working("Predicting the errors"):
-        first = first_copies(problem.kernel.points, labels)
-        held_out = leave_one_out(problem.K, labels, fit, adjustment, rho, problem.ridge, first)
-    return Prediction(
-        held_out.errors, {"distance_from_theory": problem.summary.distance_from_theory(), "source": "leave-one-out"}
+        scores = held_out(problem.margin, fit, adjustment, rho, first_copies(space.points, space.labels))
+    # The distance needs sums over every pair of an example and a class, which are too many without the matrix.
+    distance = (
+        {"distance_from_theory": problem.summary.distance_from_theory()}
+        if space.full or len(space.labels) <= 15_000
+        else {}
     )
+    return Prediction(scores.errors, {**distance, "source": "leave-one-out"})

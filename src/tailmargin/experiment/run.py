@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from tailmargin.experiment.prediction import NoPrediction
 from tailmargin.experiment.settings import Settings
 from tailmargin.experiment.shared import Shared
 from tailmargin.runs.folder import INDICES, RunFolder
-from tailmargin.runs.results import Curves, Results, Section, SolverReport
+from tailmargin.runs.results import MANY_CLASSES, Curves, Results, Section, SolverReport
 from tailmargin.terminal import say
 from tailmargin.training.ranks import cluster_and_rank
 from tailmargin.training.settings import Job
@@ -43,7 +44,7 @@ def results_of(model: Model, learner: Learner, method: Method, theory: Section |
         class_names=data.class_names,
         counts=data.counts,
         adjustment=method.adjustment,
-        train=Section.of(data.errors(data.train, model.train_scores - offsets)),
+        train=Section.of(data.errors(data.train, model.train_scores, offsets)),
         test=Section.of(test),
         confusion=test.confusion.round(6),
         theory=theory,
@@ -84,7 +85,10 @@ def _train(
 
 
 def _tau_curves(method: Method, errors: Callable[[Array], Errors]) -> Curves:
-    return {
-        rule: [{"tau": float(tau), **errors(tau * unit).to_dict()} for tau in _TAUS]
-        for rule, unit in method.tau_units.items()
-    }
+    """With many classes, a point has only its summaries."""
+    left_out = ("class_error", "interval") if len(method.adjustment.offsets) > MANY_CLASSES else ()
+
+    def point(tau: float, unit: Array) -> dict[str, Any]:
+        return {"tau": tau} | {key: value for key, value in errors(tau * unit).to_dict().items() if key not in left_out}
+
+    return {rule: [point(float(tau), unit) for tau in _TAUS] for rule, unit in method.tau_units.items()}

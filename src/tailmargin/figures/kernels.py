@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tailmargin.auto.search import held_out
 from tailmargin.experiment.kernels import KernelLearner
 from tailmargin.experiment.problem import Problem
 from tailmargin.experiment.settings import Settings
@@ -17,9 +18,9 @@ from tailmargin.figures.grid import (
     write,
 )
 from tailmargin.margin.kernels import median_distance
+from tailmargin.margin.space import Space
 from tailmargin.report.style import literal, panels
 from tailmargin.terminal import track
-from tailmargin.theory.leave_one_out import leave_one_out
 from tailmargin.theory.rules import counts_rule
 
 _SETS = {"cifar10": "CIFAR-10", "mnist": "MNIST", "fashion_mnist": "FashionMNIST"}
@@ -34,7 +35,8 @@ def _config(request: Request, *overrides: str) -> Settings:
 def _problem(settings: Settings, share: float, shared: Shared) -> Problem:
     learner = settings.learner(settings.data(shared), shared)
     assert isinstance(learner, KernelLearner)
-    return Problem(learner.data, learner.X, learner.X_test, share * median_distance(learner.X), learner.ridge, True)
+    space = Space(learner.X, learner.data.train.labels, share * median_distance(learner.X))
+    return Problem(learner.data, space, learner.X_test, learner.ridge, warm_start=True)
 
 
 def kernels(request: Request) -> None:
@@ -48,7 +50,7 @@ def kernels(request: Request) -> None:
             distance = problem.summary.distance_from_theory()
             picture = ax.imshow(problem.K, cmap="viridis", vmin=0, vmax=0.6)
             ax.set_title(
-                f"width {problem.kernel.width:.3g} ({share:g} × median)\ndistance from theory {distance:.1f}",
+                f"width {problem.space.width:.3g} ({share:g} × median)\ndistance from theory {distance:.1f}",
                 fontsize=9,
             )
             ax.set(xticks=[], yticks=[], ylabel=title if share == _WIDTHS[0] else "")
@@ -56,7 +58,7 @@ def kernels(request: Request) -> None:
                 {
                     "dataset": name,
                     "share_of_median": share,
-                    "width": problem.kernel.width,
+                    "width": problem.space.width,
                     "distance_from_theory": distance,
                 }
             )
@@ -81,14 +83,10 @@ def kernel_sweeps(request: Request) -> None:
             problem = _problem(config, share, shared)
             for method, x in ((method, x) for method in SWEPT for x in STRENGTHS):
                 adjustment = counts_rule(problem.data.counts, method.name, x, x)
-                fit = problem.solver.solve(adjustment, method.rho)
-                first = np.arange(len(problem.K))
-                held_out = leave_one_out(
-                    problem.K, problem.data.train.labels, fit, adjustment, method.rho, problem.ridge, first
-                )
+                fit = problem.solve(adjustment, method.rho, 1e-6)[0]
                 errors = (
-                    problem.test_errors(problem.predictor(fit.coef, fit.bias), adjustment.offsets),
-                    held_out.errors(adjustment.offsets),
+                    problem.test_errors(problem.predictor(fit.weights, fit.bias), adjustment.offsets),
+                    held_out(problem.margin, fit, adjustment, method.rho).errors(adjustment.offsets),
                 )
                 key = (f"Worst-class error\n{profile} profile", f"width {share:g} × median distance", method.label, x)
                 found.setdefault(key, []).append((errors[0].worst_class_error, errors[1].worst_class_error))

@@ -2,6 +2,7 @@
 
 import subprocess
 import time
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -86,7 +87,10 @@ def conclude(sweep: Sweep, launch: str) -> bool:
     if len(failed) < len(jobs):
         print()
         comparison, pictures = write_report(sweep.folder)
-        option_of(Logger, sweep.logger).log_sweep(sweep.folder / "report", sweep.folder.name, comparison, pictures)
+        try:
+            option_of(Logger, sweep.logger).log_sweep(sweep.folder / "report", sweep.folder.name, comparison, pictures)
+        except Exception as error:  # whatever a tracker's client or server does, the report is written
+            warnings.warn(f"The report is saved, but could not be logged: {error}", stacklevel=2)
     if failed:
         say(
             f"\n{len(failed)} of {len(jobs)} jobs failed:"

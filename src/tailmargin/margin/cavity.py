@@ -5,74 +5,75 @@ how freely that score moves while the other tight constraints hold. The tight se
 the change by up to a tenth where few constraints are tight.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
-from scipy.linalg import lapack
+from scipy import sparse
+from scipy.linalg import lapack, solve_triangular
 
 from tailmargin.checks import Array
-from tailmargin.linalg import matmul
-from tailmargin.margin.held_out import self_similarity
-from tailmargin.margin.solver import MarginFit
+from tailmargin.linalg import gram
 
 _MOST_ROUNDS = 12
 
+Variances = Callable[[Array, Array], Array]  # `1/diag(inverse(K[rows, rows] + 1/rho + diag(shifts)))`
 
-def cavity_scores(
-    K: Array, labels: Array, fit: MarginFit, temperatures: Array, rho: float, ridge: float, first: Array
-) -> Array:
-    """Scores (N, c) before offsets. `first[i]` is the first copy of row `i`; copies are left out together.
 
-    The only example of a class gets the scores of an imagined classmate, as in `held_out_scores`.
+def freedoms(tight: Any, temperatures: Array, ridges: Array, variances: Variances, spread: float) -> Array:
+    """`V` at the entries of the sparse `tight` (N, c), which is in column order.
+
+    `V[A, k] = variances(A, ridges + L) - L`, where `A` are the examples tight for class `k`. A constraint pins
+    differences of scores, so an example holds one class's score only as firmly as its other tight classes hold theirs.
+    That give is `L`, which depends on `V` in turn. It vanishes as far as the classes are tight on the same examples,
+    whose scores then move as one: with two classes, or all constraints tight, `L = 0` is exact.
     """
-    assert fit._dual is not None
-    coef, copies = np.zeros(fit.coef.shape), np.bincount(first, minlength=len(K))
-    np.add.at(coef, first, fit._dual)
-    ridges = ridge / np.maximum(copies, 1)
-    freedom = _freedom(K, np.abs(coef) > 1e-9 * np.abs(coef).max(), temperatures**2, rho, ridges)
-    if (lone := np.bincount(labels, copies > 0)[labels] == 1).any() and not lone.all():
-        freedom[lone] = self_similarity(K, labels, ridge)
-    return (matmul(K, fit.coef) + fit.bias + (ridges[:, None] - freedom) * coef)[first]
-
-
-def _freedom(K: Array, tight: Array, weights: Array, rho: float, ridges: Array) -> Array:
-    """`V[A, k] = 1/diag(inverse(K[A, A] + 1/rho + diag(L))) - L`, where `A` are the examples tight for class `k`.
-
-    A constraint pins differences of scores, so an example holds one class's score only as firmly as its other tight
-    classes hold theirs. That give is `L`, which depends on `V` in turn. It vanishes as far as the classes are tight on
-    the same examples, whose scores then move as one: with two classes, or all constraints tight, `L = 0` is exact.
-    """
-    own = np.diag(K) + ridges
-    floor = 1e-10 * (own.mean() + 1 / rho)
-    freedom = np.where(tight, 0.3 * max(own.mean() - K.mean(), floor), np.inf)
-    together = matmul(tight.T.astype(float), tight.astype(float))
-    sizes, together = np.diag(together), together * (1 - np.eye(len(together)))
-    apart = (1 - (together**2).sum(axis=1) / np.maximum(together.sum(axis=1) * sizes, 1)) ** 2
+    rows, sizes = tight.indices, np.diff(tight.indptr)
+    pattern = sparse.csc_array((np.ones(len(rows)), rows, tight.indptr), shape=tight.shape)
+    shared = pattern.T @ pattern - sparse.diags_array(sizes.astype(float))
+    apart = (1 - (shared**2).sum(axis=1) / np.maximum(shared.sum(axis=1) * sizes, 1)) ** 2
+    weights, floor = np.repeat(temperatures**2, sizes), 1e-10 * spread
+    freedom = 0.3 * spread + ridges[rows]
     for done in range(_MOST_ROUNDS):
-        firmness, before = weights / freedom, freedom[tight]
-        give = (
-            apart * weights / np.maximum(firmness.sum(axis=1, keepdims=True) - firmness, 1e-6 * firmness + 1e-300)
-            + floor
-        )
-        for k in np.flatnonzero(tight.any(axis=0)):
-            rows = np.flatnonzero(tight[:, k])
-            conditional = _conditional_variances(K, rows, 1 / rho, ridges[rows] + give[rows, k])
-            freedom[rows, k] = np.maximum(conditional - give[rows, k], floor)
-        if apart.max() < 0.01 or (done and np.abs(np.log(freedom[tight] / before)).mean() < 0.2):
+        firmness, before = weights / freedom, freedom.copy()
+        others = np.maximum(np.bincount(rows, firmness)[rows] - firmness, 1e-6 * firmness)
+        give = np.repeat(apart, sizes) * weights / others + floor
+        for part in (slice(*ends) for ends in zip(tight.indptr, tight.indptr[1:]) if ends[1] > ends[0]):
+            freedom[part] = np.maximum(variances(rows[part], ridges[rows[part]] + give[part]) - give[part], floor)
+        if apart.max() < 0.01 or (done and np.abs(np.log(freedom / before)).mean() < 0.2):
             break
-    return np.where(tight, freedom, 0)
+    return freedom
 
 
-def _conditional_variances(K: Array, rows: Array, constant: float, shifts: Array) -> Array:
-    """`1/diag(inverse(K[rows, rows] + constant + diag(shifts)))`, in single precision where that is accurate."""
-    size = K[rows, rows].mean() + constant
+def kernel_variances(block: Array, constant: float, shifts: Array) -> Array:
+    """`1/diag(inverse(block + constant + diag(shifts)))`, in single precision where that is accurate."""
+    size = float(np.diag(block).mean()) + constant
     for dtype in (np.float32, np.float64):
         # The tiny constant keeps a narrow kernel out of the subnormal range, where arithmetic is slow.
-        block = np.add(K[np.ix_(rows, rows)], constant + 1e-14 * size, dtype=dtype)
-        block[np.diag_indices(len(rows))] += shifts
-        factorise, invert = lapack.get_lapack_funcs(("potrf", "trtri"), (block,))
-        lower, failed = factorise(block.T, lower=1, overwrite_a=1)
+        matrix = np.add(block, constant + 1e-14 * size, dtype=dtype)
+        matrix[np.diag_indices(len(block))] += shifts
+        factorise, invert = lapack.get_lapack_funcs(("potrf", "trtri"), (matrix,))
+        lower, failed = factorise(matrix.T, lower=1, overwrite_a=1)
         if not failed:
             inverse = invert(lower, lower=1, overwrite_c=1)[0]
             variances = 1 / np.einsum("ij,ij->j", inverse, inverse).astype(float)
             if dtype is np.float64 or variances.min() > 1e-4 * size:
                 return variances
-    return _conditional_variances(K, rows, constant, shifts + 10 * shifts.min()) - 10 * shifts.min()
+    more = 10 * max(float(shifts.min()), 1e-15 * size)
+    return kernel_variances(block, constant, shifts + more) - more
+
+
+def feature_variances(F: Array, rows: Array, constant: float, shifts: Array) -> Array:
+    """The same for the block `F[rows] @ F[rows].T`, from the rows' leverages. For many more rows than features."""
+    parts = np.array_split(np.arange(len(rows)), 1 + len(rows) * F.shape[1] // 2**22)
+
+    def weighted(part: Array) -> Array:
+        return np.column_stack([F[rows[part]], np.full(len(part), constant**0.5)]) / np.sqrt(shifts[part, None])
+
+    precision = np.eye(F.shape[1] + 1) + sum(gram(weighted(part).T) for part in parts)
+    precision[np.diag_indices(len(precision))] *= 1 + 1e-13
+    lower = lapack.dpotrf(precision, lower=1)[0]
+    leverages = [
+        (solve_triangular(lower, weighted(part).T, lower=True, check_finite=False) ** 2).sum(axis=0) for part in parts
+    ]
+    return shifts / np.maximum(1 - np.concatenate(leverages), 1e-14)

@@ -32,7 +32,7 @@ def held_out_scores(
     scores, coef = _all_at_once(*arguments) or _one_by_one(*arguments)
     result = scores[folds, :, np.arange(kernel.rows)]
     if (kept := folds < 0).any():
-        result[kept] = (scores - coef * self_similarity(kernel.matrix, labels, kernel.ridge)).mean(axis=0).T[kept]
+        result[kept] = (scores - coef * _self_similarity(kernel.matrix, labels, kernel.ridge)).mean(axis=0).T[kept]
     return result
 
 
@@ -68,7 +68,7 @@ def _one_by_one(
     return scores, coef
 
 
-def self_similarity(K: Array, labels: Array, ridge: float) -> float:
+def _self_similarity(K: Array, labels: Array, ridge: float) -> float:
     """How much larger an example's kernel value is with itself than with a classmate, on average."""
     counts = np.bincount(labels)
     sums = matmul(K, np.eye(len(counts))[labels])[np.arange(len(K)), labels] - np.diag(K)

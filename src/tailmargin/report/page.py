@@ -4,13 +4,15 @@ import base64
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from tailmargin.report.comparison import Comparison, shown
+from tailmargin.report.groups import Group
 from tailmargin.report.tables import class_rows, readable
 from tailmargin.terminal import cell
 
-_MOST_DETAILS = 50
+_MOST_DETAILS, _MOST_CLASSES = 50, 30
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
@@ -36,6 +38,19 @@ def _details(title: str, body: str) -> str:
     return f"<details><summary>{escape(title)}</summary>{body}</details>"
 
 
+def _classes(group: Group, header: list[str], rows: list[list[Any]]) -> str:
+    if len(rows) <= _MOST_CLASSES:
+        return _table(header, rows)
+    sizes = [key for key in group.runs[0].results.test.details if key.endswith("_shot_error")]
+    means = [
+        [key.replace("_", " "), fmean(each.details[key] for each in group.sections("test") if key in each.details)]
+        for key in sizes
+    ]
+    worst = sorted(rows, key=lambda row: -row[2] if row[2] == row[2] else 1)[:_MOST_CLASSES]
+    note = f"<p>The {_MOST_CLASSES} worst of {len(rows):,} classes; classes.csv has them all.</p>"
+    return _table(["classes", "measured"], means) + note + _table(header, worst)
+
+
 def page(title: str, comparison: Comparison, problems: dict[str, str], pictures: list[Path]) -> str:
     parts = [
         f"<h1>{escape(title)}</h1>",
@@ -51,7 +66,8 @@ def page(title: str, comparison: Comparison, problems: dict[str, str], pictures:
     parts += map(_image, pictures[1:])
     for group in comparison.groups[:_MOST_DETAILS]:
         header, rows = class_rows(comparison, [group])
-        parts.append(_details(comparison.label(group), _table(header[-4:], (row[-4:] for row in rows))))
+        header, rows = header[len(comparison.varied) :], [row[len(comparison.varied) :] for row in rows]
+        parts.append(_details(comparison.label(group), _classes(group, header, rows)))
     if len(comparison.groups) > _MOST_DETAILS:
         parts.append("<p>The other settings are in classes.csv.</p>")
     common = [

@@ -24,20 +24,23 @@ def labels(results: Results) -> dict[str, str]:
 
 
 def class_table(results: Results) -> tuple[list[str], list[list[Any]]]:
-    """The header, and a row for each class."""
+    """The header, and a row for each class: the worst first, if there are many."""
     columns: dict[str, Any] = {"class": results.class_names, "count": results.counts.tolist()}
     for name, label in labels(results).items():
         section = results.sections()[name]
         columns[label] = section.class_error.tolist()
         if section.interval is not None:
             columns["90% interval" + " of the estimate" * (name == "estimate")] = map(interval_cell, section.interval)
-    return list(columns), [list(row) for row in zip(*columns.values())]
+    rows = [list(row) for row in zip(*columns.values())]
+    if len(rows) > _MOST_CLASSES:
+        rows.sort(key=lambda row: -row[2] if row[2] == row[2] else 1)
+    return list(columns), rows
 
 
 def _total(results: Results, metric: str) -> list[Any]:
     cells = []
     for section in map(results.sections().__getitem__, labels(results)):
-        cells.append(getattr(section, metric))
+        cells.append(section.to_dict().get(metric))
         if section.interval is not None:
             cells.append(interval_cell(ends) if (ends := section.band(metric)) else "")
     return cells
@@ -45,11 +48,17 @@ def _total(results: Results, metric: str) -> list[Any]:
 
 def print_results(results: Results) -> None:
     header, rows = class_table(results)
+    totals = dict(zip(OBJECTIVES, ("worst-class error", "balanced error", "macro F1")))
     if len(rows) > _MOST_CLASSES:
-        print(f"The {_MOST_CLASSES} worst of {len(rows)} classes:")
-        rows = sorted(rows, key=lambda row: -row[2] if row[2] == row[2] else 0)[:_MOST_CLASSES]
-    names = ("worst-class error", "balanced error", "macro F1")
-    print_table(header, [*rows, [""], *([name, "", *_total(results, key)] for key, name in zip(OBJECTIVES, names))])
+        print(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; results.json has them all.")
+        totals |= {
+            key: f"{key.split('_')[0]}-shot classes" for key in results.test.details if key.endswith("_shot_error")
+        }
+    print_table(
+        header, [*rows[:_MOST_CLASSES], [""], *([name, "", *_total(results, key)] for key, name in totals.items())]
+    )
+    if results.kernel and "rank" in results.kernel:
+        print(f"The kernel was approximated at rank {results.kernel['rank']:,}.")
     if results.auto:
         print(f"auto chose {describe(results.auto)}.")
     solver = results.solver

@@ -4,6 +4,7 @@ import csv
 import math
 import re
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any, TextIO
 
 from tailmargin.errors import OBJECTIVES
@@ -99,4 +100,4 @@ def inert(value: Any) -> Any:
 
 
 def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    csv.writer(file, lineterminator="\n").writerows([inert(value) for value in row] for row in (header, *rows))
+    csv.writer(file, lineterminator="\n").writerows([inert(value) for value in row] for row in chain([header], rows))

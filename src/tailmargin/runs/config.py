@@ -13,6 +13,7 @@ _ADDED_TO_OPTIONS: dict[tuple[str, str], Config] = {
     ("loss", "weighted"): {"_target_": f"{_LOSSES}.WeightedLoss"},
     ("loss", "focal"): {"_target_": f"{_LOSSES}.FocalLoss"},
     ("loss", "ldam"): {"_target_": f"{_LOSSES}.LDAMLoss"},
+    **{("backbone", name): {"rank": "auto"} for name in ("linear", "rbf")},
     ("dataset", "features"): {"standardise": False},
     **{(group, name): {"preprocess": None} for group in ("encoder", "backbone") for name in ("clip", "timm")},
 }

@@ -11,7 +11,7 @@ from tailmargin.files import read_json, write_json
 FORMAT = 1
 RESULTS, RECORD, INDICES, CHECKPOINT = "results.json", "run.json", "train_indices.json", "last.ckpt"
 KERNEL_MODEL, NETWORK_MODEL, METRICS = "model.npz", "model.pt", "metrics.csv"
-PRODUCTS = (RESULTS, CHECKPOINT, KERNEL_MODEL, NETWORK_MODEL, INDICES, METRICS, RECORD)
+PRODUCTS = (RESULTS, CHECKPOINT, KERNEL_MODEL, NETWORK_MODEL, INDICES, METRICS, RECORD, "confusion.npz")
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,12 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
 from tailmargin.errors import OBJECTIVES, Errors
 from tailmargin.exceptions import InputError
-from tailmargin.files import read_json, strict, write_json
+from tailmargin.files import read_arrays, read_json, strict, write_arrays, write_json
 from tailmargin.runs.config import Config
 
 FORMAT = 1
+MANY_CLASSES = 200  # above this, what grows with the classes is kept out of logs and out of results.json
+_CONFUSION = "confusion.npz"
 SECTIONS = ("train", "test", "theory", "estimate")
 INITIAL_FEATURES, CLASS_MEANS = "initial features", "measured kernel"  # sources of a prediction that need a caveat
 Curves = dict[str, list[dict[str, Any]]]  # for each rule, a `tau` and a section at each point
@@ -80,6 +82,7 @@ class Section:
 
     def metrics(self, prefix: str, class_names: list[str]) -> dict[str, float]:
         """Flat, such as `test/worst_class_error` and `test/class_error/cat`."""
+        class_names = class_names if len(class_names) <= MANY_CLASSES else []
         values = self.to_dict() | {f"class_error/{name}": error for name, error in zip(class_names, self.class_error)}
         for end, side in enumerate(("low", "high") if self.interval is not None else ()):
             values |= {f"class_error_{side}/{name}": ends[end] for name, ends in zip(class_names, values["interval"])}
@@ -112,7 +115,15 @@ class Results(Mapping[str, Any]):
         try:
             values: dict[str, Any] = {each.name: stored.get(each.name) for each in fields(cls)}
             values |= {name: Section.from_dict(stored[name]) for name in SECTIONS if stored[name] is not None}
-            values |= {"counts": np.array(stored["counts"]), "confusion": np.array(stored["confusion"], dtype=float)}
+            apart = (
+                read_arrays(path.with_name(_CONFUSION), ("shares",), FORMAT)
+                if stored["confusion"] == _CONFUSION
+                else {}
+            )
+            values |= {
+                "counts": np.array(stored["counts"]),
+                "confusion": np.array(apart.get("shares", stored["confusion"]), dtype=float),
+            }
             values |= {"config": dict(stored["config"]), "solver": dict(stored["solver"])}
             values["adjustment"] = Adjustment(**stored["adjustment"])
             results = cls(**values)
@@ -128,7 +139,10 @@ class Results(Mapping[str, Any]):
         return results
 
     def write(self, path: Path) -> None:
-        write_json(path, self, FORMAT)
+        apart = len(self.counts) > MANY_CLASSES
+        if apart:
+            write_arrays(path.with_name(_CONFUSION), {"shares": self.confusion}, FORMAT, compressed=True)
+        write_json(path, {name: _CONFUSION if apart and name == "confusion" else self[name] for name in self}, FORMAT)
 
     def sections(self) -> dict[str, Section]:
         return {name: section for name in SECTIONS if (section := getattr(self, name)) is not None}

@@ -14,6 +14,7 @@ from scipy.special import betainc, ndtr, ndtri
 
 from tailmargin.checks import Array
 from tailmargin.errors import Errors
+from tailmargin.linalg import blocks
 from tailmargin.theory.evidence import Evidence
 
 _Z = float(ndtri(0.95))
@@ -84,13 +85,19 @@ class EstimatedErrors(Errors):
 
 
 class HeldOut:
-    """`scores` (N, c), before offsets, of distinct examples that the model did not see. NaN if none could be spared.
+    """`scores` (N, c), before offsets, of distinct examples that the model did not see.
 
-    `pessimism` is how much better the model's leads are than these, in spreads.
+    `pessimism` is how much better the model's leads are than these, in spreads. Where rows come in groups, each class
+    has only so many `independent` examples.
     """
 
-    def __init__(self, scores: Array, labels: Array, pessimism: float = 0.0) -> None:
+    def __init__(self, scores: Array, labels: Array, pessimism: float = 0.0, independent: Array | None = None) -> None:
         self.scores, self.labels, self.counts, self.pessimism = scores, labels, np.bincount(labels), pessimism
+        self.independent = self.counts if independent is None else independent
+        self.unknown = self.independent.max() == 1
+
+    def with_scores(self, scores: Array) -> "HeldOut":
+        return HeldOut(scores, self.labels, self.pessimism, self.independent)
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -102,8 +109,8 @@ class HeldOut:
 
     def errors(self, offsets: Array) -> EstimatedErrors:
         n, labels, c = self.counts, self.labels, len(self.counts)
-        trials = np.where(n > 1, trials_of(n), 0)
-        if n.max() == 1:
+        trials = np.where(self.independent > 1, trials_of(self.independent), 0)
+        if self.unknown:
             return EstimatedErrors(np.full((c, c), 1 / c), n, trials)
         leads = self._leads(offsets)
         means = self._means(leads)
@@ -122,9 +129,12 @@ class HeldOut:
         return np.bincount(self.labels, values) / self.counts
 
     def _leads(self, offsets: Array) -> Array:
-        shifted, own = self.scores - offsets, (np.arange(len(self.labels)), self.labels)
-        scores, shifted[own] = shifted[own], -np.inf
-        return scores - shifted.max(axis=1)
+        leads = np.empty(len(self.labels))
+        for rows in blocks(len(leads), 4096):
+            shifted, own = self.scores[rows] - offsets, (np.arange(rows.stop - rows.start), self.labels[rows])
+            scores, shifted[own] = shifted[own], -np.inf
+            leads[rows] = scores - shifted.max(axis=1)
+        return leads
 
     @cached_property
     def _level_leads(self) -> Array:
@@ -141,10 +151,12 @@ class HeldOut:
 
     def _luck(self, leads: Array) -> tuple[Array, Array]:
         """How much of each class's mean lead is put down to its sample, and the variance that remains."""
-        noise, x = _DEPENDENCE / self.counts, scarcity(self.counts)
+        noise, x = _DEPENDENCE / self.independent, scarcity(self.counts)
         weights = 1 / (noise + _BETWEEN**2)
         x, leads = (values - np.average(values, weights=weights) for values in (x, leads))
-        slope = ((weights * x * leads).sum() + _TREND) / ((weights * x**2).sum() + 1)
+        # The level offsets make two classes' errors equal, so the trend only shows among several.
+        usual = _TREND * min(1.0, 1.25 - 2.5 / len(x))
+        slope = ((weights * x * leads).sum() + usual) / ((weights * x**2).sum() + 1)
         return (leads - slope * x) * noise * weights, noise * (1 - noise * weights)
 
 

@@ -8,6 +8,7 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
 from tailmargin.errors import Errors
 from tailmargin.linalg import blocks, gram, matmul
+from tailmargin.sampling import class_means
 from tailmargin.theory.reduced import solve_reduced
 
 
@@ -28,12 +29,15 @@ class KernelSummary:
     @classmethod
     def of_features(cls, X: Array, labels: Array) -> "KernelSummary":
         """For the linear kernel, without forming it when there are more points than features."""
-        X, members = np.asarray(X, dtype=float), np.eye(labels.max() + 1)[labels]
+        X = np.asarray(X, dtype=float)
         if len(X) <= X.shape[1]:
             return cls.of_kernel(gram(X), labels)
         moments = sum(gram(X[rows].T) for rows in blocks(len(X), 8192))
         return cls(
-            matmul(X, matmul(X.T, members)), np.einsum("ij,ij->i", X, X), float(np.square(moments).sum()), labels
+            matmul(X, class_means(X, labels).T * np.bincount(labels)),
+            np.einsum("ij,ij->i", X, X),
+            float(np.square(moments).sum()),
+            labels,
         )
 
     def predict(self, adjustment: Adjustment, rho: float, ridge: float = 0.0) -> Errors:

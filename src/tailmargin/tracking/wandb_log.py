@@ -12,7 +12,7 @@ import wandb
 from tailmargin.files import strict
 from tailmargin.process import environment
 from tailmargin.report.summary import class_table, labels
-from tailmargin.runs.results import Results
+from tailmargin.runs.results import MANY_CLASSES, Results
 from tailmargin.tracking.log import Destination, RunIdentity, RunLog
 from tailmargin.tracking.wandb_run import finish, start
 
@@ -58,12 +58,14 @@ class WandbLog(RunLog):
 
 def _confusion_chart(results: Results) -> Any:
     names, fields = results.class_names, ["Actual", "Predicted", "nPredictions"]
-    shares = [
+    shares: list[list[Any]] = [
         [names[y], names[k], share]
         for y, row in enumerate(results.confusion.tolist())
         for k, share in enumerate(row)
         if share > 0 or (len(names) <= 30 and share == 0)
     ]
+    if len(names) > MANY_CLASSES:
+        shares = sorted((row for row in shares if row[0] != row[1]), key=lambda row: -row[2])[:MANY_CLASSES]
     table = wandb.Table(columns=list[Any](fields), data=shares)
     title = {"title": "Share of each test class"}
     return wandb.plot_table("wandb/confusion_matrix/v1", table, dict(zip(fields, fields)), title)

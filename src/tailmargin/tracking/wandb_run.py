@@ -71,6 +71,7 @@ def start(to: Destination, folder: Path, group: str | None, tags: list[str], res
                 if not any(word in str(error).lower() for word in ("timed out", "timeout", "deadline", "connect")):
                     raise
                 _unreachable.add(settings.base_url)
+                details["id"] = f"{details.get('id') or settings.run_id}-offline"  # wandb holds on to the first id
         if mode == "online":
             warnings.warn(f"{settings.base_url} does not answer, so this run is offline. {_sync(folder)}", stacklevel=2)
         # Offline means no network at all: wandb's system monitor and error reports would both use it.

@@ -52,7 +52,7 @@ class Board:
             attempt = ".".join(os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "STEP_ID", "RESTART_COUNT"))
             return cls(run / f".ranks-{attempt}", int(os.environ["SLURM_STEP_NUM_TASKS"]))
         attempt = os.environ.get(_ATTEMPT, "")
-        return cls(run / f".ranks-{attempt}", int(os.environ["WORLD_SIZE"])) if attempt else None
+        return cls(run / f".ranks-{attempt}", int(attempt.partition("-")[0])) if attempt else None
 
     def post(self, state: str, message: str = "") -> None:
         with suppress(OSError):
@@ -132,5 +132,5 @@ def _rendezvous(ranks: int, threads: int) -> dict[str, str]:
         "WORLD_SIZE": str(ranks),
         "OMP_NUM_THREADS": str(threads),
         "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),  # where users' own parts were found
-        _ATTEMPT: uuid.uuid4().hex[:8],
+        _ATTEMPT: f"{ranks}-{uuid.uuid4().hex[:8]}",
     }

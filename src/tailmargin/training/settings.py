@@ -1,5 +1,6 @@
 """How and where to train. Lightning is imported only once training starts."""
 
+import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,6 +9,8 @@ from typing import Any
 
 from tailmargin.checks import choice, whole
 from tailmargin.exceptions import InputError
+
+_RESERVED = ("logger", "callbacks", "plugins", "use_distributed_sampler", "num_sanity_val_steps")
 
 
 @dataclass(frozen=True)
@@ -66,10 +69,12 @@ class TrainerSettings:
 
     def _checked(self, epochs: int) -> dict[str, Any]:
         import torch
+        from pytorch_lightning import Trainer
 
-        from tailmargin.training.trainer import check_names
-
-        check_names(self.given)
+        for name in self.given:
+            if name in _RESERVED or name not in inspect.signature(Trainer).parameters:
+                reason = "is set by tailmargin" if name in _RESERVED else "is not an argument of Lightning's Trainer"
+                raise InputError(f"trainer.{name} {reason}. Check the spelling, or leave it out.")
         arguments = {"accelerator": "auto", "devices": 1, "num_nodes": 1, "max_epochs": epochs, **self.given}
         arguments["max_epochs"] = whole("trainer.max_epochs", arguments["max_epochs"], 0)
         if arguments["devices"] in ("auto", -1):

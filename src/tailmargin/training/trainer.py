@@ -1,9 +1,8 @@
 """Run a LightningModule on one process or several, and leave no distributed state behind."""
 
-import inspect
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,15 +22,6 @@ from tailmargin.training.callbacks import CheckpointFiles, ForwardingLogger, Las
 from tailmargin.training.ranks import cluster_and_rank, connected, report_failure
 from tailmargin.training.settings import Job
 from tailmargin.training.signals import SaveOnSigterm
-
-_RESERVED = ("logger", "callbacks", "plugins", "use_distributed_sampler", "num_sanity_val_steps")
-
-
-def check_names(names: Iterable[str]) -> None:
-    for name in names:
-        if name in _RESERVED or name not in inspect.signature(pl.Trainer).parameters:
-            reason = "is set by tailmargin" if name in _RESERVED else "is not an argument of Lightning's Trainer"
-            raise InputError(f"trainer.{name} {reason}. Check the spelling, or leave it out.")
 
 
 @contextmanager

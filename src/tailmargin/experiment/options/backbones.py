@@ -14,6 +14,7 @@ from tailmargin.experiment.options.encoders import ClipModel, Encoding, Pixels, 
 from tailmargin.experiment.options.solvers import Solver
 from tailmargin.experiment.shared import Shared
 from tailmargin.margin.kernels import check_kernel_size
+from tailmargin.margin.space import check_size, checked_rank
 from tailmargin.option import Option, flag, key
 from tailmargin.training.settings import TrainerSettings
 
@@ -42,6 +43,13 @@ class Backbone(Option):
 @dataclass(frozen=True, kw_only=True)
 class OnFeatures(Backbone):
     ridge: float = key(number, least=0)
+    rank: str | int = key(checked_rank)
+
+    def check(self, encoder: Encoding, solver: Solver) -> None:
+        if solver.needs_matrix and self.rank not in ("auto", "full"):
+            raise InputError(
+                f"backbone.rank={self.rank} needs solver=exact, since {solver} works on the kernel matrix."
+            )
 
     def kernel(self) -> tuple[bool, float | None]:
         """Whether it is RBF, and the width if one was given."""
@@ -51,10 +59,11 @@ class OnFeatures(Backbone):
         self, data: Data, encoder: Encoding, solver: Solver, trainer: TrainerSettings, seed: int, shared: Shared
     ) -> KernelLearner:
         (rbf, width), rows = self.kernel(), len(data.train.labels)
-        if rbf or self.ridge or not solver.descends:  # before the encoding, which may be long
+        check_size(rows, len(data.counts))
+        if solver.needs_matrix and (rbf or self.ridge or not solver.descends):  # before the encoding, which may be long
             shared.get("size", rows, lambda: check_kernel_size(rows))
         X, X_test = shared.get("features", encoder, lambda: encoder.features(data, trainer, shared))
-        return KernelLearner(data, X, X_test, rbf, width, self.rho, self.ridge, solver, trainer, shared)
+        return KernelLearner(data, X, X_test, rbf, width, self.rho, self.ridge, self.rank, solver, trainer, shared)
 
 
 class Linear(OnFeatures):

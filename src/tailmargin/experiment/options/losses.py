@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from tailmargin.adjustment import Adjustment, for_classes
+from tailmargin.auto.offsets import GOALS, warn_of_hopeless
 from tailmargin.checks import Array, choice, number
-from tailmargin.errors import OBJECTIVES
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.model import Learner, Method
@@ -60,12 +60,13 @@ class Adjusted(Loss):
     tau: float = key(number)
     tuning: str = key(choice, ("theory", "standard", "optimal", "auto"))
     choose_method: bool = flag()
-    objective: str = key(choice, OBJECTIVES)
+    objective: str = key(choice, GOALS)
 
     def adjustment(self, data: Data, backbone: Backbone) -> Adjustment:
         if data.mixture is not None and isinstance(backbone, Linear):
+            objective = self.objective.replace("minimax", "worst_class_error")  # a known model has no doubtful gains
             strengths = {"gamma": self.gamma, "tau": self.tau, "ridge": backbone.ridge}
-            return tune(data.mixture, self.name, backbone.rho, self.tuning, objective=self.objective, **strengths)
+            return tune(data.mixture, self.name, backbone.rho, self.tuning, objective=objective, **strengths)
         if self.tuning == "optimal":
             raise InputError(
                 "loss.tuning=optimal needs dataset=gmm and backbone=linear, where the theory knows the data. "
@@ -81,6 +82,7 @@ class Adjusted(Loss):
                 warnings.warn(f"loss.{name} has no effect with {'loss.tuning=auto' if used else self}.", stacklevel=2)
         if self.tuning == "auto":
             learner, tuning = learner.tuned("auto" if self.choose_method else self.name, self.objective, seed)
+            warn_of_hopeless(np.array(learner.data.class_names)[tuning.verdict.hopeless])
             method = self.method(learner.data, tuning.adjustment)
             return learner, replace(method, estimate=Section.of(tuning.errors), auto=tuning.settings)
         learner, method = super().choose(learner, backbone, seed)

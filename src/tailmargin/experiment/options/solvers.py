@@ -10,8 +10,9 @@ from tailmargin.exceptions import NotSeparableError
 from tailmargin.experiment.model import Method
 from tailmargin.experiment.prediction import NoPrediction
 from tailmargin.experiment.problem import Predictor, Problem
+from tailmargin.margin.features import Solution
+from tailmargin.margin.problems import solution_of
 from tailmargin.margin.reference import solve_with_cvxpy
-from tailmargin.margin.solver import MarginFit
 from tailmargin.option import Option, flag, key
 from tailmargin.runs.results import SolverReport
 from tailmargin.terminal import working
@@ -24,6 +25,7 @@ Trained = tuple[Predictor, SolverReport]
 class Solver(Option):
     section = "solver"
     descends: ClassVar[bool] = False
+    needs_matrix: ClassVar[bool] = True
 
     tol: float = key(number, above=0, below=1)
 
@@ -31,18 +33,18 @@ class Solver(Option):
     def warm(self) -> bool:
         return False
 
-    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
+    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> Solution:
         """The margin solution that the prediction is made from."""
         return problem.solve(adjustment, rho)[0]
 
-    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[MarginFit, float]:
+    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[Solution, float]:
         raise NotImplementedError
 
     def train(
         self, problem: Problem, method: Method, rho: float, trainer: TrainerSettings, job: Job, theory: dict[str, float]
     ) -> Trained:
         fit, seconds = self.timed(problem, method.adjustment, rho)
-        return problem.predictor(fit.coef, fit.bias), SolverReport(
+        return problem.predictor(fit.weights, fit.bias), SolverReport(
             seconds=seconds, objective=fit.objective, gap=fit.gap, converged=fit.converged, iterations=fit.iterations
         )
 
@@ -50,6 +52,7 @@ class Solver(Option):
 @dataclass(frozen=True, kw_only=True)
 class Exact(Solver):
     names = ("exact",)
+    needs_matrix = False
 
     max_iter: int = key(whole)
     warm_start: bool = flag()
@@ -58,10 +61,10 @@ class Exact(Solver):
     def warm(self) -> bool:
         return self.warm_start
 
-    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
+    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> Solution:
         return self.timed(problem, adjustment, rho)[0]
 
-    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[MarginFit, float]:
+    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[Solution, float]:
         return problem.solve(adjustment, rho, self.tol, self.max_iter)
 
 
@@ -71,11 +74,11 @@ class Cvxpy(Solver):
 
     backend: str
 
-    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[MarginFit, float]:
+    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[Solution, float]:
         K, labels, start = problem.K, problem.data.train.labels, time.perf_counter()
         with working("Solving the margin problem"), problem.naming_twins():
             fit = solve_with_cvxpy(K, labels, adjustment, rho, problem.ridge, backend=self.backend, tol=self.tol)
-        return fit, time.perf_counter() - start
+        return solution_of(fit), time.perf_counter() - start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +89,7 @@ class GradientDescent(Solver):
     step: str = key(choice, ("accelerated", "polyak"))
     steps_per_epoch: int = key(whole)
 
-    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
+    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> Solution:
         if problem.may_overlap:
             raise NoPrediction(
                 "so many more examples than features can rarely be separated. Set backbone.ridge above 0"

@@ -1,0 +1,1 @@
+"""TailMarginClassifier against what people use today."""
