@@ -56,7 +56,7 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         Whether to standardise the columns; "auto" does if their scales differ. Unless False, dense ones are centred.
     rank : "auto", "full", "low" or int
         "full" holds the kernel matrix. The others do not, and approximate an RBF kernel on that many landmarks.
-        "auto" is "full" up to 4,000 rows, or 15,000 with a fixed `tuning`.
+        "auto" is "full" up to 15,000 rows, or fewer where `tuning="auto"` has little to gain from it.
     trees : bool
         Whether the default RBF model may add randomised trees on a table: data with categories or in mixed units.
     verbose : bool

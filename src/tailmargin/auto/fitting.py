@@ -16,14 +16,14 @@ from tailmargin.margin.features import Solution
 from tailmargin.margin.kernels import Kernel, median_distance
 from tailmargin.margin.problems import MarginProblem, Progress
 from tailmargin.margin.repeats import distinct, first_copies
-from tailmargin.margin.space import Space
+from tailmargin.margin.space import Space, usual_rank
 from tailmargin.sampling import capped, drawn
 from tailmargin.theory.estimate import EstimatedErrors, HeldOut
 from tailmargin.theory.rules import WITH_OFFSETS, counts_rule, standard_rule
 
 _SEARCHED_ROWS, _SEARCHED_CLASSES = 2000, 40
-_EXACT_ROWS = {"auto": 4000, "theory": 15_000, "standard": 15_000}  # for each tuning, the most with a kernel matrix
-_TUNED_TOL = 1e-3  # far below what held-out scores can tell apart
+_EXACT_ROWS = 15_000  # the most for which a kernel matrix is chosen
+_TUNED_TOL = 3e-3  # below what held-out scores can tell apart
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,10 @@ class Tuning:
     def _space_at(self, width: float | None) -> Space:
         if self._space is None or self._space.width != width:
             options, rows = self.options, len(self.labels)
-            small = rows <= _EXACT_ROWS[options.tuning] or (options.ridge == 0 and rows <= _EXACT_ROWS["theory"])
+            # With a ridge, a linear kernel is solved as exactly on its features. An RBF one gains little from a rank
+            # above a third of the rows.
+            most = 3 * usual_rank(self.points.shape[1]) if width else min(max(4000, self.points.shape[1]), _EXACT_ROWS)
+            small = rows <= (most if options.tuning == "auto" and options.ridge != 0 else _EXACT_ROWS)
             rank = ("full" if small else "low") if options.rank == "auto" else options.rank
             self._space = Space(self.points, self.labels, width, rank, options.kernel == "precomputed")
         return self._space

@@ -14,13 +14,13 @@ from tailmargin.errors import OBJECTIVES, Errors
 from tailmargin.theory.evidence import Evidence, minimised, probit
 
 GOALS = (*OBJECTIVES, "minimax")
-_SMOOTHING = 2.2
+_SMOOTHING = 2.6
 _PRIOR = 5.0
 _DRAWS = 100
 # The worst class alone gives up points on every class for a doubtful gain on one, so balanced error counts too.
 _BALANCE = {"worst_class_error": 0.7, "minimax": 0.0}
 # Costs are flat in a small class's offset, so without a pull to the level offsets noise would carry it far.
-_TETHERS = {"worst_class_error": 0.06, "minimax": 0.0, "balanced_error": 0.1, "macro_f1": 0.003}
+_TETHERS = {"worst_class_error": 0.02, "minimax": 0.0, "balanced_error": 0.1, "macro_f1": 0.003}
 
 
 def cost_of(errors: Errors, objective: str) -> float:
@@ -34,7 +34,7 @@ def hopeless_classes(scores: Array, labels: Array) -> Array:
     sizes = np.bincount(labels)
     ranks = np.array([rankdata(column)[labels == k].sum() for k, column in enumerate(scores.T)])
     areas = (ranks - sizes * (sizes + 1) / 2) / (sizes * (len(labels) - sizes))  # under the ROC curve
-    return (areas + np.sqrt(1 / (12 * sizes)) < 0.65) & (sizes > 4) & (np.median(areas) > 0.8)
+    return (areas + np.sqrt(1 / (12 * sizes)) < 0.6) & (sizes > 4) & (np.median(areas) > 0.8)
 
 
 def warn_of_hopeless(names: Array) -> None:
@@ -63,7 +63,8 @@ class ExpectedCost:
 
     def best_offsets(self) -> Array:
         level = self.evidence.level
-        tether = _TETHERS[self.objective] / len(level) * ~self.hopeless
+        # A mean over classes moves less with each offset the more classes there are, and the worst class does not.
+        tether = _TETHERS[self.objective] / (1 if self.objective in _BALANCE else len(level)) * ~self.hopeless
 
         def tethered(offsets: Array) -> tuple[float, Array]:
             cost, gradient = self._cost(offsets)

@@ -38,25 +38,33 @@ class Solution:
     iterations: int
 
 
+def settle(floor: Array, own_weight: Array, rows: Array, values: Array, weights: Array) -> tuple[Array, Array]:
+    """Each example's level, as in `Constraints.project`, and which of the rivals' `values` come down to it."""
+    above = np.flatnonzero(values > floor[rows])
+    while True:
+        at, pull = rows[above], weights[above]
+        total = own_weight * floor + np.bincount(at, pull * values[above], len(floor))
+        level = np.maximum(floor, total / (own_weight + np.bincount(at, pull, len(floor))))
+        if (still := values[above] > level[at]).all():
+            return level, above
+        above = above[still]
+
+
 def corrections(scores: Array, labels: Array, margins: Array, temperatures: Array) -> tuple[Array, Array, Array]:
     """The least change that makes `scores` (n, c) meet the constraints, as rows, columns and values.
 
     This is `Constraints.project` on the few rivals that can matter: the level is at least that of the best rival alone.
     """
-    n, weights = len(labels), temperatures**2
-    scaled, every = scores / temperatures.astype(scores.dtype), np.arange(n)
+    weights = temperatures**2
+    scaled, every = scores / temperatures.astype(scores.dtype), np.arange(len(labels))
     floor, own_weight = scaled[every, labels] - margins[labels], weights[labels]
     scaled[every, labels] = -np.inf
     top = scaled.argmax(axis=1)
     level = np.maximum(floor, (own_weight * floor + weights[top] * scaled[every, top]) / (own_weight + weights[top]))
     rows, columns = np.divmod(np.flatnonzero(scaled > level.astype(scores.dtype)[:, None]), scores.shape[1])
     values = scaled[rows, columns].astype(float)
-    while True:
-        pull = weights[columns]
-        level = (own_weight * floor + np.bincount(rows, pull * values, n)) / (own_weight + np.bincount(rows, pull, n))
-        if (above := values > level[rows]).all():
-            break
-        rows, columns, values = rows[above], columns[above], values[above]
+    level, above = settle(floor, own_weight, rows, values, weights[columns])
+    rows, columns, values = rows[above], columns[above], values[above]
     raised = np.flatnonzero(level > floor)
     changes = np.concatenate([level[rows] - values, (level - floor)[raised]])
     columns = np.concatenate([columns, labels[raised]])

@@ -15,6 +15,7 @@ from tailmargin.margin.factor import KernelFactor
 from tailmargin.margin.features import FeatureSolver, Solution
 from tailmargin.margin.held_out import held_out_scores
 from tailmargin.margin.kernels import linear_scores, squared_norms
+from tailmargin.margin.rivals import solve_on_rivals
 from tailmargin.margin.solver import MarginFit, MarginSolver
 from tailmargin.sampling import class_means
 
@@ -116,6 +117,12 @@ class KernelProblem(MarginProblem):
     def solve(
         self, adjustment: Adjustment, rho: float, tol: float, max_iter: int = 3000, progress: Progress | None = None
     ) -> Solution:
+        size, rows, classes = float(np.diag(self.matrix).mean()), len(self.labels), len(adjustment.margins)
+        suits_single_precision = tol >= 1e-4 and self.ridge > 0.01 * (size + 1 / rho)
+        if suits_single_precision and classes >= 25 and rows >= 2000:
+            solution = solve_on_rivals(self.matrix, self.labels, adjustment, rho, self.ridge, tol)
+            if solution is not None:
+                return solution
         return solution_of(self.solver.solve(adjustment, rho, tol=tol, max_iter=max_iter))
 
     def part(self, kept: Array) -> tuple[MarginProblem, Any]:

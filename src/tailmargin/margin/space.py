@@ -14,7 +14,7 @@ from tailmargin.margin.problems import FeatureProblem, KernelProblem, MarginProb
 from tailmargin.sampling import capped, drawn
 
 MOST_ROWS, MOST_CLASSES = 10_000_000, 10_000
-_RANK, _LEAST_RANK, _FEATURE_ENTRIES = 2000, 200, 4.5e8
+_LEAST_RANK, _MOST_RANK, _FEATURE_ENTRIES = 200, 5000, 4.5e8
 _RARE = 20  # examples
 
 
@@ -23,6 +23,11 @@ def checked_rank(name: str, value: Any) -> str | int:
         return value if value in ("auto", "full", "low") else whole(name, value)
     except InputError:
         raise InputError(f"{name} must be auto, full, low or a number of landmarks; got {value!r}.") from None
+
+
+def usual_rank(columns: int) -> int:
+    """A kernel on many columns needs many landmarks."""
+    return min(max(12 * columns, 2000), _MOST_RANK)
 
 
 def check_size(rows: int, classes: int) -> None:
@@ -99,7 +104,11 @@ class Space:
         counts = np.bincount(self.labels)
         needed = int(np.where(counts <= _RARE, counts, 2).sum())
         affordable = max(_LEAST_RANK, int(_FEATURE_ENTRIES / len(self.labels)))
-        rank = self.wanted if isinstance(self.wanted, int) else min(max(_RANK, needed), affordable, 5000)
+        rank = (
+            self.wanted
+            if isinstance(self.wanted, int)
+            else min(max(usual_rank(self.points.shape[1]), needed), affordable, _MOST_RANK)
+        )
         rare = np.where(counts <= _RARE, counts, 0) * (needed <= rank)
         rows = np.flatnonzero(drawn(self.labels, rare + capped(counts - rare, rank - int(rare.sum()))))
         fits_in_memory(
