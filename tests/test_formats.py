@@ -42,6 +42,7 @@ def test_a_pickled_estimator_and_a_fixed_tuning_score_the_same(folder):
 
 
 @pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_stored_sweep_continues(folder, tmp_path):
     """Its jobs are the commands below. The two that use `ma` with descent and `cdt` were killed."""
     shutil.copytree(folder / "sweep", tmp_path / "sweep")

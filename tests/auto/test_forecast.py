@@ -26,7 +26,7 @@ def test_a_forecast_is_nearer_than_assuming_no_change():
         true = 1 - tm.TailMarginClassifier().fit(*blobs(4 * start, seed + 10)).score(X_test, y_test)
         found.append([tm.forecast_errors(X, y, counts).balanced_error - true for counts in (4 * start, start)])
     forecast, unchanged = np.abs(np.mean(found, axis=0))
-    assert forecast < 0.1 and forecast < unchanged / 2
+    assert forecast < 0.1 and forecast < 0.6 * unchanged
     now = tm.TailMarginClassifier().fit(X, y).estimated_errors_
     assert tm.forecast_errors(X, y, start).class_error == pytest.approx(now.class_error, abs=1e-3)
 

@@ -151,7 +151,11 @@ class Tuning:
             options, rows = self.options, len(self.labels)
             # With a ridge, a linear kernel is solved as exactly on its features. An RBF one gains little from a rank
             # above a third of the rows.
-            most = 3 * usual_rank(self.points.shape[1]) if width else min(max(4000, self.points.shape[1]), _EXACT_ROWS)
+            most = (
+                max(6000, 3 * usual_rank(self.points.shape[1]))
+                if width
+                else min(max(4000, self.points.shape[1]), _EXACT_ROWS)
+            )
             small = rows <= (most if options.tuning == "auto" and options.ridge != 0 else _EXACT_ROWS)
             rank = ("full" if small else "low") if options.rank == "auto" else options.rank
             self._space = Space(self.points, self.labels, width, rank, options.kernel == "precomputed")

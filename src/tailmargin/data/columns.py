@@ -184,6 +184,7 @@ def _mostly_numbers(cells: Cells, filled: Array) -> bool:
 
 def _category(text: str) -> str:
     """Case and spacing do not count, except in a code of one letter."""
+    text = text.replace("\x00", "")
     return " ".join(text.casefold().split()) if len(text) > 1 else text
 
 

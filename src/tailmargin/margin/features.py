@@ -149,7 +149,7 @@ class _Search:
         """The leading directions of the features (q, r + 1), and the mean square along each."""
         from sklearn.utils.extmath import randomized_svd  # scikit-learn takes a second to import
 
-        count = min(*self._sample.shape, 512 if self.F.shape[1] < 512 else 128)
+        count = min(*self._sample.shape, 512 if self.F.shape[1] < 512 or len(self.labels) > 30_000 else 128)
         _, values, directions = randomized_svd(self._sample, count, n_iter=2, random_state=0)
         return directions.astype(float), values.astype(float) ** 2 / self._sample.shape[0]
 

@@ -84,7 +84,7 @@ def _split(
     shift: float,
     tol: float,
 ) -> tuple[Array, Array, int]:
-    """`solve_by_splitting` on the entries `rows` and `columns` of the score matrix. Returns both sides' coefficients."""
+    """`solve_by_splitting` on the scores at `rows` and `columns`. Returns both sides' coefficients."""
     t, own, anderson = adjustment.temperatures, columns == labels[rows], Anderson(len(state))
     ends, rivals = np.cumsum([len(each) for each in inverses])[:-1], np.flatnonzero(~own)
     mine = np.flatnonzero(own)[np.argsort(rows[own])]

@@ -27,7 +27,7 @@ def checked_rank(name: str, value: Any) -> str | int:
 
 def usual_rank(columns: int) -> int:
     """A kernel on many columns needs many landmarks."""
-    return min(max(12 * columns, 2000), _MOST_RANK)
+    return min(max(12 * columns, 1000), _MOST_RANK)
 
 
 def check_size(rows: int, classes: int) -> None:
