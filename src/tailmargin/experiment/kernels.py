@@ -70,7 +70,7 @@ class KernelLearner:
         return "low" if not self.rbf and self.ridge and rows > max(4000, columns) else "full"
 
     def tuned(self, method: str, objective: str, seed: int) -> tuple["KernelLearner", Tuning]:
-        kernel, rank = "rbf" if self.rbf else "linear", self.rank
+        kernel, rank = "rbf" if self.rbf else "linear", replace(self, ridge=self.ridge or 1.0)._form()
         options = Options(
             method, "auto", kernel, self.rho, self.ridge or None, self.width, objective=objective, seed=seed, rank=rank
         )
@@ -78,7 +78,7 @@ class KernelLearner:
             tuning = Tuning(self.X, self.data.train.labels, options, progress=progress)
             width, ridge, rows = tuning.settings["width"], tuning.settings["ridge"], tuning.rows
         data = replace(self.data, train=self.data.train.take(rows)) if len(rows) < len(self.X) else self.data
-        return replace(self, data=data, X=tuning.points, width=width, ridge=ridge), tuning
+        return replace(self, data=data, X=tuning.points, width=width, ridge=ridge, rank=rank), tuning
 
     def predict(self, adjustment: Adjustment, class_means: bool) -> prediction.Prediction:
         if self.data.mixture is not None:
