@@ -26,8 +26,8 @@ _FEW_SEEDS = {"cifar100_embeddings": 1}  # all of it is used, so there is one dr
 
 def _methods(name: str) -> list[str]:
     if shapes(name) == ["table"]:
-        return [*TABLE_PEERS, "offset_boosting", "default"]
-    return [*(_QUICK_PEERS if name in _SLOW_SETS else VECTOR_PEERS), "fixed_ma", "default"]
+        return [*TABLE_PEERS, "offset_boosting", "plain_boosting", "offset_plain_boosting", "default"]
+    return [*(_QUICK_PEERS if name in _SLOW_SETS else (*VECTOR_PEERS, "fixed_ma")), "default"]
 
 
 def _mean(records: Records, method: str, key: str) -> float:
@@ -70,10 +70,8 @@ def report(sets: dict[str, Records], peers: tuple[str, ...], single: bool) -> No
 
     chosen = {name: best(list(sets.values()) if single else [records]) for name, records in sets.items()}
     print(f"\nThe default's share of best peer's worst-class error: {_share(sets, 'default', chosen)}")
-    if single:
-        print(
-            f"Offsets on boosting, against boosting: {_share(sets, 'offset_boosting', dict.fromkeys(sets, 'boosting'))}"
-        )
+    for peer in ("boosting", "plain_boosting") if single else ():
+        print(f"Offsets on {peer}, against it alone: {_share(sets, f'offset_{peer}', dict.fromkeys(sets, peer))}")
     rows = {}
     for name, records in sets.items():
         pairs = [(record["predicted"], np.array(record["class_error"])) for record in records["default"]]

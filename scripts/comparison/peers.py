@@ -75,9 +75,9 @@ def _candidates(name: str, y: Array) -> list[Any]:
             BalancedRandomForestClassifier(max_features=tried, min_samples_leaf=leaf, random_state=0)
             for tried, leaf in grid
         ]
-    if name == "boosting":
+    if name in ("boosting", "plain_boosting"):
         options = {"class_weight": "balanced", "n_jobs": 1, "verbose": -1, "random_state": 0}
-        grid = [(4, 30, 20), (4, 100, 10), (12, 50, 10), (31, 100, 20)]
+        grid = [(4, 30, 20), (4, 100, 10), (12, 50, 10)] * (name == "boosting") + [(31, 100, 20)]  # the defaults
         return [
             LGBMClassifier(num_leaves=leaves, n_estimators=rounds, min_child_samples=least, **options)
             for leaves, rounds, least in grid

@@ -165,5 +165,7 @@ def test_rows_that_coincide_by_chance_are_no_copies():
     rng = np.random.default_rng(0)
     X, y = rng.integers(0, 3, (400, 3)), rng.integers(0, 2, 400)
     assert (first_copies(X, y) == np.arange(400)).all()
+    tied = np.column_stack([rng.integers(0, 12, 400)] * 6)  # columns that depend on each other
+    assert (first_copies(tied, y) == np.arange(400)).all()
     X = rng.normal(size=(200, 5))
     assert (first_copies(np.vstack([X, X + 1e-7]), np.tile(y[:200], 2)) == np.tile(range(200), 2)).all()

@@ -34,7 +34,7 @@ def hopeless_classes(scores: Array, labels: Array) -> Array:
     sizes = np.bincount(labels)
     ranks = np.array([rankdata(column)[labels == k].sum() for k, column in enumerate(scores.T)])
     areas = (ranks - sizes * (sizes + 1) / 2) / (sizes * (len(labels) - sizes))  # under the ROC curve
-    return (areas + np.sqrt(1 / (12 * sizes)) < 0.6) & (sizes > 4) & (np.median(areas) > 0.8)
+    return (areas + 2 * np.sqrt(1 / (12 * sizes)) < 0.65) & (sizes > 4) & (np.median(areas) > 0.8)
 
 
 def warn_of_hopeless(names: Array) -> None:

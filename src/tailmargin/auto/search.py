@@ -17,6 +17,7 @@ from tailmargin.margin.repeats import distinct
 from tailmargin.theory.estimate import EstimatedErrors, HeldOut
 
 _GAIN = 0.03  # the share of the expected cost that a change must save, since small savings are mostly noise
+_FLATTERY = 0.05  # spreads by which choosing the offsets on held-out scores improves those scores' leads
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Verdict:
 
     @cached_property
     def errors(self) -> EstimatedErrors:
-        return self.held_out.errors(self.offsets)
+        return self.held_out.errors(self.offsets, _FLATTERY if self.given is None else 0.0)
 
     def beats(self, other: "Verdict") -> bool:
         return cost_of(self.errors, self.objective) < cost_of(other.errors, self.objective) * (1 - _GAIN)

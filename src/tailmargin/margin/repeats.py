@@ -49,6 +49,10 @@ def first_copies(X: Any, labels: Array) -> Array:
     seen = np.bincount(labels[first], sizes * (sizes - 1.0)) / np.maximum(counts * (counts - 1.0), 1)
     different = np.unique(groups, return_index=True)[1]
     chance = _chance_of_equal_rows(X[different[:: max(1, len(different) // 5000)]])
+    # Rows that coincide across classes are no copies, so they show the chance where the columns depend on each other.
+    shares = sizes / counts[labels[first]]
+    across = (np.bincount(groups[first], shares) ** 2).sum() - (shares**2).sum()
+    chance = max(chance, across / (len(counts) * (len(counts) - 1)))
     return np.where((seen > _ABOVE_CHANCE * chance)[labels], first[place], rows)
 
 

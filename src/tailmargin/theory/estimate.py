@@ -107,7 +107,7 @@ class HeldOut:
     def level(self) -> Array:
         return self.evidence.level * self.evidence.unit if self.counts.max() > 1 else np.zeros(len(self.counts))
 
-    def errors(self, offsets: Array) -> EstimatedErrors:
+    def errors(self, offsets: Array, optimism: float = 0.0) -> EstimatedErrors:
         n, labels, c = self.counts, self.labels, len(self.counts)
         trials = np.where(self.independent > 1, trials_of(self.independent), 0)
         if self.unknown:
@@ -121,7 +121,7 @@ class HeldOut:
         # A large class keeps the shape of its leads, and a small one becomes Gaussian.
         blur = np.minimum(_SMOOTHING * n**-0.3, 1)
         shapes = residuals * np.sqrt((1 - blur**2) / np.maximum(variances, 1e-12 * spreads**2))[labels]
-        centres = means / spreads - luck + self.pessimism
+        centres = means / spreads - luck + self.pessimism - optimism
         errors = self._means(ndtr(-(centres[labels] + shapes) / np.sqrt(blur**2 + doubt)[labels]))
         return EstimatedErrors.of(errors, self.evidence.confusion(offsets / self.evidence.unit)[0], n, trials)
 
