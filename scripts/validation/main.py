@@ -21,7 +21,7 @@ from validation.sets import SETS
 
 Records = list[dict[str, Any]]
 _PARTS = {"predictions": predictions.measure, "forecasts": forecasts.measure}
-_SLOW_SEEDS = 1  # a sweep on all of CIFAR-100-LT takes minutes
+_SLOW_SEEDS = 2  # a sweep on all of CIFAR-100-LT takes minutes
 
 
 def _kept(part: str, name: str, seed: int, embeddings: Path, out: Path) -> Records:

@@ -61,7 +61,7 @@ def _sweep(name: str, folder: Path, counts: Array, seed: int, backbone: str) -> 
         adjustment, start = counts_rule(counts, method, gamma), time.process_time()
         if method not in ("la", "ma_la"):
             margin = space.problem(ridge)
-            fit = margin.solve(adjustment, rho, 1e-6 if len(y) < 5000 else 1e-4)
+            fit = margin.solve(adjustment, rho, 1e-6)
             solving = time.process_time() - start
             held_out = search.held_out(margin, fit, adjustment, rho, first_copies(X, y))
         predicted = held_out.errors(adjustment.offsets).to_dict()

@@ -59,7 +59,9 @@ class Kernel:
         """`k_test_train`, a few rows at a time."""
         centred = self._centred(self.points)
         norms = squared_norms(centred)
-        for rows in blocks(X.shape[0], max(64, _BLOCK_ENTRIES // max(centred.shape))):
+        for rows in blocks(
+            X.shape[0], max(1, _BLOCK_ENTRIES // (len(norms) if sparse.issparse(centred) else max(centred.shape)))
+        ):
             queries = self._centred(X[rows])
             block = product(queries, centred.T)
             if self.width is not None:
