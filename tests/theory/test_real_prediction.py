@@ -88,6 +88,13 @@ def test_borrowing_beats_counting_and_the_intervals_cover():
     assert ours < 0.8 * counted and np.mean(covered) > 0.88
 
 
+def test_a_trivial_class_does_not_flatter_the_others():
+    y = np.repeat(range(4), [200, 60, 30, 200])
+    scores = np.random.default_rng(0).normal(size=(len(y), 4)) + np.diag([1, 1, 1, 60])[y]
+    counted = np.bincount(y, scores.argmax(axis=1) != y) / np.bincount(y)
+    assert HeldOut(scores, y).errors(np.zeros(4)).class_error == pytest.approx(counted, abs=0.08)
+
+
 def test_the_prediction_ignores_the_test_data(tmp_path):
     X, y = blobs([80, 20, 5], 30)
     a = job(tmp_path / "a", *features(tmp_path / "a.npz", X, y, X + 0.5))

@@ -22,6 +22,7 @@ _GRID = (np.arange(200) + 0.5) / 200
 _SMOOTHING = 1.6
 _SPREAD_PRIOR = 6.0  # examples that the other classes' spread counts as
 _BETWEEN = 0.4  # how far classes lie from the trend, in spreads
+_FAR = 2.0  # spreads
 _DEPENDENCE = 2.1  # held-out examples train each other, so their mean varies this much more than an independent one
 _TREND = -1.0  # the usual slope of the mean lead, in spreads, against scarcity
 _PRIOR = 6.0  # examples that the borrowed knowledge counts as
@@ -153,6 +154,8 @@ class HeldOut:
         """How much of each class's mean lead is put down to its sample, and the variance that remains."""
         noise, x = _DEPENDENCE / self.independent, scarcity(self.counts)
         weights = 1 / (noise + _BETWEEN**2)
+        # A class that is far easier than the rest, as one that a single column gives away, says nothing of them.
+        leads = np.minimum(leads, np.quantile(leads, 0.3) + _FAR)
         x, leads = (values - np.average(values, weights=weights) for values in (x, leads))
         # The level offsets make two classes' errors equal, so the trend only shows among several.
         usual = _TREND * min(1.0, 1.25 - 2.5 / len(x))
