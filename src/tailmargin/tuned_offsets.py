@@ -10,15 +10,14 @@ from sklearn.utils import _safe_indexing, get_tags, indexable
 from sklearn.utils.validation import check_is_fitted
 
 from tailmargin.auto.calibration import probabilities, temperature
-from tailmargin.auto.folds import group_counts, group_folds, joined
+from tailmargin.auto.folds import group_folds, joined
 from tailmargin.auto.offsets import GOALS, warn_of_hopeless
-from tailmargin.auto.search import Verdict
+from tailmargin.auto.search import Verdict, from_folds
 from tailmargin.auto.targets import Targets, seed_of
 from tailmargin.checks import Array, choice, whole
 from tailmargin.data.table import comparable_rows
 from tailmargin.exceptions import InputError
 from tailmargin.margin.repeats import distinct, first_copies
-from tailmargin.theory.estimate import HeldOut
 
 _SOFTENING = 1e-4  # a probability of zero would be beyond any offset
 
@@ -75,8 +74,7 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             trained = folds != fold
             model = clone(self.estimator).fit(self._rows(X, trained, trained), targets.classes[labels[trained]])
             scores[~trained] = _scores(model, self._rows(X, ~trained, trained))
-        independent = np.where(np.bincount(labels, folds >= 0) > 0, group_counts(labels, units), 1)
-        verdict = Verdict(HeldOut(scores[kept], labels[kept], 0.05, independent), objective)
+        verdict = Verdict(from_folds(scores, labels, folds, units, kept), objective)
         warn_of_hopeless(targets.classes[verdict.hopeless])
         self.estimator_, self.classes_, self.offsets_ = whole_fit, targets.classes, verdict.offsets
         self.estimated_errors_ = replace(verdict.errors, counts=np.bincount(labels))

@@ -88,8 +88,13 @@ def held_out(
     if folds.max() < 0:
         return HeldOut(problem.scores(solution)[kept], labels[kept], independent=np.ones(labels.max() + 1))
     scores = problem.by_folds(folds, [adjustment] * (folds.max() + 1), rho)
+    return from_folds(scores, labels, folds, units, kept)
+
+
+def from_folds(scores: Array, labels: Array, folds: Array, groups: Array, kept: Array | slice) -> HeldOut:
+    """Of the rows `kept`. Nothing is known of a class that no fold left out."""
+    independent = np.where(np.bincount(labels, folds >= 0) > 0, group_counts(labels, groups), 1)
     # Folds train on four fifths of the data, so the model does a little better than they do.
-    independent = np.where(np.bincount(labels, folds >= 0) > 0, group_counts(labels, units), 1)
     return HeldOut(scores[kept], labels[kept], 0.05, independent)
 
 

@@ -32,7 +32,7 @@ def held_out_scores(
     scores, coef = _all_at_once(*arguments) or _one_by_one(*arguments)
     result = scores[folds, :, np.arange(kernel.rows)]
     if (kept := folds < 0).any():
-        result[kept] = (scores - coef * _self_similarity(kernel.matrix, labels, kernel.ridge)).mean(axis=0).T[kept]
+        result[kept] = (scores - coef * _self_similarity(kernel, labels)).mean(axis=0).T[kept]
     return result
 
 
@@ -68,9 +68,9 @@ def _one_by_one(
     return scores, coef
 
 
-def _self_similarity(K: Array, labels: Array, ridge: float) -> float:
+def _self_similarity(kernel: KernelFactor, labels: Array) -> float:
     """How much larger an example's kernel value is with itself than with a classmate, on average."""
     counts = np.bincount(labels)
-    sums = matmul(K, np.eye(len(counts))[labels])[np.arange(len(K)), labels] - np.diag(K)
+    sums = matmul(kernel.matrix, np.eye(len(counts))[labels])[np.arange(kernel.rows), labels] - np.diag(kernel.matrix)
     mates = counts[labels] - 1
-    return float((np.diag(K) + ridge - sums / np.maximum(mates, 1))[mates > 0].mean())
+    return float((kernel.diagonal - sums / np.maximum(mates, 1))[mates > 0].mean())
