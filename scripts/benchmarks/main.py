@@ -10,7 +10,19 @@ import solvers
 
 from tailmargin.exceptions import InputError
 
-SECTIONS = ("peers", "sweeps", "large", "auto", "simulation", "prediction", "tuned", "rows", "classes", "forms")
+SECTIONS = (
+    "peers",
+    "sweeps",
+    "large",
+    "auto",
+    "simulation",
+    "prediction",
+    "tuned",
+    "rows",
+    "commands",
+    "classes",
+    "forms",
+)
 
 
 def main() -> None:
@@ -39,6 +51,7 @@ def main() -> None:
         "prediction": model.prediction,
         "tuned": lambda: scale.tuned(options.sets),
         "rows": scale.rows,
+        "commands": scale.commands,
         "classes": scale.classes,
         "forms": lambda: scale.forms(options.sets),
     }

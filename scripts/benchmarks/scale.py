@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import tempfile
 import time
 import warnings
@@ -74,19 +75,29 @@ def _fit_rows(count: int) -> list[float]:
     return _fit(tm.TailMarginClassifier(), *sample(rng.choice(6, count, p=shares)), *sample(np.repeat(range(6), 2000)))
 
 
-def _fit_fars() -> list[Any]:
+def _command(*words: str) -> list[Any]:
+    start = time.process_time()
+    with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):
+        main(list(words))
+    return [time.process_time() - start]
+
+
+def commands() -> None:
+    """`tailmargin fit` on all of `fars`, and `predict` on a tenth of it, all of it and three copies."""
     with tempfile.TemporaryDirectory() as folder:
-        frame, y = read("fars")
-        frame.assign(label=y).to_csv(f"{folder}/fars.csv", index=False)
-        start = time.process_time()
-        main(["fit", f"{folder}/fars.csv", "--label", "label", "--out", f"{folder}/model"])
-        return [time.process_time() - start, None, None]
+        (frame, y), path, model = read("fars"), f"{folder}/fars.csv", f"{folder}/model"
+        frame.assign(label=y).to_csv(path, index=False)
+        table = [["fit", len(y), *_measured(_command, "fit", path, "--label", "label", "--out", model)]]
+        for count in (len(y) // 10, len(y), 3 * len(y)):
+            frame.iloc[np.arange(count) % len(y)].to_csv(path, index=False)
+            table.append(["predict", count, *_measured(_command, "predict", model, path)])
+    print_table(["fars", "rows", "seconds", "peak GB"], table)
 
 
 def rows() -> None:
-    """Default fits on a simulated table of 30 columns and 6 classes, and `tailmargin fit` on all of `fars`."""
+    """Default fits on a simulated table of 30 columns and 6 classes."""
     small, large = (_measured(_fit_rows, count) for count in (10**5, 10**6))
-    table = [["100,000", "", *small], ["1,000,000", large[0] / small[0], *large], ["fars", "", *_measured(_fit_fars)]]
+    table = [["100,000", "", *small], ["1,000,000", large[0] / small[0], *large]]
     print_table(["rows", "ratio", "seconds", "worst", "balanced", "peak GB"], table)
 
 

@@ -43,6 +43,25 @@ def test_the_solver_on_features_has_the_kernels_optimum_and_a_true_gap(seed, rid
         assert fit.converged and fit.objective * (1 - fit.gap) <= best * (1 + 1e-8) <= fit.objective * (1 + 2e-8)
 
 
+@pytest.mark.parametrize("compressed", [False, True])
+def test_many_rows_of_few_classes_take_few_steps_to_the_same_optimum(monkeypatch, compressed):
+    (X, y), adjustment = blobs([8000, 2000, 300, 5], 12), tm.Adjustment([1, 2, 4, 9], [1, 0.9, 1.2, 1])
+    X = sparse.csr_array(X * (X > 0)) if compressed else X * np.geomspace(0.1, 10, 12)
+    together = FeatureSolver(X, y, 1.0).solve(adjustment, 1.0, 1e-6)
+    monkeypatch.setattr("tailmargin.margin.features._COUPLED_ROWS", np.inf)
+    apart = FeatureSolver(X, y, 1.0).solve(adjustment, 1.0, 1e-6)
+    assert together.objective == pytest.approx(apart.objective, rel=1e-6) and together.iterations < apart.iterations
+
+
+def test_landmarks_that_pull_on_the_solution_beat_random_ones(monkeypatch):
+    (X, y), X_test, scores = blobs([700, 400, 200, 10], 40, signal=4), blobs([100] * 4, 40, 1, 4)[0], []
+    for rank, pilot in (("full", 0), (400, 100), (400, 400)):  # no pilot is tried that is so near the rank
+        monkeypatch.setattr("tailmargin.margin.space._PILOT_RANK", pilot)
+        model = tm.TailMarginClassifier(tuning="theory", gamma=0.5, ridge=0.2, rank=rank).fit(X, y)
+        scores.append(model.decision_function(X_test))
+    assert np.abs(scores[1] - scores[0]).mean() < np.abs(scores[2] - scores[0]).mean()
+
+
 def test_overlapping_classes_are_refused_on_features_too():
     with pytest.raises(tm.NotSeparableError, match="ridge"):
         FeatureSolver(*blobs([60, 60], 2, signal=0.5)).solve(tm.Adjustment([1, 1]), max_iter=300)

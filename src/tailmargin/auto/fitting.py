@@ -136,7 +136,9 @@ class Tuning:
             ridge = setting.softness * space.spread if options.ridge is None else options.ridge
             rule = counts_rule if options.tuning == "theory" else standard_rule
             adjustment = rule(np.bincount(self.labels), setting.method, setting.gamma, 0.0 if tuned else options.tau)
-            problem = space.problem(ridge)
+            # Strengths share one problem, and so its factors, and each starts from the solution before.
+            earlier = (each.problem for each in self._trials.values() if (each.space, each.ridge) == (space, ridge))
+            problem = next(earlier, None) or space.problem(ridge, warm_start=tuned)
             solution = problem.solve(adjustment, self.rho, _TUNED_TOL if tuned else 1e-6, progress=self.progress)
             self.progress("leaving each example out")
             scores = held_out(problem, solution, adjustment, self.rho, self.first, self.groups, options.seed)
@@ -158,7 +160,8 @@ class Tuning:
             )
             small = rows <= (most if options.tuning == "auto" and options.ridge != 0 else _EXACT_ROWS)
             rank = ("full" if small else "low") if options.rank == "auto" else options.rank
-            self._space = Space(self.points, self.labels, width, rank, options.kernel == "precomputed")
+            self._space = Space(self.points, self.labels, width, rank, options.kernel == "precomputed", options.table)
+            self.progress("computing the kernel")
         return self._space
 
     @cached_property

@@ -19,10 +19,12 @@ from scipy.optimize import minimize
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
 from tailmargin.exceptions import ConvergenceWarning, not_separable
-from tailmargin.linalg import blocks, matmul, product
+from tailmargin.linalg import blocks, product
+from tailmargin.margin.curvature import ClassByClass, Coordinates, Coupled, Spectrum
 from tailmargin.sampling import class_means
 
 _BLOCK_ENTRIES = 2**21
+_COUPLED_CLASSES, _COUPLED_ROWS = 20, 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,13 +147,8 @@ class _Search:
         return float((self._sample**2).sum() / self._sample.shape[0]) or 1.0
 
     @cached_property
-    def _spectrum(self) -> tuple[Array, Array]:
-        """The leading directions of the features (q, r + 1), and the mean square along each."""
-        from sklearn.utils.extmath import randomized_svd  # scikit-learn takes a second to import
-
-        count = min(*self._sample.shape, 512 if self.F.shape[1] < 512 or len(self.labels) > 30_000 else 128)
-        _, values, directions = randomized_svd(self._sample, count, n_iter=2, random_state=0)
-        return directions.astype(float), values.astype(float) ** 2 / self._sample.shape[0]
+    def _spectrum(self) -> Spectrum:
+        return Spectrum.of(self._sample, 512 if self.F.shape[1] < 512 or len(self.labels) > 30_000 else 128)
 
     def run(self, max_iter: int) -> None:
         self._start()
@@ -185,19 +182,16 @@ class _Search:
         return len(self.margins) > 10
 
     def _descend(self, most: int) -> None:
-        """L-BFGS in coordinates that undo the curvature along the features' leading directions."""
-        directions, squares = self._spectrum
-        tight = np.bincount(self.latest.indices, 1 / self.ridges[self.latest.tocoo().row], len(self.margins)) / 2
-        curvature = 1 + np.outer(squares, tight)
-        rest = 1 + (0 if len(squares) == len(self.W) else squares[-1]) * tight
-        start, scales, first = self.W, curvature**-0.5 - rest**-0.5, self.steps
-
-        def stretched(U: Array) -> Array:
-            return U * rest**-0.5 + matmul(directions.T, scales * matmul(directions, U))
+        start, first = self.W, self.steps
+        coupled = len(self.margins) <= _COUPLED_CLASSES and len(self.labels) > _COUPLED_ROWS and self.latest.nnz > 0
+        known = self._spectrum, self.latest, self.ridges
+        coordinates: Coordinates = (
+            Coupled(*known, self.F, self.constant, self.labels, self.temperatures) if coupled else ClassByClass(*known)
+        )
 
         def cost(flat: Array) -> tuple[float, Array]:
-            value, gradient = self._evaluate(start + stretched(flat.reshape(start.shape)))
-            return value, stretched(gradient).ravel()
+            value, gradient = self._evaluate(start + coordinates.step(flat.reshape(start.shape)))
+            return value, coordinates.slope(gradient).ravel()
 
         def check(_: Array) -> None:
             self.progress(f"gap {self.gap:.1e} after {self.steps} steps")
@@ -205,9 +199,13 @@ class _Search:
                 raise StopIteration
 
         # The tight set settles early on, and the coordinates are then made again.
-        options = {"maxfun": min(most, 15 if first < 5 else 300), "ftol": 0, "gtol": 0}
+        options = {
+            "maxfun": min(most, max(10, first // 2) if coupled else 15 if first < 5 else 300),
+            "ftol": 0,
+            "gtol": 0,
+        }
         found = minimize(cost, np.zeros(start.size), jac=True, method="L-BFGS-B", callback=check, options=options)
-        self.W = start + stretched(found.x.reshape(start.shape))
+        self.W = start + coordinates.step(found.x.reshape(start.shape))
 
     def _evaluate(self, W: Array) -> tuple[float, Array]:
         """Half the smooth objective and its gradient. The best predictor and multipliers so far are kept."""

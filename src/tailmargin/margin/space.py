@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, solve_triangular
 
+from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array, fits_in_memory, whole
 from tailmargin.exceptions import InputError
 from tailmargin.linalg import pivoted_cholesky, product
@@ -16,6 +17,7 @@ from tailmargin.sampling import capped, drawn
 MOST_ROWS, MOST_CLASSES = 10_000_000, 10_000
 _LEAST_RANK, _MOST_RANK, _FEATURE_ENTRIES = 200, 5000, 4.5e8
 _RARE = 20  # examples
+_TABLE_COLUMNS, _PILOT_RANK = 100, 600
 
 
 def checked_rank(name: str, value: Any) -> str | int:
@@ -45,13 +47,22 @@ def check_size(rows: int, classes: int) -> None:
 class Space:
     """`rank` is "full" for the kernel matrix. Otherwise there is none: a linear kernel is its features, and an RBF one
     has Nyström's, on `rank` landmarks or a "low" number of them. `points` may be a `precomputed` kernel.
+
+    A `table` is wide only through its one-hot columns, which call for no more landmarks.
     """
 
     def __init__(
-        self, points: Any, labels: Array, width: float | None, rank: str | int = "full", precomputed: bool = False
+        self,
+        points: Any,
+        labels: Array,
+        width: float | None,
+        rank: str | int = "full",
+        precomputed: bool = False,
+        table: bool = False,
     ) -> None:
         self.points, self.labels, self.width, self.precomputed = points, labels, width, precomputed
         self.full, self.wanted = rank == "full" or precomputed, rank
+        self.table, self.columns = table, min(points.shape[1], _TABLE_COLUMNS) if table else points.shape[1]
 
     @cached_property
     def matrix(self) -> Any:
@@ -100,17 +111,20 @@ class Space:
 
     @cached_property
     def _landmarks(self) -> tuple[Kernel, Array]:
-        """Every example of a rare class and as many of each other, less those that add nothing; and their factor."""
+        """Every example of a rare class and some of each other, less those that add nothing; and their factor."""
         counts = np.bincount(self.labels)
         needed = int(np.where(counts <= _RARE, counts, 2).sum())
         affordable = max(_LEAST_RANK, int(_FEATURE_ENTRIES / len(self.labels)))
         rank = (
             self.wanted
             if isinstance(self.wanted, int)
-            else min(max(usual_rank(self.points.shape[1]), needed), affordable, _MOST_RANK)
+            else min(max(usual_rank(self.columns), needed), affordable, _MOST_RANK)
         )
         rare = np.where(counts <= _RARE, counts, 0) * (needed <= rank)
-        rows = np.flatnonzero(drawn(self.labels, rare + capped(counts - rare, rank - int(rare.sum()))))
+        if not self.table and _PILOT_RANK * 3 <= rank < len(self.labels) <= 10 * rank:
+            rows = np.sort(np.argsort(-np.where(rare[self.labels], np.inf, self._pull()), kind="stable")[:rank])
+        else:
+            rows = np.flatnonzero(drawn(self.labels, rare + capped(counts - rare, rank - int(rare.sum()))))
         fits_in_memory(
             f"A kernel of rank {len(rows):,}",
             4 * len(self.labels) * len(rows) + 24 * len(rows) ** 2,
@@ -118,6 +132,12 @@ class Space:
         )
         factor, pivots = pivoted_cholesky(Kernel(self.points[rows], self.width).train(), 1e-6)
         return Kernel(self.points[rows[pivots]], self.width), np.asfortranarray(factor[pivots])
+
+    def _pull(self) -> Array:
+        """How hard each example pulls on a coarse solution. Where landmarks are many, these are the ones to have."""
+        pilot, margins = Space(self.points, self.labels, self.width, _PILOT_RANK), np.bincount(self.labels) ** -0.5
+        dual = pilot.problem(0.3 * pilot.spread).solve(Adjustment(margins), 1.0, 1e-2).dual
+        return np.sqrt((dual**2).sum(axis=1)) / margins[self.labels]
 
     def _low_rank_features(self) -> Array:
         kernel, lower = self._landmarks
