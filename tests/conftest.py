@@ -4,12 +4,12 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-# No test reaches a network, and two test processes share two cores.
+# Only the tests marked `hub` reach a network, and two test processes share two cores.
 os.environ.update(
     WANDB_MODE="offline",
     WANDB_X_DISABLE_STATS="true",
     WANDB_ERROR_REPORTING="false",
-    HF_HUB_OFFLINE="1",
+    HF_HUB_OFFLINE="0" if os.environ.get("TAILMARGIN_HUB") else "1",
     OMP_NUM_THREADS="1",
     OPENBLAS_NUM_THREADS="1",
 )
@@ -19,6 +19,7 @@ settings.load_profile("seeded")
 GATES = {
     "slow": ("TAILMARGIN_SLOW", "slow; set TAILMARGIN_SLOW=1"),
     "shared": ("TAILMARGIN_SHARED", "needs real images and weights; set TAILMARGIN_SHARED and TAILMARGIN_DATA"),
+    "hub": ("TAILMARGIN_HUB", "downloads pretrained models; set TAILMARGIN_HUB=1"),
     "slurm": ("TAILMARGIN_SLURM", "needs a Slurm cluster; set TAILMARGIN_SLURM=1"),
 }
 
@@ -65,3 +66,34 @@ def tiny_clip(tmp_path_factory):
     torch.manual_seed(0)
     torch.save(open_clip.create_model("tiny-clip").state_dict(), folder / "weights.pt")
     return folder / "tiny-clip.json", folder / "weights.pt"
+
+
+TINY = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 32}
+
+
+@pytest.fixture(scope="session")
+def tiny_dino(tmp_path_factory):
+    """The folder of a real DINOv2 with one layer."""
+    import torch
+    import transformers as hf
+
+    folder = tmp_path_factory.mktemp("dino")
+    torch.manual_seed(0)
+    config = hf.Dinov2Config(image_size=16, patch_size=4, initializer_range=0.2, **TINY)
+    hf.Dinov2Model(config).save_pretrained(folder)
+    hf.BitImageProcessor(size={"shortest_edge": 18}, crop_size=16).save_pretrained(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_bert(tmp_path_factory):
+    """The folder of a real BERT with one layer, which reads 40 letters."""
+    import torch
+    import transformers as hf
+
+    folder, letters = tmp_path_factory.mktemp("bert"), "abcdefghijklmnopqrstuvwxyzдомкт"
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *letters, *(f"##{letter}" for letter in letters)]
+    torch.manual_seed(0)
+    hf.BertModel(hf.BertConfig(vocab_size=len(words), max_position_embeddings=42, **TINY)).save_pretrained(folder)
+    hf.BertTokenizer(vocab={word: index for index, word in enumerate(words)}).save_pretrained(folder)
+    return folder

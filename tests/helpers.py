@@ -169,3 +169,13 @@ def scipy_class_errors(mean, covariance, classes=None, tolerance=5e-5):
         )
         errors.append(1 - normal.cdf(differences @ mean[y] / scale))
     return np.array(errors)
+
+
+def tickets(counts, seed=0):
+    """A data frame of texts whose topic decides which letters they use."""
+    import pandas as pd
+
+    rng, letters = np.random.default_rng(seed), {"billing": "abcde", "login": "fghij", "дом": "домкт"}
+    topics = np.repeat(list(letters), counts)
+    words = [["".join(rng.choice(list(letters[topic]), 4)) for _ in range(rng.integers(2, 7))] for topic in topics]
+    return pd.DataFrame({"id": range(len(topics)), "body": [", ".join(each) for each in words], "topic": topics})

@@ -4,3 +4,4 @@ defaults:
   - override /backbone@_global_.backbone: rbf
 
 name: cifar10
+draw: own  # by dataset.seed; published is the training subset of the long-tail literature

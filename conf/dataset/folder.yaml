@@ -4,5 +4,6 @@ defaults:
   - override /backbone@_global_.backbone: rbf
 
 name: folder
-path: null  # holds train/<class>/ and test/<class>/
+path: null  # holds train/<class>/ beside test/<class>/ or val/<class>/, or just the class folders
+test_share: null  # without test/ or val/, the share of each class to hold out
 profile: all

@@ -7,6 +7,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.errors import OBJECTIVES
 from tailmargin.exceptions import InputError
 from tailmargin.process import Terminated
@@ -23,13 +24,15 @@ def _parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text)
 
     advise = command(
-        "advise", "each method's predicted errors, and what to label next: on a table or the paper's model"
+        "advise", "each method's predicted errors, and what to label next: on your data or the paper's model"
     )
-    advise.add_argument("table", type=Path, nargs="?", metavar="TABLE", help="as for fit")
-    advise.add_argument("--budget", help="with TABLE: how to share this many new labels between the classes")
+    advise.add_argument("source", type=Path, nargs="?", metavar="SOURCE", help="as for fit")
+    advise.add_argument("--budget", help="with SOURCE: how to share this many new labels between the classes")
     advise.add_argument("--target", type=float, help="how many more examples bring the worst class to this error")
-    advise.add_argument("--plot", type=Path, metavar="PNG", help="with TABLE: the picture (default: in outputs/advice)")
-    model = advise.add_argument_group("the paper's model, in place of TABLE")
+    advise.add_argument(
+        "--plot", type=Path, metavar="PNG", help="with SOURCE: the picture (default: in outputs/advice)"
+    )
+    model = advise.add_argument_group("the paper's model, in place of SOURCE")
     model.add_argument("--counts", nargs="+", help="training examples of each class")
     model.add_argument(
         "--signals",
@@ -68,13 +71,19 @@ def _parser() -> argparse.ArgumentParser:
         help="the class subsets to fine-tune on",
     )
 
-    fit = command("fit", "train on a table of your own")
-    fit.add_argument("table", type=Path, metavar="TABLE", help="CSV, TSV, Excel, Parquet or .npz")
+    fit = command("fit", "train on your own table, texts or images")
+    fit.add_argument(
+        "source",
+        type=Path,
+        metavar="SOURCE",
+        help="a table (CSV, TSV, Excel, Parquet or .npz), or a folder with a folder of images for each class",
+    )
     fit.add_argument("--out", type=Path, required=True, metavar="MODEL")
 
     predict = command("predict", "write the predicted labels as CSV to standard output")
     predict.add_argument("model", type=Path, metavar="MODEL")
-    predict.add_argument("table", type=Path, metavar="TABLE")
+    predict.add_argument("source", type=Path, metavar="SOURCE", help="a table, or an image or a folder of them")
+    predict.add_argument("--encoder", metavar="MODEL", help="where the model's encoder is now, if it has moved")
     predict.add_argument("--probabilities", action="store_true", help="add each class's, if all were equally common")
     predict.add_argument(
         "--keep", nargs="+", default=[], metavar="COLUMN", help="columns to carry through, such as an id"
@@ -82,6 +91,16 @@ def _parser() -> argparse.ArgumentParser:
 
     for each in (advise, fit):
         each.add_argument("--label", metavar="COLUMN", help="the column of class labels")
+        each.add_argument("--text", metavar="COLUMN", help="a column of texts, to learn from in place of the others")
+        each.add_argument(
+            "--encoder",
+            metavar="MODEL",
+            help="for images or texts: a Hugging Face name or a folder "
+            f"(default: {' or '.join(DEFAULT_MODELS.values())})",
+        )
+        each.add_argument(
+            "--size", type=int, metavar="PIXELS", help="the side of the images that the encoder sees (default: its own)"
+        )
         each.add_argument(
             "--ignore", nargs="+", default=[], metavar="COLUMN", help="columns that are not features, such as an id"
         )

@@ -14,9 +14,10 @@ from tailmargin.data.named import load_digits
 from tailmargin.encoders.clip import TEMPLATES, load_clip
 from tailmargin.encoders.timm import load_timm
 from tailmargin.launch.python import evaluate
+from tailmargin.process import environment
 from tailmargin.training.batches import Batches, augmented
 from tailmargin.training.losses import AdjustedLoss, LDAMLoss
-from tailmargin.training.network import Network
+from tailmargin.training.network import Design, Network
 from tailmargin.training.settings import TrainerSettings
 
 
@@ -30,7 +31,7 @@ def weights(folder):
 
 def test_clip_starts_as_open_clips_zero_shot_classifier(tiny_clip):
     images, names = load_digits().test.inputs[np.arange(40)], ["cat", "dog", "sea lion"]
-    network = Network(load_encoder("clip", *map(str, tiny_clip), None, "backbone"), names, 1.0, False, False, None)
+    network = Network(load_encoder("clip", *map(str, tiny_clip), None, "backbone"), names, Design())
     model, _, preprocess = open_clip.create_model_and_transforms("tiny-clip", str(tiny_clip[1]))
     classifier = open_clip.build_zero_shot_classifier(
         model.eval(), open_clip.get_tokenizer("tiny-clip"), names, TEMPLATES
@@ -172,7 +173,7 @@ def test_the_full_vit_b_32_takes_a_step_and_encodes(tmp_path):
 
 def test_clip_weights_in_a_file_get_the_models_own_preprocessing(tiny_clip, monkeypatch):
     def normalisation(preprocess=None):
-        return tuple(load_clip(*map(str, tiny_clip), None, "encoder", preprocess).preprocess.transforms[-1].mean)
+        return tuple(load_clip(*map(str, tiny_clip), None, "encoder", preprocess).batch.preprocess.transforms[-1].mean)
 
     plain = open_clip.get_pretrained_cfg("MobileCLIP2-S0", "dfndr2b")
     monkeypatch.setitem(open_clip.pretrained._PRETRAINED, "tiny-clip", {"plain": plain})
@@ -202,7 +203,7 @@ class RefusesDoubles(TorchFunctionMode):
 @pytest.mark.parametrize("loss", [AdjustedLoss(Adjustment([1, 2, 3], [3, 2, 1])), LDAMLoss([9, 5, 2], defer=0)])
 def test_a_network_needs_no_doubles_on_the_device_and_loaders_hold_no_network(tiny_clip, loss):
     encoder, split = load_clip(*map(str, tiny_clip), None, "backbone"), load_digits().keep([0, 1, 2]).test
-    network = Network(encoder, ["a", "b", "c"], 1.0, loss.cosine, False, None)
+    network = Network(encoder, ["a", "b", "c"], Design(cosine=1.0 if loss.cosine else None))
     batches = Batches(encoder.batch, split.inputs, split.labels, True, 0)
     with RefusesDoubles():
         inputs, labels, _ = batches[0, np.arange(8), 1.0]
@@ -214,11 +215,18 @@ def test_a_network_needs_no_doubles_on_the_device_and_loaders_hold_no_network(ti
 def test_encoding_uses_the_trainers_device(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
-    given = [{}, {"accelerator": "cpu"}, {"devices": [2]}, {"accelerator": "gpu", "devices": "3,"}]
-    assert [TrainerSettings(each).device() for each in given] == ["cuda:0", "cpu", "cuda:2", "cuda:3"]
+    given = [{}, {"accelerator": "cpu"}, {"devices": [2]}, {"accelerator": "gpu", "devices": "1,3"}]
+    assert [TrainerSettings(each).devices() for each in given] == [
+        ["cuda:0"],
+        ["cpu"],
+        ["cuda:2"],
+        ["cuda:1", "cuda:3"],
+    ]
+    with environment(TAILMARGIN_RANK="1", LOCAL_RANK="1"):
+        assert TrainerSettings(given[-1]).devices() == ["cuda:3"]
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    assert TrainerSettings().device() == "mps"
+    assert TrainerSettings().devices() == ["mps"]
 
 
 @pytest.mark.shared

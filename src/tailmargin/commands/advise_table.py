@@ -1,4 +1,4 @@
-"""`tailmargin advise TABLE`."""
+"""`tailmargin advise SOURCE`."""
 
 import json
 from argparse import Namespace
@@ -20,10 +20,10 @@ _MOST_CLASSES = 20
 
 def main(options: Namespace) -> None:
     budget = None if options.budget is None else checked_budget("--budget", options.budget)
-    picture = options.plot or Path("outputs/advice") / f"{options.table.name}.png"
+    picture = options.plot or Path("outputs/advice") / f"{options.source.resolve().name}.png"
     if picture.suffix != ".png":
         raise InputError(f"--plot must name a .png file, got {picture}.")
-    examples, model = read_examples(options), classifier(options)
+    model, examples = classifier(options), read_examples(options)
     with working("Predicting every method") as progress:
         tuning = model._fit(examples.X, examples.y, examples.groups, progress)
         methods, forecast = predict_methods(tuning), Forecast.of(tuning)

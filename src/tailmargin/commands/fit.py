@@ -18,22 +18,24 @@ _MOST_CLASSES, _MOST_NAMES = 30, 8
 
 
 def main(options: Namespace) -> None:
-    path, out = options.table, options.out
+    path, out = options.source, options.out
     if out.is_dir() or (out.exists() and path.exists() and out.samefile(path)):
         raise InputError(f"--out {out} is {'a folder' if out.is_dir() else 'the table itself'}. Name a new file.")
-    examples, model = read_examples(options), classifier(options)
+    model, examples = classifier(options), read_examples(options)
     with working("Fitting") as progress:
         tuning = model._fit(examples.X, examples.y, examples.groups, progress)
     assert model._columns is not None
     out.parent.mkdir(parents=True, exist_ok=True)
-    TableModel(examples.label, model._columns, model.classes_, model._scorer).save(out)
-    _print_columns(model._columns)
+    TableModel(examples.label, model._columns, model.classes_, model._scorer, examples.embedding).save(out)
+    if examples.embedding is None:
+        _print_columns(model._columns)
     _print_errors(model, out.with_name(f"{out.name}.classes.csv"))
     if copies := len(examples.y) - len(tuning.labels):
         print(f"{copies:,} rows repeat an earlier one, and count once.")
     standardised = ", standardised" if model.settings_["standardised"] else ""
+    encoder = f" from {examples.embedding.model}" if examples.embedding else ""
     print(
-        f"{len(examples.y):,} rows of {len(model._columns.used):,} features{standardised}. "
+        f"{len(examples.y):,} rows of {len(model._columns.used):,} features{encoder}{standardised}. "
         f"Chose {describe(model.settings_)}."
     )
     print(f"Model: {out}")

@@ -10,24 +10,29 @@ import numpy as np
 from tailmargin.auto.forest import Forest
 from tailmargin.auto.scorer import Scorer
 from tailmargin.checks import Array
+from tailmargin.commands.embedding import Embedding
 from tailmargin.data.columns import NUMBER, Column, Columns
 from tailmargin.exceptions import InputError
 from tailmargin.files import read_arrays, write_arrays
 from tailmargin.margin.kernels import Kernel
 
-_FORMAT = 2
+_FORMAT = 3
 _TEXT = ("label", "columns", "classes")
 _NUMBERS = ("centre", "scales", "weights", "intercept", "points", "width")
 
 
 @dataclass(frozen=True, eq=False)
 class TableModel:
+    """With an `embedding`, the `columns` are its features."""
+
     label: str
     columns: Columns
     classes: Array
     scorer: Scorer
+    embedding: Embedding | None = None
 
     def save(self, path: Path) -> None:
+        """Only an embedding needs format 3."""
         scorer, columns = self.scorer, self.columns.all
         kernel = scorer.kernel or Kernel(np.empty((0, len(scorer.centre))), 0.0)
         texts = self.label, [column.name for column in columns], self.classes.astype(str)
@@ -35,18 +40,21 @@ class TableModel:
         arrays: dict[str, Any] = dict(zip((*_TEXT, *_NUMBERS), (*texts, *numbers)))
         arrays |= {"temperature": scorer.temperature, "reading": np.bytes_(json.dumps(list(map(asdict, columns))))}
         arrays |= {f"forest_{name}": value for name, value in (asdict(scorer.forest) if scorer.forest else {}).items()}
-        write_arrays(path, arrays, _FORMAT)
+        if self.embedding is not None:
+            arrays["encoder"] = np.bytes_(json.dumps(asdict(self.embedding)))
+        write_arrays(path, arrays, 2 if self.embedding is None else _FORMAT)
 
     @classmethod
     def load(cls, path: Path) -> "TableModel":
         """A linear model has no points, and a width of 0. Format 1 has only numbers, and no trees or temperature."""
-        arrays = read_arrays(path, version=_FORMAT, if_table="The model comes first: tailmargin predict MODEL TABLE.")
+        arrays = read_arrays(path, version=_FORMAT, if_table="The model comes first: tailmargin predict MODEL SOURCE.")
         try:
             if arrays["format_version"] == 1:
                 columns, temperature = Columns([Column(name, NUMBER) for name in arrays["columns"].tolist()]), None
             else:
                 columns = Columns([Column(**each) for each in json.loads(arrays["reading"].item())])
                 temperature = float(arrays["temperature"])
+            embedding = Embedding(**json.loads(arrays["encoder"].item())) if arrays["format_version"] > 2 else None
             trees: dict[str, Any] = {name[7:]: array for name, array in arrays.items() if name.startswith("forest_")}
             forest = Forest(**trees) if trees else None
             features = len(columns.indicators) or len(columns.all)
@@ -60,7 +68,7 @@ class TableModel:
         scorer = Scorer(
             arrays["centre"], arrays["scales"], kernel, arrays["weights"], arrays["intercept"], forest, temperature
         )
-        return cls(str(arrays["label"]), columns, arrays["classes"], scorer)
+        return cls(str(arrays["label"]), columns, arrays["classes"], scorer, embedding)
 
 
 def _consistent(arrays: dict[str, Array], d: int) -> bool:

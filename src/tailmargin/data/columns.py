@@ -121,7 +121,8 @@ class Columns:
             for kind in (_IDENTIFIER, _TEXT, _EMPTY)
             if (names := self.names(kind))
         ]
-        return f"Left out {'; '.join(parts)}." if parts else ""
+        hint = " To learn from a text, name its column with --text." * bool(self.names(_TEXT))
+        return f"Left out {'; '.join(parts)}.{hint}" if parts else ""
 
     def encode(self, table: Table, notes: Counter[str] | None = None) -> Array:
         """`table` has all the columns or just the used ones, in order. What was unexpected is counted in `notes` if

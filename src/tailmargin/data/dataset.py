@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.images import Images
+from tailmargin.data.texts import Raw
 from tailmargin.exceptions import InputError
+from tailmargin.sampling import drawn
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
     """`indices` are the examples' positions in the source they were chosen from."""
 
-    inputs: Array | Images
+    inputs: Array | Raw
     labels: Array
     indices: Array
 
     @classmethod
-    def of(cls, inputs: Array | Images, labels: Any) -> "Split":
+    def of(cls, inputs: Array | Raw, labels: Any) -> "Split":
         return cls(inputs, np.asarray(labels, dtype=np.int64), np.arange(len(labels)))
 
     def take(self, rows: Array) -> "Split":
@@ -48,22 +49,53 @@ class Dataset:
         )
         return Dataset([self.class_names[k] for k in chosen], train, test)
 
-    def subset(self, split: Split, counts: Array, seed: int, key: str) -> Split:
-        """`counts[k]` random examples of each class. With the same seed, a smaller count is part of a larger one."""
+    def holding_out(self, share: float) -> "Dataset":
+        """With that share of each class moved from the training split to be the test split."""
+        tested = held_out_rows(self.train.labels, share)
+        return Dataset(self.class_names, *(self.train.take(np.flatnonzero(rows)) for rows in (~tested, tested)))
+
+    def subset(self, split: Split, counts: Array, seed: int | None, key: str) -> Split:
+        """`counts[k]` random examples of each class. With the same seed, a smaller count is part of a larger one.
+
+        No `seed` draws as Cao et al. (2019) and those after them do: NumPy's legacy seed 0 shuffles each class in turn.
+        """
         if len(counts) != len(self.class_names):
             raise InputError(
                 f"{key} has {len(counts)} entries for {len(self.class_names)} classes. "
                 "Give one for each class, or choose classes with dataset.classes."
             )
-        rows = []
+        rows, legacy = [], np.random.RandomState(0)
         for k, (name, count) in enumerate(zip(self.class_names, counts)):
             members = np.flatnonzero(split.labels == k)
             if count > len(members):
                 raise InputError(
                     f"{key} asks for {count} examples of class {name!r}, which has {len(members)}. Ask for fewer."
                 )
-            rows.append(np.sort(np.random.default_rng([seed, k]).permutation(members)[:count]))
+            rng = legacy if seed is None else np.random.default_rng([seed, k])
+            rows.append(np.sort(rng.permutation(members)[:count]))
         return split.take(np.concatenate(rows))
+
+
+def held_out_rows(labels: Array, share: float) -> Array:
+    """A mask that is the same for every seed. A class of two or more has examples on both sides."""
+    counts = np.bincount(labels)
+    return drawn(labels, np.minimum(np.maximum(np.rint(share * counts), 1), counts - 1))
+
+
+def in_order(labels: list[str]) -> list[str]:
+    """The different labels: by value if all are whole numbers, and else alphabetically."""
+    names = sorted(set(labels))
+    return sorted(names, key=int) if all(name.removeprefix("-").isdecimal() for name in names) else names
+
+
+def numbered(labels: list[str], names: list[str], source: str) -> Array:
+    place = {name: index for index, name in enumerate(names)}
+    if unknown := sorted(set(labels) - set(place)):
+        raise InputError(
+            f"{source} has the label {unknown[0]!r}{f' and {len(unknown) - 1:,} more' * (len(unknown) > 1)}, which no "
+            "training example has. Add training examples of that class, or remove its test examples."
+        )
+    return np.array([place[label] for label in labels], dtype=np.int64)
 
 
 def class_indices(names: list[str], wanted: Sequence[str | int]) -> list[int]:

@@ -1,6 +1,7 @@
 """Datasets given as arrays: `X_train`, `y_train`, `X_test`, `y_test` and optionally `class_names`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,18 @@ from tailmargin.files import read_arrays
 _KEYS = ("X_train", "y_train", "X_test", "y_test")
 
 
-def load_features(path: Path) -> Dataset:
+def load_features(path: Path, needs_test: bool = True) -> Dataset:
+    """Unless it `needs_test`, the file may have only the training arrays, which may then be named `X` and `y`."""
     advice = f"Use `tailmargin fit` for it, or give dataset=features an .npz with the arrays {', '.join(_KEYS)}."
-    return from_arrays(read_arrays(path, _KEYS, if_table=advice), str(path))
+    arrays = read_arrays(path, if_table=advice)
+    if needs_test and (missing := [key for key in _KEYS if key not in arrays]):
+        other = ", or only training ones, with dataset.test_share=0.2" * ("X_test" in missing)
+        raise InputError(f"{path} has no {', '.join(missing)}. It must hold the arrays {', '.join(_KEYS)}{other}.")
+    if "X_test" in arrays:
+        return from_arrays(arrays, str(path))
+    whole = {key: arrays[name] for key in _KEYS for name in (key[0], f"{key[0]}_train") if name in arrays}
+    dataset = from_arrays(arrays | whole, str(path))
+    return replace(dataset, test=dataset.test.take(np.empty(0, int)))
 
 
 def from_arrays(arrays: Mapping[str, Any], source: str) -> Dataset:

@@ -1,4 +1,4 @@
-"""Image folders: `train/<class>/` and `test/<class>/`."""
+"""Image folders: a folder for each class, or those under `train` and `test`."""
 
 import os
 import unicodedata
@@ -10,28 +10,84 @@ import numpy as np
 from tailmargin.data.dataset import Dataset, Split
 from tailmargin.data.images import Images, white_level
 from tailmargin.exceptions import InputError
+from tailmargin.terminal import say
 
 _EXTENSIONS = (".avif", ".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
+_TRAIN, _TEST = ("train", "training"), ("test", "testing", "val", "valid", "validation")
 _CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")
 
 
 def load_folder(root: Path) -> Dataset:
-    """Classes are the folders of `train`, in alphabetical order. Test folders are matched to them by name."""
-    train, test = _scan(root / "train"), _scan(root / "test")
-    names = sorted(train)
-    if len(names) < 2:
-        raise InputError(f"{root / 'train'} needs a folder for each of at least two classes; it has {len(names)}.")
+    """Classes are the folders of `train`, in alphabetical order. Those of `test`, or else `val`, are matched to them by
+    name. Without `train`, the classes are the folders of `root`, and the test split is empty."""
+    trained, tested = folders_of(root)
+    train, test = _scan(trained), {} if tested is None else _scan(tested)
+    names = _names(train, trained)
     if unknown := sorted(set(test) - set(names)):
         warnings.warn(
-            f"{root / 'test'} has classes with no training folder, which are left out: {', '.join(unknown)}.",
+            f"{tested} has classes with no training folder, which are left out: {', '.join(unknown)}.",
             stacklevel=2,
         )
-    splits, white = [], white_level([path for paths in train.values() for path in paths])
-    for files in (train, test):
-        paths = [path for name in names for path in files.get(name, [])]
-        labels = np.repeat(np.arange(len(names)), [len(files.get(name, [])) for name in names])
-        splits.append(Split.of(Images(np.array(paths, dtype=object), white), labels))
-    return Dataset(names, *splits)
+    white = white_level([path for paths in train.values() for path in paths])
+    return Dataset(names, _split(train, names, white), _split(test, names, white))
+
+
+def load_classes(root: Path) -> tuple[list[str], Split]:
+    """The class names and training images of `load_folder`."""
+    if (trained := folders_of(root)[0]) != root:
+        say(f"Reading the classes in {trained}.")
+    files = _scan(trained)
+    if empty := [name for name, paths in files.items() if not paths]:
+        warnings.warn(f"Left out the folders of {trained} that hold no images: {', '.join(empty[:10])}.", stacklevel=2)
+    names = _names({name: paths for name, paths in files.items() if paths}, trained)
+    return names, _split(files, names, white_level([path for paths in files.values() for path in paths]))
+
+
+def folders_of(root: Path) -> tuple[Path, Path | None]:
+    """Where the training and the test classes are. A `train` with images and no folders is a class, of trains."""
+    if not root.is_dir():
+        raise InputError(f"There is no folder {root}. Give one that holds a folder of images for each class.")
+    parts = {path.name.lower(): path for path in sorted(root.iterdir()) if path.is_dir()}
+    train, test = (next((parts[name] for name in names if name in parts), None) for names in (_TRAIN, _TEST))
+    if train is None or not (test or any(path.is_dir() and _visible(path.name) for path in train.iterdir())):
+        return root, None
+    return train, test
+
+
+def images_under(path: Path) -> list[str]:
+    """In a folder at any depth, or the one file."""
+    if not path.exists():
+        raise InputError(f"There is no file or folder {path}. Check the path.")
+    files = _walk(path) if path.is_dir() else [str(path)]
+    if not (images := list(filter(_is_image, files))):
+        raise InputError(f"There are no images in {path}. Give an image, or a folder of them.")
+    if others := [file for file in files if not _is_image(file)]:
+        warnings.warn(f"Left out {len(others)} files that are not images, such as {others[0]}.", stacklevel=2)
+    return images
+
+
+def _names(files: dict[str, list[str]], folder: Path) -> list[str]:
+    if len(files) < 2:
+        raise InputError(f"{folder} needs a folder for each of at least two classes; it has {len(files)}.")
+    return sorted(files)
+
+
+def _split(files: dict[str, list[str]], names: list[str], white: int) -> Split:
+    paths = [path for name in names for path in files.get(name, [])]
+    labels = np.repeat(np.arange(len(names)), [len(files.get(name, [])) for name in names])
+    return Split.of(Images(np.array(paths, dtype=object), white), labels)
+
+
+def _is_image(path: str) -> bool:
+    return path.lower().endswith(_EXTENSIONS)
+
+
+def _walk(root: Path) -> list[str]:
+    files = []
+    for folder, subfolders, names in os.walk(root, followlinks=True):
+        subfolders[:] = sorted(filter(_visible, subfolders))
+        files += [os.path.join(folder, name) for name in sorted(filter(_visible, names))]
+    return files
 
 
 def _visible(name: str) -> bool:
@@ -39,8 +95,6 @@ def _visible(name: str) -> bool:
 
 
 def _scan(split: Path) -> dict[str, list[str]]:
-    if not split.is_dir():
-        raise InputError(f"There is no folder {split}. dataset.path must hold train/<class>/ and test/<class>/.")
     classes: dict[str, list[str]] = {}
     ignored = []
     for entry in sorted(path for path in split.iterdir() if _visible(path.name)):
@@ -49,10 +103,8 @@ def _scan(split: Path) -> dict[str, list[str]]:
             continue
         # macOS stores accents decomposed, so the same name can arrive in two forms.
         images = classes.setdefault(unicodedata.normalize("NFC", entry.name), [])
-        for folder, subfolders, names in os.walk(entry, followlinks=True):
-            subfolders[:] = sorted(filter(_visible, subfolders))
-            for name in sorted(filter(_visible, names)):
-                (images if name.lower().endswith(_EXTENSIONS) else ignored).append(os.path.join(folder, name))
+        for file in _walk(entry):
+            (images if _is_image(file) else ignored).append(file)
     if ignored:
         warnings.warn(
             f"Left out {len(ignored)} files that are not images in a class folder, such as {ignored[0]}.", stacklevel=3

@@ -22,6 +22,7 @@ class Images:
 
     items: Array
     white: int = FULL_WHITE
+    noun = "images"
 
     def __len__(self) -> int:
         return len(self.items)

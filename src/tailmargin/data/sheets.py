@@ -8,15 +8,16 @@ import re
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+from tailmargin.data.table import key_of
 from tailmargin.exceptions import InputError
 
 Row = tuple[int, list[Any]]  # with its number in the file
-_END = "end"
+_END, _NO_SEPARATOR = "end", "\x1f"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,21 +27,35 @@ _MARKS = (
 )
 
 
-def text_rows(path: Path, encoding: str | None) -> tuple[Iterator[Row], str]:
-    """The rows, read as they are asked for, and the separator."""
-    lines = _lines(path, _encoding(path, encoding))
+def text_lines(path: Path, encoding: str | None) -> Iterator[str]:
+    return _lines(path, _encoding(path, encoding))
+
+
+def text_rows(path: Path, encoding: str | None, texts: Sequence[str] = ()) -> tuple[Iterator[Row], str]:
+    """The rows, read as they are asked for, and the separator.
+
+    Prose is full of separators, so the columns that a table of `texts` must have decide before the rows' widths do.
+    """
+    csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
+    lines = text_lines(path, encoding)
     head = list(islice(lines, 400))
     declared = re.match(r'"?sep=(.)"?[\r\n]', head[0]) if head else None
 
-    def regularity(separator: str) -> int:
-        """How many of the first rows agree on a width. On a tie the comma loses, since it may be the decimal mark."""
-        widths = Counter(len(cells) for _, cells in islice(_parsed(path, head, separator), 200) if len(cells) > 1)
-        return max(widths.values(), default=0)
+    def regularity(separator: str) -> tuple[bool, int]:
+        """Whether a row has those columns, and how many of the first rows agree on a width.
+
+        On a tie the comma loses, since it may be the decimal mark.
+        """
+        rows = [cells for _, cells in islice(_parsed(path, head, separator), 200) if len(cells) > 1]
+        named = any(set(map(key_of, texts)) <= set(map(key_of, cells)) for cells in rows)
+        return named, max(Counter(map(len, rows)).values(), default=0)
 
     separator = declared[1] if declared else max("\t;|,", key=regularity)
+    if head and [key_of(head[0].strip().strip('"'))] == list(map(key_of, texts)):
+        separator = _NO_SEPARATOR
     # The reader lets an open quotation run to the end of the file, and then it takes this last line with it.
     rows = _parsed(path, chain(head, lines, ["\n", _END]), separator)
-    return islice(_with_closed_quotes(path, rows, separator), bool(declared), None), separator
+    return islice(_with_closed_quotes(path, rows, separator, bool(texts)), bool(declared), None), separator
 
 
 def _parsed(path: Path, lines: Iterable[str], separator: str) -> Iterator[Row]:
@@ -53,11 +68,12 @@ def _parsed(path: Path, lines: Iterable[str], separator: str) -> Iterator[Row]:
         ) from None
 
 
-def _with_closed_quotes(path: Path, rows: Iterator[Row], separator: str) -> Iterator[Row]:
+def _with_closed_quotes(path: Path, rows: Iterator[Row], separator: str, prose: bool) -> Iterator[Row]:
+    mark = re.compile(re.escape(separator) + "(?! )" * prose)  # in prose, a space follows a comma
     start, (end, cells) = 1, next(rows)
     for following in rows:
         if end > start and any(
-            line.count(separator) >= len(cells) - 1 > 1 for cell in cells for line in cell.splitlines()[1:]
+            len(mark.findall(line)) >= len(cells) - 1 > 1 for cell in cells for line in cell.splitlines()[1:]
         ):
             warnings.warn(
                 f"{path}: rows {start} to {end} are read as one, because quotation marks enclose them.", stacklevel=2

@@ -41,12 +41,13 @@ def distinct_texts(cells: Any) -> tuple[Array, list[str]]:
 
 @dataclass(frozen=True)
 class Dialect:
-    """What a file cannot always say of itself. `dates` is dmy or mdy."""
+    """What a file cannot always say of itself. `dates` is dmy or mdy, and `prose` is whether a column holds texts."""
 
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
     dates: str | None = None
+    prose: bool = False
 
 
 @dataclass(frozen=True, eq=False)

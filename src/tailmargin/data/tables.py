@@ -47,10 +47,10 @@ def read_parts(path: Path, expected: Sequence[str], dialect: Dialect, label: str
     elif start == b"PAR1" or path.suffix.lower() in (".parquet", ".pq"):
         parts = _from_parquet(path)
     elif start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        parts = _from_rows(path, _sheet(path, expected, dialect.sheet), expected, None, label is None)
+        parts = _from_rows(path, _sheet(path, expected, dialect.sheet), expected, None, label is None, dialect.prose)
     else:
-        rows, separator = text_rows(path, dialect.encoding)
-        parts = _from_rows(path, rows, expected, separator, label is None)
+        rows, separator = text_rows(path, dialect.encoding, expected if dialect.prose else ())
+        parts = _from_rows(path, rows, expected, separator, label is None, dialect.prose)
     return (replace(part, dialect=dialect) for part in parts)
 
 
@@ -78,7 +78,7 @@ def _filled(cells: list[Any]) -> bool:
 
 
 def _from_rows(
-    path: Path, given: Iterable[Row], expected: Sequence[str], separator: str | None, predicting: bool
+    path: Path, given: Iterable[Row], expected: Sequence[str], separator: str | None, predicting: bool, prose: bool
 ) -> Iterator[Table]:
     rows = iter(given)
     head = list(islice(rows, 300))
@@ -92,8 +92,9 @@ def _from_rows(
         nameless.update(index for index, name in enumerate(columns) if not name and _filled(cells[index]))
         return Table(str(path), columns, cells, np.array([number for number, _ in batch]), separator=separator)
 
-    for number, cells in chain(head[top + 1 :], rows):
-        if not _filled(cells):
+    alone = prose and len(columns) == 1
+    for number, cells in _with_empty_texts(chain(head[top + 1 :], rows)) if alone else chain(head[top + 1 :], rows):
+        if not alone and not _filled(cells):
             empty = empty or number * started
             continue
         started, gap = True, gap or empty
@@ -113,6 +114,16 @@ def _from_rows(
         warnings.warn(f"Column {index + 1} of {path} has no name, so it is left out.", stacklevel=3)
     if gap and predicting:
         warnings.warn(f"{path} has empty rows, from row {gap} on. They get no line in the output.", stacklevel=3)
+
+
+def _with_empty_texts(rows: Iterable[Row]) -> Iterator[Row]:
+    """In a table of one column an empty line is an empty text, unless only empty lines follow it."""
+    waiting: list[Row] = []
+    for row in rows:
+        waiting.append(row)
+        if row[1]:
+            yield from waiting
+            waiting.clear()
 
 
 def _header_place(path: Path, head: list[Row], expected: Sequence[str]) -> int:

@@ -12,6 +12,7 @@ from open_clip.transform import PreprocessCfg, image_transform_v2
 from PIL import Image
 from torch import Tensor
 
+from tailmargin.encoders.batchers import ImageBatcher
 from tailmargin.encoders.encoder import Encoder, loading
 from tailmargin.encoders.preprocessing import published_preprocessing
 from tailmargin.exceptions import InputError
@@ -60,7 +61,7 @@ def load_clip(name: str, weights: str | None, size: int | None, key: str, prepro
         with torch.no_grad():
             width = model.visual(transform(Image.new("RGB", (8, 8)))[None]).shape[1]
         zero_shot = partial(_zero_shot, model, open_clip.get_tokenizer(name))
-        return Encoder(Path(name).name, model.visual, transform, width, zero_shot)
+        return Encoder(Path(name).name, model.visual, ImageBatcher(transform), width, zero_shot)
 
 
 def _preprocessing(name: str, tag: str) -> dict[str, Any]:

@@ -1,41 +1,32 @@
-"""A network that turns images into features, with its own preprocessing."""
+"""A network that turns images or texts into features, with its own preprocessing."""
 
+import copy
 import hashlib
 import logging
 import re
+import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor, nn
 
 from tailmargin.checks import Array
-from tailmargin.data.images import Images
+from tailmargin.data.texts import Raw, Texts
+from tailmargin.encoders.batchers import Batcher, TextBatcher
 from tailmargin.encoders.cache import cached_features
 from tailmargin.exceptions import InputError
 from tailmargin.linalg import blocks
 
 
-@dataclass(frozen=True)
-class Batcher:
-    """Holds no network, so data-loading processes can be sent it."""
-
-    preprocess: Callable[[Image.Image], Tensor]
-    channels_last: bool
-
-    def __call__(self, images: Sequence[Image.Image]) -> Tensor:
-        stacked = torch.stack([self.preprocess(image.convert("RGB")) for image in images])
-        return stacked.contiguous(memory_format=torch.channels_last if self.channels_last else torch.contiguous_format)
-
-
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """`body` maps preprocessed images to `width` features.
+    """`body` maps a `batch` to `width` features for each example.
 
     A CLIP has `zero_shot`, which turns class names and prompts into unit class vectors and a logit scale. A user's
     `own` network is not cached, since its code may change while its layers and weights do not.
@@ -43,7 +34,7 @@ class Encoder:
 
     name: str
     body: nn.Module
-    preprocess: Callable[[Image.Image], Tensor]
+    batch: Batcher
     width: int
     zero_shot: Callable[[list[str], Sequence[str] | None], tuple[Tensor, float]] | None = None
     own: bool = False
@@ -51,21 +42,51 @@ class Encoder:
     def __post_init__(self) -> None:
         self.body.eval()
 
-    @property
-    def batch(self) -> Batcher:
-        # Channels last make convolutions faster, but break `view` in code that does not expect them.
-        return Batcher(self.preprocess, not self.own)
+    def features(
+        self, inputs: Raw, devices: Sequence[str] = ("cpu",), cached: bool = True, notes: Counter[str] | None = None
+    ) -> Array:
+        """The `devices` share the work, if it is `cached`. Cut texts are counted in `notes`, or else in a warning."""
+        order = self.order(inputs, notes)
+        if self.own or not cached:
+            features = self._encode(inputs[order], self.body, devices[0])
+        else:
+            bodies = [self.body, *(copy.deepcopy(self.body) for _ in devices[1:])]
+            encoders = [partial(self._encode, body=body, device=device) for body, device in zip(bodies, devices)]
+            with _threads(max(1, torch.get_num_threads() // len(devices))):
+                features = cached_features(inputs[order], self._fingerprint(), *encoders)
+        return features[np.argsort(order)]
 
-    def features(self, images: Images, device: str = "cpu") -> Array:
-        encode = partial(self._encode, device=device)
-        return encode(images) if self.own else cached_features(images, self._fingerprint(), encode)
+    def order(self, inputs: Raw, notes: Counter[str] | None = None) -> Array:
+        """Texts go shortest first, which saves most of the padding."""
+        if not isinstance(inputs, Texts) or not isinstance(self.batch, TextBatcher):
+            return np.arange(len(inputs))
+        lengths, limit = self.batch.lengths(inputs), self.batch.limit
+        cut, note = int((lengths > limit).sum()), f"of the texts had to be cut to the model's {limit} tokens"
+        if notes is not None:
+            notes[note] += cut
+        elif cut:
+            warnings.warn(f"{cut:,} {note}.", stacklevel=1)
+        return np.argsort(lengths, kind="stable")
 
-    def _encode(self, images: Images, device: str) -> Array:
-        self.body.to(device)
+    def sample_features(self) -> Array:
+        with torch.no_grad():
+            return self.body.cpu()(self.batch.sample())[0].numpy()
+
+    @cached_property
+    def checksum(self) -> str:
+        """Of the weights' values alone, since transformers renames and fuses layers between its versions."""
+        sums = np.zeros(2, np.uint64)
+        for tensor in filter(torch.is_floating_point, self.body.state_dict().values()):
+            bits = tensor.detach().cpu().float().numpy().ravel().view(np.uint32).astype(np.uint64)
+            sums += np.array([bits.sum(), (bits * bits).sum()], np.uint64)
+        return "".join(f"{each:016x}" for each in sums.tolist())
+
+    def _encode(self, inputs: Raw, body: nn.Module, device: str) -> Array:
+        body.to(device)
         with torch.no_grad():
             parts = [
-                self.body(self.batch([images.open(i) for i in range(rows.start, rows.stop)]).to(device)).cpu().numpy()
-                for rows in blocks(len(images), 16 if device == "cpu" else 128)
+                body(self.batch([inputs.open(i) for i in range(rows.start, rows.stop)]).to(device)).cpu().numpy()
+                for rows in blocks(len(inputs), self.batch.on_cpu if device == "cpu" else 128)
             ]
         if not np.isfinite(features := np.concatenate(parts)).all():
             raise InputError(f"{self.name} gives NaN features, so its weights are probably damaged. Supply them again.")
@@ -73,10 +94,31 @@ class Encoder:
 
     def _fingerprint(self) -> str:
         """The layers count as well as the weights: the same weights with another activation give other features."""
-        digest = hashlib.sha256(re.sub(r" at 0x\w+", "", f"{self.name}{self.body!r}{self.preprocess!r}").encode())
+        digest = hashlib.sha256(re.sub(r" at 0x\w+", "", f"{self.name}{self.body!r}{self.batch}").encode())
         for tensor in self.body.state_dict().values():
             digest.update(tensor.detach().cpu().float().contiguous().numpy().tobytes())
         return digest.hexdigest()[:24]
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """The libraries log each retry and each failure at length before raising it."""
+    previous = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(previous)
 
 
 @contextmanager
@@ -90,15 +132,11 @@ def loading(key: str, model: str, weights: str | None) -> Iterator[None]:
         raise InputError(f"{key}.weights is empty, which would leave the model random. {fix}")
     if weights and Path(weights).suffix in (".pt", ".pth", ".bin", ".safetensors") and not Path(weights).is_file():
         raise InputError(f"There is no file {weights}. {fix}")
-    # The libraries log each retry and each failure at length before raising it.
-    previous = logging.root.manager.disable
-    logging.disable(logging.ERROR)
     try:
-        yield
+        with quiet():
+            yield
     except InputError:
         raise
     except Exception as error:  # downloads, archives and mismatched layers fail with many types
         reason = " ".join(str(error).split())[:160]
         raise InputError(f"Cannot load {key}.model={model} with weights {weights} ({reason}). {fix}") from None
-    finally:
-        logging.disable(previous)

@@ -8,6 +8,7 @@ from PIL import Image
 from torch import Tensor, nn
 from torchvision import transforms
 
+from tailmargin.encoders.batchers import ImageBatcher
 from tailmargin.encoders.encoder import Encoder
 from tailmargin.exceptions import InputError
 from tailmargin.option import build_target
@@ -32,4 +33,5 @@ def load_own(node: Mapping[str, Any], size: tuple[int, int], seed: int) -> Encod
     if not isinstance(features, Tensor) or features.ndim != 2 or len(features) != 2:
         found = f"shape {tuple(features.shape)}" if isinstance(features, Tensor) else type(features).__name__
         raise InputError(f"backbone.network must return one row of features for each image; for two it gave {found}.")
-    return Encoder(node["_target_"], body, preprocess, features.shape[1], own=True)
+    # Channels last make convolutions faster, but break `view` in code that does not expect them.
+    return Encoder(node["_target_"], body, ImageBatcher(preprocess, channels_last=False), features.shape[1], own=True)

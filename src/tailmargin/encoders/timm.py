@@ -6,6 +6,7 @@ from typing import Any
 import timm
 import torch
 
+from tailmargin.encoders.batchers import ImageBatcher
 from tailmargin.encoders.encoder import Encoder, loading
 from tailmargin.encoders.preprocessing import published_preprocessing
 
@@ -39,7 +40,7 @@ def load_timm(name: str, weights: str | None, size: int | None, key: str, prepro
             if (resize := getattr(model, "set_input_size", None)) is not None:
                 resize(img_size=(size, size))
         width = getattr(model, "head_hidden_size", None) or model.num_features
-        return Encoder(name, model, timm.data.create_transform(**settings), width)
+        return Encoder(name, model, ImageBatcher(timm.data.create_transform(**settings)), width)
 
 
 def _preprocessing(name: str) -> dict[str, Any]:

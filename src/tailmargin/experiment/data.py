@@ -8,6 +8,7 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.data.dataset import Split
 from tailmargin.data.images import FULL_WHITE, Images
+from tailmargin.data.texts import Raw, Texts
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
 from tailmargin.linalg import blocks
@@ -36,6 +37,19 @@ class Data:
         train, test = self.train.inputs, self.test and self.test.inputs
         if not isinstance(train, Images) or not isinstance(test, Images):
             raise InputError(f"{reader} needs images, and dataset={self.name} has none. {fix}")
+        return train, test
+
+    def raw(self, reader: object, fix: str, reads_text: bool) -> tuple[Raw, Raw]:
+        """The training and test images, or texts if the option `reader` reads those too."""
+        train, test = self.train.inputs, self.test and self.test.inputs
+        if not isinstance(train, Texts) or not isinstance(test, Texts):
+            if reads_text and not isinstance(train, Images):
+                raise InputError(f"{reader} needs images or texts, and dataset={self.name} has neither. {fix}")
+            return self.images(reader, fix)
+        if not reads_text:
+            raise InputError(
+                f"{reader} needs images, and dataset={self.name} has texts. Use encoder=hf or backbone=hf."
+            )
         return train, test
 
     def errors(self, split: Split, scores: Array, offsets: Array) -> Errors:

@@ -80,6 +80,9 @@ class KernelLearner:
         data = replace(self.data, train=self.data.train.take(rows)) if len(rows) < len(self.X) else self.data
         return replace(self, data=data, X=tuning.points, width=width, ridge=ridge, rank=rank), tuning
 
+    def encode(self) -> Array:
+        return self.X
+
     def predict(self, adjustment: Adjustment, class_means: bool) -> prediction.Prediction:
         if self.data.mixture is not None:
             return prediction.from_mixture(self.data.mixture, adjustment, self.rho, self.ridge)

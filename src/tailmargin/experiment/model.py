@@ -35,13 +35,17 @@ class Method:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`test_errors` takes the offsets, so one model serves every `tau`. `save` takes the run's folder."""
+    """`test_errors` takes the offsets, so one model serves every `tau`. `save` takes the run's folder.
+
+    `method` takes the place of the run's, if training has changed it.
+    """
 
     train_scores: Array
     test_errors: Callable[[Array], Errors]
     solver: SolverReport
     save: Callable[[Path], None]
     kernel: dict[str, Any] | None = None
+    method: Method | None = None
 
 
 class Learner(Protocol):
@@ -52,6 +56,9 @@ class Learner(Protocol):
 
     def tuned(self, method: str, objective: str, seed: int) -> tuple["Learner", Tuning]:
         """With the settings that the training data chooses."""
+
+    def encode(self) -> object:
+        """Compute the training features now, unless that is done."""
 
     def predict(self, adjustment: Adjustment, class_means: bool) -> Prediction: ...
 

@@ -1,59 +1,101 @@
 """A network that is fine-tuned."""
 
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
+import numpy as np
 import torch
 
 from tailmargin.adjustment import Adjustment
+from tailmargin.auto.fitting import Options, Tuning
 from tailmargin.checks import Array
-from tailmargin.data.images import Images
+from tailmargin.data.dataset import Split
+from tailmargin.data.texts import Raw
 from tailmargin.encoders.encoder import Encoder
 from tailmargin.exceptions import InputError
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
+from tailmargin.experiment.kernels import KernelLearner
 from tailmargin.experiment.model import Method, Model
+from tailmargin.experiment.options.solvers import Exact
 from tailmargin.experiment.problem import Problem
+from tailmargin.experiment.shared import Shared
 from tailmargin.margin.space import Space
 from tailmargin.runs.folder import NETWORK_MODEL
 from tailmargin.runs.results import INITIAL_FEATURES, Section, SolverReport
 from tailmargin.terminal import working
 from tailmargin.training.callbacks import read_torch, write_torch
 from tailmargin.training.finetune import FineTuning, Recipe
-from tailmargin.training.network import Network
-from tailmargin.training.settings import Job
+from tailmargin.training.losses import ImbalanceLoss
+from tailmargin.training.network import Design, Network
+from tailmargin.training.settings import Job, TrainerSettings
 from tailmargin.training.trainer import fitted
+
+_EXACT = Exact(name="exact", tol=1e-6, max_iter=3000, warm_start=False)
 
 
 @dataclass(frozen=True, eq=False)
 class NetworkLearner:
-    """`arguments` are Lightning's."""
+    """`head` is where the head starts, and `ridge` is that of an exact one. `refit` is the objective that the head is
+    solved for after training, if it is. `arguments` are Lightning's."""
 
     data: Data
-    images: tuple[Images, Images]
     encoder: Encoder
+    design: Design
     recipe: Recipe
-    head_only: bool
-    templates: Sequence[str] | None
+    head: str
+    ridge: float
+    refit: str | None
+    trainer: TrainerSettings
     arguments: dict[str, Any]
-    device: str
+
+    def _encoded(self, split: Split) -> Array:
+        assert isinstance(split.inputs, Raw)
+        return self.encoder.features(split.inputs, self.trainer.devices())
 
     @cached_property
     def features(self) -> Array:
-        return self.encoder.features(self.images[0], self.device)
+        return self._encoded(self.data.train)
 
-    def tuned(self, method: str, objective: str, seed: int) -> NoReturn:
-        raise InputError(
-            "loss.tuning=auto needs backbone=linear or backbone=rbf. Use encoder=clip or encoder=timm with one."
+    @cached_property
+    def frozen(self) -> KernelLearner:
+        """What `backbone=linear solver=exact` is on the same encoder."""
+        return KernelLearner(
+            self.data,
+            self.features,
+            None,
+            False,
+            None,
+            self.design.rho,
+            self.ridge,
+            "auto",
+            _EXACT,
+            self.trainer,
+            Shared(),
         )
+
+    def tuned(self, method: str, objective: str, seed: int) -> tuple["NetworkLearner", Tuning]:
+        if self.head != "exact":
+            raise InputError(
+                "loss.tuning=auto tunes an exact solution, so it needs backbone=linear or backbone=rbf, or "
+                "backbone.head=exact. To tune the head after fine-tuning, set backbone.refit=worst_class_error."
+            )
+        frozen, tuning = self.frozen.tuned(method, objective, seed)
+        return replace(self, data=frozen.data, ridge=frozen.ridge), tuning
+
+    def encode(self) -> Array:
+        return self.features
 
     def predict(self, adjustment: Adjustment, class_means: bool) -> prediction.Prediction:
         """For a linear model on what the head sees before training. A small ridge stands for stopping early."""
-        X, rho = self._network(False).head_inputs(torch.from_numpy(self.features)).numpy(), self.recipe.rho
+        if self.head == "exact":
+            predicted = self.frozen.predict(adjustment, class_means)
+            return replace(predicted, details={**predicted.details, "source": INITIAL_FEATURES})
+        X, rho = self.features, self.design.rho
+        X = X / np.linalg.norm(X, axis=1, keepdims=True).clip(1e-12) if self.design.sees_units(self.encoder) else X
         space = Space(X, self.data.train.labels, None, "full" if len(X) <= max(4000, X.shape[1]) else "low")
         problem = Problem(self.data, space, None, 0.03 * float(X.var(axis=0).sum()) or 1.0)
         if class_means:
@@ -65,47 +107,71 @@ class NetworkLearner:
     def train(self, method: Method, job: Job, theory: dict[str, float]) -> Model:
         data, train, test, loss = self.data, self.data.train, self.data.test, method.loss()
         assert test is not None
-        network = self._network(loss.cosine)
-        if loss.cosine and self.encoder.zero_shot is None:
-            network.start_from_class_means(self.features, train.labels)
-        if self.head_only and not self.recipe.augment:  # the features never change
-            train, test = (
-                replace(train, inputs=self.features),
-                replace(test, inputs=self.encoder.features(self.images[1], self.device)),
-            )
+        network = self._started(method.adjustment, loss)
+        if self.design.head_only and not self.recipe.augment:  # the features never change
+            train, test = replace(train, inputs=self.features), replace(test, inputs=self._encoded(test))
 
         def measure(scores: Array) -> dict[str, float]:
             return Section.of(data.errors(test, scores, method.adjustment.offsets)).metrics("test", data.class_names)
 
         module, start = FineTuning(network, train, test, loss, self.recipe, measure), time.perf_counter()
         with fitted(module, self.arguments, job, theory) as trainer, working("Scoring"):
-            scores = module.scores(train), module.scores(test)
+            features = module.features(train), module.features(test)
         loss.set_progress(1.0)
         with torch.no_grad():
-            losses = loss.cpu().double().losses(torch.from_numpy(scores[0]), torch.from_numpy(train.labels))
-        report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step, loss=float(losses.mean()))
-        return self._model(network, *scores, report)
+            logits = torch.from_numpy(network.scores(features[0]))
+            mean_loss = float(loss.cpu().double().losses(logits, torch.from_numpy(train.labels)).mean())
+        # What was estimated for the frozen features no longer holds.
+        final = replace(method, estimate=None) if trainer.global_step and method.estimate else None
+        if self.refit:
+            final = self._refitted(network, features[0], method)
+        report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step, loss=mean_loss)
+        return replace(self._model(network, features, report), method=final)
+
+    def _started(self, adjustment: Adjustment, loss: ImbalanceLoss) -> Network:
+        network = Network(self.encoder, self.data.class_names, self._design(loss))
+        if self.head == "exact":
+            problem = self.frozen.problem
+            fit = _EXACT.solution(problem, adjustment, self.design.rho)
+            network.set_head(problem.predictor(fit.weights, fit.bias).weights, fit.bias)
+        elif self.head == "class_means" or (network.design.cosine and self.encoder.zero_shot is None):
+            network.start_from_class_means(self.features, self.data.train.labels)  # zeros would have no direction
+        return network
+
+    def _design(self, loss: ImbalanceLoss) -> Design:
+        if loss.cosine and (self.design.cosine or self.design.exact):
+            key = "backbone.head=exact" if self.design.exact else "backbone.cosine_scale"
+            raise InputError(f"This loss brings a cosine head and a scale of its own. Leave out {key}.")
+        return replace(self.design, cosine=1.0) if loss.cosine else self.design
+
+    def _refitted(self, network: Network, features: Array, method: Method) -> Method:
+        """Give `network` the head that `auto` chooses for its features."""
+        assert self.refit is not None
+        options = Options(kernel="linear", objective=self.refit, seed=self.recipe.seed)
+        with working("Solving the head again") as progress:
+            tuning = Tuning(features, self.data.train.labels, options, progress=progress)
+            weights, bias = tuning.predictor()[1], tuning.best.solution.bias
+        network.make_linear()
+        network.set_head(weights, bias)
+        return Method(tuning.adjustment, method.loss, auto=tuning.settings)
 
     def restore(self, method: Method, folder: Path) -> Model:
-        network = self._network(method.loss().cosine)
-        network.load_state_dict(read_torch(folder / NETWORK_MODEL)["state_dict"])
+        network, test = Network(self.encoder, self.data.class_names, self._design(method.loss())), self.data.test
+        assert test is not None
+        if self.refit:
+            network.make_linear()
+        network.load_state_dict(network.completed(read_torch(folder / NETWORK_MODEL)))
+        network.to(self.trainer.devices()[0])
         with working("Scoring"):
-            train_scores, test_scores = map(network.to(self.device).scores, self.images)
-        return self._model(network, train_scores, test_scores, {})
+            return self._model(network, (network.features(self.data.train.inputs), network.features(test.inputs)), {})
 
-    def _network(self, cosine: bool) -> Network:
-        return Network(self.encoder, self.data.class_names, self.recipe.rho, cosine, self.head_only, self.templates)
-
-    def _model(self, network: Network, train_scores: Array, test_scores: Array, report: SolverReport) -> Model:
-        data, test, state = (
-            self.data,
-            self.data.test,
-            {name: tensor.cpu() for name, tensor in network.state_dict().items()},
-        )
+    def _model(self, network: Network, features: tuple[Array, Array], report: SolverReport) -> Model:
+        data, test, (train_scores, test_scores) = self.data, self.data.test, map(network.scores, features)
+        stored = network.stored({name: tensor.cpu() for name, tensor in network.state_dict().items()})
         assert test is not None
         return Model(
             train_scores,
             lambda offsets: data.errors(test, test_scores, offsets),
             report,
-            lambda folder: write_torch(folder / NETWORK_MODEL, {"state_dict": state}),
+            lambda folder: write_torch(folder / NETWORK_MODEL, stored),
         )

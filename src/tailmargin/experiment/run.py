@@ -30,11 +30,13 @@ def run(settings: Settings, job: Job, shared: Shared) -> Results:
     learner, method = settings.loss.choose(learner, settings.backbone, settings.seed)
     if leader := cluster_and_rank()[1] == 0:
         RunFolder(job.folder).write(INDICES, learner.data.chosen())
+    elif method.has_limit:
+        learner.encode()  # for the leader's prediction
     theory = _predict(learner, method, settings.class_means) if leader else None
     model = _train(settings, learner, method, job, theory, shared)
     if leader:
         model.save(job.folder)
-    return results_of(model, learner, method, theory, {"name": settings.solver.name, **model.solver})
+    return results_of(model, learner, model.method or method, theory, {"name": settings.solver.name, **model.solver})
 
 
 def results_of(model: Model, learner: Learner, method: Method, theory: Section | None, solver: SolverReport) -> Results:

@@ -6,7 +6,7 @@ from tailmargin.checks import Array
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.model import Learner
-from tailmargin.experiment.options import mixture  # noqa: F401 (a subclass of Source is an option once it is imported)
+from tailmargin.experiment.options import mixture, own_data  # noqa: F401 (a Source is an option once it is imported)
 from tailmargin.experiment.options.backbones import Backbone, Linear
 from tailmargin.experiment.options.datasets import Source
 from tailmargin.experiment.options.encoders import Encoding

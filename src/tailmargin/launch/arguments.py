@@ -87,15 +87,17 @@ def quoted(text: str) -> str:
 
 
 def _quote_text(override: str) -> str:
-    """Hydra's grammar has no accents, brackets or equals signs in bare values, but paths and class names do."""
+    """Hydra's grammar has no accents, brackets or equals signs in bare values, but paths and names do."""
     key, _, value = override.partition("=")
     if not value or value[0] in "'\"" or "${" in value or value == "null":
         return override
     if key in ("resume", "hydra.run.dir", "hydra.sweep.dir"):
         return f"{key}={quoted(value)}"
-    if key.lstrip("+") in PATH_KEYS and re.search(r"[^\w/.,: -]", value, re.ASCII):
+    if key.lstrip("+") in (*PATH_KEYS, "dataset.label", "dataset.text", "dataset.sheet") and re.search(
+        r"[^\w/.,: -]", value, re.ASCII
+    ):
         return f"{key}={quoted(value)}"
-    if key == "dataset.classes" and not value.isascii() and not re.search("['\"]", value):
+    if key in ("dataset.classes", "dataset.ignore") and not value.isascii() and not re.search("['\"]", value):
         return f"{key}={re.sub(r'[^][,]+', lambda name: quoted(name[0].strip()), value)}"
     return override
 

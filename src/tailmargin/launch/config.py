@@ -19,7 +19,9 @@ from tailmargin.exceptions import InputError
 from tailmargin.runs.config import BOOKKEEPING, Config, upgraded
 
 LAUNCH_VARIABLE = "TAILMARGIN_LAUNCH"
-PATH_KEYS = ("dataset.path", "encoder.model", "encoder.weights", "backbone.model", "backbone.weights")
+_PATH_KEYS = ("dataset.path", "encoder.model", "encoder.weights", "backbone.model", "backbone.weights")
+_PATH_KEYS_OF = {"list": ("dataset.train_list", "dataset.test_list"), "table": ("dataset.test_path",)}
+PATH_KEYS = (*_PATH_KEYS, *(key for keys in _PATH_KEYS_OF.values() for key in keys))
 
 
 def conf_folder() -> Path:
@@ -104,15 +106,32 @@ def folder_name(overrides: Iterable[str]) -> str:
     )
 
 
+def _kind(config: Config) -> str | None:
+    return None if "loader" in config["dataset"] else config["dataset"].get("name")
+
+
+def _lacks_an_encoder(config: Config) -> bool:
+    return config["encoder"].get("name") == "pixels" and config["backbone"].get("name") in ("linear", "rbf")
+
+
+def path_keys(config: Config) -> tuple[str, ...]:
+    """Those of `PATH_KEYS` that are ours in this config. A user's loader may have arguments of the same names."""
+    return _PATH_KEYS + _PATH_KEYS_OF.get(str(_kind(config)), ())
+
+
 def completed(config: Config, base: Path = Path()) -> Config:
     """With today's keys, and paths made absolute from `base`, so that a run can be continued from any folder."""
     config = upgraded(copy.deepcopy(config))
-    for group, key in (name.split(".") for name in PATH_KEYS):
+    if _kind(config) == "table" and config["dataset"].get("text") is not None and _lacks_an_encoder(config):
+        config["encoder"] = plain(DictConfig(OmegaConf.load(conf_folder() / "encoder/hf.yaml")))
+    for group, key in (name.split(".") for name in path_keys(config)):
         if config[group].get(key) is not None:
             text = str(config[group][key])
             name = text.removeprefix("local-dir:")
             path = _absolute(name, base)
-            certain = group == "dataset" or name != text
+            if key.endswith("_list") and not path.exists() and config[group]["path"]:  # a list may lie among the images
+                path = inside if (inside := _absolute(name, Path(config[group]["path"]))).exists() else path
+            certain = group == "dataset" or name != text or (config[group].get("name") == "hf" and path.is_dir())
             config[group][key] = f"{text.removesuffix(name)}{path}" if certain or path.is_file() else text
     return config
 

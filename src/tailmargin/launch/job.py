@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from tailmargin.exceptions import InputError
+from tailmargin.experiment.options.encoders import Pretrained
 from tailmargin.experiment.run import run
 from tailmargin.experiment.shared import Shared
 from tailmargin.files import strict
@@ -108,6 +109,8 @@ def attempt_job(config: Config, path: Path, overrides: list[str], launch: Launch
         import_from(plan.earlier.get("started_in", str(launch.started_in)))
         if not plan.done and (settings := settings_of(config)).solver.descends:
             run(settings, Job(path, plan.checkpoint), launch.shared)
+        elif not plan.done and isinstance(settings.encoder, Pretrained):  # only the encoding can be shared
+            settings.encoder.features(settings.data(launch.shared), settings.trainer, launch.shared)
     except Exception as error:
         report_failure(path, error)
         say(

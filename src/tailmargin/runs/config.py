@@ -14,8 +14,14 @@ _ADDED_TO_OPTIONS: dict[tuple[str, str], Config] = {
     ("loss", "focal"): {"_target_": f"{_LOSSES}.FocalLoss"},
     ("loss", "ldam"): {"_target_": f"{_LOSSES}.LDAMLoss"},
     **{("backbone", name): {"rank": "auto"} for name in ("linear", "rbf")},
-    ("dataset", "features"): {"standardise": False},
+    ("dataset", "features"): {"standardise": False, "test_share": None},
+    ("dataset", "folder"): {"test_share": None},
+    **{("dataset", name): {"draw": "own"} for name in ("cifar10", "cifar100", "cifar_lt")},
     **{(group, name): {"preprocess": None} for group in ("encoder", "backbone") for name in ("clip", "timm")},
+}
+_ADDED_TO_NETWORKS: Config = {
+    **{"head": "default", "head_lr": None, "cosine_scale": None, "ridge": 0.0, "refit": None},
+    **{"adapter": "none", "adapter_rank": 8},
 }
 
 
@@ -26,6 +32,8 @@ def upgraded(config: Config) -> Config:
         node = config.get(group, {})
         if node.get("name") == name and not {"rule", "loader"} & node.keys():
             node.update({key: value for key, value in added.items() if key not in node})
+    if "optimizer" in config.get("backbone", {}):  # a user's own network has any name
+        config["backbone"] |= {key: value for key, value in _ADDED_TO_NETWORKS.items() if key not in config["backbone"]}
     return config | {key: value for key, value in _ADDED.items() if key not in config}
 
 

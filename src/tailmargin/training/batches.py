@@ -10,7 +10,8 @@ from torch.utils.data import Dataset, Sampler
 
 from tailmargin.checks import Array
 from tailmargin.data.images import Images
-from tailmargin.encoders.encoder import Batcher
+from tailmargin.data.texts import Raw
+from tailmargin.encoders.batchers import Batcher
 from tailmargin.linalg import blocks
 from tailmargin.training import collective
 
@@ -39,7 +40,7 @@ class Shares(Sampler[Share]):
 
 
 class Batches(Dataset[tuple[Tensor, Tensor, float]]):
-    def __init__(self, batch: Batcher, inputs: Images | Array, labels: Array, augment: bool, seed: int) -> None:
+    def __init__(self, batch: Batcher, inputs: Raw | Array, labels: Array, augment: bool, seed: int) -> None:
         self.batch, self.inputs, self.labels, self.augment, self.seed = batch, inputs, labels, augment, seed
 
     def __getitem__(self, share: Share) -> tuple[Tensor, Tensor, float]:
@@ -50,8 +51,8 @@ class Batches(Dataset[tuple[Tensor, Tensor, float]]):
         return prepared(self.batch, self.inputs, rows), torch.from_numpy(self.labels[rows]), weight
 
 
-def prepared(batch: Batcher, inputs: Images | Array, rows: Array) -> Tensor:
-    return batch([inputs.open(row) for row in rows]) if isinstance(inputs, Images) else torch.from_numpy(inputs[rows])
+def prepared(batch: Batcher, inputs: Raw | Array, rows: Array) -> Tensor:
+    return batch([inputs.open(row) for row in rows]) if isinstance(inputs, Raw) else torch.from_numpy(inputs[rows])
 
 
 def augmented(image: Image.Image, rng: np.random.Generator) -> Image.Image:

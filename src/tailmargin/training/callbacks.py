@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 from tailmargin.exceptions import InputError
 from tailmargin.files import atomic, check_version
 
-TORCH_FORMAT = 1
+TORCH_FORMAT = 2
 
 
 def ticks(count: int) -> DataLoader[int]:
@@ -46,8 +46,9 @@ def read_torch(path: Path) -> dict[str, Any]:
 
 
 def write_torch(path: Path, content: Mapping[str, Any]) -> None:
+    """Only adapters, which leave the `pretrained` weights out, need format 2."""
     with atomic(path) as partial, partial.open("wb") as file:
-        torch.save({**content, "format_version": TORCH_FORMAT}, file)
+        torch.save({**content, "format_version": TORCH_FORMAT if "pretrained" in content else 1}, file)
 
 
 class TheoryCallback(Callback):

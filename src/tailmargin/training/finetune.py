@@ -26,6 +26,7 @@ _DIVERGED = "too high a learning rate; lower backbone.lr, or set trainer.gradien
 class Recipe:
     optimizer: str
     lr: float
+    head_lr: float | None
     momentum: float
     weight_decay: float
     batch_size: int
@@ -57,10 +58,16 @@ class FineTuning(pl.LightningModule):
         return -(-len(self.shares) // self.trainer.accumulate_grad_batches)
 
     def configure_optimizers(self) -> Any:
-        recipe, bias = self.recipe, self.network.bias
-        groups: list[dict[str, Any]] = [{"params": [p for p in self.parameters() if p.requires_grad and p is not bias]}]
+        recipe, bias, head_lr = self.recipe, self.network.bias, self.recipe.head_lr
+        apart = {id(bias)} if head_lr is None else {id(bias), id(self.network.weights)}
+        groups: list[dict[str, Any]] = [
+            {"params": [p for p in self.parameters() if p.requires_grad and id(p) not in apart]}
+        ]
+        if head_lr is not None:
+            groups.append({"params": [self.network.weights], "lr": head_lr})
         if bias.requires_grad:
-            groups.append({"params": [bias], "lr": recipe.lr / recipe.rho, "weight_decay": 0.0})
+            rate = recipe.lr if head_lr is None else head_lr
+            groups.append({"params": [bias], "lr": rate / recipe.rho, "weight_decay": 0.0})
         optimizer = (
             torch.optim.SGD(groups, recipe.lr, recipe.momentum, weight_decay=recipe.weight_decay)
             if recipe.optimizer == "sgd"
@@ -69,6 +76,12 @@ class FineTuning(pl.LightningModule):
         steps = total_steps(self.trainer, self.steps_per_epoch)
         cosine = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(self.network.stored(checkpoint["state_dict"], "network."))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"] = self.network.completed(checkpoint, "network.")
 
     def train_dataloader(self) -> DataLoader[Any]:
         batches = Batches(
@@ -102,12 +115,13 @@ class FineTuning(pl.LightningModule):
         return summed * weight * collective.place()[1]
 
     def validation_step(self, batch: int, batch_idx: int) -> None:
-        metrics = self.measure(self.scores(self.test_split))
+        metrics = self.measure(self.network.scores(self.features(self.test_split)))
         if self.trainer.is_global_zero:
             loss, error = self.tally[:2] / self.tally[2]
             self.log_dict({**metrics, "train/loss": loss, "train/error": error}, batch_size=1)
 
-    def scores(self, split: Split) -> Array:
-        if not np.isfinite(scores := self.network.scores(split.inputs)).all():
+    def features(self, split: Split) -> Array:
+        features, head = self.network.features(split.inputs), (self.network.weights, self.network.bias)
+        if not np.isfinite(features).all() or not all(each.isfinite().all() for each in head):
             raise not_finite(self.global_step, _DIVERGED)
-        return scores
+        return features

@@ -12,7 +12,7 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array, choice, class_counts, number
 from tailmargin.exceptions import InputError
 
-__all__ = ["AdjustedLoss", "FocalLoss", "LDAMLoss", "VSLoss", "WeightedLoss"]
+__all__ = ["AdjustedLoss", "BalancedSoftmaxLoss", "FocalLoss", "LDAMLoss", "VSLoss", "WeightedLoss"]
 
 
 class ImbalanceLoss(nn.Module):
@@ -171,3 +171,10 @@ class VSLoss(ImbalanceLoss):
 
     def transform(self, logits: Tensor, labels: Tensor) -> Tensor:
         return logits * _per_class(self.scales, logits) + _per_class(self.shifts, logits)
+
+
+class BalancedSoftmaxLoss(VSLoss):
+    """Cross-entropy of `z + tau·log n` (Ren et al. 2020). Predict from the logits as they are."""
+
+    def __init__(self, counts: ArrayLike, tau: float = 1.0, reduction: str = "mean") -> None:
+        super().__init__(counts, 0.0, tau, reduction)

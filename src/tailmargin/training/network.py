@@ -2,7 +2,9 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,69 +12,143 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tailmargin.checks import Array
-from tailmargin.data.images import Images
+from tailmargin.data.texts import Raw
 from tailmargin.encoders.encoder import Encoder
+from tailmargin.exceptions import InputError
 from tailmargin.linalg import blocks
+from tailmargin.sampling import class_means
 from tailmargin.training import collective
+from tailmargin.training.adapters import add_lora
 from tailmargin.training.batches import prepared
+
+_MEANS_SCALE = 25.0  # a linear head on class means starts with about this many times the cosines, as LIFT's does
+
+
+@dataclass(frozen=True)
+class Design:
+    """A `cosine` head's logits are that many times the cosines. `lora` is the adapters' rank, if there are any.
+
+    With `exact`, the head sees the features that a frozen encoder gives, which for a CLIP are not of unit length.
+    """
+
+    rho: float = 1.0
+    cosine: float | None = None
+    exact: bool = False
+    head_only: bool = False
+    lora: int | None = None
+    templates: Sequence[str] | None = None
+    seed: int = 0
+
+    def sees_units(self, encoder: Encoder) -> bool:
+        return self.cosine is not None or (encoder.zero_shot is not None and not self.exact)
 
 
 class Network(nn.Module):
     """A CLIP starts as its own zero-shot classifier, and any other encoder with a head of zeros.
 
     It stays in evaluation mode: batch statistics would depend on how a batch is split between devices, and a rare
-    class is absent from most batches. Only the image tower is held, since DDP refuses unused parameters.
+    class is absent from most batches. Layers that the features do not use are frozen, since DDP refuses them.
     """
 
-    def __init__(
-        self,
-        encoder: Encoder,
-        class_names: list[str],
-        rho: float,
-        cosine: bool,
-        head_only: bool,
-        templates: Sequence[str] | None,
-    ) -> None:
+    def __init__(self, encoder: Encoder, class_names: list[str], design: Design) -> None:
         super().__init__()
-        self.encoder, self.cosine, self.unit_features = encoder, cosine, cosine or encoder.zero_shot is not None
+        self.encoder, self.design = encoder, design
         self.body = copy.deepcopy(encoder.body).cpu()
-        if head_only or not encoder.own:  # a user may have frozen some layers
-            self.body.requires_grad_(not head_only)
+        if design.head_only or not encoder.own:  # a user may have frozen some layers
+            self.body.requires_grad_(not design.head_only)
+        if design.lora:
+            add_lora(self.body, design.lora, design.seed, encoder.name)
+        if not design.head_only and not encoder.own:
+            self._freeze_unused()
         if encoder.zero_shot is not None:
-            vectors, scale = encoder.zero_shot(class_names, templates)
-            weights = vectors * (1.0 if cosine else scale)
+            vectors, scale = encoder.zero_shot(class_names, design.templates)
+            weights = vectors * (1.0 if design.cosine else scale)
         else:
             weights = torch.zeros(len(class_names), encoder.width)
         self.weights = nn.Parameter(weights)
-        self.bias = nn.Parameter(torch.zeros(len(class_names)), requires_grad=math.isfinite(rho) and not cosine)
+        self.bias = nn.Parameter(torch.zeros(len(class_names)), math.isfinite(design.rho) and not design.cosine)
         self.eval()
 
+    @property
+    def unit_features(self) -> bool:
+        return self.design.sees_units(self.encoder)
+
+    def _freeze_unused(self) -> None:
+        trained = [parameter for parameter in self.body.parameters() if parameter.requires_grad]
+        with torch.enable_grad():
+            total = self.body.eval()(self.encoder.batch.sample()).sum()
+        if not total.requires_grad:
+            raise InputError(f"{self.encoder.name} does not run through its adapters. Set backbone.adapter=none.")
+        for parameter, gradient in zip(trained, torch.autograd.grad(total, trained, allow_unused=True)):
+            parameter.requires_grad_(gradient is not None)
+
     def start_from_class_means(self, features: Array, labels: Array) -> None:
-        """For a cosine head, where a zero vector has no direction."""
-        units = functional.normalize(torch.from_numpy(features), dim=1)
-        means = torch.stack([units[labels == k].mean(dim=0) for k in range(len(self.bias))])
-        self.weights.data = functional.normalize(means, dim=1).to(self.weights)
+        lengths = np.linalg.norm(features, axis=1, keepdims=True).clip(1e-12)
+        means = class_means(features / lengths, labels)
+        scale = 1.0 if self.design.cosine else _MEANS_SCALE / (1.0 if self.unit_features else lengths.mean())
+        self.set_head(scale * means.T / np.linalg.norm(means, axis=1).clip(1e-12), np.zeros(len(means)))
+
+    @torch.no_grad()
+    def set_head(self, weights: Array, bias: Array) -> None:
+        """`weights` are (features, classes)."""
+        self.weights.copy_(self.weights.new_tensor(weights.T))
+        self.bias.copy_(self.bias.new_tensor(bias))
+
+    def make_linear(self) -> None:
+        """The head becomes a linear one on the features as they are."""
+        self.design = replace(self.design, cosine=None, exact=True)
 
     def train(self, mode: bool = True) -> "Network":
         return super().train(False)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        """Logits of preprocessed images, or of rows of the encoder's features."""
-        features = (inputs if inputs.ndim == 2 else self.body(inputs)).to(self.weights.dtype)
+        """Logits of a batch of images or texts, or of rows of the encoder's features."""
+        features, cosine = self._features(inputs), self.design.cosine
         # Margins divide the logits by as little as 1e-3, which half precision cannot bear.
         with torch.autocast(features.device.type, enabled=False):
-            weights = functional.normalize(self.weights, dim=1) if self.cosine else self.weights
-            return functional.linear(self.head_inputs(features), weights, self.bias)
+            weights = cosine * functional.normalize(self.weights, dim=1) if cosine else self.weights
+            features = functional.normalize(features, dim=1) if self.unit_features else features
+            return functional.linear(features, weights, self.bias)
 
-    def head_inputs(self, features: Tensor) -> Tensor:
-        return functional.normalize(features, dim=1) if self.unit_features else features
+    def _features(self, inputs: Tensor) -> Tensor:
+        return (inputs if inputs.ndim == 2 else self.body(inputs)).to(self.weights.dtype)
+
+    def scores(self, inputs: Raw | Array) -> Array:
+        """Logits of all `inputs`. Ranks share the rows without padding, and each gets the whole result."""
+        return self._of_all(self, inputs, len(self.bias))
+
+    def features(self, inputs: Raw | Array) -> Array:
+        """As `scores`, before the head."""
+        return self._of_all(self._features, inputs, self.encoder.width)
 
     @torch.no_grad()
-    def scores(self, inputs: Images | Array) -> Array:
-        """Logits of all `inputs`. Ranks share the rows without padding, and each gets the whole result."""
+    def _of_all(self, function: Callable[[Tensor], Tensor], inputs: Raw | Array, width: int) -> Array:
         rank, ranks = collective.place()
-        mine = np.arange(rank, len(inputs), ranks)
-        scores = self.weights.new_zeros((len(inputs), len(self.bias)))
-        for part in blocks(len(mine), 32 if scores.device.type == "cpu" else 128):
-            scores[mine[part]] = self(prepared(self.encoder.batch, inputs, mine[part]).to(self.weights))
-        return collective.total(scores).cpu().double().numpy()
+        mine = (np.arange(len(inputs)) if isinstance(inputs, np.ndarray) else self.encoder.order(inputs))[rank::ranks]
+        results = self.weights.new_zeros((len(inputs), width))
+        for part in blocks(len(mine), 32 if results.device.type == "cpu" else 128):
+            batch = prepared(self.encoder.batch, inputs, mine[part])
+            results[mine[part]] = function(batch.to(self.weights if batch.is_floating_point() else results.device))
+        return collective.total(results).cpu().double().numpy()
+
+    def stored(self, state: Mapping[str, Tensor], prefix: str = "") -> dict[str, Any]:
+        """What a file holds of `state`, in which this network's names start with `prefix`.
+
+        With adapters, the pretrained weights are left out, and their checksum stands for them.
+        """
+        if not self.design.lora:
+            return {"state_dict": dict(state)}
+        kept = {name: each for name, each in state.items() if not name.startswith(f"{prefix}body.") or "lora_" in name}
+        return {"state_dict": kept, "pretrained": self.encoder.checksum}
+
+    def completed(self, stored: Mapping[str, Any], prefix: str = "") -> dict[str, Tensor]:
+        """The inverse of `stored`."""
+        if not self.design.lora:
+            return stored["state_dict"]
+        if stored.get("pretrained") != self.encoder.checksum:
+            raise InputError(
+                f"The weights of {self.encoder.name} differ from those that the adapters were trained on. "
+                "Restore them, or train again."
+            )
+        pretrained = self.body.state_dict(prefix=f"{prefix}body.")
+        return {name: each for name, each in pretrained.items() if "lora_" not in name} | stored["state_dict"]

@@ -9,6 +9,7 @@ from typing import Any
 
 from tailmargin.checks import choice, whole
 from tailmargin.exceptions import InputError
+from tailmargin.training.ranks import cluster_and_rank
 
 _RESERVED = ("logger", "callbacks", "plugins", "use_distributed_sampler", "num_sanity_val_steps")
 
@@ -32,23 +33,27 @@ class TrainerSettings:
 
     given: Mapping[str, Any] = field(default_factory=dict)
 
-    def device(self) -> str:
-        """Where this rank would train, and so where it encodes and scores."""
+    def devices(self) -> list[str]:
+        """Where this process encodes. A rank of a distributed job has one device, and a lone process has them all."""
         import torch
 
         kind, devices = self.given.get("accelerator", "auto"), self.given.get("devices", 1)
         if kind in ("auto", "gpu"):
             kind = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
-        if kind != "cuda":
-            return str(choice("trainer.accelerator", kind, ("auto", "gpu", "cpu", "cuda", "mps")))
-        from lightning_fabric.accelerators import CUDAAccelerator
-        from lightning_fabric.utilities.exceptions import MisconfigurationException
+        if choice("trainer.accelerator", kind, ("auto", "gpu", "cpu", "cuda", "mps")) == "cuda":
+            from lightning_fabric.accelerators import CUDAAccelerator
+            from lightning_fabric.utilities.exceptions import MisconfigurationException
 
-        try:
-            indices = CUDAAccelerator.parse_devices(-1 if devices == "auto" else devices) or [0]
-        except (MisconfigurationException, TypeError, ValueError) as error:
-            raise InputError(f"trainer.devices={devices} is not valid here: {error}") from None
-        return f"cuda:{indices[int(os.environ.get('LOCAL_RANK', os.environ.get('SLURM_LOCALID', 0))) % len(indices)]}"
+            try:
+                indices = CUDAAccelerator.parse_devices(-1 if devices == "auto" else devices) or [0]
+            except (MisconfigurationException, TypeError, ValueError) as error:
+                raise InputError(f"trainer.devices={devices} is not valid here: {error}") from None
+            names = [f"cuda:{index}" for index in indices]
+        else:
+            names = [kind] * (devices if kind == "cpu" and isinstance(devices, int) and devices > 0 else 1)
+        if cluster_and_rank() == ("local", 0):
+            return names
+        return [names[int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0))) % len(names)]]
 
     def for_network(self, epochs: int) -> dict[str, Any]:
         arguments = self._checked(epochs)

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from tailmargin.auto.offsets import GOALS
 from tailmargin.checks import bias_penalty, choice, number, whole
-from tailmargin.data.images import Images
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.kernels import KernelLearner
 from tailmargin.experiment.model import Learner
-from tailmargin.experiment.options.encoders import ClipModel, Encoding, Pixels, Pretrained, TimmModel
+from tailmargin.experiment.options.encoders import ClipModel, Encoding, HfModel, Pixels, Pretrained, TimmModel
 from tailmargin.experiment.options.solvers import Solver
 from tailmargin.experiment.shared import Shared
 from tailmargin.margin.kernels import check_kernel_size
@@ -20,6 +20,8 @@ from tailmargin.training.settings import TrainerSettings
 
 if TYPE_CHECKING:
     from tailmargin.encoders.encoder import Encoder
+
+_OTHER_DATA = "Choose such a dataset, or backbone=rbf."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,9 +95,16 @@ class FineTuned(Backbone):
     head_only: bool = flag()
     augment: bool = flag()
     workers: int = key(whole, 0)
+    head: str = key(choice, ("default", "class_means", "exact"))
+    head_lr: float | None = key(number, least=0, optional=True)
+    cosine_scale: float | None = key(number, above=0, optional=True)
+    ridge: float = key(number, least=0)
+    refit: str | None = key(choice, GOALS, optional=True)
+    adapter: str = key(choice, ("none", "lora"))
+    adapter_rank: int = key(whole)
     templates: Sequence[str] | None = None
 
-    def body(self, images: Images, seed: int, shared: Shared) -> "Encoder":
+    def body(self, data: Data, seed: int, shared: Shared) -> "Encoder":
         raise NotImplementedError
 
     def check(self, encoder: Encoding, solver: Solver) -> None:
@@ -103,7 +112,13 @@ class FineTuned(Backbone):
             hint = f" For an exact solve on its features use backbone=rbf encoder={self.name}."
             raise InputError(f"{self} is fine-tuned, so it needs solver=gd.{hint * isinstance(self, Pretrained)}")
         if not isinstance(encoder, Pixels):
-            raise InputError(f"{self} reads the images itself. Leave out {encoder}.")
+            raise InputError(f"{self} reads the examples itself. Leave out {encoder}.")
+        if self.head_only and self.adapter != "none":
+            raise InputError("backbone.head_only trains no adapters. Set backbone.adapter=none, or leave it out.")
+        if self.head == "exact" and self.cosine_scale:
+            raise InputError("backbone.head=exact is a linear head. Set backbone.cosine_scale=null.")
+        if self.ridge and self.head != "exact":
+            raise InputError("On a network, backbone.ridge is for backbone.head=exact. Set that, or leave it out.")
 
     def trainer_arguments(self, trainer: TrainerSettings) -> dict[str, Any]:
         return trainer.for_network(self.epochs)
@@ -113,31 +128,37 @@ class FineTuned(Backbone):
     ) -> Learner:
         from tailmargin.experiment.networks import NetworkLearner
         from tailmargin.training.finetune import Recipe
+        from tailmargin.training.network import Design
 
-        images, arguments = (
-            data.images(self, "Choose an image dataset, or backbone=rbf."),
-            self.trainer_arguments(trainer),
-        )
+        arguments, lora = self.trainer_arguments(trainer), self.adapter_rank if self.adapter == "lora" else None
         recipe = Recipe(
             seed=seed, **{each.name: getattr(self, each.name) for each in fields(Recipe) if each.name != "seed"}
         )
-        body = self.body(images[0], seed, shared)
-        return NetworkLearner(data, images, body, recipe, self.head_only, self.templates, arguments, trainer.device())
+        design = Design(self.rho, self.cosine_scale, self.head == "exact", self.head_only, lora, self.templates, seed)
+        body = self.body(data, seed, shared)
+        return NetworkLearner(data, body, design, recipe, self.head, self.ridge, self.refit, trainer, arguments)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FineTunedPretrained(Pretrained, FineTuned):
-    def body(self, images: Images, seed: int, shared: Shared) -> "Encoder":
-        return self.load(shared)
+    def body(self, data: Data, seed: int, shared: Shared) -> "Encoder":
+        return self.load(data.raw(self, _OTHER_DATA, self.reads_text)[0], shared)
 
 
+@dataclass(frozen=True, kw_only=True)
 class Clip(ClipModel, FineTunedPretrained):
     names = ("clip",)
     epochs = 1000
 
 
+@dataclass(frozen=True, kw_only=True)
 class Timm(TimmModel, FineTunedPretrained):
     names = ("timm",)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hf(HfModel, FineTunedPretrained):
+    names = ("hf",)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,7 +167,8 @@ class OwnNetwork(FineTuned):
 
     network: Mapping[str, Any]
 
-    def body(self, images: Images, seed: int, shared: Shared) -> "Encoder":
+    def body(self, data: Data, seed: int, shared: Shared) -> "Encoder":
         from tailmargin.encoders.own import load_own
 
+        images = data.images(self, _OTHER_DATA)[0]
         return load_own(self.network, (self.size, self.size) if self.size else images.natural_size("backbone"), seed)

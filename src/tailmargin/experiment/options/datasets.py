@@ -1,24 +1,20 @@
 """`dataset=`: where the examples come from, and which of them are used."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from tailmargin.auto.scaling import mixed_units, standard_deviations
 from tailmargin.checks import Array, choice, class_counts, whole
 from tailmargin.data.dataset import Dataset
-from tailmargin.data.features import from_arrays, load_features
-from tailmargin.data.folder import load_folder
-from tailmargin.data.named import NAMED, data_root, load_digits, load_named
+from tailmargin.data.images import Images
+from tailmargin.data.named import data_root, load_digits, load_named
 from tailmargin.data.profiles import PROFILES, profile_counts
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.shared import Shared
-from tailmargin.option import Option, flag, key, user_function
+from tailmargin.option import Option, key
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +52,10 @@ class RealData(Source):
     def title(self) -> str:
         return self.name
 
+    @property
+    def draw_seed(self) -> int | None:
+        return self.seed
+
     def load(self, shared: Shared, undersample: bool, linear: bool, indices: Array | None = None) -> Data:
         own = [getattr(self, each.name) for each in fields(self)[len(fields(Source)) :]]
         source = shared.get("source", (self.name, own, data_root()), self.read)
@@ -75,9 +75,11 @@ class RealData(Source):
             train = source.train.take(np.flatnonzero(np.isin(source.train.indices, indices)))
             train = train.take(np.argsort(train.labels, kind="stable"))
         else:
-            train = source.subset(source.train, counts, self.seed, key)
+            train = source.subset(source.train, counts, self.draw_seed, key)
             train = (
-                source.subset(source.train, np.full(len(names), counts.min()), self.seed, key) if undersample else train
+                source.subset(source.train, np.full(len(names), counts.min()), self.draw_seed, key)
+                if undersample
+                else train
             )
         test = source.test
         if self.test_counts is not None:
@@ -122,80 +124,32 @@ class Digits(RealData):
 
 
 class Named(RealData):
-    names = tuple(NAMED)
+    names = ("mnist", "fashion_mnist")
 
     def read(self) -> Dataset:
         return load_named(self.name)
 
 
-class CifarLT(RealData):
-    names = ("cifar_lt",)
-
-    def read(self) -> Dataset:
-        return load_named("cifar10")
-
-
-def _path(name: str, value: Any) -> Path:
-    if value is None:
-        raise InputError(f"This dataset needs {name}. Set it to your folder or file.")
-    return Path(value)
-
-
 @dataclass(frozen=True, kw_only=True)
-class OnDisk(RealData):
-    path: Path = key(_path)
+class Cifar(RealData):
+    names = ("cifar10", "cifar100", "cifar_lt")
+
+    draw: str = key(choice, ("own", "published"))
 
     @property
-    def title(self) -> str:
-        return str(self.path)
+    def draw_seed(self) -> int | None:
+        return None if self.draw == "published" else self.seed
 
-
-class Folder(OnDisk):
-    names = ("folder",)
-
-    def read(self) -> Dataset:
-        return load_folder(self.path)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Features(OnDisk):
-    names = ("features",)
-
-    standardise: bool = flag()
+    def idle_keys(self) -> dict[str, str]:
+        idle = {"seed": "dataset.draw=published. Set dataset.draw=own"} if self.draw == "published" else {}
+        return super().idle_keys() | idle
 
     def read(self) -> Dataset:
-        return load_features(self.path)
-
-    def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
-        data = super().select(source, undersample, indices)
-        if not self.standardise or data.test is None:
-            _warn_of_units(data, "Set dataset.standardise=true")
-            return data
-        X = np.asarray(data.train.inputs)
-        centre, scales = X.mean(axis=0, dtype=float), standard_deviations(X)
-        train, test = (
-            replace(split, inputs=(np.asarray(split.inputs) - centre) / scales) for split in (data.train, data.test)
-        )
-        return replace(data, train=train, test=test)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Loader(RealData):
-    """A user's function that returns the arrays of `dataset=features`."""
-
-    marker = "loader"
-
-    loader: str
-    arguments: Mapping[str, Any]
-
-    def read(self) -> Dataset:
-        return from_arrays(user_function("dataset.loader", self.loader)(**self.arguments), self.loader)
-
-    def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
-        _warn_of_units(data := super().select(source, undersample, indices), "Standardise them in the loader")
-        return data
-
-
-def _warn_of_units(data: Data, fix: str) -> None:
-    if cause := mixed_units(np.asarray(data.train.inputs)):
-        warnings.warn(f"{cause} {fix}, unless that is intended.", stacklevel=2)
+        dataset = load_named(self.name.replace("_lt", "10"))
+        if self.draw == "published" and isinstance(images := dataset.train.inputs, Images) and images.in_files:
+            warnings.warn(
+                "These images come from folders, so dataset.draw=published gives the literature's subset only if "
+                "they are all there, in the original order. torchvision's files are.",
+                stacklevel=2,
+            )
+        return dataset

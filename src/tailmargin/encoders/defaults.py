@@ -1,0 +1,3 @@
+"""The Hugging Face models that are used unless another is named."""
+
+DEFAULT_MODELS = {"images": "facebook/dinov2-small", "texts": "sentence-transformers/all-MiniLM-L6-v2"}

@@ -1,0 +1,172 @@
+"""`dataset=` for a user's own files."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tailmargin.auto.scaling import mixed_units, scalings, standard_deviations
+from tailmargin.checks import Array, choice, number
+from tailmargin.data.dataset import Dataset
+from tailmargin.data.features import from_arrays, load_features
+from tailmargin.data.folder import load_folder
+from tailmargin.data.lists import load_lists
+from tailmargin.exceptions import InputError
+from tailmargin.experiment.data import Data
+from tailmargin.experiment.options.datasets import RealData
+from tailmargin.option import flag, key, user_function
+from tailmargin.terminal import say
+
+_USUAL_SHARE = 0.2
+
+
+def _path(name: str, value: Any) -> Path:
+    if value is None:
+        raise InputError(f"This dataset needs {name}. Set it to your folder or file.")
+    return Path(value)
+
+
+def _name(name: str, value: Any) -> str:
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        raise InputError(f"{name} takes one name; got {value}.")
+    return str(value)
+
+
+def _names(name: str, value: Any) -> list[str]:
+    return list(map(str, value)) if isinstance(value, list | tuple) else [] if value is None else [str(value)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnDisk(RealData):
+    path: Path = key(_path)
+    test_share: float | None = key(number, above=0, below=1, optional=True)
+
+    @property
+    def title(self) -> str:
+        return str(self.path)
+
+    def with_test(self, dataset: Dataset, other_way: str) -> Dataset:
+        """`other_way` says how this source can have a test split of its own."""
+        if len(dataset.test.labels):
+            self.check_share_is_unset()
+            return dataset
+        if self.test_share is None:
+            raise InputError(
+                f"{self.path} has no test examples. {other_way}, or hold some out with dataset.test_share=0.2."
+            )
+        return dataset.holding_out(self.test_share)
+
+    def check_share_is_unset(self) -> None:
+        if self.test_share is not None:
+            raise InputError("This dataset has test examples of its own. Leave out dataset.test_share.")
+
+
+class Folder(OnDisk):
+    names = ("folder",)
+
+    def read(self) -> Dataset:
+        return self.with_test(load_folder(self.path), "Put the class folders under train/ and test/")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lists(OnDisk):
+    names = ("list",)
+
+    train_list: Path = key(_path)
+    test_list: Path | None = key(_path, optional=True)
+
+    def read(self) -> Dataset:
+        return self.with_test(load_lists(self.path, self.train_list, self.test_list), "Set dataset.test_list")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Features(OnDisk):
+    names = ("features",)
+
+    standardise: bool = flag()
+
+    def read(self) -> Dataset:
+        return self.with_test(load_features(self.path, self.test_share is None), "Add X_test and y_test")
+
+    def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
+        data = super().select(source, undersample, indices)
+        if not self.standardise:
+            _warn_of_units(data, "Set dataset.standardise=true")
+            return data
+        return _rescaled(data, standard_deviations(np.asarray(data.train.inputs)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableRows(OnDisk):
+    names = ("table",)
+
+    label: str | None = key(_name, optional=True)
+    text: str | None = key(_name, optional=True)
+    ignore: list[str] = key(_names)
+    test_path: Path | None = key(_path, optional=True)
+    encoding: str | None
+    decimal: str | None = key(choice, (".", ","), optional=True)
+    dates: str | None = key(choice, ("dmy", "mdy"), optional=True)
+    sheet: str | None = key(_name, optional=True)
+
+    def read(self) -> Dataset:
+        try:
+            dataset, indicators = self._read()
+        except InputError as error:  # the readers name the command's flags
+            flags = "label|text|ignore|encoding|decimal|dates|sheet"
+            raise InputError(re.sub(rf"(?<= )--({flags})( COLUMN)?\b", r"dataset.\1", str(error))) from None
+        if self.text is not None:
+            return dataset
+        return _rescaled(dataset, scalings(np.asarray(dataset.train.inputs), "auto", indicators)[0])
+
+    def _read(self) -> tuple[Dataset, Array]:
+        # pandas and scikit-learn take a second to import.
+        from tailmargin.data.labelled import read_labelled
+        from tailmargin.data.table import Dialect
+        from tailmargin.data.table_set import load_table
+
+        is_text = self.text is not None
+        dialect = Dialect(self.encoding, self.decimal, self.sheet, self.dates, is_text)
+        train = read_labelled(self.path, self.label, dialect, self.ignore, self.text)
+        if self.test_path is not None:
+            self.check_share_is_unset()
+            test = read_labelled(self.test_path, self.label, dialect, text=self.text, testing=True)
+            return load_table(train, test, is_text)
+        if self.test_share is None:
+            say(f"Testing on {_USUAL_SHARE:.0%} of each class. dataset.test_share or dataset.test_path changes that.")
+        return load_table(train, self.test_share or _USUAL_SHARE, is_text)
+
+
+def _rescaled(data: Any, scales: Array) -> Any:
+    """`Data` or a `Dataset`, centred on its training rows."""
+    centre = np.asarray(data.train.inputs).mean(axis=0, dtype=float)
+    train, test = (
+        replace(each, inputs=(np.asarray(each.inputs) - centre) / scales) for each in (data.train, data.test)
+    )
+    return replace(data, train=train, test=test)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Loader(RealData):
+    """A user's function that returns the arrays of `dataset=features`."""
+
+    marker = "loader"
+
+    loader: str
+    arguments: Mapping[str, Any]
+
+    def read(self) -> Dataset:
+        return from_arrays(user_function("dataset.loader", self.loader)(**self.arguments), self.loader)
+
+    def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
+        _warn_of_units(data := super().select(source, undersample, indices), "Standardise them in the loader")
+        return data
+
+
+def _warn_of_units(data: Data, fix: str) -> None:
+    if cause := mixed_units(np.asarray(data.train.inputs)):
+        warnings.warn(f"{cause} {fix}, unless that is intended.", stacklevel=2)

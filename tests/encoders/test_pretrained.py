@@ -1,0 +1,85 @@
+"""The published models, downloaded by name."""
+
+import csv
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import transformers as hf
+from helpers import job
+from sklearn.datasets import load_sample_images
+
+import tailmargin as tm
+from tailmargin.cli import main
+from tailmargin.data.images import Images
+from tailmargin.data.named import load_named
+from tailmargin.data.profiles import profile_counts
+from tailmargin.data.texts import Texts
+from tailmargin.encoders.hf import load_hf
+
+pytestmark = pytest.mark.hub
+
+
+@pytest.mark.parametrize("name", ["facebook/dinov2-small", "google/vit-base-patch16-224"])
+def test_image_features_are_the_librarys(name):
+    photos = load_sample_images().images
+    pixels = hf.AutoImageProcessor.from_pretrained(name)(photos, input_data_format="channels_last", return_tensors="pt")
+    with torch.no_grad():
+        expected = hf.AutoModel.from_pretrained(name, use_kernels=False)(**pixels).last_hidden_state[:, 0]
+    np.testing.assert_allclose(load_hf(name, "images", "key").features(Images(np.stack(photos))), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "prompt"), [("sentence-transformers/all-MiniLM-L6-v2", None), ("intfloat/e5-small-v2", "query: ")]
+)
+def test_text_features_are_those_of_sentence_transformers(name, prompt):
+    from sentence_transformers import SentenceTransformer
+
+    texts = ["Where is my card?", "", "Wo ist meine Karte?", "我的卡在哪里？", "It never came. " * 20_000]
+    with pytest.warns(UserWarning, match="1 of the texts had to be cut"):
+        ours = load_hf(name, "texts", "key").features(Texts(np.array(texts, dtype=object)))
+    theirs = SentenceTransformer(name, model_kwargs={"use_kernels": False}).encode(texts, prompt=prompt)
+    np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+@pytest.mark.shared
+def test_cifar_at_168_pixels_gives_the_shared_embeddings(shared):
+    images = load_named("cifar100").test.inputs[np.arange(0, 10_000, 1000)]
+    expected = np.load(shared / "cifar100-lt-dinov2.npz")["X_test"][::1000]
+    assert load_hf("facebook/dinov2-small", "images", "key", 168).features(images) == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.shared
+def test_two_commands_on_banking77_give_the_errors_of_its_embeddings(tmp_path, shared, capsys):
+    train, test = (pd.read_csv(shared / f"text/banking77-{part}.csv") for part in ("train", "test"))
+    arrays, (names, y) = np.load(shared / "banking77-minilm.npz"), np.unique(train.category, return_inverse=True)
+    counts = profile_counts("exponential", 77, 100, 20)
+    rows = np.sort(np.concatenate([np.flatnonzero(y == k)[:count] for k, count in enumerate(counts)]))
+    train.iloc[rows].to_csv(tmp_path / "cut.csv", index=False)
+    main(["fit", str(tmp_path / "cut.csv"), "--label", "category", "--text", "text", "--out", str(tmp_path / "m")])
+    capsys.readouterr()
+    main(["predict", str(tmp_path / "m"), str(shared / "text/banking77-test.csv")])
+    ours = [row[0] for row in csv.reader(capsys.readouterr().out.splitlines()[1:])]
+    theirs = tm.TailMarginClassifier().fit(arrays["X_train"][rows], names[y[rows]]).predict(arrays["X_test"])
+    errors = [(test.category != predicted).groupby(test.category).mean() for predicted in (ours, theirs)]
+    assert errors[0].agg(["mean", "max"]).tolist() == pytest.approx(errors[1].agg(["mean", "max"]).tolist(), abs=0.005)
+    assert errors[0].mean() < 0.15
+
+
+@pytest.mark.shared
+def test_adapting_dinov2_beats_its_frozen_features(tmp_path):
+    data = ["dataset=cifar100", "dataset.classes=[bear,beaver,camel,cattle]", "dataset.counts=[60,30,15,8]"]
+    frozen = job(
+        tmp_path / "frozen",
+        *data,
+        "encoder=hf",
+        "encoder.size=56",
+        "backbone=linear",
+        "solver=exact",
+        "loss.tuning=auto",
+    )
+    short = ["backbone.size=56", "backbone.batch_size=16", "trainer.max_epochs=5", "trainer.check_val_every_n_epoch=5"]
+    adapted = job(tmp_path / "adapted", *data, "experiment=adapt", *short)
+    assert adapted["test"]["balanced_error"] < frozen["test"]["balanced_error"]
+    assert (tmp_path / "adapted/model.pt").stat().st_size < 2e6
