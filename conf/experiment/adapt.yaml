@@ -10,7 +10,7 @@ backbone:
   cosine_scale: 25.0
   refit: worst_class_error
   optimizer: adamw
-  lr: 3.0e-3
+  lr: 2.0e-3
   head_lr: null
   batch_size: 128
   augment: true

@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+import encoding
 import model
 import scale
 import solvers
@@ -22,6 +23,7 @@ SECTIONS = (
     "commands",
     "classes",
     "forms",
+    "encoding",
 )
 
 
@@ -53,6 +55,7 @@ def main() -> None:
         "rows": scale.rows,
         "commands": scale.commands,
         "classes": scale.classes,
+        "encoding": encoding.against_the_bare_model,
         "forms": lambda: scale.forms(options.sets),
     }
     for name in options.only:

@@ -1,5 +1,6 @@
 """A network that is fine-tuned."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +11,9 @@ import numpy as np
 import torch
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.auto.fitting import Options, Tuning
+from tailmargin.auto.fitting import Tuning
+from tailmargin.auto.offsets import warn_of_hopeless
+from tailmargin.auto.refit import Refit, spared_rows
 from tailmargin.checks import Array
 from tailmargin.data.dataset import Split
 from tailmargin.data.texts import Raw
@@ -114,7 +117,11 @@ class NetworkLearner:
         def measure(scores: Array) -> dict[str, float]:
             return Section.of(data.errors(test, scores, method.adjustment.offsets)).metrics("test", data.class_names)
 
-        module, start = FineTuning(network, train, test, loss, self.recipe, measure), time.perf_counter()
+        seen, recipe = train, self.recipe
+        if self.refit:  # smaller batches keep the number of steps
+            seen, batches = train.take(np.flatnonzero(~self._spared)), math.ceil(len(train.labels) / recipe.batch_size)
+            recipe = replace(recipe, batch_size=math.ceil(len(seen.labels) / batches))
+        module, start = FineTuning(network, seen, test, loss, recipe, measure), time.perf_counter()
         with fitted(module, self.arguments, job, theory) as trainer, working("Scoring"):
             features = module.features(train), module.features(test)
         loss.set_progress(1.0)
@@ -124,7 +131,7 @@ class NetworkLearner:
         # What was estimated for the frozen features no longer holds.
         final = replace(method, estimate=None) if trainer.global_step and method.estimate else None
         if self.refit:
-            final = self._refitted(network, features[0], method)
+            final = self._refitted(network, features[0], method, self.refit)
         report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step, loss=mean_loss)
         return replace(self._model(network, features, report), method=final)
 
@@ -144,16 +151,20 @@ class NetworkLearner:
             raise InputError(f"This loss brings a cosine head and a scale of its own. Leave out {key}.")
         return replace(self.design, cosine=1.0) if loss.cosine else self.design
 
-    def _refitted(self, network: Network, features: Array, method: Method) -> Method:
+    @property
+    def _spared(self) -> Array:
+        return spared_rows(self.data.train.labels, self.recipe.seed)
+
+    def _refitted(self, network: Network, features: Array, method: Method, objective: str) -> Method:
         """Give `network` the head that `auto` chooses for its features."""
-        assert self.refit is not None
-        options = Options(kernel="linear", objective=self.refit, seed=self.recipe.seed)
+        known = features, self.features, self.data.train.labels, self._spared
         with working("Solving the head again") as progress:
-            tuning = Tuning(features, self.data.train.labels, options, progress=progress)
-            weights, bias = tuning.predictor()[1], tuning.best.solution.bias
+            refit = Refit.of(*known, objective, self.recipe.seed, progress)
+        warn_of_hopeless(np.array(self.data.class_names)[refit.verdict.hopeless])
         network.make_linear()
-        network.set_head(weights, bias)
-        return Method(tuning.adjustment, method.loss, auto=tuning.settings)
+        network.set_head(refit.weights, refit.bias)
+        estimate = Section.of(replace(refit.verdict.errors, counts=self.data.counts))
+        return Method(refit.adjustment, method.loss, estimate=estimate, auto=refit.settings)
 
     def restore(self, method: Method, folder: Path) -> Model:
         network, test = Network(self.encoder, self.data.class_names, self._design(method.loss())), self.data.test

@@ -27,7 +27,7 @@ class Objective:
         name = self.name
         if name == "auto":
             # A prediction from the initial features is blind to every setting of the fine-tuning.
-            if results.theory and results.theory.source == INITIAL_FEATURES:
+            if not results.estimate and results.theory and results.theory.source == INITIAL_FEATURES:
                 return None
             name = f"{'estimate' if results.estimate else 'theory'}/worst_class_error"
         value = results.metrics().get(name)

@@ -113,7 +113,7 @@ class HeldOut:
         trials = np.where(self.independent > 1, trials_of(self.independent), 0)
         if self.unknown:
             return EstimatedErrors(np.full((c, c), 1 / c), n, trials)
-        leads = self._leads(offsets)
+        leads = self.leads(offsets)
         means = self._means(leads)
         residuals = leads - means[labels]
         variances = self._means(residuals**2)
@@ -129,7 +129,7 @@ class HeldOut:
     def _means(self, values: Array) -> Array:
         return np.bincount(self.labels, values) / self.counts
 
-    def _leads(self, offsets: Array) -> Array:
+    def leads(self, offsets: Array) -> Array:
         leads = np.empty(len(self.labels))
         for rows in blocks(len(leads), 4096):
             shifted, own = self.scores[rows] - offsets, (np.arange(rows.stop - rows.start), self.labels[rows])
@@ -140,7 +140,7 @@ class HeldOut:
     @cached_property
     def _level_leads(self) -> Array:
         """Classes are compared at the level offsets, where no adjustment favours one of them."""
-        return self._means(self._leads(self.level))
+        return self._means(self.leads(self.level))
 
     def _spreads(self, variances: Array) -> Array:
         """A class whose score is noisy on everyone's examples is expected to be so on its own."""
