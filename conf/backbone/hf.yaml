@@ -6,5 +6,4 @@ name: hf
 model: null  # a Hugging Face name or a folder; null is facebook/dinov2-small, or all-MiniLM-L6-v2 for text
 prefix: null  # put before each text; null is the model's own, such as e5's "query: "
 optimizer: adamw
-lr: 2.0e-5  # for the whole network; adapters want about 1e-3
-head_lr: 1.0e-3
+lr: 5.0e-5  # for the whole network; adapters, or the head alone, want about 1e-3

@@ -11,7 +11,6 @@ backbone:
   refit: worst_class_error
   optimizer: adamw
   lr: 2.0e-3
-  head_lr: null
   batch_size: 128
   augment: true
 

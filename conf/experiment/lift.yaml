@@ -10,7 +10,6 @@ backbone:
   cosine_scale: 25.0
   optimizer: sgd
   lr: 0.01
-  head_lr: null
   momentum: 0.9
   weight_decay: 5.0e-4
   batch_size: 128

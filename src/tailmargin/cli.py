@@ -124,6 +124,8 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument(
             "--encoding", help="of a text table, such as cp1251, if it is not Unicode or Western European"
         )
+        # Its abbreviations, which --encoder would otherwise make ambiguous.
+        each.add_argument(*("--encod"[:end] for end in range(3, 8)), dest="encoding", help=argparse.SUPPRESS)
         each.add_argument("--decimal", choices=(".", ","), help="the decimal mark, if the table leaves it in doubt")
         each.add_argument(
             "--dates", choices=("dmy", "mdy"), help="how to read 01/02/2024, if the table leaves it in doubt"

@@ -116,6 +116,26 @@ def test_mistakes_are_named(line, message):
 def test_a_model_refuses_the_other_kind_of_source(tiny_bert, tiny_dino):
     fit_texts(tiny_bert)
     main(["fit", "photos", "--encoder", str(tiny_dino), "--out", "p"])
+    with pytest.raises(SystemExit, match="cannot read images of 2 pixels"):
+        main(["fit", "photos", "--encoder", str(tiny_dino), "--size", "2", "--out", "p"])
     for words, message in ((["m", "photos"], "fitted on a table"), (["p", "tickets.csv"], "no images in tickets.csv")):
         with pytest.raises(SystemExit, match=message):
             main(["predict", *words])
+
+
+@pytest.mark.parametrize("header", ["body", "id\tbody", "id,body"])
+def test_a_stray_quotation_mark_never_takes_rows_away_in_silence(tmp_path, capsys, tiny_bert, header):
+    fit_texts(tiny_bert)
+    texts = ["abc", '"a bad', "fig", 'a 5" disk', "cab"]
+    (tmp_path / "new.txt").write_text("\n".join([header, *(header.replace("body", text) for text in texts)]))
+    capsys.readouterr()
+    main(["predict", "m", "new.txt", "--keep", "body", "--enc", "utf-8"])
+    printed = capsys.readouterr()
+    kept = [row[0] for row in csv.reader(printed.out.splitlines()[1:])]
+    assert "rows 3 to 5 are read as one" in printed.err if "," in header else kept == texts
+
+
+def test_e5_keeps_its_prefix_under_another_name(tmp_path, capsys, tiny_bert):
+    fit_texts(shutil.copytree(tiny_bert, "e5-small"))
+    words = ["predict", "m", "tickets.csv", "--probabilities"]
+    assert output(capsys, *words, "--encoder", tiny_bert) == output(capsys, *words)

@@ -165,7 +165,7 @@ def test_damaged_and_newer_models(tmp_path, capsys):
     arrays = fit()
     (tmp_path / "cut.npz").write_bytes((tmp_path / "model").read_bytes()[:900])
     np.savez("short.npz", **{**arrays, "weights": arrays["weights"][1:]})
-    np.savez("newer.npz", **{**arrays, "format_version": 3})
+    np.savez("newer.npz", **{**arrays, "format_version": 4})
     for name, named in (
         ("cut.npz", "truncated"),
         ("short.npz", "damaged"),

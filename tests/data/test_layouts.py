@@ -1,5 +1,7 @@
 """Datasets as the field ships them."""
 
+import shutil
+
 import numpy as np
 import pytest
 from helpers import image_folder, job, load, tickets
@@ -8,8 +10,8 @@ from hypothesis import strategies as st
 from sklearn.datasets import load_wine
 
 from tailmargin.data.dataset import Dataset, Split, held_out_rows
+from tailmargin.data.folder import load_classes
 from tailmargin.data.images import Images
-from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.launch.python import evaluate
 
 TRAIN, TEST = {"a b": 10, "c": 5, "train": 3}, {"a b": 2, "c": 2, "train": 2}
@@ -62,8 +64,24 @@ def test_a_faulty_line_is_named(tmp_path, line, message):
 def test_val_stands_for_test(tmp_path, data):
     expected = job(tmp_path / "test", "dataset=folder", "dataset.path=data")
     (data / "test").rename(data / "val")
+    shutil.copytree(data / "val/c", data / "test")  # unlabelled, as on Kaggle
     data.rename(tmp_path / "other")
     assert job(tmp_path / "val", "dataset=folder", "dataset.path=other")["confusion"] == expected["confusion"]
+
+
+def test_a_layout_that_could_be_read_two_ways_is_pointed_out(data):
+    (data / "test").rename(data / "cars")
+    with pytest.warns(UserWarning, match="cars beside it is left out"):
+        assert load_classes(data)[0] == list(TRAIN)
+    (data / "train").rename(data / "trains")
+    with pytest.warns(UserWarning, match="each holds the same folders"):
+        assert load_classes(data)[0] == ["cars", "trains"]
+
+
+def test_training_rows_are_never_taken_for_test_rows(tmp_path):
+    np.savez("f.npz", X_train=np.eye(4), y_train=[0, 0, 1, 1], X_test=np.eye(4), y_test=[1, 1, 0, 0])
+    overrides = ["dataset=table", "dataset.path=f.npz", "dataset.test_path=f.npz"]
+    assert "dataset=features" in job(tmp_path / "run", *overrides, succeeds=False)
 
 
 @pytest.mark.parametrize("source", ["folder", "list", "features"])
@@ -101,12 +119,14 @@ def test_a_table_with_categories_and_a_test_file(tmp_path):
     assert "with dataset.label." in job(tmp_path / "unnamed", *overrides[:2], succeeds=False)
 
 
-def test_texts_bring_their_encoder(tmp_path, tiny_bert, monkeypatch):
-    monkeypatch.setitem(DEFAULT_MODELS, "texts", str(tiny_bert))
-    tickets([30, 15, 10]).to_csv("t.csv", index=False)
+def test_texts_bring_their_encoder_and_may_be_empty_in_several_classes(tmp_path, tiny_bert):
+    frame = tickets([30, 15, 10])
+    frame.assign(body=frame.body.where(frame.id % 11 > 0, "")).to_csv("t.csv", index=False)
     overrides = ["dataset=table", "dataset.path=t.csv", "dataset.label=topic", "dataset.text=body"]
-    results = job(tmp_path / "run", *overrides)
-    assert results["config"]["encoder"]["name"] == "hf" and results["test"]["balanced_error"] < 0.2
+    with pytest.warns(UserWarning, match="identical rows have different labels"):
+        results = job(tmp_path / "run", *overrides, f"+encoder.model={tiny_bert}")
+    assert results["config"]["encoder"]["model"] == str(tiny_bert) and results["kernel"]["ridge"] > 0
+    assert results["test"]["balanced_error"] < 0.3
     assert "has texts" in job(tmp_path / "timm", *overrides, "encoder=timm", succeeds=False)
 
 

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import time
 
@@ -49,3 +50,11 @@ def test_when_the_first_rank_fails_early_the_others_end_too(tmp_path):
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert done.returncode == 1 and "wandb could not start" in done.stderr
     wait_for(lambda: not queue("%A"), 30)
+
+
+def test_the_ranks_of_an_exact_solve_encode_each_image_once_between_them(tmp_path, tiny_dino):
+    overrides = [*UNEVEN, "encoder=hf", f"encoder.model={tiny_dino}", "logger=csv"]
+    train(tmp_path, *overrides, "launcher=slurm", "trainer=ddp", "hydra.sweep.dir=sweep")
+    logs = [re.findall(r"Encoded (\d+) images", path.read_text()) for path in tmp_path.glob("sweep/.submitit/*/*.err")]
+    assert list(map(len, logs)) == [2, 2] and sum(int(count) for log in logs for count in log) == 101 + 299
+    assert sweep_results(tmp_path / "sweep")[0]["test"] == job(tmp_path / "local", *overrides)["test"]

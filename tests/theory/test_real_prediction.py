@@ -176,3 +176,10 @@ def test_rows_that_coincide_by_chance_are_no_copies():
     assert (first_copies(tied, y) == np.arange(400)).all()
     X = rng.normal(size=(200, 5))
     assert (first_copies(np.vstack([X, X + 1e-7]), np.tile(y[:200], 2)) == np.tile(range(200), 2)).all()
+
+
+def test_the_worst_classs_interval_reaches_as_high_as_any_classs():
+    from tailmargin.theory.estimate import EstimatedErrors
+
+    errors = EstimatedErrors.of(np.zeros(3), np.ones((3, 3)), np.array([50, 9, 4]), np.array([30.0, 12.0, 9.0]))
+    assert errors.band("worst_class_error")[1] >= errors.interval.max() > 0.2

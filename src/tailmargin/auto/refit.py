@@ -8,18 +8,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.auto.fitting import Options, Tuning
-from tailmargin.auto.search import Verdict
 from tailmargin.checks import Array
 from tailmargin.margin.problems import Progress
 from tailmargin.sampling import drawn
-from tailmargin.theory.estimate import HeldOut
+from tailmargin.theory.estimate import EstimatedErrors, HeldOut, trials_of
 
 _SHARE, _MOST = 0.15, 12  # of each class
-_FEWEST = 10  # spared examples that can choose the blend; with fewer it is even
 _GAMMA = 0.25  # fine-tuning tightens the small classes most, so margins have less noise to even out
 _BLENDS = np.linspace(0, 1, 21)
 
@@ -36,15 +34,15 @@ class Refit:
     weights: Array
     bias: Array
     adjustment: Adjustment
-    verdict: Verdict
+    errors: EstimatedErrors
+    hopeless: Array
     settings: dict[str, Any]
 
     @classmethod
     def of(
-        cls, tuned: Array, frozen: Array, labels: Array, spared: Array, objective: str, seed: int, progress: Progress
+        cls, tuned: Array, frozen: Array, labels: Array, spared: Array, options: Options, progress: Progress
     ) -> "Refit":
         """From the features after and before fine-tuning."""
-        options = Options(kernel="linear", objective=objective, seed=seed)
         before = Tuning(frozen, labels, options, progress=progress)
         after = Tuning(tuned[before.rows], before.labels, options, progress=progress)
         after.start = replace(after.start, gamma=_GAMMA)
@@ -54,11 +52,17 @@ class Refit:
             after.verdict, held_out=blended(after.verdict.held_out, scores, spared[before.rows][after.rows])
         )
         adjustment = Adjustment(after.adjustment.margins, after.adjustment.temperatures, verdict.offsets)
-        return cls(after.predictor()[1], after.best.solution.bias, adjustment, verdict, after.settings)
+        # Only the spared examples were truly held out, so the intervals are as wide as they allow.
+        trials = np.minimum(verdict.errors.trials, trials_of(np.bincount(labels, spared)))
+        errors = replace(verdict.errors, counts=np.bincount(labels), trials=trials)
+        return cls(after.predictor()[1], after.best.solution.bias, adjustment, errors, verdict.hopeless, after.settings)
 
 
 def blended(hopeful: HeldOut, cautious: Array, spared: Array) -> HeldOut:
-    """The blend under which the other examples err as often as their `spared` classmates do."""
+    """By the blend that has the error to expect, given how often the `spared` examples err beside their classmates.
+
+    Where errors are rare or few were spared, that says little, and all blends count about equally.
+    """
     labels, counts = hopeful.labels, hopeful.counts
 
     def at(blend: float) -> HeldOut:
@@ -67,10 +71,14 @@ def blended(hopeful: HeldOut, cautious: Array, spared: Array) -> HeldOut:
     def soft_errors(held_out: HeldOut) -> Array:
         return expit(-held_out.leads(hopeful.level) / (0.3 * hopeful.evidence.unit))
 
-    if spared.sum() < _FEWEST:
-        return at(0.5)
     sizes = np.bincount(labels, spared)
-    contrast = np.where(spared, 1, -(sizes / np.maximum(counts - sizes, 1))[labels])
+    weights = ~spared * (sizes / np.maximum(counts - sizes, 1))[labels]  # so that the others stand for the spared
     # The spared examples may be hard or easy by chance, which shows on the frozen features too.
-    luck = 0.5 * contrast @ soft_errors(hopeful.with_scores(cautious))
-    return at(min(_BLENDS, key=lambda blend: abs(contrast @ soft_errors(at(blend)) - luck)))
+    luck = 0.5 * (spared - weights) @ soft_errors(hopeful.with_scores(cautious))
+
+    rates, log_chances = [], []
+    for errors in map(soft_errors, map(at, _BLENDS)):
+        variance = weights @ errors**2 - (weights @ errors) ** 2 / max(sizes.sum(), 1) + 1
+        log_chances.append(-(((spared - weights) @ errors - luck) ** 2 / variance + np.log(variance)) / 2)
+        rates.append(errors @ (1 / counts)[labels])
+    return at(_BLENDS[np.abs(np.array(rates) - softmax(log_chances) @ rates).argmin()])

@@ -27,6 +27,7 @@ class Embedding:
 
     model: str
     column: str | None
+    prefix: str | None
     size: int | None
     white: int
     checksum: str
@@ -37,12 +38,20 @@ class Embedding:
         """With the features of `inputs`."""
         model, size = _located(model or DEFAULT_MODELS[inputs.noun]), None if size is None else whole("--size", size)
         encoder, white = _load(model, inputs.noun, size), inputs.white if isinstance(inputs, Images) else FULL_WHITE
-        embedding = cls(model, column, size, white, encoder.checksum, encoder.sample_features().tolist())
+        embedding = cls(
+            model,
+            column,
+            getattr(encoder.batch, "prefix", None),
+            size,
+            white,
+            encoder.checksum,
+            encoder.sample_features().tolist(),
+        )
         return embedding, encoder.features(inputs, TrainerSettings({"devices": "auto"}).devices())
 
     def load(self, moved_to: str | None) -> "Encoder":
         model = _located(moved_to or self.model)
-        encoder = _load(model, "images" if self.column is None else "texts", self.size)
+        encoder = _load(model, "images" if self.column is None else "texts", self.size, self.prefix)
         fix = f"Give --encoder the copy of {self.model} that the model was fitted with, or fit it again."
         if encoder.checksum != self.checksum:
             raise InputError(f"The weights of {model} differ from those that the model was fitted with. {fix}")
@@ -56,8 +65,8 @@ def _located(model: str) -> str:
     return str(folder.absolute()) if (folder := Path(model).expanduser()).is_dir() else model
 
 
-def _load(model: str, noun: str, size: int | None) -> "Encoder":
+def _load(model: str, noun: str, size: int | None, prefix: str | None = None) -> "Encoder":
     with working(f"Loading {model}"):
         from tailmargin.encoders.hf import load_hf
 
-        return load_hf(model, noun, "--encoder", size)
+        return load_hf(model, noun, "--encoder", size, prefix)

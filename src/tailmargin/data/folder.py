@@ -21,6 +21,7 @@ def load_folder(root: Path) -> Dataset:
     """Classes are the folders of `train`, in alphabetical order. Those of `test`, or else `val`, are matched to them by
     name. Without `train`, the classes are the folders of `root`, and the test split is empty."""
     trained, tested = folders_of(root)
+    _warn_of_doubt(root, trained, tested)
     train, test = _scan(trained), {} if tested is None else _scan(tested)
     names = _names(train, trained)
     if unknown := sorted(set(test) - set(names)):
@@ -34,7 +35,9 @@ def load_folder(root: Path) -> Dataset:
 
 def load_classes(root: Path) -> tuple[list[str], Split]:
     """The class names and training images of `load_folder`."""
-    if (trained := folders_of(root)[0]) != root:
+    trained, tested = folders_of(root)
+    _warn_of_doubt(root, trained, tested)
+    if trained != root:
         say(f"Reading the classes in {trained}.")
     files = _scan(trained)
     if empty := [name for name, paths in files.items() if not paths]:
@@ -47,11 +50,33 @@ def folders_of(root: Path) -> tuple[Path, Path | None]:
     """Where the training and the test classes are. A `train` with images and no folders is a class, of trains."""
     if not root.is_dir():
         raise InputError(f"There is no folder {root}. Give one that holds a folder of images for each class.")
-    parts = {path.name.lower(): path for path in sorted(root.iterdir()) if path.is_dir()}
-    train, test = (next((parts[name] for name in names if name in parts), None) for names in (_TRAIN, _TEST))
-    if train is None or not (test or any(path.is_dir() and _visible(path.name) for path in train.iterdir())):
-        return root, None
-    return train, test
+    parts = {path.name.lower(): path for path in _subfolders(root)}
+    train, test = (
+        max((parts[name] for name in names if name in parts), key=lambda path: bool(_subfolders(path)), default=None)
+        for names in (_TRAIN, _TEST)
+    )
+    return (root, None) if train is None or not (test or _subfolders(train)) else (train, test)
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if _visible(path.name) and path.is_dir())
+
+
+def _warn_of_doubt(root: Path, trained: Path, tested: Path | None) -> None:
+    if trained == root:
+        inner = {tuple(path.name for path in _subfolders(folder)) for folder in _subfolders(root)}
+        if len(inner) == 1 and len(names := inner.pop()) > 1:
+            warnings.warn(
+                f"The folders of {root} are read as the classes, but each holds the same folders, such as {names[0]}. "
+                "If those are the classes, give the folder that holds the training images.",
+                stacklevel=3,
+            )
+    elif tested is None and (others := [path.name for path in _subfolders(root) if path != trained]):
+        warnings.warn(
+            f"The classes are read from {trained}, so {', '.join(others[:10])} beside it "
+            f"{'is' if len(others) == 1 else 'are'} left out. If {trained.name} is itself a class, rename it.",
+            stacklevel=3,
+        )
 
 
 def images_under(path: Path) -> list[str]:

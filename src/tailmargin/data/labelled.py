@@ -13,6 +13,7 @@ from tailmargin.data.table import Dialect, Table
 from tailmargin.data.tables import read_table
 from tailmargin.data.texts import Texts
 from tailmargin.exceptions import InputError
+from tailmargin.files import read_arrays
 from tailmargin.terminal import say, working
 
 
@@ -42,6 +43,8 @@ def read_labelled(
     """Rows for `testing` may be few and all of different classes."""
     if label is None and path.suffix.lower() != ".npz":
         raise InputError("Name the column of class labels with --label COLUMN.")
+    if testing and path.suffix.lower() == ".npz" and "X_train" in read_arrays(path):
+        raise InputError(f"{path} holds X_train, so it is not a table of test rows. Use dataset=features for it.")
     label = label or "y"
     with working(f"Reading {path}"):
         table = read_table(path, [label, *filter(None, [text])], dialect, label)

@@ -7,7 +7,7 @@ import io
 import re
 import warnings
 import zlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -54,12 +54,25 @@ def text_rows(path: Path, encoding: str | None, texts: Sequence[str] = ()) -> tu
     if head and [key_of(head[0].strip().strip('"'))] == list(map(key_of, texts)):
         separator = _NO_SEPARATOR
     # The reader lets an open quotation run to the end of the file, and then it takes this last line with it.
-    rows = _parsed(path, chain(head, lines, ["\n", _END]), separator)
-    return islice(_with_closed_quotes(path, rows, separator, bool(texts)), bool(declared), None), separator
+    stray = bool(texts) and _has_stray_quotes(path, encoding, separator)
+    quoted = not (stray and separator in ("\t", _NO_SEPARATOR))  # such files are often written with no quoting
+    rows = _parsed(path, chain(head, lines, ["\n", _END]), separator, quoted)
+    return islice(_with_closed_quotes(path, rows, separator, bool(texts), stray), bool(declared), None), separator
 
 
-def _parsed(path: Path, lines: Iterable[str], separator: str) -> Iterator[Row]:
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
+def _has_stray_quotes(path: Path, encoding: str | None, separator: str) -> bool:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the encoding was warned of already
+        try:
+            deque(csv.reader(text_lines(path, encoding), delimiter=separator, strict=True), maxlen=0)
+        except csv.Error:
+            return True
+    return False
+
+
+def _parsed(path: Path, lines: Iterable[str], separator: str, quoted: bool = True) -> Iterator[Row]:
+    quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t", quoting=quoting)
     try:
         yield from ((reader.line_num, cells) for cells in reader)
     except csv.Error as error:
@@ -68,13 +81,13 @@ def _parsed(path: Path, lines: Iterable[str], separator: str) -> Iterator[Row]:
         ) from None
 
 
-def _with_closed_quotes(path: Path, rows: Iterator[Row], separator: str, prose: bool) -> Iterator[Row]:
+def _with_closed_quotes(path: Path, rows: Iterator[Row], separator: str, prose: bool, stray: bool) -> Iterator[Row]:
+    """Warns of a cell of several lines that looks like several rows, as any does in a file with `stray` quotes."""
     mark = re.compile(re.escape(separator) + "(?! )" * prose)  # in prose, a space follows a comma
-    start, (end, cells) = 1, next(rows)
+    start, (end, cells), fewest = 1, next(rows), 1 if prose and separator == "\t" else 2
     for following in rows:
-        if end > start and any(
-            len(mark.findall(line)) >= len(cells) - 1 > 1 for cell in cells for line in cell.splitlines()[1:]
-        ):
+        inner = (line for cell in cells for line in cell.splitlines()[1:])
+        if end > start and (stray or any(len(mark.findall(line)) >= len(cells) - 1 >= fewest for line in inner)):
             warnings.warn(
                 f"{path}: rows {start} to {end} are read as one, because quotation marks enclose them.", stacklevel=2
             )

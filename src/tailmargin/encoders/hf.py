@@ -26,8 +26,15 @@ def load_hf(model: str, noun: str, key: str, size: int | None = None, prefix: st
         if needed not in inspect.signature(network.forward).parameters:
             raise InputError(f"{model} does not read {noun}. Give {key} a model that does, or leave it out.")
         body, batch = _image_model(model, network, size) if noun == "images" else text_model(model, network, prefix)
-        with torch.no_grad():
-            width = body.eval()(batch.sample()).shape[1]
+        try:
+            with torch.no_grad():
+                width = body.eval()(batch.sample()).shape[1]
+        except (RuntimeError, ValueError):
+            if size is None:
+                raise
+            raise InputError(
+                f"{model} cannot read images of {size} pixels. Set another size, or leave it out."
+            ) from None
     return Encoder(Path(model).name, body, batch, width)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 import transformers
-from huggingface_hub import errors, hf_hub_download
+from huggingface_hub import errors, hf_hub_download, try_to_load_from_cache
 
 from tailmargin.encoders.encoder import quiet
 from tailmargin.exceptions import InputError
@@ -71,7 +71,8 @@ def file_of(model: str, name: str) -> Path | None:
     try:
         return Path(hf_hub_download(model, name))
     except errors.EntryNotFoundError as error:
-        if _status(error) == 404:
+        # The cache has an entry that is not a path for a file that the hub is known to lack.
+        if _status(error) == 404 or try_to_load_from_cache(model, name) is not None:
             return None
         raise
 

@@ -1,5 +1,6 @@
 """A linear or RBF model on fixed features."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +16,7 @@ from tailmargin.experiment.options.solvers import Solver
 from tailmargin.experiment.problem import Predictor, Problem
 from tailmargin.experiment.shared import Shared
 from tailmargin.margin.kernels import check_kernel_size, median_distance
+from tailmargin.margin.repeats import twins
 from tailmargin.margin.space import Space
 from tailmargin.runs.folder import KERNEL_MODEL
 from tailmargin.runs.results import SolverReport
@@ -41,6 +43,22 @@ class KernelLearner:
     shared: Shared
 
     @cached_property
+    def used_ridge(self) -> float:
+        """Tables often hold one row under two labels, and then have no solution without a ridge."""
+        if self.ridge or self.data.name != "table":
+            return self.ridge
+        groups = twins(self.X)
+        if len(np.unique(groups)) == len(np.unique(groups * len(self.data.counts) + self.data.train.labels)):
+            return 0.0
+        ridge = float(f"{0.03 * (1.0 if self.rbf else self.X.var(axis=0, dtype=float).sum() or 1.0):.2g}")
+        warnings.warn(
+            f"Some identical rows have different labels, so backbone.ridge={ridge:g} is used in place of 0. "
+            "loss.tuning=auto would choose one.",
+            stacklevel=2,
+        )
+        return ridge
+
+    @cached_property
     def problem(self) -> Problem:
         def build() -> Problem:
             width = self.width or median_distance(self.X) / 2 if self.rbf else None
@@ -48,12 +66,12 @@ class KernelLearner:
                 self.data,
                 Space(self.X, self.data.train.labels, width, self._form()),
                 self.X_test,
-                self.ridge,
+                self.used_ridge,
                 self.solver.warm,
             )
 
         return self.shared.get(
-            "problem", (len(self.X), self.rbf, self.width, self.ridge, self._form(), self.solver.warm), build
+            "problem", (len(self.X), self.rbf, self.width, self.used_ridge, self._form(), self.solver.warm), build
         )
 
     def _form(self) -> str | int:
@@ -64,10 +82,10 @@ class KernelLearner:
         try:
             self.shared.get("size", rows, lambda: check_kernel_size(rows, _TOO_LARGE))
         except TooLargeError:
-            if self.rbf and not self.ridge:
+            if self.rbf and not self.used_ridge:
                 raise
             return "low"
-        return "low" if not self.rbf and self.ridge and rows > max(4000, columns) else "full"
+        return "low" if not self.rbf and self.used_ridge and rows > max(4000, columns) else "full"
 
     def tuned(self, method: str, objective: str, seed: int) -> tuple["KernelLearner", Tuning]:
         kernel, rank = "rbf" if self.rbf else "linear", replace(self, ridge=self.ridge or 1.0)._form()
@@ -87,7 +105,7 @@ class KernelLearner:
         if self.data.mixture is not None:
             return prediction.from_mixture(self.data.mixture, adjustment, self.rho, self.ridge)
         if class_means or self.data.sample is not None:
-            return prediction.from_class_means(self.problem, adjustment, self.rho, self.ridge)
+            return prediction.from_class_means(self.problem, adjustment, self.rho, self.used_ridge)
         fit = self.solver.solution(self.problem, adjustment, self.rho)
         return prediction.from_solution(self.problem, fit, adjustment, self.rho)
 
@@ -109,5 +127,5 @@ class KernelLearner:
             lambda offsets: problem.test_errors(predictor, offsets, scores),
             report,
             lambda folder: predictor.save(folder / KERNEL_MODEL),
-            {"width": predictor.width, "ridge": self.ridge, "rho": self.rho, **approximated},
+            {"width": predictor.width, "ridge": self.used_ridge, "rho": self.rho, **approximated},
         )

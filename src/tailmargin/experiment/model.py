@@ -58,7 +58,7 @@ class Learner(Protocol):
         """With the settings that the training data chooses."""
 
     def encode(self) -> object:
-        """Compute the training features now, unless that is done."""
+        """Take a share of the encoding that other ranks are doing."""
 
     def predict(self, adjustment: Adjustment, class_means: bool) -> Prediction: ...
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.auto.fitting import Tuning
+from tailmargin.auto.fitting import Options, Tuning
 from tailmargin.auto.offsets import warn_of_hopeless
 from tailmargin.auto.refit import Refit, spared_rows
 from tailmargin.checks import Array
@@ -89,8 +89,8 @@ class NetworkLearner:
         frozen, tuning = self.frozen.tuned(method, objective, seed)
         return replace(self, data=frozen.data, ridge=frozen.ridge), tuning
 
-    def encode(self) -> Array:
-        return self.features
+    def encode(self) -> Array | None:
+        return None if self.encoder.own else self.features  # only the cache can pass them on
 
     def predict(self, adjustment: Adjustment, class_means: bool) -> prediction.Prediction:
         """For a linear model on what the head sees before training. A small ridge stands for stopping early."""
@@ -147,8 +147,8 @@ class NetworkLearner:
 
     def _design(self, loss: ImbalanceLoss) -> Design:
         if loss.cosine and (self.design.cosine or self.design.exact):
-            key = "backbone.head=exact" if self.design.exact else "backbone.cosine_scale"
-            raise InputError(f"This loss brings a cosine head and a scale of its own. Leave out {key}.")
+            fix = "backbone.head=default" if self.design.exact else "backbone.cosine_scale=null"
+            raise InputError(f"This loss brings a cosine head and a scale of its own. Set {fix}.")
         return replace(self.design, cosine=1.0) if loss.cosine else self.design
 
     @property
@@ -158,12 +158,14 @@ class NetworkLearner:
     def _refitted(self, network: Network, features: Array, method: Method, objective: str) -> Method:
         """Give `network` the head that `auto` chooses for its features."""
         known = features, self.features, self.data.train.labels, self._spared
+        rho = None if math.isfinite(self.design.rho) else math.inf  # a finite one is only the bias's rate
+        options = Options(kernel="linear", rho=rho, objective=objective, seed=self.recipe.seed)
         with working("Solving the head again") as progress:
-            refit = Refit.of(*known, objective, self.recipe.seed, progress)
-        warn_of_hopeless(np.array(self.data.class_names)[refit.verdict.hopeless])
+            refit = Refit.of(*known, options, progress)
+        warn_of_hopeless(np.array(self.data.class_names)[refit.hopeless])
         network.make_linear()
         network.set_head(refit.weights, refit.bias)
-        estimate = Section.of(replace(refit.verdict.errors, counts=self.data.counts))
+        estimate = Section.of(replace(refit.errors, counts=self.data.counts))
         return Method(refit.adjustment, method.loss, estimate=estimate, auto=refit.settings)
 
     def restore(self, method: Method, folder: Path) -> Model:

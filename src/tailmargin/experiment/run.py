@@ -31,7 +31,7 @@ def run(settings: Settings, job: Job, shared: Shared) -> Results:
     if leader := cluster_and_rank()[1] == 0:
         RunFolder(job.folder).write(INDICES, learner.data.chosen())
     elif method.has_limit:
-        learner.encode()  # for the leader's prediction
+        learner.encode()  # which the leader's prediction waits for
     theory = _predict(learner, method, settings.class_means) if leader else None
     model = _train(settings, learner, method, job, theory, shared)
     if leader:

@@ -20,6 +20,7 @@ from tailmargin.runs.config import BOOKKEEPING, Config, upgraded
 
 LAUNCH_VARIABLE = "TAILMARGIN_LAUNCH"
 _PATH_KEYS = ("dataset.path", "encoder.model", "encoder.weights", "backbone.model", "backbone.weights")
+_MODEL_GROUPS = ("encoder", "backbone")
 _PATH_KEYS_OF = {"list": ("dataset.train_list", "dataset.test_list"), "table": ("dataset.test_path",)}
 PATH_KEYS = (*_PATH_KEYS, *(key for keys in _PATH_KEYS_OF.values() for key in keys))
 
@@ -38,7 +39,13 @@ def explained() -> Iterator[None]:
     except (HydraException, OmegaConfBaseException) as error:
         text = str(error).split("Config search path")[0].strip() or str(error.__cause__)
         if unknown := re.match(r"Could not override '([^']+)'", text):
-            text = f"{unknown[1]} is not a key of this config. Check the spelling; --cfg job lists the keys."
+            group = unknown[1].partition(".")[0]
+            fix = (
+                f"Add {group}=hf, timm or clip"
+                if unknown[1] == f"{group}.model" and group in _MODEL_GROUPS
+                else "Check the spelling"
+            )
+            text = f"{unknown[1]} is not a key of this config. {fix}; --cfg job lists the keys."
         elif missing := re.search(r"Could not find '(\w+)/([^']*)'.*Available options in '\w+':(.*)", text, re.DOTALL):
             text = f"{missing[1]}={missing[2]} is not a choice. {missing[1]} is one of {', '.join(missing[3].split())}."
         elif ambiguous := re.match(r"Ambiguous value for argument '([^']+)'", text):
@@ -123,7 +130,8 @@ def completed(config: Config, base: Path = Path()) -> Config:
     """With today's keys, and paths made absolute from `base`, so that a run can be continued from any folder."""
     config = upgraded(copy.deepcopy(config))
     if _kind(config) == "table" and config["dataset"].get("text") is not None and _lacks_an_encoder(config):
-        config["encoder"] = plain(DictConfig(OmegaConf.load(conf_folder() / "encoder/hf.yaml")))
+        usual = plain(DictConfig(OmegaConf.load(conf_folder() / "encoder/hf.yaml")))
+        config["encoder"] = usual | config["encoder"] | {"name": "hf"}
     for group, key in (name.split(".") for name in path_keys(config)):
         if config[group].get(key) is not None:
             text = str(config[group][key])

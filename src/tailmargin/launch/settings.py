@@ -10,7 +10,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.experiment.options.backbones import Backbone
 from tailmargin.experiment.options.datasets import Source
 from tailmargin.experiment.options.encoders import Encoding, Pretrained
-from tailmargin.experiment.options.losses import Loss
+from tailmargin.experiment.options.losses import Adjusted, Loss
 from tailmargin.experiment.options.solvers import Solver
 from tailmargin.experiment.settings import Settings
 from tailmargin.launch.config import completed, key_of
@@ -77,6 +77,9 @@ def as_checked(config: Config, settings: Settings) -> Config:
 def warn_of_unused(settings: Settings, overrides: Iterable[str]) -> None:
     """Overrides that other settings leave without effect. A sweep may mix such jobs with others, so it is no error."""
     idle = {f"dataset.{key}": cause for key, cause in settings.dataset.idle_keys().items()}
+    if getattr(settings.backbone, "refit", None):
+        chosen = ["loss.objective", *["loss.tau"] * isinstance(settings.loss, Adjusted)]
+        idle |= dict.fromkeys(chosen, "backbone.refit, which chooses the offsets. Set backbone.refit=null")
     places_encoder = ("trainer.accelerator", "trainer.devices") if isinstance(settings.encoder, Pretrained) else ()
     for key in map(key_of, overrides):
         if key.split(".")[0] == "trainer" and not settings.solver.descends and key not in places_encoder:

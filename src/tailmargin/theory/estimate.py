@@ -73,6 +73,7 @@ class EstimatedErrors(Errors):
         middle, errors = getattr(self, metric), self.class_error
         if metric == "worst_class_error":
             low, high = np.interp([0.05, 0.95], np.r_[0, self._below.prod(axis=0), 1], np.r_[0, _GRID, 1])
+            high = max(high, self.interval[:, 1].max())  # a beta is too sure of an error near 0
         else:
             deviations = np.sqrt(errors * (1 - errors) / np.maximum(self.trials, 2))
             # The second term is the miss that all classes share.

@@ -105,7 +105,7 @@ class TimmModel(WithWeights):
 class HfModel(Pretrained):
     reads_text = True
 
-    prefix: str | None
+    prefix: str | None = key(lambda name, value: str(value), optional=True)
 
     def identity(self, noun: str) -> tuple[Any, ...]:
         return str(self.model or DEFAULT_MODELS[noun]), self.size, self.prefix

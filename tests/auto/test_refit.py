@@ -1,0 +1,36 @@
+"""The head of fine-tuned features, against simulations in which the truth is known."""
+
+import numpy as np
+import pytest
+
+import tailmargin as tm
+from tailmargin.auto.fitting import Options
+from tailmargin.auto.refit import Refit, spared_rows
+
+COUNTS = [300, 200, 120, 80, 60, 40, 20, 6]
+
+
+def sample(counts, rng):
+    y = np.repeat(range(8), counts)
+    return np.eye(30)[y], rng.normal(size=(len(y), 30)), y
+
+
+@pytest.mark.parametrize(("real_gain", "memorised"), [(0.0, 2.0), (1.0, 0.0), (0.7, 1.0)])
+def test_the_estimate_counts_what_was_learnt_and_not_what_was_memorised(real_gain, memorised):
+    """Fine-tuning moves every example towards its class by `real_gain`, and those it saw by `memorised` more."""
+    misses = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        (means, noise, y), (test_means, test_noise, y_test) = sample(COUNTS, rng), sample(500, rng)
+        spared = spared_rows(y, seed)
+        tuned = (2 + real_gain + memorised * ~spared[:, None]) * means + noise
+        refit = Refit.of(tuned, 2 * means + noise, y, spared, Options(kernel="linear", seed=seed), lambda detail: None)
+        scores = ((2 + real_gain) * test_means + test_noise) @ refit.weights + refit.bias - refit.adjustment.offsets
+        truth = tm.Errors.from_predictions(y_test, scores.argmax(axis=1), np.array(COUNTS)).balanced_error
+        misses.append(refit.errors.balanced_error - truth)
+    assert abs(np.mean(misses)) < 0.06
+
+
+def test_a_few_of_each_class_are_spared():
+    labels = np.repeat(range(8), COUNTS)
+    assert np.bincount(labels, spared_rows(labels, 0)).tolist() == [12, 12, 12, 12, 9, 6, 3, 0]
