@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from tailmargin.adjustment import Adjustment
 from tailmargin.auto.fitting import Options, Tuning
 from tailmargin.checks import Array
@@ -117,7 +119,8 @@ class KernelLearner:
         points = self.X if predictor.landmarks is None else predictor.landmarks
         if len(predictor.weights) != points.shape[int(predictor.width is None)] or points.shape[1] != self.X.shape[1]:
             raise InputError(f"The features have changed since {folder} was trained. Restore them, or train again.")
-        return replace(self, width=predictor.width, rank="full")._model(predictor, {})
+        # Nothing is solved, so any ridge will do.
+        return replace(self, width=predictor.width, rank="full", ridge=1.0)._model(predictor, {})
 
     def _model(self, predictor: Predictor, report: SolverReport) -> Model:
         problem, scores = self.problem, self.problem.test_scores(predictor)
