@@ -46,7 +46,9 @@ def test_the_other_training_commands_have_valid_configs():
     commands = [shlex.split(line, comments=True)[2:] for line in lines if line.startswith("python train.py")]
     assert commands
     for words in commands:
-        assert settings_of(compose(word.split(",")[0] for word in words if word != "-m")).loss.name
+        assert settings_of(
+            compose(word if "[" in word else word.split(",")[0] for word in words if word != "-m")
+        ).loss.name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

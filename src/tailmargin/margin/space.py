@@ -16,6 +16,7 @@ from tailmargin.sampling import capped, drawn
 
 MOST_ROWS, MOST_CLASSES = 10_000_000, 10_000
 _LEAST_RANK, _MOST_RANK, _FEATURE_ENTRIES = 200, 5000, 4.5e8
+_WORK = 2.5e11  # the rows times the squared rank, which the time follows
 _RARE = 20  # examples
 _TABLE_COLUMNS, _PILOT_RANK = 100, 600
 
@@ -114,12 +115,9 @@ class Space:
         """Every example of a rare class and some of each other, less those that add nothing; and their factor."""
         counts = np.bincount(self.labels)
         needed = int(np.where(counts <= _RARE, counts, 2).sum())
+        usual = min(usual_rank(self.columns), int((_WORK / len(self.labels)) ** 0.5))
         affordable = max(_LEAST_RANK, int(_FEATURE_ENTRIES / len(self.labels)))
-        rank = (
-            self.wanted
-            if isinstance(self.wanted, int)
-            else min(max(usual_rank(self.columns), needed), affordable, _MOST_RANK)
-        )
+        rank = self.wanted if isinstance(self.wanted, int) else min(max(usual, needed), affordable, _MOST_RANK)
         rare = np.where(counts <= _RARE, counts, 0) * (needed <= rank)
         if not self.table and _PILOT_RANK * 3 <= rank < len(self.labels) <= 10 * rank:
             rows = np.sort(np.argsort(-np.where(rare[self.labels], np.inf, self._pull()), kind="stable")[:rank])
