@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 import tailmargin as tm
 from tailmargin.launch.python import evaluate
+from tailmargin.margin.cavity import feature_variances
 from tailmargin.margin.constraints import Constraints
 from tailmargin.margin.features import FeatureSolver, corrections
 from tailmargin.margin.rivals import solve_on_rivals
@@ -82,6 +83,14 @@ def test_leave_one_out_scores_do_not_depend_on_the_form(width, rank, dim):
         problem = Space(X, y, width, form).problem(2.0)
         found.append(problem.leave_one_out(problem.solve(adjustment, 1.0, 1e-8), adjustment.temperatures, 1.0))
     assert found[1] == pytest.approx(found[0], abs=0.02)
+
+
+@pytest.mark.parametrize("shift", [1e-5, 0.05, 3.0])
+def test_variances_from_leverages_are_those_of_the_inverse(shift):
+    F = (blobs([900], 40)[0] * np.geomspace(1e-3, 0.3, 40)).astype(np.float32)
+    rows, shifts = np.arange(0, 900, 2), shift * np.linspace(1, 3, 450)
+    block = F[rows].astype(float) @ F[rows].T.astype(float) + 0.5 + np.diag(shifts)
+    assert feature_variances(F, rows, 0.5, shifts) == pytest.approx(1 / np.diag(np.linalg.inv(block)), rel=1e-3)
 
 
 def test_a_low_rank_keeps_the_rare_examples_and_nearly_the_exact_error():

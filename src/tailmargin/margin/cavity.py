@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack
 
 from tailmargin.checks import Array
-from tailmargin.linalg import gram
+from tailmargin.linalg import blocks
+from tailmargin.margin.kernels import squared_norms
 
 _MOST_ROUNDS = 12
+_SINGLE_TRACE = 2e5  # up to which single precision keeps the identity in a matrix to about 1%
 
 Variances = Callable[[Array, Array], Array]  # `1/diag(inverse(K[rows, rows] + 1/rho + diag(shifts)))`
 
@@ -64,16 +66,22 @@ def kernel_variances(block: Array, constant: float, shifts: Array) -> Array:
 
 
 def feature_variances(F: Array, rows: Array, constant: float, shifts: Array) -> Array:
-    """The same for the block `F[rows] @ F[rows].T`, from the rows' leverages. For many more rows than features."""
-    parts = np.array_split(np.arange(len(rows)), 1 + len(rows) * F.shape[1] // 2**22)
+    """The same for the block `F[rows] @ F[rows].T`, from the rows' leverages. For more rows than features."""
+    parts, size = list(blocks(len(rows), max(1, 2**22 // F.shape[1]))), F.shape[1] + 1
+    trace = sum(((squared_norms(F[rows[part]]) + constant) / shifts[part]).sum() for part in parts)
+    dtype = F.dtype if trace < _SINGLE_TRACE else np.dtype(float)
+    add, solve = blas.get_blas_funcs(("syrk", "trsm"), dtype=dtype)
 
-    def weighted(part: Array) -> Array:
-        return np.column_stack([F[rows[part]], np.full(len(part), constant**0.5)]) / np.sqrt(shifts[part, None])
+    def weighted(part: slice) -> Array:
+        block = np.empty((part.stop - part.start, size), dtype)
+        block[:, :-1], block[:, -1] = F[rows[part]], constant**0.5
+        block *= shifts[part, None].astype(dtype) ** -0.5
+        return block.T
 
-    precision = np.eye(F.shape[1] + 1) + sum(gram(weighted(part).T) for part in parts)
-    precision[np.diag_indices(len(precision))] *= 1 + 1e-13
-    lower = lapack.dpotrf(precision, lower=1)[0]
-    leverages = [
-        (solve_triangular(lower, weighted(part).T, lower=True, check_finite=False) ** 2).sum(axis=0) for part in parts
-    ]
+    precision = np.eye(size, dtype=dtype, order="F")
+    for part in parts:
+        precision = add(1.0, weighted(part), 1.0, precision, lower=1, overwrite_c=1)
+    precision[np.diag_indices(size)] *= 1 + 1e-13
+    lower = lapack.get_lapack_funcs("potrf", dtype=dtype)(precision, lower=1, overwrite_a=1)[0]
+    leverages = [squared_norms(solve(1.0, lower, weighted(part), lower=1, overwrite_b=1).T) for part in parts]
     return shifts / np.maximum(1 - np.concatenate(leverages), 1e-14)

@@ -154,7 +154,7 @@ class FeatureProblem(MarginProblem):
         return narrow or np.bincount(solution.dual.indices).max() <= _LARGEST_BLOCK
 
     def _variances(self, rows: Array, constant: float, shifts: Array) -> Array:
-        if len(rows) > 2 * self.matrix.shape[1] and not sparse.issparse(self.matrix):
+        if len(rows) > (1 if self.ridges.all() else 2) * self.matrix.shape[1] and not sparse.issparse(self.matrix):
             return feature_variances(self.matrix, rows, constant, shifts)
         F = self.matrix[rows] if self.ridges.all() else self.matrix[rows].astype(float)
         return kernel_variances(product(F, F.T), constant, shifts)
