@@ -38,6 +38,9 @@ def isolated(request, tmp_path, monkeypatch):
     forget()
     for variable in ("TAILMARGIN_CACHE", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
         monkeypatch.setenv(variable, str(tmp_path / variable.lower()))
+    if os.environ.get("TAILMARGIN_HUB") and not request.node.get_closest_marker("hub"):
+        monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+        monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     if not request.node.get_closest_marker("shared"):
         monkeypatch.setenv("TAILMARGIN_DATA", str(tmp_path / "data-root"))
 

@@ -31,7 +31,7 @@ def _sentences(count: int) -> Texts:
 
 
 def _seconds(model: str, inputs: Raw) -> list[float]:
-    """Medians of interleaved rounds: ours, and the bare model's."""
+    """Medians of processor time in interleaved rounds: ours, and the bare model's."""
     import torch
 
     from tailmargin.encoders.hf import load_hf
@@ -41,19 +41,19 @@ def _seconds(model: str, inputs: Raw) -> list[float]:
     batches = [encoder.batch(list(map(inputs.open, order[rows]))) for rows in blocks(len(inputs), encoder.batch.on_cpu)]
     for _ in range(_ROUNDS):
         with tempfile.TemporaryDirectory() as cache, environment(TAILMARGIN_CACHE=cache), torch.no_grad():
-            start = time.perf_counter()
+            start = time.process_time()
             encoder.features(inputs)
-            middle = time.perf_counter()
+            middle = time.process_time()
             for batch in batches:
                 network(*(batch.unbind(1) if isinstance(inputs, Texts) else [batch]))
-            times.append([middle - start, time.perf_counter() - middle])
+            times.append([middle - start, time.process_time() - middle])
     return np.median(times, axis=0).tolist()
 
 
 def against_the_bare_model() -> None:
     with tempfile.TemporaryDirectory() as folder:
         photos, table = _photos(Path(folder), 64), []
-        for inputs in (photos, _sentences(2000)):
+        for inputs in (photos, _sentences(1000)):
             ours, bare = _seconds(model := DEFAULT_MODELS[inputs.noun], inputs)
             table.append([model, f"{len(inputs):,} {inputs.noun}", ours / bare, len(inputs) / ours, len(inputs) / bare])
     print_table(["model", "inputs", "time ratio", "ours a second", "bare a second"], table, left=(0, 1))

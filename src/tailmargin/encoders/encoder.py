@@ -53,7 +53,7 @@ class Encoder:
             bodies = [self.body, *(copy.deepcopy(self.body) for _ in devices[1:])]
             encoders = [partial(self._encode, body=body, device=device) for body, device in zip(bodies, devices)]
             with _threads(max(1, torch.get_num_threads() // len(devices))):
-                features = cached_features(inputs[order], self._fingerprint(), *encoders)
+                features = cached_features(inputs[order], self._fingerprint, *encoders)
         return features[np.argsort(order)]
 
     def order(self, inputs: Raw, notes: Counter[str] | None = None) -> Array:
@@ -92,6 +92,7 @@ class Encoder:
             raise InputError(f"{self.name} gives NaN features, so its weights are probably damaged. Supply them again.")
         return features
 
+    @cached_property
     def _fingerprint(self) -> str:
         """The layers count as well as the weights: the same weights with another activation give other features."""
         digest = hashlib.sha256(re.sub(r" at 0x\w+", "", f"{self.name}{self.body!r}{self.batch}").encode())
