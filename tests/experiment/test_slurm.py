@@ -21,7 +21,8 @@ def test_a_sweep_gives_the_local_results_and_a_report(tmp_path):
 
 @pytest.mark.parametrize("devices", [1, 2])
 def test_a_preempted_job_is_requeued_and_resumes(tmp_path, devices):
-    overrides = [*UNEVEN, "solver=gd", "solver.tol=1e-12", "trainer.max_epochs=80"]
+    epochs = 80 if devices == 1 else 32  # enough to outlast the signals; two ranks step far more slowly
+    overrides = [*UNEVEN, "solver=gd", "solver.tol=1e-12", f"trainer.max_epochs={epochs}"]
     arguments = command(
         *overrides, "launcher=slurm", "trainer=ddp", f"trainer.devices={devices}", "logger=csv", "hydra.sweep.dir=sweep"
     )
@@ -42,7 +43,7 @@ def test_a_preempted_job_is_requeued_and_resumes(tmp_path, devices):
             process.kill()
     (results,) = sweep_results(tmp_path / "sweep")
     assert any("resuming from" in path.read_text() for path in tmp_path.glob("sweep/.submitit/*/*.err"))
-    assert results["solver"]["steps"] == 8000 and results["test"] == job(tmp_path / "local", *overrides)["test"]
+    assert results["solver"]["steps"] == 100 * epochs and results["test"] == job(tmp_path / "local", *overrides)["test"]
 
 
 def test_when_the_first_rank_fails_early_the_others_end_too(tmp_path):
