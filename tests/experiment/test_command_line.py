@@ -83,6 +83,7 @@ def test_a_failing_job_does_not_stop_the_others(tmp_path):
     assert all(run["tags"] == ["paper"] for run in wandb_runs(tmp_path))
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_runs_only_what_is_missing_and_matches_a_parallel_one(tmp_path):
     arguments = [*DIGITS, "logger=none", "-m", "loss.gamma=range(0,1,0.1)"]
     with subprocess.Popen(command(*arguments, "hydra.sweep.dir=a"), cwd=tmp_path, stdout=subprocess.DEVNULL) as process:

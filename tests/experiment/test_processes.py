@@ -51,6 +51,7 @@ def test_two_processes_give_the_result_of_one(tmp_path, tiny_clip, backbone):
     assert (one["test"], one["train"]) == (two["test"], two["train"])
 
 
+@pytest.mark.slow
 def test_a_sweep_on_two_processes_leaves_one_result_and_run_a_job(tmp_path):
     train(
         tmp_path,
@@ -70,6 +71,7 @@ def test_a_sweep_on_two_processes_leaves_one_result_and_run_a_job(tmp_path):
 
 
 @pytest.mark.parametrize("backbone", ["rbf", "clip"])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_end(tmp_path, tiny_clip, backbone):
     overrides = [*settings(backbone, tiny_clip), "trainer.max_epochs=12"]
     with subprocess.Popen(command(*overrides, "hydra.run.dir=killed"), cwd=tmp_path) as process:
@@ -92,6 +94,7 @@ def test_a_killed_run_resumes_to_the_same_end(tmp_path, tiny_clip, backbone):
         pytest.param(signal.SIGTERM, 2, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_signal_stops_a_sweep_that_then_continues(tmp_path, number, devices):
     overrides = [*settings("rbf", None), "trainer.max_epochs=25", "trainer=ddp" if devices > 1 else "trainer=default"]
     arguments = [*overrides, "logger=none", "-m", "loss.gamma=0,1", "hydra.sweep.dir=s"]
