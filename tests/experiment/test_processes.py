@@ -90,8 +90,8 @@ def test_a_killed_run_resumes_to_the_same_end(tmp_path, tiny_clip, backbone):
     ("number", "devices"),
     [
         (signal.SIGTERM, 1),
-        pytest.param(signal.SIGINT, 1, marks=pytest.mark.slow),
-        pytest.param(signal.SIGTERM, 2, marks=pytest.mark.slow),
+        (signal.SIGINT, 1),
+        (signal.SIGTERM, 2),
     ],
 )
 @pytest.mark.slow
