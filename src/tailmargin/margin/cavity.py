@@ -78,7 +78,7 @@ def feature_variances(F: Array, rows: Array, constant: float, shifts: Array) -> 
         block *= shifts[part, None].astype(dtype) ** -0.5
         return block.T
 
-    precision = np.eye(size, dtype=dtype, order="F")
+    precision: Array = np.eye(size, dtype=dtype, order="F")
     for part in parts:
         precision = add(1.0, weighted(part), 1.0, precision, lower=1, overwrite_c=1)
     precision[np.diag_indices(size)] *= 1 + 1e-13
