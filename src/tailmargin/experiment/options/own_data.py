@@ -14,7 +14,6 @@ from tailmargin.checks import Array, choice, number
 from tailmargin.data.dataset import Dataset
 from tailmargin.data.features import from_arrays, load_features
 from tailmargin.data.folder import load_folder
-from tailmargin.data.lists import load_lists
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.options.datasets import RealData
@@ -80,6 +79,8 @@ class Lists(OnDisk):
     test_list: Path | None = key(_path, optional=True)
 
     def read(self) -> Dataset:
+        from tailmargin.data.lists import load_lists  # its reader of text brings pandas, which is slow to import
+
         return self.with_test(load_lists(self.path, self.train_list, self.test_list), "Set dataset.test_list")
 
 
