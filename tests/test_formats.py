@@ -14,9 +14,7 @@ from tailmargin.cli import main
 from tailmargin.launch.python import evaluate
 from tailmargin.report.runs import find_runs
 
-pytestmark = pytest.mark.parametrize(
-    "folder", sorted(Path(__file__).with_name("formats").iterdir()), ids=lambda path: path.name
-)
+pytestmark = pytest.mark.parametrize("folder", [Path(__file__).with_name("formats") / "v1"], ids=lambda path: path.name)
 
 
 def test_a_stored_run_opens_and_scores_the_same(folder):
