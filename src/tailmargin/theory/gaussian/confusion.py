@@ -8,24 +8,33 @@ from tailmargin.theory.gaussian.orthant import Orthants
 from tailmargin.theory.gaussian.sampled import sampled_confusion
 from tailmargin.theory.gaussian.scores import Scores
 
-FEW_CLASSES = 12
+FEW_CLASSES = (
+    12  # Up to this many classes, correlated scores are integrated by Genz's method. Beyond, they are sampled.
+)
+_DIAGONAL_TOLERANCE = 8e-5
+_OFF_DIAGONAL_TOLERANCE = 2e-4
+_SAMPLING_TOLERANCE = 2e-3
 
 
 def confusion(scores: Scores) -> Array:
-    """Deterministic. Class errors are good to 1e-4 for up to `FEW_CLASSES` classes, and to 2e-3 beyond."""
+    """Return the matrix (c, c) whose entry `[y, k]` is the probability that `k` has the top score in class `y`.
+
+    The result is deterministic. Class errors are good to 1e-4 for up to `FEW_CLASSES` classes, and to 2e-3 beyond.
+    """
     c = len(scores.mean)
     if c == 2:
-        wrong = scores.pairwise_errors()
-        return wrong + np.diag(1 - wrong.sum(axis=1))
+        mistakes = scores.pairwise_errors()
+        return mistakes + np.diag(1 - mistakes.sum(axis=1))
     independent = IndependentScores.nearest(scores)
     if independent.matches(scores):
         matrix = independent.confusion()
     elif c <= FEW_CLASSES:
         truths, winners = np.divmod(np.arange(c * c), c)
-        matrix = Orthants(scores, truths, winners).probabilities(np.where(truths == winners, 8e-5, 2e-4)).reshape(c, c)
+        tolerances = np.where(truths == winners, _DIAGONAL_TOLERANCE, _OFF_DIAGONAL_TOLERANCE)
+        matrix = Orthants(scores, truths, winners).probabilities(tolerances).reshape(c, c)
     else:
-        matrix = sampled_confusion(scores, independent, 2e-3)
+        matrix = sampled_confusion(scores, independent, _SAMPLING_TOLERANCE)
     # The diagonal is the most accurate part, so the mistakes are scaled to complete each row.
-    right = np.clip(np.diag(matrix), 0, 1)
-    wrong = np.maximum(matrix, 1e-300) * (1 - np.eye(c))
-    return wrong / wrong.sum(axis=1, keepdims=True) * (1 - right[:, None]) + np.diag(right)
+    recalls = np.clip(np.diag(matrix), 0, 1)
+    mistakes = np.maximum(matrix, 1e-300) * (1 - np.eye(c))
+    return mistakes / mistakes.sum(axis=1, keepdims=True) * (1 - recalls[:, None]) + np.diag(recalls)

@@ -10,7 +10,7 @@ from tailmargin.linalg import matmul
 from tailmargin.theory.gaussian.scores import Scores
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_REACH = 6
+_TAIL_DEVIATIONS = 6  # The grid covers at least this many standard deviations on each side of a score's mean.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,46 +23,68 @@ class IndependentScores:
 
     @classmethod
     def nearest(cls, scores: Scores) -> "IndependentScores":
-        """The least-squares fit to the pairwise variances and the means, for three classes or more."""
+        """Return the least-squares fit to the means and pairwise variances of `scores`, for three classes or more."""
         c = len(scores.mean)
-        pairs = scores.pair_variance - np.eye(c)
-        variance = (pairs.sum(axis=1) - pairs.sum() / (2 * c - 2)) / (c - 2)
-        closest = np.where(np.eye(c), np.inf, pairs).min(axis=1)
-        others = scores.mean * (1 - np.eye(c))
-        rows, columns = others.sum(axis=1), others.sum(axis=0) - others.sum() / (c - 1)
-        shift, base = ((c - 1) * rows + columns) / (c * (c - 2)), ((c - 1) * columns + rows) / (c * (c - 2))
-        return cls(base, np.diag(scores.mean) - shift - base, np.sqrt(np.maximum(variance, 1e-8 * closest)))
+        # Fit `pair_variance[k, l] = variance[k] + variance[l]`.
+        pair_variance = scores.pair_variance - np.eye(c)
+        variance = (pair_variance.sum(axis=1) - pair_variance.sum() / (2 * c - 2)) / (c - 2)
+        smallest_pair_variance = np.where(np.eye(c), np.inf, pair_variance).min(axis=1)
+        deviation = np.sqrt(np.maximum(variance, 1e-8 * smallest_pair_variance))
+        # Fit `mean[y, k] = shift[y] + base[k]` off the diagonal. The shift changes no comparison, so it is dropped.
+        off_diagonal = scores.mean * (1 - np.eye(c))
+        row_sums = off_diagonal.sum(axis=1)
+        column_sums = off_diagonal.sum(axis=0) - off_diagonal.sum() / (c - 1)
+        shift = ((c - 1) * row_sums + column_sums) / (c * (c - 2))
+        base = ((c - 1) * column_sums + row_sums) / (c * (c - 2))
+        lift = np.diag(scores.mean) - shift - base
+        return cls(base, lift, deviation)
 
     def matches(self, scores: Scores) -> bool:
-        c, variance = len(self.base), self.deviation**2
-        mean_misfit = scores.mean - self.base - np.diag(self.lift)
-        mean_misfit = (mean_misfit - np.diag(mean_misfit)[:, None]) / np.sqrt(scores.pair_variance)
+        """Return whether the differences between these scores have the means and variances of those in `scores`."""
+        c = len(self.base)
+        variance = self.deviation**2
+        mean_residual = scores.mean - self.base - np.diag(self.lift)
+        mean_misfit = (mean_residual - np.diag(mean_residual)[:, None]) / np.sqrt(scores.pair_variance)
         variance_misfit = ((variance[:, None] + variance) / scores.pair_variance - 1) * (1 - np.eye(c))
         return bool(max(np.abs(mean_misfit).max(), np.abs(variance_misfit).max()) < 1e-5)
 
     def confusion(self) -> Array:
-        """Integrate the winner's density against the others' distribution functions, on one grid for all entries."""
+        """Return the confusion matrix (c, c).
+
+        Each entry integrates the winner's density against the others' distribution functions, on one grid for all.
+        """
         x, weights = self._grid()
         deviation = self.deviation[:, None]
-        rival = np.maximum((x - self.base[:, None]) / deviation, -40)
-        own = np.maximum((x - (self.base + self.lift)[:, None]) / deviation, -40)
-        log_below = log_ndtr(rival)
-        log_others = log_below.sum(axis=0) - log_below
+        # Row k standardises the grid for score k, at a point of another class and at one of its own.
+        z_rival = np.maximum((x - self.base[:, None]) / deviation, -40)
+        z_own = np.maximum((x - (self.base + self.lift)[:, None]) / deviation, -40)
+        log_cdf = log_ndtr(z_rival)
+        log_cdf_of_others = log_cdf.sum(axis=0) - log_cdf
         weights = weights / (np.sqrt(2 * np.pi) * deviation)
-        confusion = matmul(np.exp(log_others + log_ndtr(own)), (np.exp(-(rival**2) / 2 - log_below) * weights).T)
-        np.fill_diagonal(confusion, (np.exp(log_others - own**2 / 2) * weights).sum(axis=1))
+        # Row y of `all_below` has every score below x in class y. The winner's density then replaces its own factor.
+        all_below = np.exp(log_cdf_of_others + log_ndtr(z_own))
+        density_over_cdf = np.exp(-(z_rival**2) / 2 - log_cdf) * weights
+        confusion = matmul(all_below, density_over_cdf.T)
+        recalls = (np.exp(log_cdf_of_others - z_own**2 / 2) * weights).sum(axis=1)
+        np.fill_diagonal(confusion, recalls)
         return confusion
 
     def _grid(self) -> tuple[Array, Array]:
-        """Gauss-Legendre panels no wider than the deviation of any score near them.
+        """Return the nodes and weights of Gauss-Legendre panels no wider than the deviation of any score near them.
 
         Edges are multiples of powers of two, so that a thousand classes share a few hundred.
         """
-        centres, deviations = np.append(self.base, self.base + self.lift), np.tile(self.deviation, 2)
+        centres = np.append(self.base, self.base + self.lift)
+        deviations = np.tile(self.deviation, 2)
         widths = 2.0 ** np.floor(np.log2(deviations))
-        edges = np.unique((np.round(centres / widths) + np.arange(-2 * _REACH, 2 * _REACH + 1)[:, None]) * widths)
+        # A panel may be only half a deviation wide, so it takes twice as many to cover the tails.
+        steps = np.arange(-2 * _TAIL_DEVIATIONS, 2 * _TAIL_DEVIATIONS + 1)
+        edges = np.unique((np.round(centres / widths) + steps[:, None]) * widths)
         # Whatever the true class, the runner-up's score is above this.
-        floor = np.sort(self.base - _REACH * self.deviation)[-2]
-        edges = edges[max(np.searchsorted(edges, floor) - 1, 0) :]
-        halves = np.diff(edges)[:, None] / 2
-        return (edges[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()
+        floor = np.sort(self.base - _TAIL_DEVIATIONS * self.deviation)[-2]
+        first_edge = max(np.searchsorted(edges, floor) - 1, 0)
+        edges = edges[first_edge:]
+        half_widths = np.diff(edges)[:, None] / 2
+        nodes = edges[:-1, None] + half_widths * (1 + _NODES)
+        weights = half_widths * _WEIGHTS
+        return nodes.ravel(), weights.ravel()

@@ -12,22 +12,30 @@ from tailmargin.linalg import matmul
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """A test point of class `y` has scores `mean[y] + g @ root`, with `g` standard normal."""
+    """A test point of class `y` has scores `mean[y] + g @ root`, with `g` standard normal.
+
+    `mean` has shape (c, c), and `root` has c columns and any number of rows.
+    """
 
     mean: Array
     root: Array
 
     @cached_property
     def covariance(self) -> Array:
-        """Of the scores less the least noisy one, which changes no comparison and avoids cancellation."""
-        root = self.root - self.root[:, [(self.root**2).sum(axis=0).argmin()]]
+        """The covariance (c, c) of the scores after the least noisy one is subtracted from all.
+
+        The subtraction changes no comparison and avoids cancellation.
+        """
+        least_noisy = (self.root**2).sum(axis=0).argmin()
+        root = self.root - self.root[:, [least_noisy]]
         covariance = matmul(root.T, root)
         # The jitter breaks exact ties evenly.
-        return covariance + np.diag(1e-14 * np.diag(covariance) + 1e-28 * covariance.max() + 1e-200)
+        jitter = 1e-14 * np.diag(covariance) + 1e-28 * covariance.max() + 1e-200
+        return covariance + np.diag(jitter)
 
     @cached_property
     def pair_variance(self) -> Array:
-        """`Var(z_k - z_l)`, with ones on the diagonal."""
+        """The matrix (c, c) of `Var(z_k - z_l)`, with ones on the diagonal."""
         own = np.diag(self.covariance)
         variance = own[:, None] + own - 2 * self.covariance
         np.fill_diagonal(variance, 1.0)
@@ -35,9 +43,9 @@ class Scores:
 
     @cached_property
     def standard_gaps(self) -> Array:
-        """`[y, k]` is how many deviations class `y`'s own score stands above `k`'s."""
+        """The matrix (c, c) whose `[y, k]` is how many standard deviations class `y`'s own score stands above `k`'s."""
         return (np.diag(self.mean)[:, None] - self.mean) / np.sqrt(self.pair_variance)
 
     def pairwise_errors(self) -> Array:
-        """`[y, k]` is the probability that `k` outscores the true class `y` (`eq:gaussian-errrors`)."""
+        """Return the probability `[y, k]` that `k` outscores the true class `y` (`eq:gaussian-errrors`)."""
         return ndtr(-self.standard_gaps) * (1 - np.eye(len(self.mean)))
