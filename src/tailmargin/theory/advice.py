@@ -15,12 +15,14 @@ from tailmargin.theory.optimal import optimise
 from tailmargin.theory.predict import predict_errors
 from tailmargin.theory.rules import METHODS, mixture_rule
 
-_PLENTY = 1e12
-_MOST_REFINED = 24
+_UNLIMITED_COUNT = 1e12  # stands in for an infinite number of examples
+_MAX_REFINED_CLASSES = 24  # Up to this many classes, the counts are also optimised one by one.
 
 
 @dataclass(frozen=True)
 class Option:
+    """A method with its tuning rule and bias penalty, the adjustment that they give, and its predicted errors."""
+
     method: str
     tuning: str
     rho: float
@@ -29,81 +31,112 @@ class Option:
 
 
 def rank_methods(mixture: Mixture, rho: float, objective: str) -> list[Option]:
-    """Every method with and without a bias, under the paper's rule and optimally tuned, best first."""
+    """Return every method with and without a bias, under the paper's rule and optimally tuned, best first."""
     options = []
-    for penalty in dict.fromkeys((math.inf, rho)):
+    penalties = [math.inf] if rho == math.inf else [math.inf, rho]
+    for penalty in penalties:
         for method in METHODS:
             if method != "ma_la":  # the paper has no rule for it
                 rule = mixture_rule(mixture, method, penalty)
                 options.append(Option(method, "theory", penalty, rule, predict_errors(mixture, rule, penalty)))
             if method != "ce":
-                options.append(Option(method, "optimal", penalty, *optimise(mixture, method, penalty, objective)))
+                adjustment, errors = optimise(mixture, method, penalty, objective)
+                options.append(Option(method, "optimal", penalty, adjustment, errors))
     return sorted(options, key=lambda option: round(option.errors.cost(objective), 4))
 
 
 @dataclass(frozen=True)
 class Requirement:
-    """`counts` reach `worst_class_error` under optimal `ma_la` without a bias. If they are None, no counts reach the
-    target, and `worst_class_error` is what unlimited data would."""
+    """The `counts` that a target needs, and the `worst_class_error` they reach under optimal `ma_la` with no bias.
+
+    If no counts reach the target, `counts` is None and `worst_class_error` is what unlimited data would reach.
+    """
 
     counts: Array | None
     worst_class_error: float
 
 
 def examples_needed(mixture: Mixture, target: float) -> Requirement:
-    """Counts, none below the present ones, that bring the worst class to `target` with few added examples in all."""
+    """Return counts, none below the present ones, that bring the worst class to `target` with few added examples."""
 
-    def best(counts: Array) -> tuple[Adjustment, Errors]:
+    def optimum(counts: Array) -> tuple[Adjustment, Errors]:
         return optimise(Mixture(counts, mixture.signals, mixture.dim), "ma_la", math.inf, "worst_class_error")
 
-    if (present := best(mixture.counts)[1].worst_class_error) <= target:
-        return Requirement(mixture.counts, present)
-    if (floor := best(np.maximum(mixture.counts, _PLENTY))[1].worst_class_error) > target:
-        return Requirement(None, floor)
-    # A class's separation is about signal·sqrt(count), so first raise the weakest to a common level.
-    cost = np.maximum(mixture.signals, 1e-2 * mixture.signals.max()) ** -2.0
+    _, present = optimum(mixture.counts)
+    if present.worst_class_error <= target:
+        return Requirement(mixture.counts, present.worst_class_error)
+    _, unlimited = optimum(np.maximum(mixture.counts, _UNLIMITED_COUNT))
+    if unlimited.worst_class_error > target:
+        return Requirement(None, unlimited.worst_class_error)
 
-    def levelled(log_level: float) -> Array:
-        return np.maximum(mixture.counts, np.ceil(np.minimum(cost * math.exp(log_level), _PLENTY)))
+    # A class's separation is about signal·sqrt(count), so first raise the weakest classes to a common separation.
+    unit_counts = np.maximum(mixture.signals, 1e-2 * mixture.signals.max()) ** -2.0
 
-    low, high = math.log((mixture.counts / cost).min()), math.log(_PLENTY / cost.min())
-    while high - low > (0.3 if len(cost) <= _MOST_REFINED else 0.02):
+    def counts_at(log_multiple: float) -> Array:
+        """Return the counts that give every class a squared separation of at least `exp(log_multiple)`."""
+        wanted = np.minimum(unit_counts * math.exp(log_multiple), _UNLIMITED_COUNT)
+        return np.maximum(mixture.counts, np.ceil(wanted))
+
+    # The bisection can be coarse if its result is refined afterwards.
+    refine = len(mixture.counts) <= _MAX_REFINED_CLASSES
+    resolution = 0.3 if refine else 0.02
+    low = math.log((mixture.counts / unit_counts).min())
+    high = math.log(_UNLIMITED_COUNT / unit_counts.min())
+    while high - low > resolution:
         middle = min((low + high) / 2, low + 2)
-        low, high = (low, middle) if best(levelled(middle))[1].worst_class_error <= target else (middle, high)
-    counts = levelled(high)
-    adjustment, errors = best(counts)
-    if len(cost) <= _MOST_REFINED:
-        fewer = _fewest(mixture, counts, adjustment, target)
-        if fewer.sum() < counts.sum() and (reached := best(fewer)[1]).worst_class_error <= target:
-            counts, errors = fewer, reached
+        _, errors = optimum(counts_at(middle))
+        if errors.worst_class_error <= target:
+            high = middle
+        else:
+            low = middle
+    counts = counts_at(high)
+    adjustment, errors = optimum(counts)
+    if refine:
+        refined_counts = _minimise_total(mixture, counts, adjustment, target)
+        if refined_counts.sum() < counts.sum():
+            _, refined_errors = optimum(refined_counts)
+            if refined_errors.worst_class_error <= target:
+                counts = refined_counts
+                errors = refined_errors
     return Requirement(counts.astype(np.int64), errors.worst_class_error)
 
 
-def _fewest(mixture: Mixture, counts: Array, adjustment: Adjustment, target: float) -> Array:
-    """Minimise the total over counts, margins and offsets together, from a point that meets the target.
+def _minimise_total(mixture: Mixture, counts: Array, adjustment: Adjustment, target: float) -> Array:
+    """Return the counts (c,) of least total that meet `target`, starting from `counts` and an `adjustment` that do.
 
-    Without a bias, score `k` is independent with deviation `m/sqrt(xi·d)`, and `signal/sqrt(xi)` deviations of signal.
+    Counts, margins and offsets are optimised together. Without a bias, score `k` is independent with standard deviation
+    `m/sqrt(xi·d)`, and `signal/sqrt(xi)` standard deviations of signal. The variables are therefore the log counts, the
+    log standard deviations and the offsets.
     """
+    c = len(counts)
 
     def xi(sizes: Array) -> Array:
         return mixture.squared_norms + 1 / sizes
 
-    def room(x: Array) -> Array:
-        sizes, deviation, offsets = np.exp(x[:c]), np.exp(x[c : 2 * c]), x[2 * c :]
-        scores = IndependentScores(-offsets, deviation * mixture.signals / np.sqrt(xi(sizes)), deviation)
-        return np.log(target * (1 - 1e-3)) - np.log(np.maximum(1 - np.diag(scores.confusion()), 1e-12))
+    def log_total(x: Array) -> float:
+        return 10 * np.log(np.exp(x[:c]).sum())
 
-    c, deviation = len(counts), adjustment.margins / np.sqrt(xi(counts) * mixture.dim)
-    start = np.concatenate([np.log(counts), np.log(deviation / deviation.max()), adjustment.offsets / deviation.max()])
-    bounds = (
-        [(math.log(n), math.log(max(n, counts.sum()))) for n in mixture.counts] + [(-12, 2)] * c + [(None, None)] * c
-    )
-    found = minimize(
-        lambda x: 10 * np.log(np.exp(x[:c]).sum()),
+    def slack(x: Array) -> Array:
+        """Return how far each class's error is below the target, on a log scale."""
+        sizes = np.exp(x[:c])
+        deviation = np.exp(x[c : 2 * c])
+        offsets = x[2 * c :]
+        scores = IndependentScores(-offsets, deviation * mixture.signals / np.sqrt(xi(sizes)), deviation)
+        class_errors = np.maximum(1 - np.diag(scores.confusion()), 1e-12)
+        return np.log(target * (1 - 1e-3)) - np.log(class_errors)
+
+    start_deviation = adjustment.margins / np.sqrt(xi(counts) * mixture.dim)
+    unit = start_deviation.max()
+    start = np.concatenate([np.log(counts), np.log(start_deviation / unit), adjustment.offsets / unit])
+    count_bounds = [(math.log(n), math.log(max(n, counts.sum()))) for n in mixture.counts]
+    deviation_bounds = [(-12, 2)] * c
+    offset_bounds = [(None, None)] * c
+    result = minimize(
+        log_total,
         start,
         method="SLSQP",
-        bounds=bounds,
-        constraints={"type": "ineq", "fun": room},
+        bounds=count_bounds + deviation_bounds + offset_bounds,
+        constraints={"type": "ineq", "fun": slack},
         options={"maxiter": 80, "eps": 1e-5, "ftol": 1e-5},
     )
-    return np.maximum(mixture.counts, np.ceil(np.exp(found.x[:c]) - 1e-3))
+    return np.maximum(mixture.counts, np.ceil(np.exp(result.x[:c]) - 1e-3))

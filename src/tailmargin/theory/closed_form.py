@@ -15,6 +15,7 @@ from tailmargin.theory.mixture import Mixture
 
 
 def per_class(name: str, values: ArrayLike, classes: int) -> Array:
+    """Return `values` as a vector, after checking that it has one positive entry for each class."""
     result = vector(name, values, above=0)
     if len(result) != classes:
         raise InputError(f"{name} has {len(result)} entries for {classes} classes. Give one for each class.")
@@ -22,61 +23,79 @@ def per_class(name: str, values: ArrayLike, classes: int) -> Array:
 
 
 def ma_coefficients(mixture: Mixture, margins: ArrayLike, rho: float = math.inf) -> tuple[Array, Array]:
-    """`alpha` and the bias of margin adjustment (`theroem:ma`), valid where `ma_is_tight`.
+    """Return `alpha` (c, c) and the bias (c,) of margin adjustment (`theroem:ma`), valid where `ma_is_tight`.
 
     The paper's sum for the bias starts at `j = y`; it must run over all classes.
     """
-    xi, c = mixture.xi, len(mixture.counts)
+    xi = mixture.xi
+    c = len(mixture.counts)
     delta = per_class("margins", margins, c)
     bias = (delta / xi - (delta / xi).mean()) / ((1 / xi).sum() + bias_penalty(rho))
-    return (delta * (np.eye(c) - 1 / c) - bias[:, None]) / (mixture.counts * xi), bias
+    alpha = (delta * (np.eye(c) - 1 / c) - bias[:, None]) / (mixture.counts * xi)
+    return alpha, bias
 
 
 def ma_is_tight(mixture: Mixture, margins: ArrayLike, rho: float = math.inf) -> bool:
-    """Whether every constraint is tight, as `theroem:ma` assumes: `delta[y] + c·b[k] >= 0` for all `k != y`."""
+    """Return whether every constraint is tight, as `theroem:ma` assumes: `delta[y] + c·b[k] >= 0` for `k != y`."""
     _, bias = ma_coefficients(mixture, margins, rho)
     multipliers = np.asarray(margins)[:, None] + len(bias) * bias
-    return bool((multipliers[~np.eye(len(bias), dtype=bool)] >= 0).all())
+    off_diagonal = ~np.eye(len(bias), dtype=bool)
+    return bool((multipliers[off_diagonal] >= 0).all())
 
 
 def cdt_coefficients(mixture: Mixture, temperatures: ArrayLike) -> Array:
-    """`alpha` of class-dependent temperature without a bias (`theorem:cdtTheorem`)."""
+    """Return `alpha` (c, c) of class-dependent temperature without a bias (`theorem:cdtTheorem`)."""
     delta = per_class("temperatures", temperatures, len(mixture.counts))
     return delta / (mixture.counts * mixture.xi) * (np.eye(len(delta)) - np.outer(delta, delta) / (delta @ delta))
 
 
 def score_statistics(mixture: Mixture, alpha: Array, bias: Array) -> tuple[Array, Array]:
-    """`nu[y, k]` and `Sigma[y, k, l]`, moments of `(z_y - z_k)/sigma` in class y (`eq:expected-score-statistics`)."""
+    """Return `nu` (c, c) and `Sigma` (c, c, c) of `eq:expected-score-statistics`.
+
+    `nu[y]` and `Sigma[y]` are the mean and covariance of the differences `(z_y - z_k)/sigma` in class `y`.
+    """
     differences = alpha[:, None, :] - alpha
     signal = (mixture.counts * mixture.squared_norms)[:, None] * np.einsum("yky->yk", differences)
     reduced_kernel = mixture.counts.astype(float) ** 2 * mixture.xi
     nu = (signal + bias[:, None] - bias) * math.sqrt(mixture.dim)
-    return nu, np.einsum("yki,i,yli->ykl", differences, reduced_kernel, differences)
+    covariance = np.einsum("yki,i,yli->ykl", differences, reduced_kernel, differences)
+    return nu, covariance
 
 
 def pairwise_errors(nu: Array, sigma: Array) -> Array:
-    """`[y, k]` is the probability that `k` outscores the true class `y` (`eq:gaussian-errrors`); 0 for `k = y`."""
-    own = np.eye(len(nu))
-    return ndtr(-nu / np.sqrt(np.einsum("ykk->yk", sigma) + own)) * (1 - own)
+    """Return the probability `[y, k]` that `k` outscores the true class `y` (`eq:gaussian-errrors`), 0 if `k = y`."""
+    identity = np.eye(len(nu))
+    deviations = np.sqrt(np.einsum("ykk->yk", sigma) + identity)  # The identity avoids 0/0 where `k = y`.
+    return ndtr(-nu / deviations) * (1 - identity)
 
 
 def worst_class_bounds(pairwise: Array) -> tuple[float, float]:
-    """Lower and upper bounds on the worst-class error (`eq:worst_class_error_bounds`)."""
-    return float(pairwise.max()), min(1.0, float(pairwise.sum(axis=1).max()))
+    """Return lower and upper bounds on the worst-class error (`eq:worst_class_error_bounds`)."""
+    lower = float(pairwise.max())
+    upper = min(1.0, float(pairwise.sum(axis=1).max()))
+    return lower, upper
 
 
 def delta_star(mixture: Mixture, rho: float = math.inf) -> Array:
-    """The near-optimal margins (`eq:ma_opt_margins`).
+    """Return the near-optimal margins (c,) of `eq:ma_opt_margins`.
 
     Without a bias they are infinite for a class with no signal, which is therefore given 1e-4 of the largest.
     """
     norms = mixture.squared_norms
-    if math.isinf(rho := bias_penalty(rho)):
-        return mixture.xi / np.where(norms > 0, norms, 1e-4 * norms.max() or 1.0)
+    rho = bias_penalty(rho)
+    if math.isinf(rho):
+        substitute = 1e-4 * norms.max()
+        if substitute == 0:  # No class has any signal.
+            substitute = 1.0
+        return mixture.xi / np.where(norms > 0, norms, substitute)
     return mixture.xi / (norms + 2 / ((1 / mixture.xi).sum() + rho))
 
 
 def iota_star(mixture: Mixture, rho: float = math.inf) -> Array:
-    """Near-optimal offsets for equal signals (`eq:equal_strength_signals_optimal_iota`), and their limit in `rho`."""
-    xi, norms = mixture.xi, mixture.squared_norms
+    """Return the near-optimal offsets (c,) for equal signals (`eq:equal_strength_signals_optimal_iota`).
+
+    An infinite `rho` gives their limit.
+    """
+    xi = mixture.xi
+    norms = mixture.squared_norms
     return (norms + (2 - norms / xi) / ((1 / xi).sum() + bias_penalty(rho))) / (2 * xi)

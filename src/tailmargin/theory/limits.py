@@ -18,49 +18,66 @@ from tailmargin.theory.mixture import Mixture
 from tailmargin.theory.reduced import solve_reduced
 
 
-def _tail(gaps: Array) -> Array:
+def _errors_from_gaps(gaps: Array) -> Array:
+    """Return the pairwise errors (c, c) when the true class leads each other by `gaps` standard deviations."""
     return ndtr(-gaps) * (1 - np.eye(len(gaps)))
 
 
 def mm_limit(mixture: Mixture, rho: float = math.inf) -> Array:
-    """Maximum margin (`eq:mm_wce_lower_bound`). With a bias, the larger of two classes always wins."""
-    n, s = mixture.counts, mixture.signals
+    """Return the pairwise errors (c, c) of maximum margin (`eq:mm_wce_lower_bound`).
+
+    With a bias, the larger of two classes always wins.
+    """
+    n = mixture.counts
+    s = mixture.signals
     # Between classes of equal size, what is left of the bias is of the order of the noise.
-    drift = -s * n**2.0 / (n.sum() + bias_penalty(rho))
-    errors = _tail(((s * n + drift)[:, None] - drift) / np.sqrt(n[:, None] + n))
-    return errors if math.isinf(rho) else np.where(n[:, None] == n, errors, n[:, None] < n)
+    bias_slope = -s * n**2.0 / (n.sum() + bias_penalty(rho))
+    errors = _errors_from_gaps(((s * n + bias_slope)[:, None] - bias_slope) / np.sqrt(n[:, None] + n))
+    if math.isinf(rho):
+        return errors
+    same_size = n[:, None] == n
+    rival_is_larger = n[:, None] < n
+    return np.where(same_size, errors, rival_is_larger)
 
 
 def ma_limit(mixture: Mixture, rho: float = math.inf) -> Array:
-    """Margin adjustment at `delta*` (`eq:ma_wce_lower_bound`)."""
-    n, s = mixture.counts, mixture.signals
+    """Return the pairwise errors (c, c) of margin adjustment at `delta*` (`eq:ma_wce_lower_bound`)."""
+    n = mixture.counts
+    s = mixture.signals
     if math.isinf(bias_penalty(rho)):
         with np.errstate(divide="ignore"):
             noise = 1 / (s**2 * n)
-        return _tail((noise[:, None] + noise) ** -0.5)
-    return _tail((s[:, None] + s) / (2 * np.sqrt(1 / n[:, None] + 1 / n)))
+        return _errors_from_gaps((noise[:, None] + noise) ** -0.5)
+    return _errors_from_gaps((s[:, None] + s) / (2 * np.sqrt(1 / n[:, None] + 1 / n)))
 
 
 def la_limit(mixture: Mixture, rho: float = math.inf) -> Array:
-    """Logit adjustment at `iota*`. The larger of `[y, k]` and `[k, y]` is the term of `eq:la_wcelb`."""
-    n_k, s_k = mixture.counts.astype(float), mixture.signals
-    n_y, s_y = n_k[:, None], s_k[:, None]
+    """Return the pairwise errors (c, c) of logit adjustment at `iota*`.
+
+    The larger of `[y, k]` and `[k, y]` is the term of `eq:la_wcelb`.
+    """
+    n_k = mixture.counts.astype(float)
+    s_k = mixture.signals
+    n_y = n_k[:, None]
+    s_y = s_k[:, None]
+    n_others = np.maximum(n_k.sum() - n_y - n_k, 0)
     # Every term is divided by N + rho, so that an infinite rho needs no case of its own.
-    share = 1 / (n_k.sum() + bias_penalty(rho))
-    t_k, t_y, rest = 1 + (n_k - n_y) * share, 1 + (n_y - n_k) * share, np.maximum(n_k.sum() - n_y - n_k, 0)
-    mean = s_y * n_y * t_k + s_k * n_k * t_y + (s_y - s_k) * n_y * n_k * share
-    return _tail(mean / (2 * np.sqrt(((n_k - n_y) * share) ** 2 * rest + n_y * t_k**2 + n_k * t_y**2)))
+    scale = 1 / (n_k.sum() + bias_penalty(rho))
+    t_k = 1 + (n_k - n_y) * scale
+    t_y = 1 + (n_y - n_k) * scale
+    mean = s_y * n_y * t_k + s_k * n_k * t_y + (s_y - s_k) * n_y * n_k * scale
+    variance = ((n_k - n_y) * scale) ** 2 * n_others + n_y * t_k**2 + n_k * t_y**2
+    return _errors_from_gaps(mean / (2 * np.sqrt(variance)))
 
 
 def cdt_limit(mixture: Mixture, temperatures: ArrayLike, rho: float = math.inf) -> Array:
-    """Class-dependent temperature (`corollary:cdt_err`, which has no bias)."""
-    return fixed_limit(
-        mixture, Adjustment(temperatures=per_class("temperatures", temperatures, len(mixture.counts))), rho
-    )
+    """Return the pairwise errors (c, c) of class-dependent temperature (`corollary:cdt_err`, which has no bias)."""
+    adjustment = Adjustment(temperatures=per_class("temperatures", temperatures, len(mixture.counts)))
+    return fixed_limit(mixture, adjustment, rho)
 
 
 def fixed_limit(mixture: Mixture, adjustment: Adjustment, rho: float = math.inf) -> Array:
-    """Any adjustment that does not change with the dimension.
+    """Return the pairwise errors (c, c) of any adjustment that does not change with the dimension.
 
     `xi` tends to `1/N`. Signal and noise both shrink as `dim^-1/2`, so any difference in bias decides a pair outright.
     """
@@ -68,8 +85,10 @@ def fixed_limit(mixture: Mixture, adjustment: Adjustment, rho: float = math.inf)
     coef, bias = solve_reduced(np.diag(1 / n), adjustment, bias_penalty(rho))
     # Where biases tie, their rate of change with dim^-1/2 is of the order of the noise.
     step = 1e-7 / max(float((mixture.signals * n).max()), 1.0)
-    drift = (solve_reduced(np.diag(1 / n + step * mixture.signals), adjustment, rho)[1] - bias) / step
-    errors = Scores(mixture.signals[:, None] * coef + drift, coef / np.sqrt(n)[:, None]).pairwise_errors()
-    bias = bias - adjustment.offsets
-    lead = bias[:, None] - bias
-    return np.where(np.abs(lead) <= 1e-12 * np.abs(coef / n[:, None]).max(), errors, lead < 0)
+    _, stepped_bias = solve_reduced(np.diag(1 / n + step * mixture.signals), adjustment, rho)
+    bias_slope = (stepped_bias - bias) / step
+    errors = Scores(mixture.signals[:, None] * coef + bias_slope, coef / np.sqrt(n)[:, None]).pairwise_errors()
+    net_bias = bias - adjustment.offsets
+    bias_gaps = net_bias[:, None] - net_bias
+    tied = np.abs(bias_gaps) <= 1e-12 * np.abs(coef / n[:, None]).max()
+    return np.where(tied, errors, bias_gaps < 0)

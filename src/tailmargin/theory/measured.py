@@ -23,38 +23,47 @@ class KernelSummary:
 
     @classmethod
     def of_kernel(cls, K: Array, labels: Array) -> "KernelSummary":
-        members = np.eye(labels.max() + 1)[labels]
-        return cls(matmul(K, members), np.diag(K).copy(), float(np.einsum("ij,ij->", K, K)), labels)
+        """Return the summary of the kernel matrix `K` (N, N)."""
+        one_hot = np.eye(labels.max() + 1)[labels]
+        return cls(matmul(K, one_hot), np.diag(K).copy(), float(np.einsum("ij,ij->", K, K)), labels)
 
     @classmethod
     def of_features(cls, X: Array, labels: Array) -> "KernelSummary":
-        """For the linear kernel, without forming it when there are more points than features."""
+        """Return the summary of the linear kernel on `X` (N, d), without forming the kernel when N exceeds d."""
         X = np.asarray(X, dtype=float)
         if len(X) <= X.shape[1]:
             return cls.of_kernel(gram(X), labels)
-        moments = sum(gram(X[rows].T) for rows in blocks(len(X), 8192))
-        return cls(
-            matmul(X, class_means(X, labels).T * np.bincount(labels)),
-            np.einsum("ij,ij->i", X, X),
-            float(np.square(moments).sum()),
-            labels,
-        )
+        # `X.T @ X` has the same Frobenius norm as the kernel `X @ X.T`.
+        second_moments = sum(gram(X[rows].T) for rows in blocks(len(X), 8192))
+        class_sums = class_means(X, labels).T * np.bincount(labels)
+        return cls(matmul(X, class_sums), np.einsum("ij,ij->i", X, X), float(np.square(second_moments).sum()), labels)
 
     def predict(self, adjustment: Adjustment, rho: float, ridge: float = 0.0) -> Errors:
-        """Solve the reduced problem on the measured Gram matrix of the class means, and score each training point by
-        its mean kernel value to each class, leaving the point itself out."""
-        counts, own = np.bincount(self.labels), (np.arange(len(self.labels)), self.labels)
-        between = np.eye(len(counts))[self.labels].T @ self.sums / np.outer(counts, counts)
-        coef, bias = solve_reduced((between + between.T) / 2 + np.diag(ridge / counts), adjustment, rho)
-        values, peers = self.sums / counts, counts[self.labels] - 1
+        """Return the errors that the theory predicts for training with `adjustment`.
+
+        The reduced problem is solved on the measured Gram matrix of the class means. Each training point is then scored
+        by its mean kernel value to each class, leaving the point itself out.
+        """
+        counts = np.bincount(self.labels)
+        one_hot = np.eye(len(counts))[self.labels]
+        means_gram = one_hot.T @ self.sums / np.outer(counts, counts)
+        coef, bias = solve_reduced((means_gram + means_gram.T) / 2 + np.diag(ridge / counts), adjustment, rho)
+
+        k_point_mean = self.sums / counts
+        own = (np.arange(len(self.labels)), self.labels)
+        classmates = counts[self.labels] - 1
+        to_classmates = (self.sums[own] - self.diagonal) / np.maximum(classmates, 1)
+        to_other_classes = (k_point_mean.sum(axis=1) - k_point_mean[own]) / (len(counts) - 1)
         # The only example of a class says nothing about its signal, so it is as close to it as to the others.
-        strangers = (values.sum(axis=1) - values[own]) / (len(counts) - 1)
-        values[own] = np.where(peers > 0, (self.sums[own] - self.diagonal) / np.maximum(peers, 1), strangers)
-        return Errors.from_predictions(self.labels, (values @ coef + bias - adjustment.offsets).argmax(axis=1), counts)
+        k_point_mean[own] = np.where(classmates > 0, to_classmates, to_other_classes)
+        predictions = (k_point_mean @ coef + bias - adjustment.offsets).argmax(axis=1)
+        return Errors.from_predictions(self.labels, predictions, counts)
 
     def distance_from_theory(self) -> float:
-        """The paper's `min ‖K - a·B - b·I‖` in Frobenius norm, where `B` marks pairs of the same class."""
-        n, trace = len(self.labels), self.diagonal.sum()
-        pairs = (np.bincount(self.labels) ** 2).sum() - n
-        within = self.sums[np.arange(n), self.labels].sum() - trace
-        return float(np.sqrt(max(self.squared_norm - trace**2 / n - within**2 / max(pairs, 1), 0)))
+        """Return the paper's `min ‖K - a·B - b·I‖` in Frobenius norm, where `B` marks pairs of the same class."""
+        n = len(self.labels)
+        trace = self.diagonal.sum()
+        same_class_pairs = (np.bincount(self.labels) ** 2).sum() - n
+        same_class_sum = self.sums[np.arange(n), self.labels].sum() - trace
+        squared_distance = self.squared_norm - trace**2 / n - same_class_sum**2 / max(same_class_pairs, 1)
+        return float(np.sqrt(max(squared_distance, 0)))

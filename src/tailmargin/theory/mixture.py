@@ -27,7 +27,8 @@ class Mixture:
     def __init__(
         self, counts: ArrayLike, signals: ArrayLike | None = None, dim: float = 100_000, gram: ArrayLike | None = None
     ) -> None:
-        counts, dim = class_counts("counts", counts), whole("dim", dim)
+        counts = class_counts("counts", counts)
+        dim = whole("dim", dim)
         c = len(counts)
         if dim < c:
             raise InputError(f"dim must be at least the number of classes, {c}; got {dim}.")
@@ -36,7 +37,8 @@ class Mixture:
             if inner is None:
                 raise InputError("signals is missing. Give one for each class, or the gram matrix of the means.")
             signals = np.diag(inner) * math.sqrt(dim)
-        signals = vector("signals", [signals] * c if np.isscalar(signals) else signals, least=0)
+        class_signals = [signals] * c if np.isscalar(signals) else signals
+        signals = vector("signals", class_signals, least=0)
         if len(signals) != c:
             raise InputError(f"signals has {len(signals)} entries and counts has {c}. Give one signal for each class.")
         if inner is None:
@@ -51,7 +53,7 @@ class Mixture:
 
     @property
     def squared_norms(self) -> Array:
-        """`‖mu_y‖²`."""
+        """The squared norm `‖mu_y‖²` of each class's mean, of shape (c,)."""
         return np.diag(self.gram)
 
     @property
@@ -61,11 +63,12 @@ class Mixture:
 
     @cached_property
     def orthogonal(self) -> bool:
+        """Whether the class means are orthogonal."""
         return np.count_nonzero(self.gram) == np.count_nonzero(self.squared_norms)
 
     @cached_property
     def means(self) -> Array:
-        """The class means as rows, in the first c coordinates."""
+        """The class means as the rows of a matrix (c, c), in the first c coordinates."""
         if self.orthogonal:
             return np.sqrt(self.gram)
         values, vectors = np.linalg.eigh(self.gram)
@@ -73,13 +76,14 @@ class Mixture:
 
 
 def _checked_gram(gram: ArrayLike, classes: int) -> Array:
+    """Return `gram` made exactly symmetric, after checking that it can hold the inner products of the means."""
     try:
         inner = np.array(gram, dtype=float)
     except (TypeError, ValueError):
         inner = np.empty(0)
     if inner.shape != (classes, classes) or not np.isfinite(inner).all():
         raise InputError(f"gram must be a {classes} by {classes} matrix of finite numbers, one row for each class.")
-    noise = 1e-9 * np.abs(inner).max()
-    if np.abs(inner - inner.T).max() > noise or np.linalg.eigvalsh(inner)[0] < -noise:
+    tolerance = 1e-9 * np.abs(inner).max()
+    if np.abs(inner - inner.T).max() > tolerance or np.linalg.eigvalsh(inner)[0] < -tolerance:
         raise InputError("gram must be symmetric and positive semi-definite, as inner products are.")
     return (inner + inner.T) / 2

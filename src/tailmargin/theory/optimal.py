@@ -18,37 +18,44 @@ from tailmargin.theory.mixture import Mixture
 from tailmargin.theory.predict import expected_scores, predict_errors
 from tailmargin.theory.rules import WITH_OFFSETS, midpoint_offsets, mixture_rule, standard_rule
 
-_FLOOR = 1e-7  # errors are compared on a log scale down to here
-_REACH = 6.0
+_ERROR_FLOOR = 1e-7  # errors are compared on a log scale down to here
+_SEARCH_RADIUS = 6.0  # the largest move along any whitened coordinate
+_SOBOL_POINTS = 128  # for the search's estimate of the errors
 
 
 def optimise(
     mixture: Mixture, method: str, rho: float, objective: str, ridge: float = 0.0
 ) -> tuple[Adjustment, Errors]:
-    """The best of the paper's rule and local searches from a few starts, judged by the accurate prediction."""
-    rules = [mixture_rule(mixture, name, rho) for name in (("ma_la", "ma", "la") if method == "ma_la" else (method,))]
-    best, errors = min(
-        ((rule, predict_errors(mixture, rule, rho, ridge)) for rule in rules), key=lambda p: p[1].cost(objective)
-    )
+    """Return the adjustment of `method` that minimises `objective`, and its predicted errors.
+
+    It is the best of the paper's rule and local searches from a few starts, judged by the accurate prediction.
+    """
+    rule_names = ("ma_la", "ma", "la") if method == "ma_la" else (method,)
+    rules = [mixture_rule(mixture, name, rho) for name in rule_names]
+    predictions = [(rule, predict_errors(mixture, rule, rho, ridge)) for rule in rules]
+    best, best_errors = min(predictions, key=lambda prediction: prediction[1].cost(objective))
     with one_thread():
         searches = [_Search(mixture, method, rho, ridge, objective, start) for start in _starts(mixture, method, rho)]
         searches.sort(key=lambda search: search.cost)
-        for search in searches[: 3 if len(mixture.counts) <= 5 else 1]:
+        descents = 3 if len(mixture.counts) <= 5 else 1
+        for search in searches[:descents]:
             search.descend()
         search = min(searches, key=lambda search: search.cost)
         for _ in range(3):
             candidate, _ = search.evaluate(search.x)
-            found = predict_errors(mixture, candidate, rho, ridge)
-            if found.cost(objective) < errors.cost(objective):
-                best, errors = candidate, found
-            # A mean is flat at its minimum, but a maximum feels the search's small errors in full.
-            if objective != "worst_class_error" or not search.correct(found):
+            errors = predict_errors(mixture, candidate, rho, ridge)
+            if errors.cost(objective) < best_errors.cost(objective):
+                best = candidate
+                best_errors = errors
+            # A mean is flat at its minimum, but the search's small errors change a maximum to first order.
+            if objective != "worst_class_error" or not search.correct(errors):
                 break
             search.descend()
-    return best, errors
+    return best, best_errors
 
 
 def _starts(mixture: Mixture, method: str, rho: float) -> list[Adjustment]:
+    """Return the adjustments from which the local searches start."""
     if method == "cdt":
         return [standard_rule(mixture.counts, "cdt", gamma) for gamma in (0, 0.25, 0.5, 0.75, 1, 1.5)]
     if method == "la":
@@ -56,122 +63,170 @@ def _starts(mixture: Mixture, method: str, rho: float) -> list[Adjustment]:
     starts = [mixture_rule(mixture, "ma", rho)]
     if method == "ma_la":
         # Margins proportional to the signals make each score its class's log-likelihood ratio.
-        starts += [
-            Adjustment(mixture.signals + 1e-2 * (mixture.signals.max() or 1)),
-            standard_rule(mixture.counts, "ce"),
-        ]
-    return [*starts, standard_rule(mixture.counts, "ma")]
+        starts.append(Adjustment(_positive_signals(mixture, 1e-2)))
+        starts.append(standard_rule(mixture.counts, "ce"))
+    starts.append(standard_rule(mixture.counts, "ma"))
+    return starts
+
+
+def _positive_signals(mixture: Mixture, fraction: float) -> Array:
+    """Return the signals (c,) raised by `fraction` of the largest, so that none is zero."""
+    largest = mixture.signals.max() or 1
+    return mixture.signals + fraction * largest
 
 
 class _Search:
-    """SLSQP on a cheap, smooth estimate of the errors, in coordinates where a unit step moves scores by a deviation.
+    """A local search by SLSQP on a cheap, smooth estimate of the errors.
 
-    With a bias in high dimension, some directions are `sqrt(dim)` times as sensitive as others, hence the whitening.
+    `x` is the present point, which is zero at `start`, and `cost` is the logarithm of the objective there. A unit step
+    in `x` moves the scores by about a standard deviation. That takes whitening, because with a bias in high dimension
+    some directions are `sqrt(dim)` times as sensitive as others.
     """
 
     def __init__(
         self, mixture: Mixture, method: str, rho: float, ridge: float, objective: str, start: Adjustment
     ) -> None:
-        self.mixture, self.method, self.rho, self.objective, self.start = mixture, method, rho, objective, start
-        self.ridge, self.basis = ridge, _basis(mixture)
-        size = self.basis.shape[1] * (2 if method == "ma_la" else 1)
-        self.whitening, self.x = np.eye(size), np.zeros(size)
-        self.order: Array | None = None
+        self.mixture = mixture
+        self.method = method
+        self.rho = rho
+        self.ridge = ridge
+        self.objective = objective
+        self.start = start
+        self.basis = _basis(mixture)
+        free_vectors = 2 if method == "ma_la" else 1
+        size = self.basis.shape[1] * free_vectors
+        self.whitening = np.eye(size)
+        self.x = np.zeros(size)
+        self.integration_order: Array | None = None  # fixed at the first estimate, which keeps the later ones smooth
         self.correction: Array | float = 0.0
-        self.cost = self._terms(self.x).max()
+        self.cost = self._log_costs(self.x).max()
 
     def evaluate(self, x: Array) -> tuple[Adjustment, Scores]:
-        moves = self.basis @ np.reshape(self.whitening @ x, (-1, self.basis.shape[1])).T
-        margins, temperatures = self.start.margins, self.start.temperatures
+        """Return the adjustment at the point `x`, and its test scores."""
+        # The first column changes the log margins or log temperatures, and the last one the offsets.
+        changes = self.basis @ np.reshape(self.whitening @ x, (-1, self.basis.shape[1])).T
+        margins = self.start.margins
+        temperatures = self.start.temperatures
         if self.method == "cdt":
-            temperatures = temperatures * np.exp(moves[:, 0])
+            temperatures = temperatures * np.exp(changes[:, 0])
         elif self.method != "la":
-            margins = margins * np.exp(moves[:, 0])
+            margins = margins * np.exp(changes[:, 0])
         adjustment = Adjustment(margins / margins.max(), temperatures / temperatures.max())
         scores = expected_scores(self.mixture, adjustment, self.rho, self.ridge)
         if self.method not in WITH_OFFSETS:
             return adjustment, scores
         c = len(margins)
         deviations = np.sqrt((scores.pair_variance - np.eye(c)).sum(axis=1) / (c - 1))
-        offsets = midpoint_offsets(scores.mean) + deviations * moves[:, -1]
+        offsets = midpoint_offsets(scores.mean) + deviations * changes[:, -1]
         return Adjustment(adjustment.margins, offsets=offsets), Scores(scores.mean - offsets, scores.root)
 
     def descend(self) -> None:
-        if not self.x.any():
-            slopes = (
-                _jacobian(lambda x: self.evaluate(x)[1].standard_gaps.ravel(), self.x, 1e-8) / len(self.basis) ** 0.5
-            )
-            values, vectors = np.linalg.eigh(slopes.T @ slopes)
-            self.whitening = self.whitening @ vectors / np.sqrt(np.maximum(values, 0) + 1) @ vectors.T
-        self.x, self.cost = minimax(self._terms, self.x, _REACH)
+        """Move `x` to a local minimum of the estimate."""
+        if not self.x.any():  # A change of coordinates moves every point but the origin.
+            self._whiten()
+        self.x, self.cost = minimax(self._log_costs, self.x, _SEARCH_RADIUS)
 
     def correct(self, accurate: Errors) -> bool:
-        """Shift the estimate onto the accurate errors at the current point. False if it was already there."""
-        estimate = self._terms(self.x)
-        target = np.log(accurate.class_error + _FLOOR)
+        """Shift the estimate onto the `accurate` errors at the present point, and return whether the two differed."""
+        estimate = self._log_costs(self.x)
+        target = np.log(accurate.class_error + _ERROR_FLOOR)
         self.correction = self.correction + target - estimate
         return bool(np.abs(np.exp(target) - np.exp(estimate)).max() > 2e-4)
 
-    def _terms(self, x: Array) -> Array:
-        """Logarithms of the quantities whose maximum is to be minimised."""
-        errors = Errors(self._confusion(self.evaluate(x)[1]), self.mixture.counts)
+    def _whiten(self) -> None:
+        """Shrink the directions in which a unit step moves the gaps between scores by over a standard deviation."""
+
+        def standard_gaps(x: Array) -> Array:
+            _, scores = self.evaluate(x)
+            return scores.standard_gaps.ravel()
+
+        jacobian = _jacobian(standard_gaps, self.x, 1e-8) / len(self.basis) ** 0.5
+        values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
+        sensitivities = np.sqrt(np.maximum(values, 0) + 1)
+        self.whitening = (self.whitening @ vectors / sensitivities) @ vectors.T
+
+    def _log_costs(self, x: Array) -> Array:
+        """Return the logarithms whose maximum is to be minimised: of each class's error, or of the objective alone."""
+        _, scores = self.evaluate(x)
+        errors = Errors(self._confusion(scores), self.mixture.counts)
         if self.objective == "worst_class_error":
-            return np.log(errors.class_error + _FLOOR) + self.correction
-        return np.log([max(errors.cost(self.objective), 0) + _FLOOR])
+            return np.log(errors.class_error + _ERROR_FLOOR) + self.correction
+        return np.log([max(errors.cost(self.objective), 0) + _ERROR_FLOOR])
 
     def _confusion(self, scores: Scores) -> Array:
+        """Return a cheap estimate of the confusion matrix (c, c). Entries that the objective ignores may be zero."""
         c = len(scores.mean)
         if c == 2:
-            return np.diag(wins := ndtr(scores.standard_gaps[[0, 1], [1, 0]])) + np.fliplr(np.diag(1 - wins))
+            recalls = ndtr(scores.standard_gaps[[0, 1], [1, 0]])
+            return np.diag(recalls) + np.fliplr(np.diag(1 - recalls))
         if c > FEW_CLASSES:
             return IndependentScores.nearest(scores).confusion()
-        truths, winners = np.nonzero(np.ones((c, c)) if self.objective == "macro_f1" else np.eye(c))
-        orthants = Orthants(scores, truths, winners, self.order)
-        self.order, matrix = orthants.order, np.zeros((c, c))
-        matrix[truths, winners] = orthants.estimate(128)
-        return matrix / matrix.sum(axis=1, keepdims=True) if self.objective == "macro_f1" else matrix
+        needs_all_entries = self.objective == "macro_f1"
+        truths, winners = np.nonzero(np.ones((c, c)) if needs_all_entries else np.eye(c))
+        orthants = Orthants(scores, truths, winners, self.integration_order)
+        self.integration_order = orthants.order
+        matrix = np.zeros((c, c))
+        matrix[truths, winners] = orthants.estimate(_SOBOL_POINTS)
+        if needs_all_entries:
+            return matrix / matrix.sum(axis=1, keepdims=True)
+        return matrix
 
 
 def _basis(mixture: Mixture) -> Array:
-    """Directions the parameters may move in: all for few classes, else smooth functions of count and signal."""
+    """Return the directions (c, q) in which a per-class parameter may move.
+
+    With few classes these are all directions. Otherwise they span polynomials in the log count and the log signal.
+    """
     c = len(mixture.counts)
     if c <= 2 * FEW_CLASSES:
         return np.eye(c)
-    traits = np.log([mixture.counts, mixture.signals + 1e-3 * (mixture.signals.max() or 1)])
-    size, signal = (traits - traits.mean(axis=1, keepdims=True)) / (traits.std(axis=1, keepdims=True) + 1e-9)
-    powers = [size**i * signal**j for i in range(6) for j in range(6 - i) if not (i and j and i + j > 3)]
-    vectors, values, _ = np.linalg.svd(np.column_stack(powers), full_matrices=False)
+    logs = np.log([mixture.counts, _positive_signals(mixture, 1e-3)])
+    log_count, log_signal = (logs - logs.mean(axis=1, keepdims=True)) / (logs.std(axis=1, keepdims=True) + 1e-9)
+    monomials = []
+    for i in range(6):
+        for j in range(6 - i):
+            # Powers of one variable go up to degree 5, and products of the two up to degree 3.
+            if i == 0 or j == 0 or i + j <= 3:
+                monomials.append(log_count**i * log_signal**j)
+    vectors, values, _ = np.linalg.svd(np.column_stack(monomials), full_matrices=False)
     return vectors[:, values > 1e-6 * values[0]] * np.sqrt(c / 8)
 
 
 def _jacobian(function: Callable[[Array], Array], x: Array, step: float) -> Array:
+    """Return the Jacobian (outputs, inputs) of `function` at `x`, by forward differences."""
     centre = function(x)
     return np.column_stack([(function(x + step * unit) - centre) / step for unit in np.eye(len(x))])
 
 
 def minimax(terms: Callable[[Array], Array], start: Array, reach: float) -> tuple[Array, float]:
-    """Minimise `max(terms(x))` within a box. Returns the best point that was evaluated, and its value."""
-    best = start, float(terms(start).max())
+    """Minimise `max(terms(x))` over `|x[i]| <= reach`. Return the best point that was evaluated, and its value.
+
+    SLSQP solves the epigraph form: a point is `x` followed by an upper bound on the terms, and the bound is minimised.
+    """
+    best_x = start
+    best_value = float(terms(start).max())
 
     def slack(point: Array) -> Array:
-        nonlocal best
+        nonlocal best_x, best_value
         values = terms(point[:-1])
-        if values.max() < best[1]:
-            best = point[:-1].copy(), float(values.max())
+        if values.max() < best_value:
+            best_x = point[:-1].copy()
+            best_value = float(values.max())
         return point[-1] - values
 
-    def slopes(point: Array) -> Array:
+    def slack_jacobian(point: Array) -> Array:
         jacobian = _jacobian(terms, point[:-1], 1e-5)
         return np.column_stack([-jacobian, np.ones(len(jacobian))])
 
-    level = np.eye(len(start) + 1)[-1]
+    objective_scale = 5
+    bound_gradient = np.eye(len(start) + 1)[-1]
     minimize(
-        lambda point: 5 * point[-1],
-        np.append(start, best[1]),
-        jac=lambda _: 5 * level,
+        lambda point: objective_scale * point[-1],
+        np.append(start, best_value),
+        jac=lambda _: objective_scale * bound_gradient,
         method="SLSQP",
         bounds=[(-reach, reach)] * len(start) + [(None, None)],
-        constraints={"type": "ineq", "fun": slack, "jac": slopes},
+        constraints={"type": "ineq", "fun": slack, "jac": slack_jacobian},
         options={"maxiter": 40, "ftol": 5e-5},
     )
-    return best
+    return best_x, best_value

@@ -21,24 +21,26 @@ def checked_mixture(mixture: object) -> Mixture:
 
 
 def expected_scores(mixture: Mixture, adjustment: Adjustment | None, rho: float, ridge: float = 0.0) -> Scores:
-    """The test scores of the expected-kernel predictor, after offsets (`eq:expected-score-statistics`).
+    """Return the test scores of the expected-kernel predictor, after offsets (`eq:expected-score-statistics`).
 
     A test point of class `y` has kernel values to the sample means with mean `gram[y]` and covariance
     `(gram + diag(1/N))/dim`.
     """
     counts = checked_mixture(mixture).counts
     adjustment = for_classes(adjustment, len(counts))
-    trained = mixture.gram + np.diag((1 + number("ridge", ridge, least=0)) / counts)
-    coef, bias = solve_reduced(trained, adjustment, bias_penalty(rho))
+    training_gram = mixture.gram + np.diag((1 + number("ridge", ridge, least=0)) / counts)
+    coef, bias = solve_reduced(training_gram, adjustment, bias_penalty(rho))
     if mixture.orthogonal:
-        mean, root = mixture.squared_norms[:, None] * coef, np.sqrt(mixture.xi)[:, None] * coef
+        mean = mixture.squared_norms[:, None] * coef
+        root = np.sqrt(mixture.xi)[:, None] * coef
     else:
-        mean, root = mixture.gram @ coef, np.linalg.cholesky(mixture.gram + np.diag(1 / counts)).T @ coef
+        mean = mixture.gram @ coef
+        root = np.linalg.cholesky(mixture.gram + np.diag(1 / counts)).T @ coef
     return Scores(mean + (bias - adjustment.offsets), root / math.sqrt(mixture.dim))
 
 
 def predict_errors(
     mixture: Mixture, adjustment: Adjustment | None = None, rho: float = math.inf, ridge: float = 0.0
 ) -> Errors:
-    """The test errors that training with `adjustment` will reach, for bias penalty `rho` (infinite for no bias)."""
+    """Return the test errors of training with `adjustment` and bias penalty `rho`, which is infinite for no bias."""
     return Errors(confusion(expected_scores(mixture, adjustment, rho, ridge)), mixture.counts)

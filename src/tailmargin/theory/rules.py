@@ -10,27 +10,30 @@ from tailmargin.theory.mixture import Mixture
 from tailmargin.theory.predict import expected_scores
 
 METHODS = ("ce", "ma", "cdt", "la", "ma_la")
-WITH_MARGINS, WITH_OFFSETS = ("ma", "ma_la"), ("la", "ma_la")
+WITH_MARGINS = ("ma", "ma_la")
+WITH_OFFSETS = ("la", "ma_la")
 
 
 def _power(base: Array, gamma: float) -> Array:
+    """Return `base**gamma`. Raise if an entry would lie more than 60 orders of magnitude from 1."""
     if abs(gamma) * np.abs(np.log10(base)).max() > 60:
         raise InputError(f"gamma={gamma:g} is too far from 0 to compute with. Useful values lie between 0 and 2.")
     return base**gamma
 
 
 def standard_rule(counts: Array, method: str, gamma: float = 1.0, tau: float = 1.0) -> Adjustment:
-    """The field's usual settings: margins or temperatures `N^-gamma`, offsets `tau·log N`."""
-    scales, ones = _power(1 / counts, gamma), np.ones(len(counts))
+    """Return the field's usual settings: margins or temperatures `N^-gamma`, offsets `tau·log N`."""
+    scales = _power(1 / counts, gamma)
+    ones = np.ones(len(counts))
     return Adjustment(
-        scales if method in WITH_MARGINS else ones,
-        scales if method == "cdt" else ones,
-        tau * np.log(counts) if method in WITH_OFFSETS else None,
+        margins=scales if method in WITH_MARGINS else ones,
+        temperatures=scales if method == "cdt" else ones,
+        offsets=tau * np.log(counts) if method in WITH_OFFSETS else None,
     )
 
 
 def counts_rule(counts: Array, method: str, gamma: float = 1.0, tau: float = 1.0) -> Adjustment:
-    """The theory's rules in infinite dimension with equal signals, which the paper uses on real data.
+    """Return the theory's adjustment in infinite dimension with equal signals, which the paper uses on real data.
 
     Margins are `N^-gamma`. Offsets are `tau·m·N/ΣN`, the bias that margins `m` leave.
     """
@@ -41,7 +44,10 @@ def counts_rule(counts: Array, method: str, gamma: float = 1.0, tau: float = 1.0
 
 
 def mixture_rule(mixture: Mixture, method: str, rho: float, gamma: float = 1.0, tau: float = 1.0) -> Adjustment:
-    """The paper's rules for a known mixture: `delta*^gamma` and `tau·iota*`. It has none for CDT."""
+    """Return the paper's adjustment for a known mixture: margins `delta*^gamma` and offsets `tau·iota*`.
+
+    The paper has no rule for CDT, which gets the standard one.
+    """
     if method == "la":
         return Adjustment(offsets=tau * iota_star(mixture, rho))
     if method not in WITH_MARGINS:
@@ -49,13 +55,15 @@ def mixture_rule(mixture: Mixture, method: str, rho: float, gamma: float = 1.0, 
     margins = _power(delta_star(mixture, rho), gamma)
     if method == "ma":
         return Adjustment(margins)
-    return Adjustment(margins, offsets=tau * midpoint_offsets(expected_scores(mixture, Adjustment(margins), rho).mean))
+    scores = expected_scores(mixture, Adjustment(margins), rho)
+    return Adjustment(margins, offsets=tau * midpoint_offsets(scores.mean))
 
 
 def midpoint_offsets(mean: Array) -> Array:
-    """Offsets that put each pair's threshold midway between its two classes, in least squares.
+    """Return the offsets (c,) that put each pair's threshold midway between its two classes, in least squares.
 
-    For cross-entropy and equal signals this is `iota*`, up to a constant.
+    `mean[y, k]` is the mean of score `k` in class `y`. For cross-entropy and equal signals the result is `iota*`, up to
+    a constant.
     """
     gaps = np.diag(mean)[:, None] - mean
     return (gaps - gaps.T).mean(axis=1) / 2

@@ -27,32 +27,45 @@ class Sample:
 
     @classmethod
     def draw(cls, mixture: Mixture, seed: int) -> "Sample":
-        """The first c coordinates hold the means. The rest are the Bartlett factor of a Wishart matrix."""
-        rng, c, n = np.random.default_rng(whole("seed", seed, 0)), len(mixture.counts), int(mixture.counts.sum())
+        """Return a random training set from `mixture`.
+
+        The first c coordinates hold the means. The rest are the Bartlett factor of a Wishart matrix.
+        """
+        rng = np.random.default_rng(whole("seed", seed, 0))
+        c = len(mixture.counts)
+        n = int(mixture.counts.sum())
         check_kernel_size(n)
         if mixture.dim <= n + c:
-            noise = rng.standard_normal((n, mixture.dim))
+            features = rng.standard_normal((n, mixture.dim))
         else:
-            noise = np.zeros((n, n + c))
-            noise[np.tri(n, n + c, c - 1, dtype=bool)] = rng.standard_normal(n * c + n * (n - 1) // 2)
-            noise[np.arange(n), c + np.arange(n)] = np.sqrt(rng.chisquare(float(mixture.dim - c) - np.arange(n)))
+            features = np.zeros((n, n + c))
+            # Row i has c + i standard normal entries, and then the length of its noise in all remaining dimensions.
+            features[np.tri(n, n + c, c - 1, dtype=bool)] = rng.standard_normal(n * c + n * (n - 1) // 2)
+            remaining_dims = float(mixture.dim - c) - np.arange(n)
+            features[np.arange(n), c + np.arange(n)] = np.sqrt(rng.chisquare(remaining_dims))
         labels = np.repeat(np.arange(c), mixture.counts)
-        noise /= math.sqrt(mixture.dim)
-        noise[:, :c] += mixture.means[labels]
-        return cls(mixture, noise, labels)
+        features /= math.sqrt(mixture.dim)
+        features[:, :c] += mixture.means[labels]
+        return cls(mixture, features, labels)
 
     def errors(self, weights: Array, bias: Array) -> Errors:
-        """The exact test errors of a linear predictor (`eq:gaussian-errrors`). `bias` includes any offsets."""
+        """Return the exact test errors of a linear predictor (`eq:gaussian-errrors`). `bias` includes any offsets."""
         means = self.mixture.means
         scores = Scores(means @ weights[: len(means)] + bias, weights / math.sqrt(self.mixture.dim))
         return Errors(confusion(scores), self.mixture.counts)
 
     def test_points(self, per_class: int | Array, seed: int) -> tuple[Array, Array]:
-        """Test points and labels, with one more coordinate for the length of what lies outside the training span."""
-        rng, mixture, used = np.random.default_rng([seed, 1]), self.mixture, self.features.shape[1]
+        """Return test points and their labels.
+
+        The points have one more coordinate than `features`, for the length of what lies outside the training span.
+        """
+        rng = np.random.default_rng([seed, 1])
+        mixture = self.mixture
+        span_dim = self.features.shape[1]
         labels = np.repeat(np.arange(len(mixture.counts)), per_class)
-        outside = np.sqrt(2 * rng.standard_gamma((mixture.dim - used) / 2, len(labels)))
-        points = np.column_stack([rng.standard_normal((len(labels), used)), outside]) / math.sqrt(mixture.dim)
+        # Twice a gamma variable is chi-squared, and unlike `chisquare` it allows zero degrees of freedom.
+        outside = np.sqrt(2 * rng.standard_gamma((mixture.dim - span_dim) / 2, len(labels)))
+        points = np.column_stack([rng.standard_normal((len(labels), span_dim)), outside]) / math.sqrt(mixture.dim)
         points[:, : len(mixture.counts)] += mixture.means[labels]
         return points, labels
 
@@ -65,9 +78,11 @@ class Simulation:
         self._solver = MarginSolver(gram(self.sample.features), self.sample.labels, ridge, warm_start=False)
 
     def errors(self, adjustment: Adjustment | None, rho: float) -> Errors:
+        """Return the exact test errors of training on this set with `adjustment` and bias penalty `rho`."""
         adjustment = for_classes(adjustment, len(self.sample.mixture.counts))
         fit = self._solver.solve(adjustment, rho, tol=1e-9)
-        return self.sample.errors(matmul(self.sample.features.T, fit.coef), fit.bias - adjustment.offsets)
+        weights = matmul(self.sample.features.T, fit.coef)
+        return self.sample.errors(weights, fit.bias - adjustment.offsets)
 
 
 def simulate_errors(

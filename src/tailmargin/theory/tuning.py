@@ -23,7 +23,7 @@ def tune(
     objective: str = "worst_class_error",
     ridge: float = 0.0,
 ) -> Adjustment:
-    """The adjustment that `rule` gives `method`, one of ce, ma, cdt, la and ma_la.
+    """Return the adjustment that `rule` gives `method`, one of ce, ma, cdt, la and ma_la.
 
     `standard` is `N^-gamma` and `tau·log N`. `theory` is the paper's `delta*^gamma` and `tau·iota*`. `optimal`
     optimises the predicted `objective` numerically for training with `ridge`, and is never worse than `theory`.
@@ -32,7 +32,9 @@ def tune(
     choice("method", method, METHODS)
     choice("rule", rule, ("standard", "theory", "optimal"))
     choice("objective", objective, OBJECTIVES)
-    rho, gamma, tau = bias_penalty(rho), number("gamma", gamma), number("tau", tau)
+    rho = bias_penalty(rho)
+    gamma = number("gamma", gamma)
+    tau = number("tau", tau)
     if rule == "standard" or method == "ce":
         return standard_rule(mixture.counts, method, gamma, tau)
     if rule == "theory":
