@@ -10,18 +10,27 @@ from tailmargin.margin.factor import KernelFactor
 
 
 class Certificate:
-    """Candidates are checked against the kernel in double precision, so `gap` holds however they were computed."""
+    """The best predictor, `coef` (c, N) and `bias` (c,), with its `objective` and a lower `bound` on the optimum.
+
+    Candidates are checked against the kernel in double precision, so `gap` holds however they were computed.
+    """
 
     def __init__(self, kernel: KernelFactor, constraints: Constraints, rho: float, tol: float) -> None:
-        self.kernel, self.constraints, self.rho, self.tol = kernel, constraints, rho, tol
-        self.coef, self.bias = np.zeros(constraints.shape), np.zeros(constraints.shape[0])
-        self.objective, self.bound = math.inf, 0.0
+        self.kernel = kernel
+        self.constraints = constraints
+        self.rho = rho
+        self.tol = tol
+        self.coef = np.zeros(constraints.shape)
+        self.bias = np.zeros(constraints.shape[0])
+        self.objective = math.inf
+        self.bound = 0.0
         self.dual = np.zeros(constraints.shape)  # the coefficients of the multipliers behind `bound`
         self.iterations = 0
-        self.lost_in_rounding = False  # whether a predictor was refused for that
+        self.lost_in_rounding = False  # whether a predictor was refused because its margin was within rounding error
 
     @property
     def gap(self) -> float:
+        """The duality gap, relative to the objective."""
         return max(0.0, 1 - self.bound / self.objective)
 
     @property
@@ -29,36 +38,52 @@ class Certificate:
         return self.gap <= self.tol
 
     def norm(self, coef: Array, bias: Array, products: Array) -> float:
-        """`‖W‖² + rho ‖b‖²`, given `products = coef @ K`."""
-        return float((coef * products).sum() + (self.rho * (bias @ bias) if bias.any() else 0.0))
+        """Return `‖W‖² + rho ‖b‖²`, given `products = coef @ K`."""
+        # Without a bias `rho` is infinite, and its product with zero would be NaN.
+        bias_term = self.rho * (bias @ bias) if bias.any() else 0.0
+        return float((coef * products).sum() + bias_term)
 
     def offer_predictor(self, coef: Array, bias: Array, products: Array | None = None) -> None:
         """Scale a predictor until its tightest constraint is just met, and keep it if it is the best so far.
 
-        A margin that rests on differences near the kernel's precision is no margin.
+        It is refused if its margin rests on differences near the kernel's precision. `products` is `coef @ K`.
         """
-        products = self.kernel.apply(coef) if products is None else products
+        if products is None:
+            products = self.kernel.apply(coef)
         ratios = self.constraints.ratios(products + bias[:, None]).min(axis=0)
         if ratios.min() <= 0:
             return
-        # How far each margin moves if the kernel's entries are off by a random share of about 1.
-        sizes = np.sqrt(np.einsum("kn,kn,n->k", coef, coef, self.kernel.diagonal)) / self.constraints.temperatures[:, 0]
-        sensitivity = sizes.max() * np.sqrt(self.kernel.diagonal) / self.constraints.margins
+        # The sensitivity is how far each ratio moves if the kernel's entries have random relative errors of about 1.
+        diagonal = self.kernel.diagonal
+        class_scales = np.sqrt(np.einsum("kn,kn,n->k", coef, coef, diagonal)) / self.constraints.temperatures[:, 0]
+        sensitivity = class_scales.max() * np.sqrt(diagonal) / self.constraints.margins
         if (self.kernel.precision * sensitivity > 0.1 * ratios).any():
             self.lost_in_rounding = True
             return
-        reached = float((ratios - np.finfo(float).eps * sensitivity).min())
-        if reached > 0 and 0 < (objective := self.norm(coef, bias, products) / reached**2) < self.objective:
-            self.coef, self.bias, self.objective = coef / reached, bias / reached, objective
+        smallest_ratio = float((ratios - np.finfo(float).eps * sensitivity).min())
+        if smallest_ratio > 0:
+            objective = self.norm(coef, bias, products) / smallest_ratio**2
+            if 0 < objective < self.objective:
+                self.coef = coef / smallest_ratio
+                self.bias = bias / smallest_ratio
+                self.objective = objective
 
     def offer_multipliers(self, multipliers: Array) -> tuple[Array, Array, Array]:
-        """Raise the bound by weak duality. Returns the multipliers' own `coef`, `bias` and `coef @ K`."""
+        """Raise the bound by weak duality, and return the `coef`, `bias` and `coef @ K` of the `multipliers` (c, N)."""
         coef = self.constraints.coef(multipliers)
-        bias, products = coef.sum(axis=1) / self.rho, self.kernel.apply(coef)
+        bias = coef.sum(axis=1) / self.rho
+        products = self.kernel.apply(coef)
         self.offer_bound(multipliers, self.norm(coef, bias, products))
         return coef, bias, products
 
     def offer_bound(self, multipliers: Array, norm: float) -> None:
-        mass = float((multipliers * self.constraints.margins).sum())
-        if norm > 0 and mass**2 / norm > self.bound:
-            self.bound, self.dual = mass**2 / norm, self.constraints.coef(multipliers) * (mass / norm)
+        """Keep the dual objective at the best multiple of `multipliers`, if it is the highest bound so far.
+
+        `norm` is `‖W‖² + rho ‖b‖²` of the multipliers' own predictor.
+        """
+        linear_term = float((multipliers * self.constraints.margins).sum())
+        if norm > 0:
+            bound = linear_term**2 / norm
+            if bound > self.bound:
+                self.bound = bound
+                self.dual = self.constraints.coef(multipliers) * (linear_term / norm)

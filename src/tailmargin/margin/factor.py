@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,28 +13,41 @@ from tailmargin.checks import Array, fits_in_memory, number
 from tailmargin.exceptions import InputError
 from tailmargin.linalg import Cholesky, PanelCholesky, pivoted_cholesky
 
-_DOUBLE_PRECISION_ROWS = 3000
+_DOUBLE_PRECISION_ROWS = 3000  # A larger kernel is factorised in single precision.
 
 
 class Inverse:
     """Solves `scores = coef @ A + bias` for the predictor of least `coef·A·coef + rho ‖bias‖²`.
 
-    This is the inverse of `A + 1/rho` by the Sherman-Morrison formula, which stays accurate for any `rho`.
+    This is the inverse of `A + 1/rho` by the Sherman-Morrison formula, which stays accurate for any `rho`. `solve`
+    multiplies a matrix (c, N) by the inverse of `A`.
     """
 
     def __init__(self, solve: Callable[[Array], Array], rows: int) -> None:
         self.solve = solve
-        self.ones = solve(np.ones((1, rows)))[0]
+        self.solved_ones = solve(np.ones((1, rows)))[0]
 
     def __call__(self, scores: Array, rho: float) -> tuple[Array, Array]:
+        """Return `coef` (c, N) and `bias` (c,) for `scores` (c, N)."""
         coef = self.solve(scores)
-        bias = coef.sum(axis=1, dtype=float) / (rho + self.ones.sum(dtype=float))
-        coef -= bias[:, None].astype(coef.dtype) * self.ones
+        bias = coef.sum(axis=1, dtype=float) / (rho + self.solved_ones.sum(dtype=float))
+        coef -= bias[:, None].astype(coef.dtype) * self.solved_ones
         return coef, bias
 
 
+class _Factorisation(NamedTuple):
+    """A kernel's inverse, its Cholesky pivots (N,), and whether its diagonal had to be raised to get them."""
+
+    inverse: Inverse
+    pivots: Array
+    jittered: bool
+
+
 class KernelFactor:
-    """`K + ridge·I`. Scores and coefficients have shape (c, N) throughout the solver."""
+    """The kernel `K + ridge·I`, with factorisations that are computed when first needed.
+
+    Scores and coefficients have shape (c, N) throughout the solver.
+    """
 
     def __init__(self, K: ArrayLike, ridge: float = 0.0) -> None:
         self.ridge = number("ridge", ridge, least=0)
@@ -46,14 +60,15 @@ class KernelFactor:
         self._resolvents: dict[type, Inverse] = {}
 
     def apply(self, coef: Array) -> Array:
+        """Return `coef @ (K + ridge·I)`."""
         return blas.dgemm(1.0, coef, self.matrix.T) + self.ridge * coef
 
     @cached_property
-    def _plain(self) -> tuple[Inverse, Array, bool]:
-        """The inverse, the Cholesky pivots, and whether the kernel had to be shifted to get them."""
+    def _factorisation(self) -> _Factorisation:
+        """The Cholesky factorisation, with the least jitter on the diagonal that makes it reliable."""
         double = self.rows <= _DOUBLE_PRECISION_ROWS
-        noise = self.eps if double else float(np.finfo(np.float32).eps)
-        for jitter in (0.0, 1e2 * noise, 1e4 * noise, 1e6 * noise):
+        eps = self.eps if double else float(np.finfo(np.float32).eps)
+        for jitter in (0.0, 1e2 * eps, 1e4 * eps, 1e6 * eps):
             if jitter > 1e-2:
                 break
             shift = self.ridge + jitter * self.scale
@@ -61,35 +76,45 @@ class KernelFactor:
                 factor = Cholesky(self.matrix, shift) if double else PanelCholesky(self.matrix, shift, np.float32)
             except np.linalg.LinAlgError:
                 continue
-            if jitter or (factor.pivots > 30 * noise * self.diagonal).all():
-                return Inverse(factor.solve, self.rows), factor.pivots, jitter > 0
+            # A singular kernel can factorise by accident, with pivots that are only rounding error.
+            if jitter > 0 or (factor.pivots > 30 * eps * self.diagonal).all():
+                return _Factorisation(Inverse(factor.solve, self.rows), factor.pivots, jittered=jitter > 0)
         raise InputError("K is not positive semi-definite, so it is not a Gram matrix. Check how it was computed.")
 
     @property
     def inverse(self) -> Inverse:
-        """Approximate unless `exact`: a singular kernel is shifted a little, a large one is in single precision."""
-        return self._plain[0]
+        """The kernel's inverse.
+
+        It is approximate unless `exact`: a singular kernel is shifted a little, and a large one is in single precision.
+        """
+        return self._factorisation.inverse
 
     @property
     def singular(self) -> bool:
-        return self._plain[2]
+        """Whether the kernel is singular to the precision in which it is factorised."""
+        return self._factorisation.jittered
 
     @property
     def may_have_twins(self) -> bool:
-        return self.singular or bool((self._plain[1] < 100 * self.precision * self.diagonal).any())
+        """Whether two points may be identical, which would make a pivot vanish."""
+        return self.singular or bool((self._factorisation.pivots < 100 * self.precision * self.diagonal).any())
 
     @property
     def exact(self) -> bool:
+        """Whether `inverse` is that of the kernel itself, in double precision."""
         return not self.singular and self.rows <= _DOUBLE_PRECISION_ROWS
 
     @cached_property
     def penalty(self) -> float:
-        """The shift that splitting starts with: an empirical rule from the geometric mean of the pivots."""
-        independence = math.exp(np.log(self._plain[1]).mean()) / self.scale
-        return 2.1 * self.scale * independence**0.27
+        """The shift that splitting starts with, by an empirical rule from the geometric mean of the pivots."""
+        relative_pivot = math.exp(np.log(self._factorisation.pivots).mean()) / self.scale
+        return 2.1 * self.scale * relative_pivot**0.27
 
     def resolvent(self, shift: float, dtype: type) -> Inverse | None:
-        """The inverse of `K + (ridge + shift)·I`, or None if `dtype` is too coarse. Kept when `shift` is `penalty`."""
+        """Return the inverse of `K + (ridge + shift)·I`, or None if `dtype` is too coarse to factorise it.
+
+        The result is cached when `shift` is `penalty`.
+        """
         if shift == self.penalty and dtype in self._resolvents:
             return self._resolvents[dtype]
         try:
@@ -105,13 +130,13 @@ class KernelFactor:
         """Features (N, rank) whose Gram matrix is the kernel, and the rows on which they are triangular."""
         fits_in_memory(f"Factoring a kernel of {self.rows:,} rows", 32 * self.rows**2, "Use fewer examples.")
         norms = np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1.0))
-        unit = self.matrix / norms / norms[:, None]
-        np.fill_diagonal(unit, self.diagonal > 0)
-        features, pivots = pivoted_cholesky(unit, 8 * math.sqrt(self.rows) * self.eps)
+        normalised = self.matrix / norms / norms[:, None]
+        np.fill_diagonal(normalised, np.where(self.diagonal > 0, 1.0, 0.0))
+        features, pivots = pivoted_cholesky(normalised, 8 * math.sqrt(self.rows) * self.eps)
         return features * norms[:, None], pivots
 
     def coef_of(self, weights: Array) -> Array:
-        """The coefficients (c, N) that give the same scores as `weights` (c, rank) on the pivoted features."""
+        """Return the coefficients (c, N) that give the same scores as `weights` (c, rank) on the pivoted features."""
         features, pivots = self.pivoted
         coef = np.zeros((len(weights), self.rows))
         if len(pivots):
@@ -120,18 +145,21 @@ class KernelFactor:
 
 
 def _validated(K: ArrayLike) -> tuple[Array, float]:
-    """`K` in double precision, and the rounding error of the precision it came in."""
+    """Return `K` in double precision, and the machine epsilon of the precision that it came in."""
     try:
         given = np.asarray(K)
+        # `K` is symmetric, so transposing gives C order without a copy.
         matrix = np.ascontiguousarray(given.T if given.flags.f_contiguous else given, dtype=float)
     except (TypeError, ValueError):
         raise InputError("K must be a matrix of numbers.") from None
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise InputError(f"K must be a square Gram matrix, got shape {given.shape}.")
-    eps = float(np.finfo(np.float32 if given.dtype in (np.float32, np.float16) else float).eps)
+    given_precision = np.float32 if given.dtype in (np.float32, np.float16) else float
+    eps = float(np.finfo(given_precision).eps)
     # One product from each side sees any NaN, infinity or asymmetry, at a fraction of the cost of comparing entries.
     probe = np.random.default_rng(0).uniform(1, 2, len(matrix))
-    left, right = blas.dgemv(1.0, matrix.T, probe), blas.dgemv(1.0, matrix.T, probe, trans=1)
+    left = blas.dgemv(1.0, matrix.T, probe)
+    right = blas.dgemv(1.0, matrix.T, probe, trans=1)
     if not np.isfinite(left).all():
         raise InputError("K holds NaN or infinite values. Check the features it was computed from.")
     size = np.abs(np.diag(matrix)).max()

@@ -10,45 +10,50 @@ from scipy import sparse
 from tailmargin.checks import Array, fits_in_memory
 from tailmargin.linalg import blocks, gram, matmul, product
 
-_BLOCK_ENTRIES = 2**23
+_BLOCK_ENTRIES = 2**23  # the most entries that a temporary matrix holds while scoring
 _BYTES_PER_ENTRY = 20  # the kernel in double precision and the solver's factors in single
+_MEDIAN_SAMPLE_ROWS = 2000
 
 
 def check_kernel_size(
     rows: int, fix: str = "Use fewer examples, or the exact solver with a low rank and a ridge."
 ) -> None:
-    fits_in_memory(
-        f"A kernel on {rows:,} training examples",
-        _BYTES_PER_ENTRY * rows**2,
-        fix,
-    )
+    """Raise an error that suggests `fix` if a kernel on `rows` examples would not fit in memory."""
+    fits_in_memory(f"A kernel on {rows:,} training examples", _BYTES_PER_ENTRY * rows**2, fix)
 
 
 def median_distance(X: Any) -> float:
-    """Median distance between distinct points, on at most 2,000 evenly spaced rows. It is 1 if all coincide."""
-    sample = X[np.linspace(0, X.shape[0] - 1, min(X.shape[0], 2000)).astype(int)].astype(float)
+    """Return the median distance between distinct points, or 1 if all coincide.
+
+    It is measured on at most `_MEDIAN_SAMPLE_ROWS` evenly spaced rows of `X`.
+    """
+    rows = np.linspace(0, X.shape[0] - 1, min(X.shape[0], _MEDIAN_SAMPLE_ROWS)).astype(int)
+    sample = X[rows].astype(float)
     inner = product(sample, sample.T) if sparse.issparse(X) else gram(sample - sample[0])
     norms = np.diag(inner)
-    squared = (norms[:, None] + norms - 2 * inner)[np.triu_indices(len(inner), 1)]
-    squared = squared[squared > 1e-13 * norms.max()]
-    return float(np.sqrt(np.median(squared))) if squared.size else 1.0
+    squared_distances = (norms[:, None] + norms - 2 * inner)[np.triu_indices(len(inner), 1)]
+    squared_distances = squared_distances[squared_distances > 1e-13 * norms.max()]
+    if not squared_distances.size:
+        return 1.0
+    return float(np.sqrt(np.median(squared_distances)))
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The kernel between any points and the training `points`: `exp(-‖x - x'‖² / (2 width²))`, or `x·x'` if
-    `width` is None."""
+    """The kernel between any points and the training `points` (N, d), which are dense or sparse.
+
+    It is `exp(-‖x - x'‖² / (2 width²))`, or `x·x'` if `width` is None.
+    """
 
     points: Any
     width: float | None = None
 
     def train(self) -> Array:
+        """Return the kernel matrix (N, N) of the training points."""
         check_kernel_size(self.points.shape[0])
         centred = self._centred(self.points)
-        matrix, norms = (
-            product(centred, centred.T) if sparse.issparse(centred) else gram(centred),
-            squared_norms(centred),
-        )
+        matrix = product(centred, centred.T) if sparse.issparse(centred) else gram(centred)
+        norms = squared_norms(centred)
         if self.width is not None:
             for rows in blocks(len(matrix), 256):
                 self._exponentiate(matrix[rows], norms[rows], norms)
@@ -56,12 +61,12 @@ class Kernel:
         return matrix
 
     def test_blocks(self, X: Any) -> Iterator[Array]:
-        """`k_test_train`, a few rows at a time."""
+        """Yield `k_test_train` (n, N), the kernel between `X` (n, d) and the training points, a few rows at a time."""
         centred = self._centred(self.points)
         norms = squared_norms(centred)
-        for rows in blocks(
-            X.shape[0], max(1, _BLOCK_ENTRIES // (len(norms) if sparse.issparse(centred) else max(centred.shape)))
-        ):
+        # A test point takes N kernel values and, if it is dense, a copy of its d features.
+        entries_per_row = len(norms) if sparse.issparse(centred) else max(centred.shape)
+        for rows in blocks(X.shape[0], max(1, _BLOCK_ENTRIES // entries_per_row)):
             queries = self._centred(X[rows])
             block = product(queries, centred.T)
             if self.width is not None:
@@ -69,20 +74,23 @@ class Kernel:
             yield block
 
     def scores(self, X: Array, coef: Array) -> Array:
-        """`k_test_train @ coef`."""
+        """Return the scores `k_test_train @ coef` (n, c) of the points `X` (n, d), for `coef` (N, c)."""
         if self.width is None:
-            return linear_scores(X, product(self._centred(self.points).T, coef))
+            weights = product(self._centred(self.points).T, coef)
+            return linear_scores(X, weights)
         return np.concatenate([matmul(block, coef) for block in self.test_blocks(X)])
 
     def _centred(self, X: Any) -> Any:
+        """Return `X` in double precision. For an RBF kernel on dense points, the first of them becomes the origin."""
         if sparse.issparse(self.points):
             return X.astype(float)
+        dense = X.toarray() if sparse.issparse(X) else X
         # Distances do not depend on the origin, and a nearby one avoids cancellation.
-        return np.subtract(
-            X.toarray() if sparse.issparse(X) else X, 0.0 if self.width is None else self.points[0], dtype=float
-        )
+        origin = 0.0 if self.width is None else self.points[0]
+        return np.subtract(dense, origin, dtype=float)
 
     def _exponentiate(self, inner: Array, row_norms: Array, column_norms: Array) -> None:
+        """Turn the inner products `inner` into RBF kernel values in place, given the points' squared norms."""
         assert self.width is not None
         inner -= (row_norms[:, None] + column_norms) / 2
         np.minimum(inner, 0, out=inner)
@@ -91,6 +99,7 @@ class Kernel:
 
 
 def linear_scores(X: Any, weights: Array, dtype: type = np.float64) -> Array:
+    """Return `X @ weights` (n, c) as `dtype`, computed in double precision a few rows at a time."""
     scores: Array = np.empty((X.shape[0], weights.shape[1]), dtype)
     for rows in blocks(len(scores), max(64, _BLOCK_ENTRIES // max(weights.shape))):
         scores[rows] = product(X[rows].astype(float, copy=False), weights)
@@ -98,4 +107,7 @@ def linear_scores(X: Any, weights: Array, dtype: type = np.float64) -> Array:
 
 
 def squared_norms(X: Any) -> Array:
-    return ((X**2).sum(axis=1) if sparse.issparse(X) else np.einsum("ij,ij->i", X, X)).astype(float)
+    """Return the squared norm (n,) of each row of the dense or sparse `X` (n, d)."""
+    if sparse.issparse(X):
+        return (X**2).sum(axis=1).astype(float)
+    return np.einsum("ij,ij->i", X, X).astype(float)
