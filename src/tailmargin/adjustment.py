@@ -1,4 +1,4 @@
-"""The one object behind CE, MA, CDT and LA."""
+"""The per-class parameters of cross-entropy, margin adjustment, class-dependent temperature and logit adjustment."""
 
 from dataclasses import dataclass
 
@@ -27,11 +27,13 @@ class Adjustment:
     def __init__(
         self, margins: ArrayLike | None = None, temperatures: ArrayLike | None = None, offsets: ArrayLike | None = None
     ) -> None:
-        given = {
-            name: vector(name, values, above=None if name == "offsets" else 0)
-            for name, values in zip(_NEUTRAL, (margins, temperatures, offsets))
-            if values is not None
-        }
+        given = {}
+        if margins is not None:
+            given["margins"] = vector("margins", margins, above=0)
+        if temperatures is not None:
+            given["temperatures"] = vector("temperatures", temperatures, above=0)
+        if offsets is not None:
+            given["offsets"] = vector("offsets", offsets)
         lengths = {len(values) for values in given.values()}
         if len(lengths) > 1:
             found = " and ".join(f"{len(values)} {name}" for name, values in given.items())
@@ -46,14 +48,14 @@ class Adjustment:
         return isinstance(other, Adjustment) and self.to_dict() == other.to_dict()
 
     def __hash__(self) -> int:
-        return hash(tuple(map(tuple, self.to_dict().values())))
+        return hash(tuple(tuple(values) for values in self.to_dict().values()))
 
     def to_dict(self) -> dict[str, list[float]]:
         return {name: getattr(self, name).tolist() for name in _NEUTRAL}
 
 
 def for_classes(adjustment: Adjustment | None, classes: int) -> Adjustment:
-    """`adjustment` with vectors of length `classes`, or an error if it was made for another number."""
+    """Return `adjustment` with vectors of length `classes`. Raise if it was made for another number of classes."""
     if adjustment is not None and not isinstance(adjustment, Adjustment):
         raise InputError(f"adjustment must be a tailmargin.Adjustment, got {type(adjustment).__name__}.")
     if adjustment is None or not len(adjustment.margins):

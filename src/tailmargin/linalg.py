@@ -18,14 +18,18 @@ from tailmargin.checks import Array
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """`a @ b` for matrices of either memory order, without copying them."""
+    """Return `a @ b` for matrices of either memory order, without copying them."""
     gemm = blas.sgemm if a.dtype == b.dtype == np.float32 else blas.dgemm
-    flip_a, flip_b = a.flags.f_contiguous, b.flags.f_contiguous
-    return gemm(1.0, b if flip_b else b.T, a if flip_a else a.T, trans_a=flip_b, trans_b=flip_a).T
+    # BLAS works in Fortran order, in which a C-ordered matrix is its own transpose. So this computes `b.T @ a.T`.
+    a_is_fortran = a.flags.f_contiguous
+    b_is_fortran = b.flags.f_contiguous
+    left = b if b_is_fortran else b.T
+    right = a if a_is_fortran else a.T
+    return gemm(1.0, left, right, trans_a=b_is_fortran, trans_b=a_is_fortran).T
 
 
 def product(a: Any, b: Any) -> Array:
-    """`a @ b` as a dense array, where either may be sparse."""
+    """Return `a @ b` as a dense array, where either may be sparse."""
     if not sparse.issparse(a) and not sparse.issparse(b):
         return matmul(a, b)
     result = a @ b
@@ -33,13 +37,15 @@ def product(a: Any, b: Any) -> Array:
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:
+    """Yield consecutive slices of at most `size` that cover `range(total)`."""
     for start in range(0, total, size):
         yield slice(start, min(start + size, total))
 
 
 def gram(X: Array) -> Array:
-    """`X @ X.T` in double precision, exactly symmetric."""
+    """Return `X @ X.T` in double precision, exactly symmetric."""
     result = blas.dsyrk(1.0, np.ascontiguousarray(X, dtype=float).T, trans=1).T
+    # BLAS fills only the lower triangle. Mirroring it in blocks needs no second matrix.
     for rows in blocks(len(X), 256):
         result[rows, rows] += np.tril(result[rows, rows], -1).T
         result[rows, rows.stop :] = result[rows.stop :, rows].T
@@ -47,25 +53,29 @@ def gram(X: Array) -> Array:
 
 
 def pivoted_cholesky(matrix: Array, tolerance: float) -> tuple[Array, Array]:
-    """`F` (n, rank) with `F @ F.T` equal to `matrix` within `tolerance`, and the rows where `F` is triangular."""
-    factor, order, rank, _ = lapack.dpstrf(matrix.T, tol=tolerance, lower=1)
+    """Return `F` (n, rank) with `F @ F.T` equal to `matrix` within `tolerance`, and the rows where it is triangular."""
+    factor, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=tolerance, lower=1)
+    order = pivots - 1  # LAPACK counts from 1.
     features = np.empty((len(matrix), rank))
-    features[order - 1] = np.tril(factor[:, :rank])
-    return features, order[:rank] - 1
+    features[order] = np.tril(factor[:, :rank])
+    return features, order[:rank]
 
 
 @cache
-def _pools() -> ThreadpoolController:
+def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
 def one_thread() -> AbstractContextManager[Any]:
-    """For many small products, where waking a second thread costs more than it saves."""
-    return _pools().limit(limits=1, user_api="blas")
+    """Return a context in which BLAS uses one thread.
+
+    It is for many small products, where waking a second thread costs more than it saves.
+    """
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def _shifted_columns(matrix: Array, part: slice, shift: float, dtype: type) -> Array:
-    """The columns `part` of the symmetric `matrix + shift·I`, from the diagonal down."""
+    """Return the columns `part` of the symmetric `matrix + shift·I`, from the diagonal down."""
     rows: Array = np.empty((part.stop - part.start, len(matrix) - part.start), dtype)
     # The floor keeps a narrow RBF kernel out of the subnormal range, where arithmetic is slow.
     floor = float(np.diag(matrix)[part].min() + shift) * float(np.finfo(rows.dtype).eps) ** 2
@@ -75,7 +85,10 @@ def _shifted_columns(matrix: Array, part: slice, shift: float, dtype: type) -> A
 
 
 class Cholesky:
-    """LAPACK's factor of `matrix + shift·I`, the accurate choice. Raises `LinAlgError` unless that is definite."""
+    """LAPACK's Cholesky factor `L` of `matrix + shift·I`, which is more accurate than `PanelCholesky`.
+
+    `pivots` (n,) are the squares of its diagonal. `LinAlgError` is raised unless the matrix is positive definite.
+    """
 
     def __init__(self, matrix: Array, shift: float) -> None:
         work = np.empty(matrix.shape, order="F")
@@ -85,36 +98,43 @@ class Cholesky:
         self.pivots = np.diag(self._lower) ** 2
 
     def solve(self, rows: Array) -> Array:
+        """Return `rows @ inverse(L @ L.T)` for `rows` of shape (c, n)."""
         return lapack.dpotrs(self._lower, rows.T, lower=1)[0].T
 
 
 class PanelCholesky:
-    """The same factor in panels, which take half the memory and make a solve a few matrix products.
+    """The factor of `Cholesky` in panels of columns, which take half the memory and make a solve a few matrix products.
 
     LAPACK's triangular solve is slow for a handful of right-hand sides, and the explicit inverse would triple the
     cost of the factorisation.
     """
 
     def __init__(self, matrix: Array, shift: float, dtype: type) -> None:
-        self.dtype, self.pivots = dtype, np.empty(len(matrix))
+        self.dtype = dtype
+        self.pivots = np.empty(len(matrix))
         self._gemm, trsm = blas.get_blas_funcs(("gemm", "trsm"), dtype=dtype)
         invert = lapack.get_lapack_funcs("trtri", dtype=dtype)
+        # Each panel holds its columns' slice, the inverse of its diagonal block, and the block below that.
         self._panels: list[tuple[slice, Array, Array]] = []
-        parts = blocks(len(matrix), 192 if len(matrix) < 4000 else 384)
-        waiting = [(part, _shifted_columns(matrix, part, shift, dtype)) for part in parts]
-        while waiting:
-            part, panel = waiting.pop(0)
+        panel_width = 192 if len(matrix) < 4000 else 384
+        remaining = [(part, _shifted_columns(matrix, part, shift, dtype)) for part in blocks(len(matrix), panel_width)]
+        while remaining:
+            part, panel = remaining.pop(0)
             width = panel.shape[1]
-            corner = cholesky(panel[:width], lower=True, check_finite=False)
-            across = trsm(1.0, corner, panel[width:].T, lower=1) if waiting else panel[width:].T
-            for later, columns in waiting:
-                rest = across[:, later.start - part.stop :]
-                self._gemm(-1.0, rest, rest[:, : columns.shape[1]], 1.0, columns, trans_a=1, overwrite_c=1)
-            self.pivots[part] = np.diag(corner) ** 2
-            self._panels.append((part, invert(corner, lower=1)[0], np.asfortranarray(across.T)))
+            diagonal_block = cholesky(panel[:width], lower=True, check_finite=False)
+            below_transposed = panel[width:].T
+            if remaining:
+                below_transposed = trsm(1.0, diagonal_block, below_transposed, lower=1)
+            # The later panels become the Schur complement, in place.
+            for later_part, later_panel in remaining:
+                update = below_transposed[:, later_part.start - part.stop :]
+                self._gemm(-1.0, update, update[:, : later_panel.shape[1]], 1.0, later_panel, trans_a=1, overwrite_c=1)
+            self.pivots[part] = np.diag(diagonal_block) ** 2
+            inverse = invert(diagonal_block, lower=1)[0]
+            self._panels.append((part, inverse, np.asfortranarray(below_transposed.T)))
 
     def solve(self, rows: Array) -> Array:
-        """`rows @ inverse(L @ L.T)` for `rows` of shape (c, n)."""
+        """Return `rows @ inverse(L @ L.T)` for `rows` of shape (c, n), by forward and then back substitution."""
         gemm = self._gemm
         x: Array = np.array(rows, dtype=self.dtype, order="F")
         for part, inverse, below in self._panels:

@@ -8,24 +8,38 @@ from tailmargin.linalg import product
 
 
 def capped(counts: Array, total: int, least: int = 1) -> Array:
-    """`counts` cut to one ceiling, the highest at which they sum to at most `total`, but no lower than `least`."""
+    """Return `counts` (c,) cut to a common ceiling.
+
+    The ceiling is the highest at which they sum to at most `total`, but no lower than `least`.
+    """
     ordered = np.sort(counts)
-    ceilings = (total - (ordered.cumsum() - ordered)) // np.arange(len(counts), 0, -1)
-    cut = np.flatnonzero(ceilings < ordered)
-    return np.minimum(counts, max(ceilings[cut[0]], least)) if len(cut) else counts
+    # If the classes before each one are kept whole, it and those after it share what is left equally.
+    left_over = total - (ordered.cumsum() - ordered)
+    ceilings = left_over // np.arange(len(counts), 0, -1)
+    too_large = np.flatnonzero(ceilings < ordered)
+    if not len(too_large):
+        return counts
+    return np.minimum(counts, max(ceilings[too_large[0]], least))
 
 
 def drawn(labels: Array, sizes: Array, seed: int | np.random.Generator = 0) -> Array:
-    """A mask of `sizes[k]` random rows of each class."""
+    """Return a mask (N,) that selects `sizes[k]` random rows of each class `k`, or all of them if it has fewer."""
     counts = np.bincount(labels)
     if (sizes >= counts).all():
         return np.ones(len(labels), dtype=bool)
-    order, mask = np.lexsort((np.random.default_rng(seed).random(len(labels)), labels)), np.empty(len(labels), bool)
-    mask[order] = np.arange(len(labels)) - (counts.cumsum() - counts)[labels[order]] < sizes[labels[order]]
+    # Sort the rows by class, in random order within each, and take the first of each class.
+    random_keys = np.random.default_rng(seed).random(len(labels))
+    order = np.lexsort((random_keys, labels))
+    sorted_labels = labels[order]
+    class_starts = counts.cumsum() - counts
+    rank_in_class = np.arange(len(labels)) - class_starts[sorted_labels]
+    mask = np.empty(len(labels), bool)
+    mask[order] = rank_in_class < sizes[sorted_labels]
     return mask
 
 
 def class_means(values: Array, labels: Array) -> Array:
-    """(c, d), of dense or sparse `values` (N, d)."""
-    shares = (1 / np.bincount(labels))[labels].astype(values.dtype)
-    return product(sparse.csr_array((shares, (labels, np.arange(len(labels))))), values).astype(float)
+    """Return the mean (c, d) of each class's rows of the dense or sparse `values` (N, d)."""
+    weights = (1 / np.bincount(labels))[labels].astype(values.dtype)
+    averaging = sparse.csr_array((weights, (labels, np.arange(len(labels)))))
+    return product(averaging, values).astype(float)
