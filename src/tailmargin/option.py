@@ -11,7 +11,10 @@ from tailmargin.exceptions import InputError
 
 
 def key(check: Callable[..., Any], *arguments: Any, optional: bool = False, **limits: Any) -> Any:
-    """A field whose value is `check(name, given, *arguments, **limits)`. An `optional` one may be null."""
+    """Return a dataclass field whose value becomes `check(name, given, *arguments, **limits)`.
+
+    An `optional` field may be null, and is then not checked.
+    """
 
     def checked(name: str, value: Any) -> Any:
         return None if optional and value is None else check(name, value, *arguments, **limits)
@@ -20,14 +23,16 @@ def key(check: Callable[..., Any], *arguments: Any, optional: bool = False, **li
 
 
 def flag() -> Any:
+    """Return a dataclass field that must be true or false."""
     return key(choice, (True, False))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Option:
-    """The fields are the keys of the option's YAML file. A field called `arguments` takes all other keys.
+    """An option of a config group, whose fields are the keys of its YAML file.
 
-    A subclass is chosen by a `name` among its own `names`, or for a user's part by the presence of its `marker` key.
+    A field called `arguments` takes all other keys. A subclass is chosen by a `name` among its own `names`, or for a
+    user's part by the presence of its `marker` key.
     """
 
     section: ClassVar[str]  # the config group
@@ -37,16 +42,20 @@ class Option:
     name: str
 
     def __post_init__(self) -> None:
-        for each in fields(self):
-            if check := each.metadata.get("check"):
-                object.__setattr__(self, each.name, check(f"{self.section}.{each.name}", getattr(self, each.name)))
+        for declared in fields(self):
+            if check := declared.metadata.get("check"):
+                value = check(f"{self.section}.{declared.name}", getattr(self, declared.name))
+                object.__setattr__(self, declared.name, value)
 
     def __str__(self) -> str:
         return f"{self.section}={self.name}"
 
 
 def user_function(name: str, path: Any) -> Callable[..., Any]:
-    """What the config key `name` points to, in an installed package or the working folder."""
+    """Return the function at the dotted `path`, from an installed package or the working folder.
+
+    `name` is the config key that gave the path, for messages.
+    """
     if "" not in sys.path:
         sys.path.append("")
     try:
@@ -58,7 +67,10 @@ def user_function(name: str, path: Any) -> Callable[..., Any]:
 
 
 def build_target(name: str, node: Mapping[str, Any], **offered: Any) -> Any:
-    """Hydra's `instantiate` on the config key `name`, with those of `offered` that the target has parameters for."""
+    """Return what Hydra's `instantiate` builds from `node`, the value of the config key `name`.
+
+    The target is also given those of `offered` that it has parameters for, unless `node` sets them.
+    """
     import inspect
 
     from hydra.errors import InstantiationException

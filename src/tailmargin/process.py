@@ -11,6 +11,8 @@ class Terminated(BaseException):
 
 
 def raise_on_sigterm() -> None:
+    """Make the next SIGTERM raise `Terminated`."""
+
     def terminate(*_: object) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a second one ends the process at once
         raise Terminated

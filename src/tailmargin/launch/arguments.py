@@ -19,61 +19,85 @@ from tailmargin.runs.config import flatten
 from tailmargin.runs.folder import RunFolder
 from tailmargin.terminal import say
 
-_SWEEP, _SHOW, _CONFIG_DIR = {"-m", "--multirun"}, {"--cfg", "-c", "--info", "-i"}, ("--config-dir", "-cd")
+_SWEEP_FLAGS = {"-m", "--multirun"}
+_SHOW_FLAGS = {"--cfg", "-c", "--info", "-i"}
+_CONFIG_DIR_FLAGS = {"--config-dir", "-cd"}
+_COMPLETION_FLAGS = {"-sc", "--shell-completion"}
 
 
 @dataclass(frozen=True)
 class CommandLine:
+    """A command's arguments, split into config overrides and Hydra's flags. A flag's value follows it in `flags`."""
+
     overrides: list[str]
     flags: list[str]
 
     @classmethod
     def of(cls, arguments: list[str]) -> "CommandLine":
-        known, flags, overrides = hydra_internals.flags(), list[str](), list[str]()
+        """Return the command line of `arguments`, with free text quoted and with what `resume=RUN` brings back."""
+        takes_value = hydra_internals.flags()
+        flags: list[str] = []
+        overrides: list[str] = []
         for argument in arguments:
-            last, (name, equals, value) = flags[-1] if flags else "", argument.partition("=")
-            if known.get(last) or (last in ("--info", "-i") and not equals):
+            last_flag = flags[-1] if flags else ""
+            name, equals, value = argument.partition("=")
+            is_flag_value = takes_value.get(last_flag) or (last_flag in ("--info", "-i") and not equals)
+            if is_flag_value:
                 flags.append(argument)
-            elif name.startswith("--") and equals and not any(flag.startswith(name) for flag in known):
-                overrides.append(f"{name[2:]}={'null' if value == 'None' else value}")  # as `wandb agent` writes them
+            elif name.startswith("--") and equals and not any(flag.startswith(name) for flag in takes_value):
+                # `wandb agent` writes overrides as --key=value, and null as None.
+                value = "null" if value == "None" else value
+                overrides.append(f"{name[2:]}={value}")
+            elif takes_value.get(name) and equals:
+                flags += [name, value]
             elif argument.startswith("-"):
-                flags += [name, value] if known.get(name) and equals else [argument]
+                flags.append(argument)
             else:
                 overrides.append(argument)
-        return cls(list(map(_quote_text, overrides)), flags)._with_resumed()
+        return cls([_quote_text(item) for item in overrides], flags)._with_resumed()
 
     @property
     def config_dir(self) -> str | None:
-        given = [value for flag, value in zip(self.flags, self.flags[1:]) if flag in _CONFIG_DIR]
+        """The absolute path that the last `--config-dir` gives, or None if there is none."""
+        given = [value for flag, value in zip(self.flags, self.flags[1:]) if flag in _CONFIG_DIR_FLAGS]
         return os.path.abspath(given[-1]) if given else None
 
     def for_hydra(self) -> list[str]:
-        """Hydra rejects a flag between overrides, so flags go behind them all."""
-        overrides, flags = open_trainer_keys(self.overrides), self.flags
-        if _SWEEP & set(flags) and _SHOW & set(flags):
+        """Return the arguments to give Hydra. It rejects a flag between overrides, so flags go behind them all."""
+        overrides = open_trainer_keys(self.overrides)
+        given = set(self.flags)
+        if given & _SWEEP_FLAGS and given & _SHOW_FLAGS:
             say("This is the first job of the sweep.")
-            return [*jobs_of(overrides, self.config_dir)[0], *(flag for flag in flags if flag not in _SWEEP)]
-        if not {"-sc", "--shell-completion"} & set(flags):
+            first_job = jobs_of(overrides, self.config_dir)[0]
+            other_flags = [flag for flag in self.flags if flag not in _SWEEP_FLAGS]
+            return [*first_job, *other_flags]
+        if not given & _COMPLETION_FLAGS:
             overrides = _open_swept_keys(overrides, self.config_dir)
-        return [*overrides, *flags]
+        return [*overrides, *self.flags]
 
     def _with_resumed(self) -> "CommandLine":
-        """`resume=RUN` brings back that run's overrides, folder and `--config-dir`."""
+        """Return this command line with the overrides, folder and `--config-dir` of the run that `resume` names."""
         given = {key_of(item): item.partition("=")[2].strip("'\"") for item in self.overrides}
         if given.get("resume", "null") == "null":
             return self
         folder = RunFolder.holding(Path(given["resume"]))
-        record, saved = folder.record(), []
+        record = folder.record()
         settings = flatten(record["config"])
+        restored = []
         for item in record["overrides"]:
+            key = key_of(item)
             # A relative path meant the folder that the run was started from.
-            if (key := key_of(item)) in PATH_KEYS and os.path.isabs(str(settings[key]).removeprefix("local-dir:")):
+            if key in PATH_KEYS and os.path.isabs(str(settings[key]).removeprefix("local-dir:")):
                 item = f"{key}={quoted(settings[key])}"
             if key not in given and not key.startswith(("launcher", "hydra")):
-                saved.append(item)
-        place = [] if "hydra.run.dir" in given else [f"hydra.run.dir={quoted(str(folder.path))}"]
-        searched = ["--config-dir", record["config_dir"]] if record.get("config_dir") and not self.config_dir else []
-        return CommandLine([*saved, *self.overrides, *place], [*self.flags, *searched])
+                restored.append(item)
+        overrides = [*restored, *self.overrides]
+        if "hydra.run.dir" not in given:
+            overrides.append(f"hydra.run.dir={quoted(str(folder.path))}")
+        flags = list(self.flags)
+        if record.get("config_dir") and not self.config_dir:
+            flags += ["--config-dir", record["config_dir"]]
+        return CommandLine(overrides, flags)
 
 
 def import_from(folder: str | None) -> None:
@@ -83,26 +107,32 @@ def import_from(folder: str | None) -> None:
 
 
 def quoted(text: str) -> str:
+    """Return `text` as a quoted string of Hydra's override grammar."""
     return QuotedString(text, Quote.double).with_quotes()
 
 
 def _quote_text(override: str) -> str:
-    """Hydra's grammar has no accents, brackets or equals signs in bare values, but paths and names do."""
+    """Return `override` with its value quoted, if that is a path or a name that needs it.
+
+    Hydra's grammar has no accents, brackets or equals signs in bare values, but paths and names do.
+    """
     key, _, value = override.partition("=")
     if not value or value[0] in "'\"" or "${" in value or value == "null":
         return override
     if key in ("resume", "hydra.run.dir", "hydra.sweep.dir"):
         return f"{key}={quoted(value)}"
-    if key.lstrip("+") in (*PATH_KEYS, "dataset.label", "dataset.text", "dataset.sheet") and re.search(
-        r"[^\w/.,: -]", value, re.ASCII
-    ):
+    is_free_text = key.lstrip("+") in (*PATH_KEYS, "dataset.label", "dataset.text", "dataset.sheet")
+    if is_free_text and re.search(r"[^\w/.,: -]", value, re.ASCII):
         return f"{key}={quoted(value)}"
-    if key in ("dataset.classes", "dataset.ignore") and not value.isascii() and not re.search("['\"]", value):
-        return f"{key}={re.sub(r'[^][,]+', lambda name: quoted(name[0].strip()), value)}"
+    is_list_of_names = key in ("dataset.classes", "dataset.ignore")
+    if is_list_of_names and not value.isascii() and not re.search("['\"]", value):
+        quoted_names = re.sub(r"[^][,]+", lambda name: quoted(name[0].strip()), value)
+        return f"{key}={quoted_names}"
     return override
 
 
 def _parsed(overrides: list[str], config_dir: str | None) -> list[Override]:
+    """Return the overrides as Hydra parses them, with the options in `config_dir` known to it."""
     with hydra_session():
         loader = GlobalHydra.instance().config_loader()
         if config_dir:
@@ -111,39 +141,54 @@ def _parsed(overrides: list[str], config_dir: str | None) -> list[Override]:
 
 
 def jobs_of(overrides: list[str], config_dir: str | None) -> list[list[str]]:
+    """Return the overrides of each job in the sweep over `overrides`."""
     with explained():
         return hydra_internals.jobs_of(_parsed(overrides, config_dir))
 
 
 def _open_swept_keys(overrides: list[str], config_dir: str | None) -> list[str]:
-    """Hydra first composes a sweep without its swept groups, and refuses a key that only their options have."""
-    groups = [
+    """Return the overrides with `++` before each key that only the options of a swept group have.
+
+    Hydra first composes a sweep without its swept groups, and would refuse such a key. Every job must have it.
+    """
+    top_level = [
         item for item in overrides if "." not in key_of(item) and not key_of(item).startswith(("hydra", "resume"))
     ]
-    keys = [key_of(item) for item in overrides if "." in key_of(item) and not item.startswith(("+", "~", "hydra"))]
-    if not keys or not any(re.search(r"[,(]", item) for item in groups):
-        return overrides
-    choices = {
-        str(each.input_line): list(each.sweep_string_iterator()) if each.is_choice_sweep() else []
-        for each in _parsed(groups, config_dir)
-        if each.is_sweep_override()
+    nested_keys = {
+        key_of(item) for item in overrides if "." in key_of(item) and not item.startswith(("+", "~", "hydra"))
     }
-    fixed = [item for item in groups if item not in choices]
-    swept = [
+    may_sweep = any(re.search(r"[,(]", item) for item in top_level)
+    if not nested_keys or not may_sweep:
+        return overrides
+
+    swept_values = {}
+    for parsed in _parsed(top_level, config_dir):
+        if parsed.is_sweep_override():
+            values = list(parsed.sweep_string_iterator()) if parsed.is_choice_sweep() else []
+            swept_values[str(parsed.input_line)] = values
+    fixed = [item for item in top_level if item not in swept_values]
+    swept_groups = [
         [f"{key_of(item)}={value}" for value in values]
-        for item, values in choices.items()
+        for item, values in swept_values.items()
         if values and key_of(item) != "seed"
     ]
-    lacking = set(keys) - flatten(compose(fixed, config_dir)).keys() if swept else set()
-    for job in product(*swept) if lacking else ():
-        if absent := lacking - flatten(compose([*fixed, *job], config_dir)).keys():
+    if not swept_groups:
+        return overrides
+
+    keys_to_open = nested_keys - flatten(compose(fixed, config_dir)).keys()
+    if not keys_to_open:
+        return overrides
+    for job in product(*swept_groups):
+        absent = keys_to_open - flatten(compose([*fixed, *job], config_dir)).keys()
+        if absent:
             raise InputError(f"{min(absent)} is not a key of {' '.join(job)}. Check the spelling, or sweep that apart.")
-    return [f"++{item}" if key_of(item) in lacking else item for item in overrides]
+    return [f"++{item}" if key_of(item) in keys_to_open else item for item in overrides]
 
 
 def completion_line(line: str) -> str:
-    """What the shell asks to have completed, with `-m` in front where Hydra can parse it."""
-    sweep = r"\s(-m|--multirun)(?=\s)"
-    if not re.search(sweep, line):
+    """Return the line that the shell asks to have completed, with any `-m` moved in front, where Hydra can parse it."""
+    sweep_flag = r"\s(-m|--multirun)(?=\s)"
+    if not re.search(sweep_flag, line):
         return line
-    return re.sub(r"^(\s*(?:\S*python\S*\s+)?\S+)", r"\1 -m", re.sub(sweep, "", line))
+    program = r"^(\s*(?:\S*python\S*\s+)?\S+)"
+    return re.sub(program, r"\1 -m", re.sub(sweep_flag, "", line))

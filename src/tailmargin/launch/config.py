@@ -26,94 +26,107 @@ PATH_KEYS = (*_PATH_KEYS, *(key for keys in _PATH_KEYS_OF.values() for key in ke
 
 
 def conf_folder() -> Path:
-    """The checkout's `conf` if this is one, else the copy in the wheel."""
+    """Return the checkout's `conf` folder if the package runs from a checkout, and otherwise the copy in the wheel."""
     package = Path(__file__).resolve().parents[1]
     return package.parents[1] / "conf" if package.parent.name == "src" else package / "conf"
 
 
 @contextmanager
 def explained() -> Iterator[None]:
-    """Hydra's own messages, without its search path and its advice to add misspelt keys."""
+    """Turn the errors that Hydra and OmegaConf raise in the block into an `InputError` of one line."""
     try:
         yield
     except (HydraException, OmegaConfBaseException) as error:
-        text = str(error).split("Config search path")[0].strip() or str(error.__cause__)
-        if unknown := re.match(r"Could not override '([^']+)'", text):
-            group = unknown[1].partition(".")[0]
-            fix = (
-                f"Add {group}=hf, timm or clip"
-                if unknown[1] == f"{group}.model" and group in _MODEL_GROUPS
-                else "Check the spelling"
-            )
-            text = f"{unknown[1]} is not a key of this config. {fix}; --cfg job lists the keys."
-        elif missing := re.search(r"Could not find '(\w+)/([^']*)'.*Available options in '\w+':(.*)", text, re.DOTALL):
-            text = f"{missing[1]}={missing[2]} is not a choice. {missing[1]} is one of {', '.join(missing[3].split())}."
-        elif ambiguous := re.match(r"Ambiguous value for argument '([^']+)'", text):
-            text = f"{ambiguous[1]} has several values. Add -m to sweep over them, or write a list as [a,b]."
-        raise InputError(" ".join(text.split())) from None
+        raise InputError(" ".join(_explanation(error).split())) from None
+
+
+def _explanation(error: Exception) -> str:
+    """Return Hydra's message for `error`, without its search path and its advice to add misspelt keys."""
+    text = str(error).split("Config search path")[0].strip() or str(error.__cause__)
+    if unknown := re.match(r"Could not override '([^']+)'", text):
+        key = unknown[1]
+        group, _, name = key.partition(".")
+        sets_a_model = group in _MODEL_GROUPS and name == "model"
+        fix = f"Add {group}=hf, timm or clip" if sets_a_model else "Check the spelling"
+        return f"{key} is not a key of this config. {fix}; --cfg job lists the keys."
+    if missing := re.search(r"Could not find '(\w+)/([^']*)'.*Available options in '\w+':(.*)", text, re.DOTALL):
+        group, given, available = missing.groups()
+        return f"{group}={given} is not a choice. {group} is one of {', '.join(available.split())}."
+    if ambiguous := re.match(r"Ambiguous value for argument '([^']+)'", text):
+        return f"{ambiguous[1]} has several values. Add -m to sweep over them, or write a list as [a,b]."
+    return text
 
 
 @contextmanager
 def hydra_session() -> Iterator[None]:
-    """On our `conf`, leaving a notebook's own Hydra as it was."""
-    theirs = GlobalHydra.instance().hydra
+    """Initialise Hydra on our `conf` folder for the block, and leave a notebook's own Hydra as it was."""
+    previous = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
         with explained(), hydra.initialize_config_dir(str(conf_folder()), version_base="1.3"):
             yield
     finally:
-        GlobalHydra.instance().hydra = theirs
+        GlobalHydra.instance().hydra = previous
 
 
 def compose_with_hydra(overrides: Iterable[str], config_dir: str | None = None) -> DictConfig:
-    searched = [f"hydra.searchpath=['file://{config_dir}']"] if config_dir else []
+    """Return the unresolved config for these overrides, with its `hydra` node. `config_dir` is searched too."""
+    search_path = [f"hydra.searchpath=['file://{config_dir}']"] if config_dir else []
     with hydra_session():
-        return hydra.compose("config", [*open_trainer_keys(overrides), *searched], return_hydra_config=True)
+        return hydra.compose("config", [*open_trainer_keys(overrides), *search_path], return_hydra_config=True)
 
 
 def compose(overrides: Iterable[str], config_dir: str | None = None) -> Config:
-    """The config that `train.py` would run with these overrides."""
+    """Return the config that `train.py` would run with these overrides."""
     return plain(compose_with_hydra(overrides, config_dir))
 
 
 def plain(config: DictConfig) -> Config:
+    """Return `config` as a dictionary, with its interpolations resolved and without its `hydra` node."""
     with explained():
-        own = (
-            OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-            if "hydra" in config
-            else config
-        )
-        result: Any = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
+        if "hydra" in config:
+            config = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        result: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     return result
 
 
 def open_trainer_keys(overrides: Iterable[str]) -> list[str]:
-    """Any of Lightning's arguments can be set without a `+`. They are checked when the Trainer is made."""
+    """Return the overrides with `++` before each `trainer.` key.
+
+    Any of Lightning's arguments can then be set without a `+`. They are checked when the Trainer is made.
+    """
     return [f"++{item}" if item.startswith("trainer.") else item for item in overrides]
 
 
 def key_of(override: str) -> str:
+    """Return the key that `override` sets, such as `loss.gamma` for `+loss.gamma=1`."""
     return override.partition("=")[0].lstrip("+")
 
 
 def run_name(overrides: Iterable[str]) -> str:
-    """The overrides that say what was run, without those that say where."""
-    items = (item.lstrip("+") for item in overrides)
-    return ",".join(item for item in items if re.split("[.=/]", item)[0] not in (*BOOKKEEPING, "hydra")) or "default"
+    """Return a run's name, which joins the overrides that say what was run and omits those that say where."""
+    items = [item.lstrip("+") for item in overrides]
+    kept = [item for item in items if re.split("[.=/]", item)[0] not in (*BOOKKEEPING, "hydra")]
+    return ",".join(kept) or "default"
 
 
 def folder_name(overrides: Iterable[str]) -> str:
-    """A job's folder follows its overrides, not its number, so a sweep can be reordered or extended in place."""
-    name = ",".join(sorted(run_name([item]) for item in overrides if run_name([item]) != "default")) or "default"
+    """Return the name of a job's folder in a sweep.
+
+    It follows the job's overrides, not its number, so a sweep can be reordered or extended in place.
+    """
+    parts = [run_name([item]) for item in overrides]
+    name = ",".join(sorted(part for part in parts if part != "default")) or "default"
     safe = re.sub(r"[^\w.,=+-]", "_", name, flags=re.ASCII)
-    return (
-        name
-        if safe == name and len(name) <= 120
-        else f"{safe[-100:].lstrip('.')}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
-    )
+    if safe == name and len(name) <= 120:
+        return name
+    # The digest tells apart names that are equal once they are escaped and shortened.
+    digest = hashlib.sha256(name.encode()).hexdigest()[:8]
+    return f"{safe[-100:].lstrip('.')}-{digest}"
 
 
-def _kind(config: Config) -> str | None:
+def _dataset_name(config: Config) -> str | None:
+    """Return the name of the dataset option, or None if the data comes from a user's loader."""
     return None if "loader" in config["dataset"] else config["dataset"].get("name")
 
 
@@ -122,32 +135,52 @@ def _lacks_an_encoder(config: Config) -> bool:
 
 
 def path_keys(config: Config) -> tuple[str, ...]:
-    """Those of `PATH_KEYS` that are ours in this config. A user's loader may have arguments of the same names."""
-    return _PATH_KEYS + _PATH_KEYS_OF.get(str(_kind(config)), ())
+    """Return those of `PATH_KEYS` that apply to this config. A user's loader may have arguments of the same names."""
+    return _PATH_KEYS + _PATH_KEYS_OF.get(str(_dataset_name(config)), ())
 
 
 def completed(config: Config, base: Path = Path()) -> Config:
-    """With today's keys, and paths made absolute from `base`, so that a run can be continued from any folder."""
+    """Return a copy of `config` with today's keys, an encoder for a table's text, and absolute paths.
+
+    Relative paths are taken from `base`. Making them absolute lets a run be continued from any folder.
+    """
     config = upgraded(copy.deepcopy(config))
-    if _kind(config) == "table" and config["dataset"].get("text") is not None and _lacks_an_encoder(config):
-        usual = plain(DictConfig(OmegaConf.load(conf_folder() / "encoder/hf.yaml")))
-        config["encoder"] = usual | config["encoder"] | {"name": "hf"}
-    for group, key in (name.split(".") for name in path_keys(config)):
+    has_text_column = _dataset_name(config) == "table" and config["dataset"].get("text") is not None
+    if has_text_column and _lacks_an_encoder(config):
+        defaults = plain(DictConfig(OmegaConf.load(conf_folder() / "encoder/hf.yaml")))
+        config["encoder"] = defaults | config["encoder"] | {"name": "hf"}
+    for path_key in path_keys(config):
+        group, key = path_key.split(".")
         if config[group].get(key) is not None:
-            text = str(config[group][key])
-            name = text.removeprefix("local-dir:")
-            path = _absolute(name, base)
-            if key.endswith("_list") and not path.exists() and config[group]["path"]:  # a list may lie among the images
-                path = inside if (inside := _absolute(name, Path(config[group]["path"]))).exists() else path
-            certain = group == "dataset" or name != text or (config[group].get("name") == "hf" and path.is_dir())
-            config[group][key] = f"{text.removesuffix(name)}{path}" if certain or path.is_file() else text
+            config[group][key] = _with_absolute_path(config[group], group, key, base)
     return config
 
 
+def _with_absolute_path(node: Config, group: str, key: str, base: Path) -> str:
+    """Return `node[key]` with its path made absolute, or unchanged if it is a model's name or tag and not a path."""
+    value = str(node[key])
+    prefix = "local-dir:" if value.startswith("local-dir:") else ""
+    name = value.removeprefix(prefix)
+    path = _absolute(name, base)
+    if key.endswith("_list") and not path.exists() and node["path"]:  # a list may lie among the images
+        among_images = _absolute(name, Path(node["path"]))
+        if among_images.exists():
+            path = among_images
+    is_hf_folder = node.get("name") == "hf" and path.is_dir()
+    if group == "dataset" or prefix or is_hf_folder or path.is_file():
+        return f"{prefix}{path}"
+    return value
+
+
 def _absolute(name: str, base: Path) -> Path:
-    """Backslashes separate folders, as on Windows, unless a file has them in its name."""
-    exact, other = (Path(os.path.abspath(base / os.path.expanduser(each))) for each in (name, name.replace("\\", "/")))
-    return exact if os.path.exists(exact) else other
+    """Return the absolute path of `name` from `base`.
+
+    Backslashes separate folders, as on Windows, unless a file has them in its name.
+    """
+    exact = Path(os.path.abspath(base / os.path.expanduser(name)))
+    if os.path.exists(exact):
+        return exact
+    return Path(os.path.abspath(base / os.path.expanduser(name.replace("\\", "/"))))
 
 
 OmegaConf.register_new_resolver("tailmargin_folder", folder_name, replace=True)

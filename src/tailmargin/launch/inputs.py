@@ -11,39 +11,51 @@ from tailmargin.runs.config import Config, flatten
 
 
 def fingerprints(config: Config) -> dict[str, str]:
-    """Of a file's content, or of the names and sizes under a folder, for each key that names one.
+    """Return a digest for each key that names a file or a folder.
 
-    The root of `dataset=list` may hold millions of files, so its lists stand for it.
+    It covers a file's content, or the names and sizes of the files under a folder. The root of `dataset=list` may hold
+    millions of files, so its lists stand for it.
     """
-    settings, found = flatten(config), {}
+    settings = flatten(config)
+    digests = {}
     for key in path_keys(config):
         path = Path(str(settings.get(key)).removeprefix("local-dir:"))
+        if not path.is_absolute():
+            continue
+        dataset = settings.get("dataset") if key == "dataset.path" else None
         try:
-            if path.is_absolute() and not path.is_dir():
-                found[key] = _of_file(path, path.stat().st_mtime_ns)
-            elif path.is_absolute() and (key != "dataset.path" or settings.get("dataset") != "list"):
-                found[key] = _of_folder(path, key == "dataset.path" and settings.get("dataset") == "folder")
+            if not path.is_dir():
+                digests[key] = _file_digest(path, path.stat().st_mtime_ns)
+            elif dataset != "list":
+                digests[key] = _folder_digest(path, is_image_folder=dataset == "folder")
         except OSError:
             continue  # whatever reads the file explains the problem
-    return found
+    return digests
 
 
 def changed_input(record: dict[str, Any], now: dict[str, str]) -> str | None:
-    """A key whose file differs from the one that the run in `record` read."""
-    return next((key for key, digest in record.get("inputs", {}).items() if now.get(key, digest) != digest), None)
+    """Return a key whose fingerprint in `now` differs from that of the run in `record`, or None if none does."""
+    for key, digest in record.get("inputs", {}).items():
+        if key in now and now[key] != digest:
+            return key
+    return None
 
 
 @lru_cache(maxsize=16)
-def _of_file(path: Path, modified: int) -> str:
+def _file_digest(path: Path, modified: int) -> str:
+    """Return a digest of the file's content. The time `modified` is in the cache's key, so an edit is noticed."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:32]
 
 
-def _of_folder(root: Path, of_images: bool) -> str:
-    splits = (
-        [each.relative_to(root) for each in folders_of(root) if each] if of_images else [Path("train"), Path("test")]
-    )
-    patterns = (*((split / "*/**/[!.]*").as_posix() for split in splits), "[!.]*.safetensors", "[!.]*.bin")
+def _folder_digest(root: Path, is_image_folder: bool) -> str:
+    """Return a digest of the names and sizes of the examples and the weight files under `root`."""
+    if is_image_folder:
+        splits = [folder.relative_to(root) for folder in folders_of(root) if folder]
+    else:
+        splits = [Path("train"), Path("test")]
+    patterns = [(split / "*/**/[!.]*").as_posix() for split in splits]
+    patterns += ["[!.]*.safetensors", "[!.]*.bin"]
     files = sorted(path for pattern in patterns for path in root.glob(pattern) if path.is_file())
     listing = ascii([(path.relative_to(root).as_posix(), path.stat().st_size) for path in files])
     return hashlib.sha256(listing.encode()).hexdigest()[:32]

@@ -28,24 +28,31 @@ from tailmargin.training.ranks import cluster_and_rank
 
 @lru_cache(maxsize=1)
 def _shared(launch: str | None) -> Shared:
-    """Launchers send each job by pickle, so this is how the jobs that reach one process find the same object."""
+    """Return the object that the jobs of `launch` share in this process.
+
+    Launchers send each job by pickle, so this is how the jobs that reach one process find the same object.
+    """
     return Shared()
 
 
 def _task(config: DictConfig) -> float:
-    """Runs wherever the launcher puts it, and returns the objective, or NaN if there is none."""
+    """Run one job, wherever the launcher has put it, and return its objective, or NaN if it has none."""
     plain_output()
-    node = HydraConfig.get()
-    sweep = Path(node.runtime.cwd, node.sweep.dir).name if node.mode == RunMode.MULTIRUN else None
-    steered = is_steered(node) or "WANDB_SWEEP_ID" in os.environ
-    launch = Launch(sweep, _shared(os.environ.get(LAUNCH_VARIABLE)), Path(node.runtime.cwd), config_dir(node), steered)
-    results = attempt_job(plain(config), Path(node.runtime.output_dir), list(node.overrides.task), launch)
+    hydra_config = HydraConfig.get()
+    started_in = Path(hydra_config.runtime.cwd)
+    sweep = Path(started_in, hydra_config.sweep.dir).name if hydra_config.mode == RunMode.MULTIRUN else None
+    steered = is_steered(hydra_config) or "WANDB_SWEEP_ID" in os.environ
+    shared = _shared(os.environ.get(LAUNCH_VARIABLE))
+    launch = Launch(sweep, shared, started_in, config_dir(hydra_config), steered)
+    folder = Path(hydra_config.runtime.output_dir)
+    results = attempt_job(plain(config), folder, list(hydra_config.overrides.task), launch)
     if results is None and sweep is None and cluster_and_rank()[1] == 0:
         sys.exit(1)
     return results.objective["value"] if results and results.objective else math.nan
 
 
 def _launch(launch: str) -> bool:
+    """Run the command line through Hydra, and return whether it succeeded. `launch` is this command's id."""
     sys.argv[1:] = CommandLine.of(sys.argv[1:]).for_hydra()
     if "COMP_LINE" in os.environ:
         os.environ["COMP_LINE"] = completion_line(os.environ["COMP_LINE"])
@@ -58,7 +65,8 @@ def _launch(launch: str) -> bool:
             sweep = SweepStart.latest
             if sweep is None or isinstance(error, HydraException) or (sweep.launcher == "local" and not sweep.steered):
                 raise
-            say(f"Error: the {'sweeper stopped' if sweep.steered else 'launcher lost a job'}. {describe(error)[:600]}")
+            problem = "sweeper stopped" if sweep.steered else "launcher lost a job"
+            say(f"Error: the {problem}. {describe(error)[:600]}")
             if sweep.launcher == "slurm":
                 wait_for_slurm(sweep)
             return conclude(sweep, launch) and not sweep.steered
@@ -66,7 +74,9 @@ def _launch(launch: str) -> bool:
 
 
 def _check_slurm(arguments: list[str]) -> None:
-    if shutil.which("sbatch") is None and not {"--cfg", "-c", "--help", "-h"} & set(arguments):
+    """Raise an `InputError` if `launcher=slurm` cannot submit the jobs that `arguments` ask for."""
+    only_prints = any(flag in arguments for flag in ("--cfg", "-c", "--help", "-h"))
+    if shutil.which("sbatch") is None and not only_prints:
         raise InputError(
             "launcher=slurm needs Slurm's sbatch, which is not on this machine. Use launcher=parallel here."
         )
@@ -79,6 +89,7 @@ def _check_slurm(arguments: list[str]) -> None:
 
 
 def main() -> None:
+    """Run the job or the sweep that the command line describes, and exit with a nonzero code unless it succeeds."""
     plain_output()
     launch = uuid.uuid4().hex
     # Errors are explained below, so Hydra must pass them on.
@@ -91,11 +102,11 @@ def main() -> None:
     except (InputError, OSError) as error:
         sys.exit(f"Error: {error}")
     except (KeyboardInterrupt, Terminated) as stop:
-        sweep, number = SweepStart.latest, signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT
-        say(
-            f"Interrupted by {number.name}."
-            + (f" To continue, repeat the command with hydra.sweep.dir={sweep.folder}" if sweep else "")
-        )
-        sys.exit(128 + number)
+        received = signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT
+        message = f"Interrupted by {received.name}."
+        if SweepStart.latest is not None:
+            message += f" To continue, repeat the command with hydra.sweep.dir={SweepStart.latest.folder}"
+        say(message)
+        sys.exit(128 + received)
     if not succeeded:
         sys.exit(1)

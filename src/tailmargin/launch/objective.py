@@ -12,7 +12,11 @@ _NAMES = ("auto", *(f"{part}/{metric}" for part in ("theory", "estimate", "test"
 
 @dataclass(frozen=True)
 class Objective:
-    """`auto` is the worst class of the held-out estimate or the prediction. Test data is used only if it is named."""
+    """The metric that the config key `objective` names.
+
+    `auto` is the worst-class error of the held-out estimate, or else of the prediction. Test data is used only if it
+    is named.
+    """
 
     name: str
 
@@ -21,19 +25,23 @@ class Objective:
 
     @property
     def oracle(self) -> bool:
+        """Whether this objective chooses on test data."""
         return self.name.startswith("test/")
 
     def of(self, results: Results) -> dict[str, Any] | None:
+        """Return the objective's name, its value and whether it is an oracle, or None if `results` lack the metric."""
         name = self.name
         if name == "auto":
             # A prediction from the initial features is blind to every setting of the fine-tuning.
             if not results.estimate and results.theory and results.theory.source == INITIAL_FEATURES:
                 return None
-            name = f"{'estimate' if results.estimate else 'theory'}/worst_class_error"
+            section = "estimate" if results.estimate else "theory"
+            name = f"{section}/worst_class_error"
         value = results.metrics().get(name)
         return None if value is None else {"name": name, "value": value, "oracle": self.oracle}
 
     def missing(self) -> str:
+        """Return the message for a run that lacks this objective."""
         wanted = "prediction or estimate of the trained model" if self.name == "auto" else self.name
         return (
             f"This run has no {wanted}, so it has no objective to return. "

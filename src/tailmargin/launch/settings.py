@@ -21,40 +21,55 @@ from tailmargin.training.settings import TrainerSettings
 T = TypeVar("T", bound=Option)
 
 
-def _kinds(base: type[T]) -> Iterator[type[T]]:
-    for kind in base.__subclasses__():
-        yield kind
-        yield from _kinds(kind)
+def _subclasses(base: type[T]) -> Iterator[type[T]]:
+    """Yield the direct and indirect subclasses of `base`."""
+    for subclass in base.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)
+
+
+def _chosen_subclass(base: type[T], node: Config, name: str) -> type[T]:
+    """Return the subclass of `base` whose marker is a key of `node`, or else the one that `name` chooses."""
+    by_name = {}
+    for subclass in _subclasses(base):
+        declared = vars(subclass)  # an inherited marker or name does not count
+        if declared.get("marker") in node:
+            return subclass
+        by_name.update(dict.fromkeys(declared.get("names", ()), subclass))
+    return by_name[choice(base.section, name, by_name)]
 
 
 def option_of(base: type[T], node: Config) -> T:
-    """The subclass of `base` that a config group's `node` asks for."""
-    named = {name: kind for kind in _kinds(base) for name in vars(kind).get("names", ())}
-    kind = next((kind for kind in _kinds(base) if vars(kind).get("marker") in node), None)
+    """Return the option that a config group's `node` describes, as an instance of a subclass of `base`."""
     node = {"name": "own", **node}
-    kind = kind or named[choice(base.section, node["name"], named)]
-    keys = {each.name: each for each in fields(kind)}
-    values = {key: value for key, value in node.items() if key in keys and key != "arguments"}
+    subclass = _chosen_subclass(base, node, node["name"])
+    defaults = {field.name: field.default for field in fields(subclass)}
+    values = {key: value for key, value in node.items() if key in defaults and key != "arguments"}
     others = {key: value for key, value in node.items() if key not in values}
-    if "arguments" in keys:
+    if "arguments" in defaults:
         values["arguments"] = others
     elif others:
         warnings.warn(
             f"{base.section}={node['name']} has no use for {', '.join(others)}. Check the spelling.", stacklevel=2
         )
-    if missing := [key for key, each in keys.items() if key not in values and each.default is MISSING]:
+    missing = [key for key, default in defaults.items() if key not in values and default is MISSING]
+    if missing:
         raise InputError(
             f"{base.section}={node['name']} lacks {', '.join(missing)}. "
             f"Add them to its YAML file, or put a file of conf/{base.section} among its defaults."
         )
-    return kind(**values)
+    return subclass(**values)
 
 
 def settings_of(config: Config) -> Settings:
+    """Return the checked settings of `config`. A dataset without a seed of its own takes the run's."""
     config = completed(config)
-    seed, dataset = whole("seed", config["seed"], 0), config["dataset"]
+    seed = whole("seed", config["seed"], 0)
+    dataset = config["dataset"]
+    if dataset.get("seed") is None:
+        dataset = {**dataset, "seed": seed}
     return Settings(
-        dataset=option_of(Source, {**dataset, "seed": seed} if dataset.get("seed") is None else dataset),
+        dataset=option_of(Source, dataset),
         encoder=option_of(Encoding, config["encoder"]),
         backbone=option_of(Backbone, config["backbone"]),
         loss=option_of(Loss, config["loss"]),
@@ -66,23 +81,33 @@ def settings_of(config: Config) -> Settings:
 
 
 def as_checked(config: Config, settings: Settings) -> Config:
-    """`config` with its numbers as the settings hold them, so that `1e5`, `"inf"` and a null seed are stored alike."""
+    """Return `config` with its numbers as the settings hold them.
+
+    Values such as `1e5`, `"inf"` and a null seed are then stored alike, however they were written.
+    """
     result = {**config, "seed": settings.seed}
-    for option in (each for each in vars(settings).values() if isinstance(each, Option)):
+    options = [value for value in vars(settings).values() if isinstance(value, Option)]
+    for option in options:
         numbers = {key: value for key, value in vars(option).items() if isinstance(value, int | float)}
         result[option.section] = {key: numbers.get(key, value) for key, value in config[option.section].items()}
     return result
 
 
 def warn_of_unused(settings: Settings, overrides: Iterable[str]) -> None:
-    """Overrides that other settings leave without effect. A sweep may mix such jobs with others, so it is no error."""
-    idle = {f"dataset.{key}": cause for key, cause in settings.dataset.idle_keys().items()}
+    """Warn of each override that other settings leave without effect.
+
+    A sweep may mix such jobs with others, so it is not an error.
+    """
+    causes = {f"dataset.{key}": cause for key, cause in settings.dataset.idle_keys().items()}
     if getattr(settings.backbone, "refit", None):
-        chosen = ["loss.objective", *["loss.tau"] * isinstance(settings.loss, Adjusted)]
-        idle |= dict.fromkeys(chosen, "backbone.refit, which chooses the offsets. Set backbone.refit=null")
-    places_encoder = ("trainer.accelerator", "trainer.devices") if isinstance(settings.encoder, Pretrained) else ()
+        refit_cause = "backbone.refit, which chooses the offsets. Set backbone.refit=null"
+        causes["loss.objective"] = refit_cause
+        if isinstance(settings.loss, Adjusted):
+            causes["loss.tau"] = refit_cause
+    # These keys also say where a pretrained encoder runs, whatever the solver.
+    encoder_keys = ("trainer.accelerator", "trainer.devices") if isinstance(settings.encoder, Pretrained) else ()
     for key in map(key_of, overrides):
-        if key.split(".")[0] == "trainer" and not settings.solver.descends and key not in places_encoder:
-            idle[key] = f"{settings.solver}, which does not use Lightning. Set solver=gd"
-        if key in idle:
-            warnings.warn(f"{key} has no effect with {idle[key]} to use it.", stacklevel=2)
+        if key.split(".")[0] == "trainer" and not settings.solver.descends and key not in encoder_keys:
+            causes[key] = f"{settings.solver}, which does not use Lightning. Set solver=gd"
+        if key in causes:
+            warnings.warn(f"{key} has no effect with {causes[key]} to use it.", stacklevel=2)

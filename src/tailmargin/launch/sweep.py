@@ -21,6 +21,8 @@ from tailmargin.tracking.options import Logger
 
 @dataclass(frozen=True)
 class Sweep:
+    """A sweep as it was started. It is `steered` if a sweeper chooses its jobs by their objectives."""
+
     folder: Path
     overrides: list[str]
     logger: Config
@@ -29,21 +31,24 @@ class Sweep:
     steered: bool
 
     def job_names(self) -> list[str]:
-        """Those that are known beforehand."""
-        return [] if self.steered else list(map(run_name, jobs_of(self.overrides, self.config_dir)))
+        """Return the names of the jobs that are known before the sweep runs."""
+        if self.steered:
+            return []
+        return [run_name(job) for job in jobs_of(self.overrides, self.config_dir)]
 
 
 def is_steered(hydra: Any) -> bool:
-    """Whether a sweeper chooses the jobs by their objectives. `hydra` is that node of the config."""
+    """Return whether a sweeper chooses the jobs by their objectives. `hydra` is that node of the config."""
     return not hydra.sweeper._target_.endswith(".BasicSweeper")
 
 
 def config_dir(hydra: Any) -> str | None:
+    """Return the folder that `--config-dir` gave, or None. `hydra` is that node of the config."""
     return next((source.path for source in hydra.runtime.config_sources if source.provider == "command-line"), None)
 
 
 class SweepStart(Callback):
-    """Hydra resolves a sweep's folder, and tells only its callbacks."""
+    """A callback that keeps the sweep in `latest`, since Hydra resolves a sweep's folder and tells only callbacks."""
 
     latest: ClassVar[Sweep | None] = None
 
@@ -63,27 +68,33 @@ class SweepStart(Callback):
 
 
 def wait_for_slurm(sweep: Sweep) -> None:
-    """The launcher gives up at the first job that Slurm killed, while others may still be running."""
-    jobs = {path.name.split("_")[0] for path in (sweep.folder / ".submitit").glob("[0-9]*")}
+    """Wait until none of the sweep's jobs is in Slurm's queue.
+
+    The launcher gives up at the first job that Slurm killed, while others may still be running.
+    """
+    job_ids = {path.name.split("_")[0] for path in (sweep.folder / ".submitit").glob("[0-9]*")}
     with working("Waiting for the other Slurm jobs"):
-        while jobs and jobs & set(
-            subprocess.run(["squeue", "-h", "-o", "%F"], capture_output=True, text=True).stdout.split()
-        ):
+        while job_ids and job_ids & _queued_job_ids():
             time.sleep(10)
 
 
+def _queued_job_ids() -> set[str]:
+    listing = subprocess.run(["squeue", "-h", "-o", "%F"], capture_output=True, text=True)
+    return set(listing.stdout.split())
+
+
 def conclude(sweep: Sweep, launch: str) -> bool:
-    """Write the report and name the jobs that did not finish. Returns whether all did."""
+    """Write the report, name the jobs of `launch` that did not finish, and return whether all did."""
     from tailmargin.report.write import write_report
 
     records = [RunFolder(path.parent).readable(RECORD) for path in sweep.folder.rglob(RECORD)]
-    ours = {record["name"]: record for record in records if record.get("launch") == launch}
-    jobs = list(dict.fromkeys([*sweep.job_names(), *ours]))
-    failed = {
-        name: ours.get(name, {}).get("error") or "It was killed or never started."
-        for name in jobs
-        if ours.get(name, {}).get("state") != "finished"
-    }
+    launched = {record["name"]: record for record in records if record.get("launch") == launch}
+    jobs = list(dict.fromkeys([*sweep.job_names(), *launched]))
+    failed = {}
+    for name in jobs:
+        record = launched.get(name, {})
+        if record.get("state") != "finished":
+            failed[name] = record.get("error") or "It was killed or never started."
     if len(failed) < len(jobs):
         print()
         comparison, pictures = write_report(sweep.folder)
@@ -92,9 +103,7 @@ def conclude(sweep: Sweep, launch: str) -> bool:
         except Exception as error:  # whatever a tracker's client or server does, the report is written
             warnings.warn(f"The report is saved, but could not be logged: {error}", stacklevel=2)
     if failed:
-        say(
-            f"\n{len(failed)} of {len(jobs)} jobs failed:"
-            + "".join(f"\n  {name}: {error}" for name, error in failed.items())
-        )
+        reasons = "".join(f"\n  {name}: {error}" for name, error in failed.items())
+        say(f"\n{len(failed)} of {len(jobs)} jobs failed:{reasons}")
         say(f"To run only those, repeat the command with hydra.sweep.dir={sweep.folder}")
     return not failed

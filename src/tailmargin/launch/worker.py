@@ -14,13 +14,15 @@ from tailmargin.training.settings import Job
 
 
 def _exit_with_parent() -> None:
+    """End this process when its standard input closes, which happens when the first rank ends."""
     os.read(0, 1)
     os._exit(1)
 
 
 if __name__ == "__main__":
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    job = Job(Path(sys.argv[1]), Path(sys.argv[2]) if sys.argv[2] else None)
+    checkpoint = Path(sys.argv[2]) if sys.argv[2] else None
+    job = Job(Path(sys.argv[1]), checkpoint)
     try:
         run(settings_of(RunFolder(job.folder).record()["config"]), job, Shared())
     except Exception as error:

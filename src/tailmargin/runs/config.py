@@ -20,34 +20,47 @@ _ADDED_TO_OPTIONS: dict[tuple[str, str], Config] = {
     **{(group, name): {"preprocess": None} for group in ("encoder", "backbone") for name in ("clip", "timm")},
 }
 _ADDED_TO_NETWORKS: Config = {
-    **{"head": "default", "head_lr": None, "cosine_scale": None, "ridge": 0.0, "refit": None},
-    **{"adapter": "none", "adapter_rank": 8},
+    "head": "default",
+    "head_lr": None,
+    "cosine_scale": None,
+    "ridge": 0.0,
+    "refit": None,
+    "adapter": "none",
+    "adapter_rank": 8,
 }
 
 
 def upgraded(config: Config) -> Config:
-    """With the keys added since it was written, so that an earlier run equals the same run today."""
+    """Return a copy of `config` with the keys added since it was written, so that it equals the same config today."""
     config = copy.deepcopy(config)
     for (group, name), added in _ADDED_TO_OPTIONS.items():
         node = config.get(group, {})
-        if node.get("name") == name and not {"rule", "loader"} & node.keys():
-            node.update({key: value for key, value in added.items() if key not in node})
+        is_users_part = "rule" in node or "loader" in node
+        if node.get("name") == name and not is_users_part:
+            _add_missing(node, added)
     if "optimizer" in config.get("backbone", {}):  # a user's own network has any name
-        config["backbone"] |= {key: value for key, value in _ADDED_TO_NETWORKS.items() if key not in config["backbone"]}
-    return config | {key: value for key, value in _ADDED.items() if key not in config}
+        _add_missing(config["backbone"], _ADDED_TO_NETWORKS)
+    _add_missing(config, _ADDED)
+    return config
+
+
+def _add_missing(node: Config, defaults: Config) -> None:
+    for key, value in defaults.items():
+        node.setdefault(key, value)
 
 
 def essence(config: Config, *also_without: str) -> Config:
-    """What decides a run's results."""
+    """Return the part of `config` that decides a run's results, less the top-level keys in `also_without`."""
     return {key: value for key, value in upgraded(config).items() if key not in (*BOOKKEEPING, *also_without)}
 
 
 def is_bookkeeping(key: str) -> bool:
+    """Return whether the dotted `key` decides nothing of a run's results."""
     return key.split(".")[0] in BOOKKEEPING
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Keys as on the command line: `loss.gamma`, and `loss` for the group's choice."""
+    """Return `config` with its keys as on the command line: `loss.gamma`, and `loss` for the group's choice."""
     flat = {}
     for key, value in config.items():
         if isinstance(value, dict):

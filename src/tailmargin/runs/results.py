@@ -19,11 +19,15 @@ FORMAT = 1
 MANY_CLASSES = 200  # above this, what grows with the classes is kept out of logs and out of results.json
 _CONFUSION = "confusion.npz"
 SECTIONS = ("train", "test", "theory", "estimate")
-INITIAL_FEATURES, CLASS_MEANS = "initial features", "measured kernel"  # sources of a prediction that need a caveat
+# These two sources of a prediction need a caveat.
+INITIAL_FEATURES = "initial features"
+CLASS_MEANS = "measured kernel"
 Curves = dict[str, list[dict[str, Any]]]  # for each rule, a `tau` and a section at each point
 
 
 class SolverReport(TypedDict, total=False):
+    """What a solver says of its work. Each solver fills in the keys that apply to it."""
+
     name: str
     seconds: float
     objective: float
@@ -36,14 +40,19 @@ class SolverReport(TypedDict, total=False):
     class_error_from_limit: float
 
 
-def _finite(prefix: str, values: Mapping[str, Any]) -> dict[str, float]:
+def _finite_metrics(prefix: str, values: Mapping[str, Any]) -> dict[str, float]:
+    """Return the finite numbers among `values`, each under the key `prefix/name`."""
     numbers = {name: value for name, value in values.items() if isinstance(value, int | float)}
     return {f"{prefix}/{name}": float(value) for name, value in numbers.items() if math.isfinite(value)}
 
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """Errors that were measured, predicted or estimated. `details` are the stored keys that have no field."""
+    """Errors that were measured, predicted or estimated.
+
+    `class_error` has shape (classes,), and its 90% `interval` has shape (classes, 2). `details` are the stored keys
+    that have no field.
+    """
 
     class_error: Array
     worst_class_error: float
@@ -55,44 +64,49 @@ class Section:
 
     @classmethod
     def of(cls, errors: Errors, **details: Any) -> "Section":
+        """Return the section of `errors`, with `details` as further stored keys."""
         return cls.from_dict({**errors.to_dict(), **details})
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Section":
-        rest = dict(stored)
-        worst, balanced, f1 = (float(rest.pop(name)) for name in OBJECTIVES)
-        interval = np.array(rest.pop("interval"), dtype=float) if "interval" in rest else None
-        return cls(
-            np.array(rest.pop("class_error"), dtype=float),
-            worst,
-            balanced,
-            f1,
-            interval,
-            rest.pop("source", None),
-            rest,
-        )
+        details = dict(stored)
+        worst, balanced, f1 = (float(details.pop(name)) for name in OBJECTIVES)
+        interval = np.array(details.pop("interval"), dtype=float) if "interval" in details else None
+        class_error = np.array(details.pop("class_error"), dtype=float)
+        source = details.pop("source", None)
+        return cls(class_error, worst, balanced, f1, interval, source, details)
 
     def to_dict(self) -> dict[str, Any]:
-        stored = {each.name: getattr(self, each.name) for each in fields(self)[:-1]}
+        stored = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "details"}
         return {name: value for name, value in stored.items() if value is not None} | self.details
 
     def band(self, metric: str) -> list[float] | None:
-        """The 90% interval of a summary, if it has one."""
+        """Return the two ends of the 90% interval of a summary such as `balanced_error`, or None if it has none."""
         return self.details.get(f"{metric}_interval")
 
     def metrics(self, prefix: str, class_names: list[str]) -> dict[str, float]:
-        """Flat, such as `test/worst_class_error` and `test/class_error/cat`."""
-        class_names = class_names if len(class_names) <= MANY_CLASSES else []
-        values = self.to_dict() | {f"class_error/{name}": error for name, error in zip(class_names, self.class_error)}
-        for end, side in enumerate(("low", "high") if self.interval is not None else ()):
-            values |= {f"class_error_{side}/{name}": ends[end] for name, ends in zip(class_names, values["interval"])}
-            values |= {f"{name}_{side}": ends[end] for name in OBJECTIVES if (ends := self.band(name))}
-        return _finite(prefix, values)
+        """Return the finite numbers under flat names, such as `test/worst_class_error` and `test/class_error/cat`."""
+        if len(class_names) > MANY_CLASSES:
+            class_names = []
+        values = self.to_dict()
+        for name, error in zip(class_names, self.class_error):
+            values[f"class_error/{name}"] = error
+        if self.interval is not None:
+            for index, side in enumerate(("low", "high")):
+                for name, ends in zip(class_names, self.interval):
+                    values[f"class_error_{side}/{name}"] = ends[index]
+                for metric in OBJECTIVES:
+                    if band := self.band(metric):
+                        values[f"{metric}_{side}"] = band[index]
+        return _finite_metrics(prefix, values)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Results(Mapping[str, Any]):
-    """The fields are the keys of results.json. `results["test"]` is a key's content as that file holds it."""
+    """A run's results, whose fields are the keys of results.json.
+
+    As a mapping, it gives each key's content as that file holds it, as in `results["test"]`.
+    """
 
     config: Config = field(default_factory=dict)
     class_names: list[str]
@@ -111,49 +125,55 @@ class Results(Mapping[str, Any]):
 
     @classmethod
     def read(cls, path: Path) -> "Results":
+        """Return the results in the file at `path`, or raise an `InputError` if it is damaged."""
         stored = read_json(path, FORMAT)
         try:
             values: dict[str, Any] = {each.name: stored.get(each.name) for each in fields(cls)}
-            values |= {name: Section.from_dict(stored[name]) for name in SECTIONS if stored[name] is not None}
-            apart = (
-                read_arrays(path.with_name(_CONFUSION), ("shares",), FORMAT)
-                if stored["confusion"] == _CONFUSION
-                else {}
-            )
-            values |= {
-                "counts": np.array(stored["counts"]),
-                "confusion": np.array(apart.get("shares", stored["confusion"]), dtype=float),
-            }
-            values |= {"config": dict(stored["config"]), "solver": dict(stored["solver"])}
+            for name in SECTIONS:
+                if stored[name] is not None:
+                    values[name] = Section.from_dict(stored[name])
+            confusion = stored["confusion"]
+            if confusion == _CONFUSION:
+                confusion = read_arrays(path.with_name(_CONFUSION), ("shares",), FORMAT)["shares"]
+            values["counts"] = np.array(stored["counts"])
+            values["confusion"] = np.array(confusion, dtype=float)
+            values["config"] = dict(stored["config"])
+            values["solver"] = dict(stored["solver"])
             values["adjustment"] = Adjustment(**stored["adjustment"])
             results = cls(**values)
-            lists = (
-                results.counts,
-                results.test.class_error,
-                *(each.class_error for each in results.sections().values()),
-            )
-            if {len(each) for each in lists} != {len(results.class_names)}:
+            per_class = [results.counts, results.test.class_error]
+            per_class += [section.class_error for section in results.sections().values()]
+            if any(len(array) != len(results.class_names) for array in per_class):
                 raise ValueError
         except (AttributeError, KeyError, TypeError, ValueError):
             raise InputError(f"{path} is damaged: some results are missing.") from None
         return results
 
     def write(self, path: Path) -> None:
-        apart = len(self.counts) > MANY_CLASSES
-        if apart:
+        """Write the results to `path`. With many classes, the confusion matrix goes to a file beside it."""
+        separate_confusion = len(self.counts) > MANY_CLASSES
+        if separate_confusion:
             write_arrays(path.with_name(_CONFUSION), {"shares": self.confusion}, FORMAT, compressed=True)
-        write_json(path, {name: _CONFUSION if apart and name == "confusion" else self[name] for name in self}, FORMAT)
+        content = {name: _CONFUSION if separate_confusion and name == "confusion" else self[name] for name in self}
+        write_json(path, content, FORMAT)
 
     def sections(self) -> dict[str, Section]:
+        """Return the sections that this run has, by name."""
         return {name: section for name in SECTIONS if (section := getattr(self, name)) is not None}
 
     def metrics(self) -> dict[str, float]:
-        flat = [section.metrics(name, self.class_names) for name, section in self.sections().items()]
-        return {name: value for each in (*flat, _finite("solver", self.solver)) for name, value in each.items()}
+        """Return the finite numbers of every section and of the solver, under names such as `test/macro_f1`."""
+        metrics: dict[str, float] = {}
+        for name, section in self.sections().items():
+            metrics |= section.metrics(name, self.class_names)
+        return metrics | _finite_metrics("solver", self.solver)
 
     def __iter__(self) -> Iterator[str]:
         yield "format_version"
-        yield from (each.name for each in fields(self) if each.default is not None or getattr(self, each.name))
+        for each in fields(self):
+            is_optional = each.default is None
+            if not is_optional or getattr(self, each.name):
+                yield each.name
 
     def __len__(self) -> int:
         return sum(1 for _ in self)

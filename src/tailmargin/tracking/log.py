@@ -12,7 +12,10 @@ from tailmargin.runs.results import Results
 
 @dataclass(frozen=True)
 class RunIdentity:
-    """`shown` is the flat config. A `resumed` run continues an earlier one with the same `id`."""
+    """What a log is told about its run.
+
+    `shown` is the flat config. A `resumed` run continues an earlier one with the same `id`.
+    """
 
     folder: Path
     name: str
@@ -35,7 +38,7 @@ class Destination:
 
 
 class RunLog:
-    """`logger=none`."""
+    """The interface of a run's log. By itself it records nothing, which is `logger=none`."""
 
     def log(self, metrics: dict[str, float], step: int) -> None:
         """Record the metrics of one step."""
@@ -48,6 +51,8 @@ class RunLog:
 
 
 class CsvLog(RunLog):
+    """A log that keeps one row for each step in a CSV file, starting from any rows that the file already holds."""
+
     def __init__(self, folder: Path) -> None:
         self.path = folder / METRICS
         lines = self.path.read_text(encoding="utf-8").splitlines() if self.path.exists() else []
@@ -55,7 +60,8 @@ class CsvLog(RunLog):
 
     def log(self, metrics: dict[str, float], step: int) -> None:
         self.rows.setdefault(step, {"step": step}).update(metrics)
+        columns = list(dict.fromkeys(name for row in self.rows.values() for name in row))
         with atomic(self.path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, list(dict.fromkeys(name for row in self.rows.values() for name in row)))
+            writer = csv.DictWriter(file, columns)
             writer.writeheader()
             writer.writerows(row for _, row in sorted(self.rows.items()))

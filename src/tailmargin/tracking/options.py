@@ -1,4 +1,4 @@
-"""`logger=`. wandb is imported only if it is chosen."""
+"""The options of the config group `logger`. wandb is imported only if it is chosen."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,9 +13,12 @@ if TYPE_CHECKING:
 
 
 class Logger(Option):
+    """An option of the config group `logger`. By default it records nothing."""
+
     section = "logger"
 
     def open(self, run: RunIdentity) -> RunLog:
+        """Start the log of `run`, and return it."""
         return RunLog()
 
     def log_sweep(self, folder: Path, name: str, comparison: "Comparison", pictures: list[Path]) -> None:
@@ -23,10 +26,14 @@ class Logger(Option):
 
 
 class Silent(Logger):
+    """`logger=none` records nothing."""
+
     names = ("none",)
 
 
 class Csv(Logger):
+    """`logger=csv` writes the metrics to a file in the run's folder."""
+
     names = ("csv",)
 
     def open(self, run: RunIdentity) -> RunLog:
@@ -35,6 +42,8 @@ class Csv(Logger):
 
 @dataclass(frozen=True, kw_only=True)
 class Wandb(Logger, Destination):
+    """`logger=wandb` makes one wandb run for each job, and one more that sums up a sweep."""
+
     names = ("wandb",)
 
     mode: str | None = key(choice, ("online", "offline", "disabled"), optional=True)

@@ -22,14 +22,20 @@ if TYPE_CHECKING:
 
 @contextmanager
 def _staged_in(folder: Path) -> Iterator[None]:
-    """Tables wait in a staging folder until they are synced. Kept with the run, they can be synced from any node."""
+    """Make wandb stage the block's tables under `folder`, unless the user has set WANDB_DATA_DIR.
+
+    Tables wait in a staging folder until they are synced. Kept with the run, they can be synced from any node.
+    """
     with environment(WANDB_DATA_DIR=os.environ.get("WANDB_DATA_DIR") or str(folder / "wandb" / "staging")):
         yield
 
 
 class WandbLog(RunLog):
+    """A log that sends a job's metrics, tables and charts to a wandb run."""
+
     def __init__(self, to: Destination, run: RunIdentity) -> None:
-        self.folder, details = run.folder, {"name": run.name[:250], "id": run.id, "config": run.shown}
+        self.folder = run.folder
+        details = {"name": run.name[:250], "id": run.id, "config": run.shown}
         self.run = start(to, run.folder, run.sweep, run.tags, run.resumed, job_type="train", **details)
         # A resumed run repeats the steps since its checkpoint, which wandb's own counter would drop.
         self.run.define_metric("*", step_metric="step")
@@ -44,8 +50,9 @@ class WandbLog(RunLog):
             "classes": wandb.Table(columns=list[Any](header), data=strict(rows)),
             "confusion_matrix": _confusion_chart(results),
             "class_errors": _class_chart(results),
-            **({"tau_curve": _tau_chart(results)} if results.tau_curve else {}),
         }
+        if results.tau_curve:
+            charts["tau_curve"] = _tau_chart(results)
         self.run.summary.update({"theory/source": results.theory.source} if results.theory else {})
         with _staged_in(self.folder):
             self.run.log(charts)
@@ -53,55 +60,64 @@ class WandbLog(RunLog):
     def finish(self, state: str) -> None:
         if state == "interrupted":
             self.run.mark_preempting()
-        finish(self.run, self.folder, int(state != "finished"))
+        finish(self.run, self.folder, exit_code=0 if state == "finished" else 1)
 
 
 def _confusion_chart(results: Results) -> Any:
-    names, fields = results.class_names, ["Actual", "Predicted", "nPredictions"]
-    shares: list[list[Any]] = [
-        [names[y], names[k], share]
-        for y, row in enumerate(results.confusion.tolist())
-        for k, share in enumerate(row)
-        if share > 0 or (len(names) <= 30 and share == 0)
+    """Return the chart of the test confusion matrix.
+
+    Above 30 classes it omits the empty cells, and above `MANY_CLASSES` it keeps only the most frequent mistakes.
+    """
+    names = results.class_names
+    keep_zeros = len(names) <= 30
+    cells: list[list[Any]] = [
+        [names[actual], names[predicted], share]
+        for actual, row in enumerate(results.confusion.tolist())
+        for predicted, share in enumerate(row)
+        if share > 0 or (keep_zeros and share == 0)
     ]
     if len(names) > MANY_CLASSES:
-        shares = sorted((row for row in shares if row[0] != row[1]), key=lambda row: -row[2])[:MANY_CLASSES]
-    table = wandb.Table(columns=list[Any](fields), data=shares)
+        mistakes = [[actual, predicted, share] for actual, predicted, share in cells if actual != predicted]
+        cells = sorted(mistakes, key=lambda cell: -cell[2])[:MANY_CLASSES]
+    columns = ["Actual", "Predicted", "nPredictions"]
+    table = wandb.Table(columns=list[Any](columns), data=cells)
     title = {"title": "Share of each test class"}
-    return wandb.plot_table("wandb/confusion_matrix/v1", table, dict(zip(fields, fields)), title)
+    return wandb.plot_table("wandb/confusion_matrix/v1", table, {column: column for column in columns}, title)
 
 
 def _class_chart(results: Results) -> Any:
+    """Return the chart of each class's error, measured and predicted."""
     lines = {label: results.sections()[name].class_error for name, label in labels(results).items()}
     if results.theory and results.theory.interval is not None:
-        lines |= dict(zip(("90% interval, low", "90% interval, high"), results.theory.interval.T))
-    x, title = list(range(len(results.counts))), "Class error, predicted over measured"
+        low, high = results.theory.interval.T
+        lines["90% interval, low"] = low
+        lines["90% interval, high"] = high
+    x = list(range(len(results.counts)))
+    title = "Class error, predicted over measured"
     return wandb.plot.line_series(x, strict(list(lines.values())), list(lines), title=title, xname="class")
 
 
 def _tau_chart(results: Results) -> Any:
+    """Return the chart of the worst-class error against tau, measured and predicted, for each rule of offsets."""
     predicted = results.theory.details["tau_curve"] if results.theory else {}
-    curves = (results.tau_curve or {}) | {
-        f"{rule}, {labels(results)['theory']}": each for rule, each in predicted.items()
-    }
+    curves = dict(results.tau_curve or {})
+    for rule, curve in predicted.items():
+        curves[f"{rule}, {labels(results)['theory']}"] = curve
     errors = [[point["worst_class_error"] for point in curve] for curve in curves.values()]
     taus = [point["tau"] for point in curves["theory"]]
     return wandb.plot.line_series(taus, errors, list(curves), title="Worst-class test error", xname="tau")
 
 
 def log_sweep(to: Destination, folder: Path, group: str, comparison: "Comparison", pictures: list[Path]) -> None:
-    """Errors against the swept value, measured and predicted."""
+    """Log a sweep's table, its pictures, and its measured and predicted errors against the swept value, as one run."""
     details = {"name": f"summary of {group}", "id": uuid.uuid4().hex[:12], "config": {"varied": comparison.varied}}
-    run = start(to, folder, group, [], False, job_type="summary", **details)
+    run = start(to, folder, group, tags=[], resumed=False, job_type="summary", **details)
     header, rows = comparison.table()
     settings_count = len(comparison.varied)
-    charts: dict[str, Any] = {
-        "sweep/table": wandb.Table(
-            columns=list[Any](header),
-            data=strict([[*map(str, row[:settings_count]), *row[settings_count:]] for row in rows]),
-        ),
-        **{f"sweep/{picture.stem}_picture": wandb.Image(str(picture)) for picture in pictures},
-    }
+    rows = [[*map(str, row[:settings_count]), *row[settings_count:]] for row in rows]
+    charts: dict[str, Any] = {"sweep/table": wandb.Table(columns=list[Any](header), data=strict(rows))}
+    for picture in pictures:
+        charts[f"sweep/{picture.stem}_picture"] = wandb.Image(str(picture))
     for metric, lines in comparison.lines().items():
         charts[f"sweep/{metric}"] = wandb.plot.line_series(
             [x for x, _ in lines.values()],
@@ -112,4 +128,4 @@ def log_sweep(to: Destination, folder: Path, group: str, comparison: "Comparison
         )
     with _staged_in(folder):
         run.log(charts)
-    finish(run, folder, 0)
+    finish(run, folder, exit_code=0)

@@ -17,7 +17,7 @@ _unreachable: set[str] = set()  # servers that this process has waited for in va
 
 
 def _users_settings() -> wandb.Settings:
-    """From `wandb login`, `wandb offline`, `wandb init` and the environment."""
+    """Return the settings that `wandb login`, `wandb offline`, `wandb init` and the environment have made."""
     try:
         return wandb_setup.singleton().settings  # `wandb.setup()` gives the same, but also starts wandb's service
     except (ValueError, wandb.Error) as error:
@@ -25,38 +25,51 @@ def _users_settings() -> wandb.Settings:
 
 
 def wandb_mode(asked: str | None) -> str:
-    """Online only for someone who is logged in, so that a run never stops to ask for a key."""
+    """Return "online", "offline" or "disabled", given the mode that the config has `asked` for, if any.
+
+    The mode is online only for someone who is logged in, so that a run never stops to ask for a key.
+    """
     settings = _users_settings()
-    asked = asked or (settings.mode if "mode" in settings.model_fields_set else None)
-    if asked in ("offline", "dryrun", "disabled"):
-        return "disabled" if asked == "disabled" else "offline"
+    if not asked and "mode" in settings.model_fields_set:
+        asked = settings.mode
+    if asked == "disabled":
+        return "disabled"
+    if asked in ("offline", "dryrun"):
+        return "offline"
     try:
         # `wandb.login` would do, but it rewrites the user's settings file and gives up under WANDB_MODE=offline.
-        found = wbauth.authenticate_session(
+        login = wbauth.authenticate_session(
             host=settings.base_url, source="tailmargin", prompt=False, update_session=False
         )
     except wandb.Error as error:
         raise InputError(
             f"wandb's login is not valid ({error}). Run `wandb login`, or set logger.mode=offline."
         ) from None
-    if asked and not found:
+    if asked and not login:
         raise InputError(
             "wandb is set to run online, but you are not logged in. Run `wandb login`, or set logger.mode=offline."
         )
-    return "online" if found else "offline"
+    return "online" if login else "offline"
 
 
 def start(to: Destination, folder: Path, group: str | None, tags: list[str], resumed: bool, **details: Any) -> Any:
-    """If the server does not answer, the run is kept offline, with a warning."""
-    settings, mode = _users_settings(), wandb_mode(to.mode)
-    own = to.tags if isinstance(to.tags, list) else filter(None, [to.tags])
+    """Start a wandb run and return it. `details` are further arguments of `wandb.init`.
+
+    If the server does not answer, the run is kept offline, with a warning.
+    """
+    settings = _users_settings()
+    mode = wandb_mode(to.mode)
+    configured_tags = to.tags or []
+    if not isinstance(configured_tags, list):
+        configured_tags = [configured_tags]
+    all_tags = [*configured_tags, *(settings.run_tags or ()), *tags]
     details |= {
         "group": str(to.group or settings.run_group or group or "") or None,
-        "tags": list(dict.fromkeys(map(str, [*own, *(settings.run_tags or ()), *tags]))),
+        "tags": list(dict.fromkeys(map(str, all_tags))),
         "dir": folder,
         "reinit": "create_new",
     }
-    if settings.sweep_id:  # `wandb agent` has chosen these
+    if settings.sweep_id:  # `wandb agent` has chosen the id, the project and the entity
         details.pop("id", None)
     else:
         details |= {"project": to.project or settings.project or "tailmargin", "entity": to.entity}
@@ -73,24 +86,27 @@ def start(to: Destination, folder: Path, group: str | None, tags: list[str], res
                 _unreachable.add(settings.base_url)
                 details["id"] = f"{details.get('id') or settings.run_id}-offline"  # wandb holds on to the first id
         if mode == "online":
-            warnings.warn(f"{settings.base_url} does not answer, so this run is offline. {_sync(folder)}", stacklevel=2)
+            warnings.warn(
+                f"{settings.base_url} does not answer, so this run is offline. {_sync_advice(folder)}", stacklevel=2
+            )
         # Offline means no network at all: wandb's system monitor and error reports would both use it.
         options = wandb.Settings(silent=True, console="off", x_disable_stats=True)
         with environment(WANDB_ERROR_REPORTING="false"):
-            local: Any = "offline" if mode == "online" else mode
-            return wandb.init(mode=local, resume="allow" if resumed else None, settings=options, **details)
+            local_mode: Any = "offline" if mode == "online" else mode
+            return wandb.init(mode=local_mode, resume="allow" if resumed else None, settings=options, **details)
     except wandb.Error as error:
         raise InputError(f"wandb could not start ({error}). Set logger.mode=offline or logger=csv.") from None
 
 
 def finish(run: Any, folder: Path, exit_code: int) -> None:
+    """Finish the wandb `run`. If the server does not take all of it, warn and say how to upload it from `folder`."""
     server = run.settings.base_url
     try:
         run.finish(exit_code=exit_code)
     except (wandb.Error, TimeoutError):
         _unreachable.add(server)
-        warnings.warn(f"{server} did not take all of this run. {_sync(folder)}", stacklevel=2)
+        warnings.warn(f"{server} did not take all of this run. {_sync_advice(folder)}", stacklevel=2)
 
 
-def _sync(folder: Path) -> str:
+def _sync_advice(folder: Path) -> str:
     return f"Upload it later with: wandb sync {folder}/wandb/*run-*"
