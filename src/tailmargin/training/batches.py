@@ -1,5 +1,6 @@
 """Training batches that are the same however many ranks share them, and wherever a run is resumed."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,44 +20,68 @@ Share = tuple[int, Array, float]  # the epoch, this rank's rows, and the weight 
 
 
 class Shares(Sampler[Share]):
-    """Shuffles by seed and epoch, cuts global batches, and gives this rank its part of each."""
+    """A sampler that shuffles by seed and epoch, cuts global batches, and gives this rank its part of each."""
 
     def __init__(self, rows: int, batch_size: int, seed: int, epoch: int) -> None:
-        self.rows, self.batch_size, self.seed, self.epoch = rows, batch_size, seed, epoch
+        self.rows = rows
+        self.batch_size = batch_size
+        self.seed = seed
+        self.epoch = epoch
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch
 
     def __len__(self) -> int:
-        return -(-self.rows // self.batch_size)
+        return math.ceil(self.rows / self.batch_size)
 
     def __iter__(self) -> Iterator[Share]:
-        epoch, (rank, ranks) = self.epoch, collective.place()
+        epoch = self.epoch
+        rank, ranks = collective.place()
         order = np.random.default_rng([self.seed, epoch]).permutation(self.rows)
         for part in blocks(self.rows, self.batch_size):
             batch = order[part]
-            # A rank with nothing to do must still join the backward pass, so it gets one row of no weight.
-            yield (epoch, batch[rank::ranks], 1 / len(batch)) if rank < len(batch) else (epoch, batch[:1], 0.0)
+            if rank < len(batch):
+                yield epoch, batch[rank::ranks], 1 / len(batch)
+            else:
+                # A rank with nothing to do must still join the backward pass, so it gets one row of no weight.
+                yield epoch, batch[:1], 0.0
 
 
 class Batches(Dataset[tuple[Tensor, Tensor, float]]):
+    """A dataset that turns a `Share` into its inputs, its labels and the weight of each row.
+
+    An image's augmentation depends only on the seed, the epoch and its row.
+    """
+
     def __init__(self, batch: Batcher, inputs: Raw | Array, labels: Array, augment: bool, seed: int) -> None:
-        self.batch, self.inputs, self.labels, self.augment, self.seed = batch, inputs, labels, augment, seed
+        self.batch = batch
+        self.inputs = inputs
+        self.labels = labels
+        self.augment = augment
+        self.seed = seed
 
     def __getitem__(self, share: Share) -> tuple[Tensor, Tensor, float]:
         epoch, rows, weight = share
         if self.augment and isinstance(self.inputs, Images):
             images = [augmented(self.inputs.open(row), np.random.default_rng([self.seed, epoch, row])) for row in rows]
-            return self.batch(images), torch.from_numpy(self.labels[rows]), weight
-        return prepared(self.batch, self.inputs, rows), torch.from_numpy(self.labels[rows]), weight
+            inputs = self.batch(images)
+        else:
+            inputs = prepared(self.batch, self.inputs, rows)
+        return inputs, torch.from_numpy(self.labels[rows]), weight
 
 
 def prepared(batch: Batcher, inputs: Raw | Array, rows: Array) -> Tensor:
-    return batch([inputs.open(row) for row in rows]) if isinstance(inputs, Raw) else torch.from_numpy(inputs[rows])
+    """Return the `rows` of `inputs` as one tensor. Images and texts go through `batch`, and features do not."""
+    if isinstance(inputs, Raw):
+        return batch([inputs.open(row) for row in rows])
+    return torch.from_numpy(inputs[rows])
 
 
 def augmented(image: Image.Image, rng: np.random.Generator) -> Image.Image:
-    """The usual CIFAR recipe at any size: shift by up to an eighth of each side, and mirror half the time."""
+    """Return `image` shifted by up to an eighth of each side, and mirrored half the time.
+
+    This is the usual CIFAR recipe, at any size.
+    """
     left, top = (int(rng.integers(-(side // 8), side // 8 + 1)) for side in image.size)
     image = image.crop((left, top, left + image.width, top + image.height))
     return image.transpose(Image.Transpose.FLIP_LEFT_RIGHT) if rng.random() < 0.5 else image

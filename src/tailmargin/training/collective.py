@@ -5,11 +5,14 @@ from torch import Tensor, distributed
 
 
 def place() -> tuple[int, int]:
-    """This process's rank, and the number of ranks."""
-    return (distributed.get_rank(), distributed.get_world_size()) if distributed.is_initialized() else (0, 1)
+    """Return this process's rank, and the number of ranks."""
+    if not distributed.is_initialized():
+        return 0, 1
+    return distributed.get_rank(), distributed.get_world_size()
 
 
 def total(value: Tensor) -> Tensor:
+    """Return the sum of `value` over all ranks, without a gradient."""
     value = value.detach().clone()
     if distributed.is_initialized():
         distributed.all_reduce(value)
@@ -17,7 +20,7 @@ def total(value: Tensor) -> Tensor:
 
 
 def gathered(value: Tensor) -> Tensor:
-    """Every rank's value, stacked."""
+    """Return every rank's `value`, stacked to shape (ranks, *value.shape), without a gradient."""
     rank, ranks = place()
     table = torch.zeros((ranks, *value.shape), dtype=value.dtype, device=value.device)
     table[rank] = value.detach()

@@ -24,16 +24,19 @@ from tailmargin.training.steps import AcceleratedStep, LogLossStep, PolyakStep
 
 @dataclass(frozen=True)
 class Schedule:
+    """The step rule, the relative duality gap at which descent stops, and the number of steps in an epoch."""
+
     step: str
     tol: float
     steps_per_epoch: int
 
 
 class Descent(pl.LightningModule):
-    """`limit` is the adjustment whose margin problem this loss tends to, or None if it has none on this data.
+    """Gradient descent on weights of shape (dim, classes) and a bias, for `features` of shape (N, dim).
 
-    With a limit, descent stops when the relative duality gap of that problem is at most `schedule.tol`. Without one it
-    runs all its epochs. `measure` turns weights and a bias into the metrics to log.
+    `limit` is the adjustment whose margin problem this loss tends to, or None if it has none on this data. With a
+    limit, descent stops when the relative duality gap of that problem is at most `schedule.tol`. Without one it runs
+    all its epochs. `measure` turns weights and a bias into the metrics to log.
     """
 
     def __init__(
@@ -48,28 +51,35 @@ class Descent(pl.LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.features, self.labels = np.asarray(features, dtype=float), labels
+        self.features = np.asarray(features, dtype=float)
+        self.labels = labels
         if any(parameter.requires_grad for parameter in loss.parameters()):
             raise InputError(
                 "Descent trains the linear model alone, and this loss has parameters. Fine-tune a network."
             )
-        self.loss, self.limit, self.rho, self.schedule, self.measure = loss.double(), limit, rho, schedule, measure
-        start = np.zeros((features.shape[1], labels.max() + 1))
-        if loss.cosine:  # a zero vector has no direction
-            start = np.stack([self.features[labels == k].mean(axis=0) for k in range(start.shape[1])], axis=1)
+        self.loss = loss.double()
+        self.limit = limit
+        self.rho = rho
+        self.schedule = schedule
+        self.measure = measure
+        classes = int(labels.max() + 1)
+        if loss.cosine:  # a zero vector has no direction, so start from the class means
+            start = np.stack([self.features[labels == k].mean(axis=0) for k in range(classes)], axis=1)
+        else:
+            start = np.zeros((features.shape[1], classes))
         self.weights = nn.Parameter(torch.from_numpy(start))
-        self.bias = nn.Parameter(
-            self.weights.new_zeros(start.shape[1]), requires_grad=math.isfinite(rho) and not loss.cosine
-        )
+        trains_bias = math.isfinite(rho) and not loss.cosine
+        self.bias = nn.Parameter(self.weights.new_zeros(classes), requires_grad=trains_bias)
 
     def configure_optimizers(self) -> LogLossStep:
         groups: list[dict[str, Any]] = [{"params": [self.weights]}]
         if self.bias.requires_grad:
             # A constant feature 1/sqrt(rho) scales the gradient once and the bias once more; the paper has sqrt(rho).
             groups.append({"params": [self.bias], "lr": 1 / self.rho})
-        self.rule = (
-            PolyakStep(groups) if self.schedule.step == "polyak" else AcceleratedStep(groups, self.limit is not None)
-        )
+        if self.schedule.step == "polyak":
+            self.rule: LogLossStep = PolyakStep(groups)
+        else:
+            self.rule = AcceleratedStep(groups, separable=self.limit is not None)
         return self.rule
 
     def train_dataloader(self) -> DataLoader[int]:
@@ -85,15 +95,16 @@ class Descent(pl.LightningModule):
         if self.loss.cosine:
             self.x = functional.normalize(self.x, dim=1)
         scales = np.ones(len(self.bias)) if self.limit is None else self.limit.margins * self.limit.temperatures
-        self.required = self.x.new_tensor(scales)[self.y]
+        self.required_margins = self.x.new_tensor(scales)[self.y]
         self.on_train_epoch_end()  # a resumed run may already be done
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the scores of `x`, with shape (N, classes)."""
         weights = functional.normalize(self.weights, dim=0) if self.loss.cosine else self.weights
         return (weights.T @ x.T).T + self.bias  # BLAS is a third faster with the few classes as rows
 
     def _log_loss(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """The logarithm of this rank's summed loss, and of all ranks'."""
+        """Return the logarithm of this rank's summed loss, and the logarithm of the sum over all ranks."""
         local = self.loss.log_losses(scores, self.y).logsumexp(dim=0)
         return local, collective.gathered(local).logsumexp(dim=0)
 
@@ -101,45 +112,60 @@ class Descent(pl.LightningModule):
         self.loss.set_progress(progress(self.trainer, self.schedule.steps_per_epoch))
         scores = self(self.x)
         scores.retain_grad()
-        local, whole = self._log_loss(scores)
-        if not math.isfinite(value := float(whole)):
+        local, overall = self._log_loss(scores)
+        value = float(overall)
+        if not math.isfinite(value):
             raise not_finite(self.global_step, "features or an adjustment of extreme size; rescale them")
-        ranks = collective.place()[1]
+        _, ranks = collective.place()
         self.rule.zero_grad()
         # DDP averages the ranks' gradients, and these shares average to the gradient of the whole log-loss.
-        self.manual_backward(ranks * (local - whole).exp())
+        self.manual_backward(ranks * (local - overall).exp())
         assert scores.grad is not None
-        mass = -float(collective.total(scores.grad.gather(1, self.y[:, None])[:, 0] @ self.required)) / ranks
+        true_class_gradient = scores.grad.gather(1, self.y[:, None])[:, 0]
+        mass = -float(collective.total(true_class_gradient @ self.required_margins)) / ranks
+
+        def evaluate() -> float:
+            return float(self._log_loss(self(self.x))[1])
+
         optimizer: Any = self.optimizers()
-        optimizer.step(value=value, mass=mass, evaluate=lambda: float(self._log_loss(self(self.x))[1]))
+        optimizer.step(value=value, mass=mass, evaluate=evaluate)
         self.log_loss = value - math.log(len(self.labels))
 
     def validation_step(self, batch: int, batch_idx: int) -> None:
         if self.trainer.is_global_zero:
             metrics = {**self.measure(*self.predictor()), "train/log_loss": self.log_loss}
-            self.log_dict(metrics if self.limit is None else {**metrics, "solver/gap": self.gap()}, batch_size=1)
+            if self.limit is not None:
+                metrics["solver/gap"] = self.gap()
+            self.log_dict(metrics, batch_size=1)
 
     def on_train_epoch_end(self) -> None:
         if self.limit is not None and self.gap() <= self.schedule.tol:
             self.trainer.should_stop = True
 
-    def _reached(self) -> float:
-        """The smallest margin, as a share of the one required."""
+    def _smallest_margin_ratio(self) -> float:
+        """Return the smallest ratio of a margin to the one required, or 0 if there is no limit."""
         if self.limit is None:
             return 0.0
         scores = self(torch.from_numpy(self.features).to(self.weights)).detach().cpu().numpy()
-        return float(Constraints(self.labels, self.limit.margins, self.limit.temperatures).ratios(scores.T).min())
+        constraints = Constraints(self.labels, self.limit.margins, self.limit.temperatures)
+        return float(constraints.ratios(scores.T).min())
 
     def predictor(self) -> tuple[Array, Array]:
-        """Weights and bias, rescaled to just meet the margins: the units that the theory's offsets are in."""
+        """Return the weights, with shape (dim, classes), and the bias, with shape (classes,).
+
+        Once they separate the data, they are rescaled to just meet the margins. The theory's offsets are in those
+        units.
+        """
         weights = functional.normalize(self.weights, dim=0) if self.loss.cosine else self.weights
-        unit = max(self._reached(), 0.0) or 1.0
+        ratio = self._smallest_margin_ratio()
+        unit = 1.0 if ratio <= 0 else ratio
         return weights.detach().cpu().numpy() / unit, self.bias.detach().cpu().numpy() / unit
 
     def gap(self) -> float:
-        """The relative duality gap. The predictor is within its square root of the limit, in relative norm."""
-        if self._reached() <= 0:
+        """Return the relative duality gap. The predictor is within its square root of the limit, in relative norm."""
+        if self._smallest_margin_ratio() <= 0:
             return 1.0
         weights, bias = self.predictor()
-        objective = float((weights**2).sum() + (self.rho * (bias**2).sum() if bias.any() else 0.0))
+        bias_term = self.rho * (bias**2).sum() if bias.any() else 0.0  # rho is infinite when there is no bias
+        objective = float((weights**2).sum() + bias_term)
         return max(0.0, 1 - self.rule.lower_bound() / objective)

@@ -24,6 +24,8 @@ _DIVERGED = "too high a learning rate; lower backbone.lr, or set trainer.gradien
 
 @dataclass(frozen=True)
 class Recipe:
+    """The settings of the optimiser and the batches. Without a `head_lr`, the head is trained at `lr`."""
+
     optimizer: str
     lr: float
     head_lr: float | None
@@ -37,7 +39,7 @@ class Recipe:
 
 
 class FineTuning(pl.LightningModule):
-    """`measure` turns the test logits into the metrics to log."""
+    """The training of `network` with `loss`. `measure` turns the test logits into the metrics to log."""
 
     def __init__(
         self,
@@ -49,30 +51,40 @@ class FineTuning(pl.LightningModule):
         measure: Callable[[Array], dict[str, float]],
     ) -> None:
         super().__init__()
-        self.network, self.loss, self.recipe, self.measure = network, loss, recipe, measure
-        self.train_split, self.test_split = train, test
-        self.shares = Shares(len(train.labels), recipe.batch_size, recipe.seed, 0)
+        self.network = network
+        self.loss = loss
+        self.recipe = recipe
+        self.measure = measure
+        self.train_split = train
+        self.test_split = test
+        self.shares = Shares(len(train.labels), recipe.batch_size, recipe.seed, epoch=0)
 
     @property
     def steps_per_epoch(self) -> int:
-        return -(-len(self.shares) // self.trainer.accumulate_grad_batches)
+        return math.ceil(len(self.shares) / self.trainer.accumulate_grad_batches)
+
+    def _parameter_groups(self) -> list[dict[str, Any]]:
+        """Return the optimiser's groups. The bias has its own, and so do the head's weights if there is a `head_lr`."""
+        recipe = self.recipe
+        bias = self.network.bias
+        in_own_group = {id(bias)} if recipe.head_lr is None else {id(bias), id(self.network.weights)}
+        others = [p for p in self.parameters() if p.requires_grad and id(p) not in in_own_group]
+        groups: list[dict[str, Any]] = [{"params": others}]
+        if recipe.head_lr is not None:
+            groups.append({"params": [self.network.weights], "lr": recipe.head_lr})
+        if bias.requires_grad:
+            head_lr = recipe.lr if recipe.head_lr is None else recipe.head_lr
+            groups.append({"params": [bias], "lr": head_lr / recipe.rho, "weight_decay": 0.0})
+        return groups
 
     def configure_optimizers(self) -> Any:
-        recipe, bias, head_lr = self.recipe, self.network.bias, self.recipe.head_lr
-        apart = {id(bias)} if head_lr is None else {id(bias), id(self.network.weights)}
-        groups: list[dict[str, Any]] = [
-            {"params": [p for p in self.parameters() if p.requires_grad and id(p) not in apart]}
-        ]
-        if head_lr is not None:
-            groups.append({"params": [self.network.weights], "lr": head_lr})
-        if bias.requires_grad:
-            rate = recipe.lr if head_lr is None else head_lr
-            groups.append({"params": [bias], "lr": rate / recipe.rho, "weight_decay": 0.0})
-        optimizer = (
-            torch.optim.SGD(groups, recipe.lr, recipe.momentum, weight_decay=recipe.weight_decay)
-            if recipe.optimizer == "sgd"
-            else torch.optim.AdamW(groups, recipe.lr, weight_decay=recipe.weight_decay)
-        )
+        recipe = self.recipe
+        groups = self._parameter_groups()
+        optimizer: torch.optim.Optimizer
+        if recipe.optimizer == "sgd":
+            optimizer = torch.optim.SGD(groups, recipe.lr, recipe.momentum, weight_decay=recipe.weight_decay)
+        else:
+            optimizer = torch.optim.AdamW(groups, recipe.lr, weight_decay=recipe.weight_decay)
         steps = total_steps(self.trainer, self.steps_per_epoch)
         cosine = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
@@ -100,28 +112,34 @@ class FineTuning(pl.LightningModule):
         return ticks(1)
 
     def on_train_epoch_start(self) -> None:
-        self.tally = np.zeros(3)
+        self.tally = np.zeros(3)  # the epoch's summed loss, mistakes and examples, over all ranks
 
     def training_step(self, batch: tuple[Tensor, Tensor, float], batch_idx: int) -> Tensor:
         inputs, labels, weight = batch
         self.loss.set_progress(progress(self.trainer, self.steps_per_epoch))
         logits = self.network(inputs)
-        summed = self.loss.losses(logits, labels).sum()
-        counted = torch.stack([summed, (logits.argmax(dim=1) != labels).sum(), summed.new_tensor(len(labels))])
-        self.tally += collective.total(counted * (weight > 0)).cpu().numpy()
+        summed_loss = self.loss.losses(logits, labels).sum()
+        mistakes = (logits.argmax(dim=1) != labels).sum()
+        batch_tally = torch.stack([summed_loss, mistakes, summed_loss.new_tensor(len(labels))])
+        is_counted = weight > 0  # an idle rank's row is not
+        self.tally += collective.total(batch_tally * is_counted).cpu().numpy()
         if not np.isfinite(self.tally[0]):
             raise not_finite(self.global_step, _DIVERGED)
         # DDP divides the summed gradients by the number of ranks.
-        return summed * weight * collective.place()[1]
+        _, ranks = collective.place()
+        return summed_loss * weight * ranks
 
     def validation_step(self, batch: int, batch_idx: int) -> None:
         metrics = self.measure(self.network.scores(self.features(self.test_split)))
         if self.trainer.is_global_zero:
-            loss, error = self.tally[:2] / self.tally[2]
-            self.log_dict({**metrics, "train/loss": loss, "train/error": error}, batch_size=1)
+            summed_loss, mistakes, examples = self.tally
+            train_metrics = {"train/loss": summed_loss / examples, "train/error": mistakes / examples}
+            self.log_dict({**metrics, **train_metrics}, batch_size=1)
 
     def features(self, split: Split) -> Array:
-        features, head = self.network.features(split.inputs), (self.network.weights, self.network.bias)
-        if not np.isfinite(features).all() or not all(each.isfinite().all() for each in head):
+        """Return the network's features of `split`, with shape (N, width). Raise an error if training has diverged."""
+        features = self.network.features(split.inputs)
+        head = (self.network.weights, self.network.bias)
+        if not np.isfinite(features).all() or not all(parameter.isfinite().all() for parameter in head):
             raise not_finite(self.global_step, _DIVERGED)
         return features

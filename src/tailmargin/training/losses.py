@@ -16,7 +16,10 @@ __all__ = ["AdjustedLoss", "BalancedSoftmaxLoss", "FocalLoss", "LDAMLoss", "VSLo
 
 
 class ImbalanceLoss(nn.Module):
-    """`weight[y]·(1 - p_y)^focus` times the cross-entropy of transformed logits. `mean` divides by the batch size."""
+    """The base of the losses: `weight[y]·(1 - p_y)^focus` times the cross-entropy of transformed logits.
+
+    Logits have shape (N, classes) and labels have shape (N,). The reduction `mean` divides by the batch size.
+    """
 
     focus = 0.0
     cosine = False  # whether the logits must be cosines
@@ -26,37 +29,51 @@ class ImbalanceLoss(nn.Module):
         self.reduction = choice("reduction", reduction, ("mean", "sum", "none"))
 
     def transform(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """Return the logits whose cross-entropy is taken, with shape (N, classes)."""
         return logits
 
     def class_weights(self) -> Array | None:
+        """Return the weight of each class, with shape (classes,), or None if the classes are not weighted."""
         return None
 
     def set_progress(self, fraction: float) -> None:
         """Tell the loss how much of the training is done, from 0 to 1."""
 
     def log_losses(self, logits: Tensor, labels: Tensor) -> Tensor:
-        """The logarithm of each example's loss. It stays finite when the loss itself would round to zero."""
+        """Return the logarithm of each example's loss, with shape (N,).
+
+        It stays finite when the loss itself would round to zero.
+        """
         labels = class_indices(logits, labels)
         logits = self.transform(logits.to(torch.promote_types(logits.dtype, torch.float32)), labels)
-        own = labels[:, None]
-        # The cross-entropy is softplus(odds), and softplus(odds) = exp(odds) to rounding below -40.
-        odds = (logits - logits.gather(1, own)).scatter(1, own, -torch.inf).logsumexp(dim=1)
-        result = torch.where(odds < -40, odds, functional.softplus(odds.clamp(min=-40), threshold=40).log())
+        true_class = labels[:, None]
+        differences = logits - logits.gather(1, true_class)
+        log_odds = differences.scatter(1, true_class, -torch.inf).logsumexp(dim=1)  # log((1 - p_y) / p_y)
+        # The cross-entropy is softplus(log_odds), which equals exp(log_odds) to rounding below -40.
+        cross_entropy = functional.softplus(log_odds.clamp(min=-40), threshold=40)
+        result = torch.where(log_odds < -40, log_odds, cross_entropy.log())
         if self.focus:
-            result = result + self.focus * functional.logsigmoid(odds)
+            result = result + self.focus * functional.logsigmoid(log_odds)
         weights = self.class_weights()
-        return result if weights is None else result + result.new_tensor(np.log(weights))[labels]
+        if weights is not None:
+            result = result + result.new_tensor(np.log(weights))[labels]
+        return result
 
     def losses(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """Return each example's loss, with shape (N,)."""
         return self.log_losses(logits, labels).exp()
 
     def forward(self, logits: Tensor, labels: Tensor) -> Tensor:
         losses = self.losses(logits, labels)
-        return losses if self.reduction == "none" else losses.sum() if self.reduction == "sum" else losses.mean()
+        if self.reduction == "none":
+            return losses
+        if self.reduction == "sum":
+            return losses.sum()
+        return losses.mean()
 
 
 def class_indices(logits: Tensor, labels: Tensor) -> Tensor:
-    """`labels` with shape (N,). Any other shape would broadcast, to a wrong loss."""
+    """Return `labels` as integers of shape (N,). Any other shape would broadcast, to a wrong loss."""
     if logits.ndim != 2:
         raise InputError(f"The logits must have shape (N, classes), got {tuple(logits.shape)}.")
     if labels.is_floating_point() or labels.shape not in ((len(logits),), (len(logits), 1)):
@@ -68,19 +85,25 @@ def class_indices(logits: Tensor, labels: Tensor) -> Tensor:
 
 
 def _per_class(values: Array, logits: Tensor) -> Tensor:
+    """Return `values`, which must have one entry for each class, as a tensor of the logits' type and device."""
     if len(values) != logits.shape[1]:
         raise InputError(f"The loss was made for {len(values)} classes, but the logits have {logits.shape[1]}.")
     return logits.new_tensor(values)
 
 
 def _class_balanced(counts: Array, beta: float) -> Array:
-    if (beta := number("beta", beta, least=0)) >= 1:
+    """Return the weights `(1 - beta)/(1 - beta^counts)`, scaled to a mean of 1, with shape (classes,)."""
+    beta = number("beta", beta, least=0)
+    if beta >= 1:
         raise InputError(f"beta must be below 1, got {beta}.")
     weights = (1 - beta) / (1 - beta**counts)
-    if beta and (ratio := counts.max() / counts.min()) >= 2 and weights.max() / weights.min() < ratio**0.05:
+    imbalance = counts.max() / counts.min()
+    if beta > 0 and imbalance >= 2 and weights.max() / weights.min() < imbalance**0.05:
+        suggested = 1 - 1 / counts.max()
+        digits = len(str(counts.max()))
         warnings.warn(
             f"With beta={beta} the class weights are all but equal, because every class has far more than "
-            f"1/(1 - beta) examples. Set beta to about {1 - 1 / counts.max():.{len(str(counts.max()))}f}.",
+            f"1/(1 - beta) examples. Set beta to about {suggested:.{digits}f}.",
             stacklevel=3,
         )
     return weights / weights.mean()
@@ -140,9 +163,11 @@ class LDAMLoss(ImbalanceLoss):
         super().__init__(reduction)
         counts = class_counts("counts", counts)
         self.margins = number("max_margin", max_margin, least=0) * (counts.min() / counts) ** 0.25
-        self.scale, self.defer = number("scale", scale, above=0), number("defer", defer, least=0)
+        self.scale = number("scale", scale, above=0)
+        self.defer = number("defer", defer, least=0)
         weights = _class_balanced(counts, beta)
-        self.weights, self.progress = weights / np.average(weights, weights=counts), 0.0
+        self.weights = weights / np.average(weights, weights=counts)
+        self.progress = 0.0
 
     def set_progress(self, fraction: float) -> None:
         self.progress = fraction
@@ -154,7 +179,8 @@ class LDAMLoss(ImbalanceLoss):
         return self.weights if self.progress >= self.defer else None
 
     def forward(self, logits: Tensor, labels: Tensor) -> Tensor:
-        loss, weights = super().forward(logits, labels), self.class_weights()
+        loss = super().forward(logits, labels)
+        weights = self.class_weights()
         if weights is None or self.reduction != "mean":
             return loss
         return loss / loss.new_tensor(weights)[class_indices(logits, labels)].mean()

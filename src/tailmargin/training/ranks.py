@@ -22,11 +22,13 @@ from tailmargin.files import atomic
 from tailmargin.process import environment
 from tailmargin.terminal import say
 
-_RANK, _ATTEMPT = "TAILMARGIN_RANK", "TAILMARGIN_ATTEMPT"
+_RANK = "TAILMARGIN_RANK"
+_ATTEMPT = "TAILMARGIN_ATTEMPT"  # holds the number of ranks, a hyphen and a random id
 _GRACE = 30  # seconds that a rank may take to end after one has failed
 
 
 def cluster_and_rank() -> tuple[str, int]:
+    """Return what started the ranks, which is "torchrun", "slurm" or "local", and this process's rank."""
     if "TORCHELASTIC_RUN_ID" in os.environ:
         return "torchrun", int(os.environ["RANK"])
     if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
@@ -35,7 +37,7 @@ def cluster_and_rank() -> tuple[str, int]:
 
 
 @dataclass(frozen=True)
-class Board:
+class _StatusFiles:
     """Files through which ranks say that they are ready or have failed.
 
     A rank that waits inside torch for a dead one is beyond any exception, for half an hour. So none enters torch before
@@ -46,44 +48,63 @@ class Board:
     size: int
 
     @classmethod
-    def of(cls, run: Path) -> "Board | None":
-        """None for a lone process, and under torchrun, which ends all ranks itself."""
-        if cluster_and_rank()[0] == "slurm":
-            attempt = ".".join(os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "STEP_ID", "RESTART_COUNT"))
-            return cls(run / f".ranks-{attempt}", int(os.environ["SLURM_STEP_NUM_TASKS"]))
-        attempt = os.environ.get(_ATTEMPT, "")
-        return cls(run / f".ranks-{attempt}", int(attempt.partition("-")[0])) if attempt else None
+    def of(cls, run: Path) -> "_StatusFiles | None":
+        """Return the status files of this attempt at the job in the folder `run`.
 
-    def post(self, state: str, message: str = "") -> None:
+        Return None for a lone process, and under torchrun, which ends all ranks itself.
+        """
+        cluster, _ = cluster_and_rank()
+        if cluster == "slurm":
+            attempt = ".".join(os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "STEP_ID", "RESTART_COUNT"))
+            size = int(os.environ["SLURM_STEP_NUM_TASKS"])
+        else:
+            attempt = os.environ.get(_ATTEMPT, "")
+            if not attempt:
+                return None
+            size = int(attempt.partition("-")[0])
+        return cls(run / f".ranks-{attempt}", size)
+
+    def write(self, state: str, message: str = "") -> None:
+        """Record that this rank is in `state`, which is "ready" or "failed"."""
+        _, rank = cluster_and_rank()
         with suppress(OSError):
             self.folder.mkdir(parents=True, exist_ok=True)
-            with atomic(self.folder / f"{cluster_and_rank()[1]}.{state}") as partial:
+            with atomic(self.folder / f"{rank}.{state}") as partial:
                 partial.write_text(message, errors="replace")
 
-    def failure(self) -> str | None:
+    def first_failure(self) -> str | None:
+        """Return the message of the rank that failed first, or None if none has failed."""
         with suppress(OSError):
-            for path in sorted(self.folder.glob("*.failed"), key=lambda path: path.stat().st_mtime_ns):
-                return f"Rank {path.stem} failed: {path.read_text(errors='replace')}"
+            failures = list(self.folder.glob("*.failed"))
+            if failures:
+                first = min(failures, key=lambda path: path.stat().st_mtime_ns)
+                return f"Rank {first.stem} failed: {first.read_text(errors='replace')}"
         return None
 
     @contextmanager
-    def together(self, workers: Sequence["subprocess.Popen[bytes]"]) -> Iterator[None]:
+    def synchronised(self, workers: Sequence["subprocess.Popen[bytes]"]) -> Iterator[None]:
+        """Enter the block once every rank is ready, and exit the process if it is stuck there after a failure."""
+        ended = threading.Event()
+
         def failure() -> str | None:
             died = any(worker.poll() for worker in workers)
-            return self.failure() or (f"Another rank died. See {self.folder.parent}/rank*.log." if died else None)
+            reason = self.first_failure()
+            if reason is None and died:
+                return f"Another rank died. See {self.folder.parent}/rank*.log."
+            return reason
 
         def watch() -> None:
             while not ended.wait(1):
-                if (reason := failure()) and not ended.wait(_GRACE):
+                reason = failure()
+                if reason and not ended.wait(_GRACE):
                     say(f"Error: {reason}\nThis rank is stuck waiting for the others, and exits.")
                     os._exit(1)
 
-        self.post("ready")
+        self.write("ready")
         while len(list(self.folder.glob("*.ready"))) < self.size:
             if reason := failure():
                 raise InputError(reason)
             time.sleep(0.1)
-        ended = threading.Event()
         threading.Thread(target=watch, daemon=True).start()
         try:
             yield
@@ -93,16 +114,17 @@ class Board:
 
 
 def report_failure(run: Path, error: BaseException) -> None:
-    """Tell the other ranks, if there are any."""
-    if board := Board.of(run):
-        board.post("failed", str(error) or type(error).__name__)
+    """Tell the other ranks, if there are any, that this one has failed with `error`."""
+    if status := _StatusFiles.of(run):
+        status.write("failed", str(error) or type(error).__name__)
 
 
 @contextmanager
 def connected(run: Path, local_ranks: int, threads: int, command: Sequence[str]) -> Iterator[None]:
     """Start the other `local_ranks` with `command`, and wait until every rank of the job has come this far."""
     workers: list[subprocess.Popen[bytes]] = []
-    with environment(**(_rendezvous(local_ranks, threads) if local_ranks > 1 else {})):
+    rendezvous = _rendezvous(local_ranks, threads) if local_ranks > 1 else {}
+    with environment(**rendezvous):
         try:
             for rank in range(1, local_ranks):
                 variables = {**os.environ, "LOCAL_RANK": str(rank), _RANK: str(rank)}
@@ -111,8 +133,8 @@ def connected(run: Path, local_ranks: int, threads: int, command: Sequence[str])
                     workers.append(
                         subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=variables)
                     )
-            board = Board.of(run)
-            with board.together(workers) if board else nullcontext():
+            status = _StatusFiles.of(run)
+            with status.synchronised(workers) if status else nullcontext():
                 yield
         finally:
             for worker in workers:
@@ -121,6 +143,7 @@ def connected(run: Path, local_ranks: int, threads: int, command: Sequence[str])
 
 
 def _rendezvous(ranks: int, threads: int) -> dict[str, str]:
+    """Return the environment variables through which `ranks` local processes find each other, on a free port."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

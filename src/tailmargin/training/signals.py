@@ -21,33 +21,41 @@ _PATIENCE = 10  # seconds to wait for the end of the epoch, the only point that 
 
 
 class SaveOnSigterm(Callback):
-    """Saves at the end of the epoch and stops. Under submitit it trains on, until USR2 comes and requeues the job."""
+    """A callback that answers SIGTERM by saving at the end of the epoch and stopping.
+
+    Under submitit it trains on, until USR2 comes and requeues the job.
+    """
 
     def __init__(self, checkpoint: LastCheckpoint) -> None:
-        self.checkpoint, self.stops = checkpoint, "SUBMITIT_EXECUTOR" not in os.environ
-        self.received: float | None = None
-        self.agreed = False
+        self.checkpoint = checkpoint
+        self.stops_on_signal = "SUBMITIT_EXECUTOR" not in os.environ
+        self.received_at: float | None = None
+        self.any_rank_received = False
 
     def on_train_start(self, *_: Any) -> None:
         if threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, self._note)  # Lightning puts the earlier handler back afterwards
+            signal.signal(signal.SIGTERM, self._on_sigterm)  # Lightning puts the earlier handler back afterwards
 
-    def _note(self, *_: Any) -> None:
-        self.received = self.received or time.monotonic()
+    def _on_sigterm(self, *_: Any) -> None:
+        if self.received_at is None:
+            self.received_at = time.monotonic()
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: Any, **__: Any) -> None:
-        flags = [self.received is not None, self.received is not None and time.monotonic() > self.received + _PATIENCE]
+        received = self.received_at is not None
+        overdue = self.received_at is not None and time.monotonic() > self.received_at + _PATIENCE
         if trainer.world_size > 1:
-            flags = collective.total(torch.tensor(flags, dtype=torch.float32, device=pl_module.device)).bool().tolist()
-        if flags[0]:
-            self.agreed, self.checkpoint.due = True, 0.0
-        if flags[1] and self.stops and not trainer.is_last_batch:
+            flags = torch.tensor([received, overdue], dtype=torch.float32, device=pl_module.device)
+            received, overdue = collective.total(flags).bool().tolist()
+        if received:
+            self.any_rank_received = True
+            self.checkpoint.due = 0.0
+        if overdue and self.stops_on_signal and not trainer.is_last_batch:
             raise Terminated
 
     def on_train_epoch_start(self, *_: Any) -> None:
-        if self.agreed and self.stops:
+        if self.any_rank_received and self.stops_on_signal:
             raise Terminated
 
     def on_fit_end(self, *_: Any) -> None:
-        if (self.agreed or self.received) and self.stops:
+        if (self.any_rank_received or self.received_at is not None) and self.stops_on_signal:
             raise Terminated

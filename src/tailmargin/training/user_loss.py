@@ -8,27 +8,27 @@ from tailmargin.training.losses import ImbalanceLoss
 
 
 def as_imbalance_loss(loss: object) -> ImbalanceLoss:
+    """Return `loss` itself if it is one of the package's losses, and otherwise a wrapper that checks its results."""
     if not isinstance(loss, nn.Module):
         raise InputError(f"loss._target_ must build a torch.nn.Module, not {type(loss).__name__}.")
-    return (
-        loss
-        if isinstance(loss, ImbalanceLoss) and type(loss).__module__ == ImbalanceLoss.__module__
-        else _Wrapped(loss)
-    )
+    if isinstance(loss, ImbalanceLoss) and type(loss).__module__ == ImbalanceLoss.__module__:
+        return loss
+    return _Wrapped(loss)
 
 
 class _Wrapped(ImbalanceLoss):
-    """`cosine` and `set_progress` are used if the loss has them."""
+    """A user's loss as an `ImbalanceLoss`. Its `cosine` and `set_progress` are used if it has them."""
 
     def __init__(self, inner: nn.Module) -> None:
         super().__init__()
-        self.inner, self.cosine = inner, bool(getattr(inner, "cosine", False))
+        self.inner = inner
+        self.cosine = bool(getattr(inner, "cosine", False))
         if isinstance(inner, ImbalanceLoss):
             inner.reduction = "none"
 
     def set_progress(self, fraction: float) -> None:
-        if tell := getattr(self.inner, "set_progress", None):
-            tell(fraction)
+        if set_progress := getattr(self.inner, "set_progress", None):
+            set_progress(fraction)
 
     def losses(self, logits: Tensor, labels: Tensor) -> Tensor:
         losses = self.inner(logits, labels)
