@@ -12,7 +12,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.experiment.shared import Shared
 from tailmargin.figures import boundaries, histograms, kernels, simulated, trained
 from tailmargin.figures.grid import Request
-from tailmargin.launch.config import compose, folder_name
+from tailmargin.launch.config import compose, folder_name, key_of
 from tailmargin.launch.job import Launch, run_job
 from tailmargin.launch.settings import settings_of
 from tailmargin.runs.results import Results
@@ -43,7 +43,10 @@ _GROUPS = {
 
 
 def _run(out: Path, shared: Shared, figure: str, overrides: list[str]) -> Results:
-    """As a job of a sweep, so that drawing a figure again continues where it stopped."""
+    """Run a job for `figure`, and return its results.
+
+    It runs as a job of a sweep, so that drawing a figure again continues where it stopped.
+    """
     overrides = ["logger=csv", *overrides]
     folder = (out / "runs" / figure / folder_name(overrides)).absolute()
     folder.mkdir(parents=True, exist_ok=True)
@@ -51,35 +54,38 @@ def _run(out: Path, shared: Shared, figure: str, overrides: list[str]) -> Result
         return run_job(compose(overrides), folder, overrides, Launch(figure, shared))
 
 
+def _overrides_for(figure: str, overrides: list[str]) -> list[str]:
+    """Return those of `overrides` that are in a config group that `figure` takes."""
+    groups = _GROUPS.get(figure, ())
+    return [item for item in overrides if key_of(item).split(".")[0] in groups]
+
+
 def main(options: Namespace) -> None:
+    """Draw the figures that `options.name` asks for, or list them. If one of several fails, the rest are drawn."""
     choice("NAME", options.name, [*FIGURES, "all", "simulated", "list"])
     if options.name == "list":
         print_table(["name", "in the paper"], [[name, draw.__doc__] for name, draw in FIGURES.items()], left=(0, 1))
         return
-    names = {"all": list(FIGURES), "simulated": [draw.__name__ for draw in SIMULATED]}.get(options.name, [options.name])
-    taken = {
-        name: [
-            item for item in options.overrides if item.lstrip("+").split("=")[0].split(".")[0] in _GROUPS.get(name, ())
-        ]
-        for name in names
-    }
-    if unused := [item for item in options.overrides if not any(item in items for items in taken.values())]:
+    if options.name == "all":
+        names = list(FIGURES)
+    elif options.name == "simulated":
+        names = [draw.__name__ for draw in SIMULATED]
+    else:
+        names = [options.name]
+    taken = {name: _overrides_for(name, options.overrides) for name in names}
+    unused = [item for item in options.overrides if not any(item in items for items in taken.values())]
+    if unused:
         accepted = "; ".join(f"{name} takes {', '.join(groups)}" for name, groups in _GROUPS.items())
         raise InputError(f"{unused[0]} does not apply to the figure {options.name}. {accepted}.")
-    seeds = None if options.seeds is None else whole("--seeds", options.seeds)
-    run = partial(_run, options.out, Shared())
-    request, failed = (
-        Request(
-            options.out,
-            lambda overrides: settings_of(compose(overrides)),
-            run,
-            [],
-            seeds,
-            options.gammas,
-            options.subsets,
-        ),
-        [],
+    request = Request(
+        out=options.out,
+        settings=lambda overrides: settings_of(compose(overrides)),
+        run=partial(_run, options.out, Shared()),
+        seeds=None if options.seeds is None else whole("--seeds", options.seeds),
+        gammas=options.gammas,
+        subsets=options.subsets,
     )
+    failed = []
     for name in names:
         try:
             FIGURES[name](replace(request, overrides=taken[name]))

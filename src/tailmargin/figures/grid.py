@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tailmargin.experiment.settings import Settings
@@ -17,8 +18,9 @@ from tailmargin.runs.results import Results
 
 @dataclass(frozen=True)
 class Request:
-    """`overrides` apply to the figures that run experiments. None means the paper's choice.
+    """What a figure is asked to draw, and the folder `out` to write it to.
 
+    `overrides` apply to the figures that run experiments. For `seeds` and `gammas`, None means the paper's choice.
     `settings` turns overrides into settings, and `run` into the results of a run that is kept under a figure's name.
     """
 
@@ -33,16 +35,21 @@ class Request:
 
 @dataclass(frozen=True)
 class Method:
+    """A method with its bias penalty `rho`, which is infinite for no bias."""
+
     name: str
     rho: float = math.inf
 
     @property
     def label(self) -> str:
-        return ("MM" if self.name == "ce" else self.name.upper()) + (" with bias" if math.isfinite(self.rho) else "")
+        name = "MM" if self.name == "ce" else self.name.upper()
+        return f"{name} with bias" if math.isfinite(self.rho) else name
 
     @property
     def look(self) -> tuple[str, str]:
-        return METHOD_COLOURS[self.name], "--" if math.isfinite(self.rho) else "-"
+        """The colour and the line style of this method's curves."""
+        style = "--" if math.isfinite(self.rho) else "-"
+        return METHOD_COLOURS[self.name], style
 
 
 SWEPT = (Method("ma"), Method("ma", 1.0), Method("cdt"), Method("la"), Method("la", 1.0))
@@ -52,6 +59,11 @@ STRENGTH_LABEL = "strength, γ or τ"
 
 @dataclass(frozen=True)
 class Point:
+    """One point of the curve `series`, in the panel that `row` and `column` name.
+
+    `measured` and `deviation` are the mean and the standard deviation over seeds, and `theory` is the prediction.
+    """
+
     row: str
     column: str
     series: str
@@ -64,30 +76,42 @@ class Point:
     def of(
         cls, row: str, column: str, series: str, x: float, values: Sequence[float], theory: float = math.nan
     ) -> "Point":
-        return cls(
-            row,
-            column,
-            series,
-            float(x),
-            float(np.mean(values)),
-            float(np.std(values, ddof=1)) if len(values) > 1 else math.nan,
-            float(theory),
-        )
+        """Return the point that summarises `values`, which hold one measurement for each seed."""
+        deviation = float(np.std(values, ddof=1)) if len(values) > 1 else math.nan
+        return cls(row, column, series, float(x), float(np.mean(values)), deviation, float(theory))
 
 
 def method_looks(methods: Iterable[Method]) -> dict[str, tuple[str, str]]:
+    """Return the colour and line style of each method, by its label."""
     return {method.label: method.look for method in methods}
 
 
 def class_looks(names: Iterable[str]) -> dict[str, tuple[str, str]]:
+    """Return a colour and line style for each class, by its name."""
     return {name: (colour, "-") for name, colour in zip(names, PALETTE[3:] + PALETTE[:3])}
 
 
 def write(request: Request, name: str, figure: Figure, records: Sequence[dict[str, Any]]) -> None:
+    """Write `figure` and the CSV file of its `records` under `name`, and print the picture's path."""
     request.out.mkdir(parents=True, exist_ok=True)
     with (request.out / f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
         write_csv(file, list(records[0]), (list(record.values()) for record in records))
     print(save(figure, request.out / name), flush=True)
+
+
+def _draw_curve(ax: Axes, curve: list[Point], colour: str, style: str, theory: bool) -> None:
+    """Draw the measurements of `curve`, with a line through the predictions if `theory`, and else through them."""
+    x = [point.x for point in curve]
+    measured = [point.measured for point in curve]
+    deviations = [point.deviation for point in curve]
+    band(ax, x, measured, deviations, colour, marker="o" if style == "-" else "s")
+    if theory:
+        ax.plot(x, [point.theory for point in curve], style, color=colour, linewidth=1.4)
+        return
+    ax.plot(x, measured, style, color=colour, linewidth=1)
+    if "Training" not in curve[0].row:
+        best_x = x[np.argmin(measured)]
+        ax.plot(best_x, min(measured), "*", color=colour, markersize=11, markeredgecolor="white", markeredgewidth=0.5)
 
 
 def draw_grid(
@@ -100,45 +124,29 @@ def draw_grid(
     log_x: bool = False,
     theory: bool = True,
 ) -> None:
-    """Without `theory`, the measurements are joined and each curve's lowest point is starred."""
-    rows, columns = (list(dict.fromkeys(getattr(point, side) for point in points)) for side in ("row", "column"))
-    figure, axes = panels(len(rows), len(columns), 3.1, 2.7 if len(rows) < 3 else 2.1, sharex=True, sharey="row")
+    """Draw `points` as a grid of curves, and write it under `name`. `looks` gives each series a colour and line style.
+
+    Without `theory`, the measurements are joined and each test curve's lowest point is starred.
+    """
+    rows = list(dict.fromkeys(point.row for point in points))
+    columns = list(dict.fromkeys(point.column for point in points))
+    height = 2.7 if len(rows) < 3 else 2.1
+    figure, axes = panels(len(rows), len(columns), 3.1, height, sharex=True, sharey="row")
     for (i, j), ax in np.ndenumerate(axes):
+        in_panel = [point for point in points if point.row == rows[i] and point.column == columns[j]]
         for series, (colour, style) in looks.items():
-            curve = [
-                point for point in points if (point.row, point.column, point.series) == (rows[i], columns[j], series)
-            ]
-            if not curve:
-                continue
-            x, measured = [point.x for point in curve], [point.measured for point in curve]
-            band(ax, x, measured, [point.deviation for point in curve], colour, "o" if style == "-" else "s")
-            ax.plot(
-                x,
-                [point.theory for point in curve] if theory else measured,
-                style,
-                color=colour,
-                linewidth=1.4 if theory else 1,
-            )
-            if not theory and "Training" not in rows[i]:
-                ax.plot(
-                    x[np.argmin(measured)],
-                    min(measured),
-                    "*",
-                    color=colour,
-                    markersize=11,
-                    markeredgecolor="white",
-                    markeredgewidth=0.5,
-                )
+            curve = [point for point in in_panel if point.series == series]
+            if curve:
+                _draw_curve(ax, curve, colour, style, theory)
         ax.set_xscale("log" if log_x else "linear")
         ax.set_title(literal(columns[j]) if i == 0 else "", fontsize=9)
         ax.set_ylabel(rows[i] if j == 0 else "", fontsize=9)
         ax.set_xlabel(xlabel if i == len(rows) - 1 else "", fontsize=9)
-    figure.suptitle(
-        literal(title + ("" if theory else "\nAll curves are measured. Stars mark the best test error (oracle).")),
-        fontsize=10,
-    )
+    if not theory:
+        title += "\nAll curves are measured. Stars mark the best test error (oracle)."
+    figure.suptitle(literal(title), fontsize=10)
     legend(figure, looks, key=theory, columns=int(figure.get_figwidth() / 1.6))
     write(request, name, figure, [asdict(point) for point in points])
     if theory:
-        misses = np.abs([point.measured - point.theory for point in points])
-        print(f"  theory against the mean measurement: largest distance {misses.max():.3f}, mean {misses.mean():.4f}")
+        gaps = np.abs([point.measured - point.theory for point in points])
+        print(f"  theory against the mean measurement: largest distance {gaps.max():.3f}, mean {gaps.mean():.4f}")

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,40 +38,58 @@ INSTANCES = {
     "5: strong aligned": Mixture(_COUNTS, [0.5, 1.0, 1.5, 2.0]),
 }
 _WORST = METRIC_NAMES["worst_class_error"]
-Outcome = tuple[Errors, tuple[Errors, ...]]
+
+
+class Outcome(NamedTuple):
+    """The predicted errors of one setting, and the errors that each seed's simulation measured."""
+
+    predicted: Errors
+    measured: list[Errors]
 
 
 def _outcomes(mixture: Mixture, settings: Sequence[tuple[Adjustment, float]], seeds: int) -> list[Outcome]:
-    """The prediction and each seed's simulation, for every setting. A seed's settings share its kernel."""
-    simulations = (Simulation(mixture, seed) for seed in range(seeds))
-    measured = zip(*([simulation.errors(*setting) for setting in settings] for simulation in simulations))
-    return [(predict_errors(mixture, *setting), errors) for setting, errors in zip(settings, measured)]
+    """Return the outcome of each setting, which is an adjustment and a `rho`. A seed's settings share its kernel."""
+    measured: list[list[Errors]] = [[] for _ in settings]
+    for seed in range(seeds):
+        simulation = Simulation(mixture, seed)
+        for errors, setting in zip(measured, settings):
+            errors.append(simulation.errors(*setting))
+    return [Outcome(predict_errors(mixture, *setting), errors) for setting, errors in zip(settings, measured)]
 
 
 def _point(row: str, column: str, series: str, x: float, outcome: Outcome, metric: str = "worst_class_error") -> Point:
-    return Point.of(
-        row, column, series, x, [getattr(errors, metric) for errors in outcome[1]], getattr(outcome[0], metric)
-    )
+    measured = [getattr(errors, metric) for errors in outcome.measured]
+    return Point.of(row, column, series, x, measured, getattr(outcome.predicted, metric))
 
 
 def _class_points(row: str, column: str, names: Sequence[str], x: float, outcome: Outcome) -> list[Point]:
-    return [
-        Point.of(row, column, name, x, [errors.class_error[k] for errors in outcome[1]], outcome[0].class_error[k])
-        for k, name in enumerate(names)
-    ]
+    """Return one point for each class's error, in the series of that class's name."""
+    points = []
+    for k, name in enumerate(names):
+        measured = [errors.class_error[k] for errors in outcome.measured]
+        points.append(Point.of(row, column, name, x, measured, outcome.predicted.class_error[k]))
+    return points
 
 
 @cache
 def _sweep(instance: str, method: Method, rule: str, seeds: int) -> list[Outcome]:
-    mixture, unit = INSTANCES[instance], 1.0
-    if (method.name, rule) == ("la", "standard"):
+    """Return the outcome of `method` under the tuning `rule` at each of `STRENGTHS`."""
+    mixture = INSTANCES[instance]
+    tau_unit = 1.0
+    if method.name == "la" and rule == "standard":
         # log N is hundreds of times the scores' spread here, so tau is in units that match the range of iota*.
-        unit = float(np.ptp(tune(mixture, "la", method.rho).offsets) / np.ptp(np.log(mixture.counts)))
-    return _outcomes(
-        mixture,
-        [(tune(mixture, method.name, method.rho, rule, gamma=x, tau=x * unit), method.rho) for x in STRENGTHS],
-        seeds,
-    )
+        tau_unit = float(np.ptp(tune(mixture, "la", method.rho).offsets) / np.ptp(np.log(mixture.counts)))
+    adjustments = [tune(mixture, method.name, method.rho, rule, gamma=x, tau=x * tau_unit) for x in STRENGTHS]
+    return _outcomes(mixture, [(adjustment, method.rho) for adjustment in adjustments], seeds)
+
+
+def _best_cdt_gamma(mixture: Mixture) -> float:
+    """Return the gamma, from 0 to 2 in tenths, at which CDT has the lowest predicted worst-class error."""
+
+    def worst_class_error(gamma: float) -> float:
+        return predict_errors(mixture, tune(mixture, "cdt", gamma=gamma)).worst_class_error
+
+    return min(np.arange(21) / 10, key=worst_class_error)
 
 
 def dimension(request: Request) -> None:
@@ -79,21 +99,18 @@ def dimension(request: Request) -> None:
         "Common classes have stronger signals": (_COUNTS, [0.5, 0.7, 0.9, 1.1]),
         "Less imbalance": ([20, 35, 80, 100], [0.4, 0.3, 0.25, 0.2]),
     }
-    methods, points = [Method("ce"), Method("ce", 1.0), *SWEPT], []
-    for name, dim in track([(name, dim) for name in instances for dim in np.logspace(3, 7, 9).round()], "dimension"):
+    methods = [Method("ce"), Method("ce", 1.0), *SWEPT]
+    dims = np.logspace(3, 7, 9).round()
+    points = []
+    for name, dim in track(list(product(instances, dims)), "dimension"):
         mixture = Mixture(*instances[name], dim)
-        gamma = min(
-            np.arange(21) / 10,
-            key=lambda gamma: predict_errors(mixture, tune(mixture, "cdt", gamma=gamma)).worst_class_error,
-        )
-        settings = [
-            (tune(mixture, method.name, method.rho, gamma=gamma if method.name == "cdt" else 1), method.rho)
-            for method in methods
-        ]
-        points += [
-            _point(_WORST, name, method.label, dim, outcome)
-            for method, outcome in zip(methods, _outcomes(mixture, settings, request.seeds or 10))
-        ]
+        settings = []
+        for method in methods:
+            gamma = _best_cdt_gamma(mixture) if method.name == "cdt" else 1
+            settings.append((tune(mixture, method.name, method.rho, gamma=gamma), method.rho))
+        outcomes = _outcomes(mixture, settings, request.seeds or 10)
+        for method, outcome in zip(methods, outcomes):
+            points.append(_point(_WORST, name, method.label, dim, outcome))
     draw_grid(
         request,
         "dimension",
@@ -106,17 +123,19 @@ def dimension(request: Request) -> None:
 
 
 def _strength_points(request: Request, instances: Sequence[str], metrics: Sequence[str]) -> list[Point]:
-    return [
-        _point(METRIC_NAMES[metric], name, method.label, x, outcome, metric)
-        for name, method in track([(name, method) for name in instances for method in SWEPT], "strength")
-        for x, outcome in zip(STRENGTHS, _sweep(name, method, "theory", request.seeds or 5))
-        for metric in metrics
-    ]
+    """Return the points of each swept method against the strength, with metrics as rows and instances as columns."""
+    points = []
+    for name, method in track(list(product(instances, SWEPT)), "strength"):
+        outcomes = _sweep(name, method, "theory", request.seeds or 5)
+        for x, outcome in zip(STRENGTHS, outcomes):
+            points += [_point(METRIC_NAMES[metric], name, method.label, x, outcome, metric) for metric in metrics]
+    return points
 
 
 def strength(request: Request) -> None:
     """fig:2. The three metrics against the tuning strength."""
-    points = _strength_points(request, [list(INSTANCES)[index] for index in (2, 0, 1)], list(METRIC_NAMES))
+    names = ["3: aligned signals", "1: equal signals", "2: reversed signals"]
+    points = _strength_points(request, names, list(METRIC_NAMES))
     draw_grid(request, "strength", "Linear classification at d = 100,000", points, method_looks(SWEPT), STRENGTH_LABEL)
 
 
@@ -130,12 +149,11 @@ def tuning(request: Request) -> None:
     """fig:standard_vs_theoretical_gmm. Standard against theoretical tuning."""
     looks = {"standard": (PALETTE[5], "--"), "theoretical": (PALETTE[7], "-")}
     cases = [(name, method) for method in SWEPT if method.name != "cdt" for name in INSTANCES]
-    points = [
-        _point(method.label, name, label, x, outcome)
-        for name, method in track(cases, "tuning")
-        for label, rule in zip(looks, ("standard", "theory"))
-        for x, outcome in zip(STRENGTHS, _sweep(name, method, rule, request.seeds or 5))
-    ]
+    points = []
+    for name, method in track(cases, "tuning"):
+        for label, rule in zip(looks, ("standard", "theory")):
+            outcomes = _sweep(name, method, rule, request.seeds or 5)
+            points += [_point(method.label, name, label, x, outcome) for x, outcome in zip(STRENGTHS, outcomes)]
     draw_grid(
         request,
         "tuning",
@@ -149,34 +167,26 @@ def tuning(request: Request) -> None:
 def per_class(request: Request) -> None:
     """fig:theoretical_gmm. Each class's error against the tuning strength."""
     names = ["class 0 (smallest)", "class 1", "class 2", "class 3 (largest)"]
-    points = [
-        point
-        for name, method in track([(name, method) for method in SWEPT for name in INSTANCES], "per_class")
-        for x, outcome in zip(STRENGTHS, _sweep(name, method, "theory", request.seeds or 5))
-        for point in _class_points(method.label, name, names, x, outcome)
-    ]
+    points = []
+    for method, instance in track(list(product(SWEPT, INSTANCES)), "per_class"):
+        outcomes = _sweep(instance, method, "theory", request.seeds or 5)
+        for x, outcome in zip(STRENGTHS, outcomes):
+            points += _class_points(method.label, instance, names, x, outcome)
     draw_grid(request, "per_class", "Class errors under theoretical tuning", points, class_looks(names), STRENGTH_LABEL)
 
 
 def imbalance(request: Request) -> None:
     """appendix:fig:max_margin. Maximum margin against the imbalance ratio."""
-    names, methods, points = (
-        ["class 0 (largest)", "class 1", "class 2", "class 3 (smallest)"],
-        [Method("ce"), Method("ce", 1.0)],
-        [],
-    )
+    names = ["class 0 (largest)", "class 1", "class 2", "class 3 (smallest)"]
+    methods = [Method("ce"), Method("ce", 1.0)]
+    points = []
     for ratio in track([1, 1.1, 1.25, 1.5, 2, 3, 5, 10, 20, 50, 100], "imbalance"):
         counts = profile_counts("exponential", 4, 200, ratio)
-        outcomes = _outcomes(
-            Mixture(counts, 1.2 / np.sqrt(counts)),
-            [(Adjustment(), method.rho) for method in methods],
-            request.seeds or 5,
-        )
-        points += [
-            point
-            for method, outcome in zip(methods, outcomes)
-            for point in _class_points("Class error", method.label, names, ratio, outcome)
-        ]
+        mixture = Mixture(counts, 1.2 / np.sqrt(counts))
+        settings = [(Adjustment(), method.rho) for method in methods]
+        outcomes = _outcomes(mixture, settings, request.seeds or 5)
+        for method, outcome in zip(methods, outcomes):
+            points += _class_points("Class error", method.label, names, ratio, outcome)
     draw_grid(
         request,
         "imbalance",
@@ -190,14 +200,14 @@ def imbalance(request: Request) -> None:
 
 def rho(request: Request) -> None:
     """appendix:fig:affect_of_rho. From a free bias to none."""
-    methods, points = [Method("ce"), Method("ma"), Method("la")], []
+    methods = [Method("ce"), Method("ma"), Method("la")]
+    points = []
     cases = [(method, float(penalty)) for method in methods for penalty in np.logspace(0, 7, 15)]
     for name in track(["4: weak aligned", "2: reversed signals"], "rho"):
         settings = [(tune(INSTANCES[name], method.name, penalty), penalty) for method, penalty in cases]
-        points += [
-            _point(_WORST, name, method.label, penalty, outcome)
-            for (method, penalty), outcome in zip(cases, _outcomes(INSTANCES[name], settings, request.seeds or 5))
-        ]
+        outcomes = _outcomes(INSTANCES[name], settings, request.seeds or 5)
+        for (method, penalty), outcome in zip(cases, outcomes):
+            points.append(_point(_WORST, name, method.label, penalty, outcome))
     draw_grid(
         request,
         "rho",

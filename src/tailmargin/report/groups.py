@@ -22,21 +22,27 @@ class Group:
     runs: list[Run]
 
     def sections(self, name: str) -> list[Section]:
-        return [section for run in self.runs if (section := run.results.sections().get(name))]
+        """Return the section `name` of each run that has it."""
+        sections = [run.results.sections().get(name) for run in self.runs]
+        return [section for section in sections if section is not None]
 
     def values(self, section: str, metric: str) -> Array:
+        """Return `metric` for each run that has `section`, with shape (runs,), or (runs, classes) for `class_error`."""
         return np.array([getattr(each, metric) for each in self.sections(section)], dtype=float)
 
     def mean(self, section: str, metric: str) -> float:
-        return float(values.mean()) if len(values := self.values(section, metric)) else math.nan
+        """Return the mean of `metric` over the runs that have `section`, or NaN if none has it."""
+        values = self.values(section, metric)
+        return float(values.mean()) if len(values) else math.nan
 
     def band(self, metric: str) -> Array:
-        """The mean ends of the runs' predicted 90% intervals, or NaN if they have none."""
+        """Return the mean ends of the runs' predicted 90% intervals, with shape (2,), or NaN if they have none."""
         ends: list[Any] = [section.band(metric) for section in self.sections("theory")]
         return np.mean(ends, axis=0) if ends and all(ends) else np.full(2, math.nan)
 
     @property
     def sources(self) -> set[str | None]:
+        """The sources of the runs' predictions."""
         return {section.source for section in self.sections("theory")}
 
     @property
@@ -45,12 +51,16 @@ class Group:
         return INITIAL_FEATURES in self.sources
 
     def deviation(self, metric: str) -> float:
+        """Return the standard deviation of the test `metric` over the runs, or NaN for a single run."""
         return float(self.values("test", metric).std(ddof=1)) if len(self.runs) > 1 else math.nan
 
 
 @dataclass(frozen=True, eq=False)
 class Picks:
-    """Among settings on the same data. `predicted` is None if the predictions are missing or cannot choose."""
+    """The best of several groups on the same data, by the measured and by the predicted worst-class error.
+
+    `predicted` is None if the predictions are missing or cannot choose.
+    """
 
     oracle: Group
     predicted: Group | None
@@ -58,6 +68,7 @@ class Picks:
     @classmethod
     def among(cls, groups: list[Group]) -> "Picks":
         oracle = min(groups, key=lambda group: group.mean("test", "worst_class_error"))
-        worst = np.array([group.mean("theory", "worst_class_error") for group in groups])
-        chooses = len(np.unique(worst[~np.isnan(worst)])) > 1
-        return cls(oracle, groups[int(np.nanargmin(worst))] if chooses else None)
+        predictions = np.array([group.mean("theory", "worst_class_error") for group in groups])
+        distinct = np.unique(predictions[~np.isnan(predictions)])
+        predicted = groups[int(np.nanargmin(predictions))] if len(distinct) > 1 else None
+        return cls(oracle, predicted)

@@ -1,6 +1,7 @@
 """A report as one HTML file that loads nothing else."""
 
 import base64
+import math
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
@@ -12,7 +13,8 @@ from tailmargin.report.groups import Group
 from tailmargin.report.tables import class_rows, readable
 from tailmargin.terminal import cell
 
-_MOST_DETAILS, _MOST_CLASSES = 50, 30
+_MOST_DETAILS = 50  # groups of runs that get a table of their classes
+_MOST_CLASSES = 30  # rows in such a table
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
@@ -31,7 +33,9 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def _image(picture: Path) -> str:
-    return f'<img alt="{picture.stem}" src="data:image/png;base64,{base64.b64encode(picture.read_bytes()).decode()}">'
+    """Return an `img` element that embeds the PNG file `picture`."""
+    data = base64.b64encode(picture.read_bytes()).decode()
+    return f'<img alt="{picture.stem}" src="data:image/png;base64,{data}">'
 
 
 def _details(title: str, body: str) -> str:
@@ -39,19 +43,32 @@ def _details(title: str, body: str) -> str:
 
 
 def _classes(group: Group, header: list[str], rows: list[list[Any]]) -> str:
+    """Return the HTML table of a group's classes, whose `rows` start with the name, the count and the measured error.
+
+    With many classes, return the mean errors by class size and a table of the worst classes instead.
+    """
     if len(rows) <= _MOST_CLASSES:
         return _table(header, rows)
-    sizes = [key for key in group.runs[0].results.test.details if key.endswith("_shot_error")]
-    means = [
-        [key.replace("_", " "), fmean(each.details[key] for each in group.sections("test") if key in each.details)]
-        for key in sizes
-    ]
-    worst = sorted(rows, key=lambda row: -row[2] if row[2] == row[2] else 1)[:_MOST_CLASSES]
+    means = []
+    for key in group.runs[0].results.test.details:
+        if key.endswith("_shot_error"):
+            errors = [section.details[key] for section in group.sections("test") if key in section.details]
+            means.append([key.replace("_", " "), fmean(errors)])
+
+    def worst_first(row: list[Any]) -> float:
+        error = row[2]
+        return math.inf if math.isnan(error) else -error
+
+    worst = sorted(rows, key=worst_first)[:_MOST_CLASSES]
     note = f"<p>The {_MOST_CLASSES} worst of {len(rows):,} classes; classes.csv has them all.</p>"
     return _table(["classes", "measured"], means) + note + _table(header, worst)
 
 
 def page(title: str, comparison: Comparison, problems: dict[str, str], pictures: list[Path]) -> str:
+    """Return the report's HTML. `problems` maps each folder that was left out to the reason.
+
+    The first of `pictures` goes above the main table, and the others go with the classes.
+    """
     parts = [
         f"<h1>{escape(title)}</h1>",
         f"<p>{len(comparison.runs)} runs, varying {escape(', '.join(comparison.varied) or 'nothing but the seed')}. "
@@ -64,9 +81,12 @@ def page(title: str, comparison: Comparison, problems: dict[str, str], pictures:
         parts += ["<h2>Runs left out</h2>", _table(["folder", "reason"], problems.items())]
     parts.append("<h2>Classes</h2>")
     parts += map(_image, pictures[1:])
+    settings_count = len(comparison.varied)
     for group in comparison.groups[:_MOST_DETAILS]:
         header, rows = class_rows(comparison, [group])
-        header, rows = header[len(comparison.varied) :], [row[len(comparison.varied) :] for row in rows]
+        # The label already gives the settings, so their columns are dropped.
+        header = header[settings_count:]
+        rows = [row[settings_count:] for row in rows]
         parts.append(_details(comparison.label(group), _classes(group, header, rows)))
     if len(comparison.groups) > _MOST_DETAILS:
         parts.append("<p>The other settings are in classes.csv.</p>")

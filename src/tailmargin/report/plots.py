@@ -1,6 +1,5 @@
 """The plots of a report."""
 
-from itertools import cycle
 from textwrap import fill
 
 import numpy as np
@@ -16,46 +15,60 @@ _STYLES = ("-", "--", ":", "-.")
 _MARKERS = dict(zip(_STYLES, "os^D"))
 
 
-def _drawn(comparison: Comparison) -> dict[str, tuple[list[Group], str, str]]:
-    """Each series with its colour and line style. Methods keep their colours, and their variants differ in style."""
+def _styled_series(comparison: Comparison) -> dict[str, tuple[list[Group], str, str]]:
+    """Return the groups, colour and line style of each series to draw, by its label.
+
+    Where they can, methods keep their colours, and their variants differ in style.
+    """
     series = dict(list(comparison.series().items())[:MOST_SERIES])
     methods = [str(groups[0].runs[0].settings.get("loss")) for groups in series.values()]
-    by_method = (len(set(methods)) > 1 or len(methods) == 1) and max(map(methods.count, methods)) <= len(_STYLES)
-    if by_method and set(methods) <= set(METHOD_COLOURS):
-        looks = [
-            (METHOD_COLOURS[method], _STYLES[methods[:index].count(method)]) for index, method in enumerate(methods)
-        ]
-    else:
-        looks = [(colour, _STYLES[index // len(PALETTE)]) for index, colour in zip(range(len(series)), cycle(PALETTE))]
-    return {label: (groups, *look) for (label, groups), look in zip(series.items(), looks)}
+    compares_methods = len(set(methods)) > 1 or len(methods) == 1
+    enough_styles = all(methods.count(method) <= len(_STYLES) for method in methods)
+    colour_by_method = compares_methods and enough_styles and set(methods) <= set(METHOD_COLOURS)
+    styled = {}
+    for index, (label, groups) in enumerate(series.items()):
+        if colour_by_method:
+            method = methods[index]
+            colour = METHOD_COLOURS[method]
+            style = _STYLES[methods[:index].count(method)]
+        else:
+            colour = PALETTE[index % len(PALETTE)]
+            style = _STYLES[index // len(PALETTE)]
+        styled[label] = (groups, colour, style)
+    return styled
 
 
-def _predicted(comparison: Comparison) -> str:
-    return "predicted" + " (on the initial features)" * any(group.head_only for group in comparison.groups)
+def _prediction_label(comparison: Comparison) -> str:
+    if any(group.head_only for group in comparison.groups):
+        return "predicted (on the initial features)"
+    return "predicted"
 
 
-def _finish(figure: Figure, comparison: Comparison, key: bool) -> Figure:
-    drawn, total = _drawn(comparison), len(comparison.series())
+def _add_legend(figure: Figure, comparison: Comparison, explain_marks: bool) -> None:
+    """Add the legend of the series, with room for it, and a title if some series were left out."""
+    drawn = _styled_series(comparison)
     entries = {fill(label, 90): (colour, style) for label, (_, colour, style) in drawn.items()}
-    columns = max(1, min(4, int(figure.get_figwidth() * 11 / (max(map(len, [*entries, " " * 20])) + 6))))
+    # Widths are in characters, of which about 11 fit in an inch.
+    column_width = max([20, *map(len, entries)]) + 6
+    columns = max(1, min(4, int(figure.get_figwidth() * 11 / column_width)))
     banded = any(np.isfinite(group.band("worst_class_error")).all() for group in comparison.groups)
-    legend(figure, entries, prediction_key(_predicted(comparison), banded) if key else {}, columns)
-    figure.set_figheight(figure.get_figheight() + 0.2 * ((len(entries) + 2) // columns))
+    key = prediction_key(_prediction_label(comparison), banded) if explain_marks else {}
+    legend(figure, entries, key, columns)
+    legend_rows = (len(entries) + 2) // columns
+    figure.set_figheight(figure.get_figheight() + 0.2 * legend_rows)
+    total = len(comparison.series())
     if total > len(drawn):
         figure.suptitle(f"The first {len(drawn)} of {total} series; the table has them all", fontsize=9)
-    return figure
 
 
 def errors_plot(comparison: Comparison) -> Figure:
-    """The three metrics against the swept value, or side by side if nothing numeric was swept."""
+    """Return a plot of the three metrics against the swept value, or side by side if nothing numeric was swept."""
     figure, axes = panels(1, 3)
     for ax, (metric, name) in zip(axes[0], METRIC_NAMES.items()):
-        for groups, colour, style in _drawn(comparison).values():
+        for groups, colour, style in _styled_series(comparison).values():
             x = comparison.x(groups)
-            means, spreads = (
-                [group.mean("test", metric) for group in groups],
-                [group.deviation(metric) for group in groups],
-            )
+            means = [group.mean("test", metric) for group in groups]
+            spreads = [group.deviation(metric) for group in groups]
             theory = [group.mean("theory", metric) for group in groups]
             low, high = np.array([group.band(metric) for group in groups]).T
             ax.errorbar(x, means, np.nan_to_num(spreads), fmt=_MARKERS[style], color=colour, markersize=4.5)
@@ -67,10 +80,12 @@ def errors_plot(comparison: Comparison) -> Figure:
                 ax.vlines(x, low, high, color=colour, alpha=0.16, linewidth=18)
         ax.set_ylabel(name)
         _label_axis(ax, comparison)
-    return _finish(figure, comparison, key=True)
+    _add_legend(figure, comparison, explain_marks=True)
+    return figure
 
 
 def _label_axis(ax: Axes, comparison: Comparison) -> None:
+    """Label the x axis, and make it logarithmic if the swept values are positive and span more than a factor of 30."""
     positions = comparison.positions()
     ax.set_xlabel(comparison.axis or "setting")
     if not positions:
@@ -83,18 +98,17 @@ def _label_axis(ax: Axes, comparison: Comparison) -> None:
 
 
 def classes_plot(comparison: Comparison) -> Figure | None:
-    """Every class of every run, measured against predicted."""
+    """Return a plot of each run's class errors, measured against predicted, or None if no run has a prediction."""
     if not any(run.results.theory for run in comparison.runs):
         return None
     figure, axes = panels(1, 1, height=3.6)
     ax = axes[0, 0]
     ax.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
-    for groups, colour, style in _drawn(comparison).values():
-        runs = [run.results for group in groups for run in group.runs if run.results.theory]
-        x, y = (
-            np.array([error for results in runs for error in results.sections()[part].class_error], dtype=float)
-            for part in ("theory", "test")
-        )
+    for groups, colour, style in _styled_series(comparison).values():
+        runs = [run.results.sections() for group in groups for run in group.runs if run.results.theory]
+        x = np.array([error for sections in runs for error in sections["theory"].class_error], dtype=float)
+        y = np.array([error for sections in runs for error in sections["test"].class_error], dtype=float)
         ax.plot(x, y, _MARKERS[style], color=colour, markersize=4, mec="white", mew=0.3, rasterized=len(x) > 500)
-    ax.set(xlabel=f"Class error, {_predicted(comparison)}", ylabel="Class error, measured", aspect="equal")
-    return _finish(figure, comparison, key=False)
+    ax.set(xlabel=f"Class error, {_prediction_label(comparison)}", ylabel="Class error, measured", aspect="equal")
+    _add_legend(figure, comparison, explain_marks=False)
+    return figure

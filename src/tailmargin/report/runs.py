@@ -15,7 +15,7 @@ from tailmargin.runs.results import Results
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`typed` are the keys that its command line set."""
+    """A finished run. `settings` is its flat config, and `typed` holds the keys that its command line set."""
 
     settings: dict[str, Any]
     results: Results
@@ -23,37 +23,51 @@ class Run:
 
 
 def find_runs(root: Path) -> tuple[list[Run], dict[str, str]]:
-    """The finished runs, and for each other run folder the reason it cannot be used."""
+    """Return the finished runs under `root`, and for each other run folder the reason it cannot be used."""
     if not root.is_dir():
         raise InputError(f"There is no folder {root}. Give the folder of a sweep.")
-    found, problems = {}, {}
+    runs = {}
+    problems = {}
     for name, subfolders, files in os.walk(root):
-        folder, started = Path(name), "run.json" in files or ".hydra" in subfolders
+        folder = Path(name)
+        started = "run.json" in files or ".hydra" in subfolders
         subfolders[:] = sorted(set(subfolders) - {"wandb", "superseded", ".submitit", ".hydra"})
         try:
             if "results.json" in files:
-                found[folder] = _run(folder / "results.json")
+                runs[folder] = _read_run(folder / "results.json")
             elif started:
                 error = read_json(folder / "run.json", FORMAT).get("error") if "run.json" in files else None
                 problems[str(folder.relative_to(root))] = f"failed: {error}" if error else "unfinished"
         except InputError as error:
             problems[str(folder.relative_to(root))] = str(error).replace(f"{folder}{os.sep}", "")
+    for folder, newest in _superseded(runs).items():
+        problems[str(folder.relative_to(root))] = f"{newest.relative_to(root)} repeats it, with the same seed"
+        del runs[folder]
+    return list(runs.values()), problems
+
+
+def _superseded(runs: dict[Path, Run]) -> dict[Path, Path]:
+    """Return the folders whose run was later repeated with the same settings, each with the newest such folder."""
     newest: dict[str, Path] = {}
-    for folder in sorted(found, key=lambda folder: -(folder / "results.json").stat().st_mtime_ns):
-        deciding = {key: value for key, value in found[folder].settings.items() if not is_bookkeeping(key)}
-        if (kept := newest.setdefault(json.dumps(deciding, sort_keys=True), folder)) != folder:
-            problems[str(folder.relative_to(root))] = f"{kept.relative_to(root)} repeats it, with the same seed"
-            del found[folder]
-    return list(found.values()), problems
+    superseded = {}
+    for folder in sorted(runs, key=lambda folder: -(folder / "results.json").stat().st_mtime_ns):
+        deciding = {key: value for key, value in runs[folder].settings.items() if not is_bookkeeping(key)}
+        identity = json.dumps(deciding, sort_keys=True)
+        if identity in newest:
+            superseded[folder] = newest[identity]
+        else:
+            newest[identity] = folder
+    return superseded
 
 
-def _typed(record: Path) -> frozenset[str]:
+def _typed_keys(record: Path) -> frozenset[str]:
+    """Return the keys that the overrides in the file `record` set, or none if it cannot be read."""
     try:
         return frozenset(item.partition("=")[0].lstrip("+") for item in read_json(record, FORMAT)["overrides"])
     except (InputError, KeyError, TypeError, AttributeError):
         return frozenset()  # results.json alone is enough for a report
 
 
-def _run(path: Path) -> Run:
+def _read_run(path: Path) -> Run:
     results = Results.read(path)
-    return Run(flatten(upgraded(results.config)), results, _typed(path.with_name("run.json")))
+    return Run(flatten(upgraded(results.config)), results, _typed_keys(path.with_name("run.json")))

@@ -45,11 +45,12 @@ METRIC_NAMES = {"worst_class_error": "Worst-class error", "balanced_error": "Bal
 
 
 def literal(text: str) -> str:
-    """Users' text, which Matplotlib must not read as mathematics."""
+    """Return a user's `text` escaped, so that Matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
 
 
 def panels(rows: int, columns: int, width: float = 3.5, height: float = 2.7, **options: Any) -> tuple[Figure, Any]:
+    """Return a figure and its axes, with shape (rows, columns). `width` and `height` are one panel's, in inches."""
     figure = Figure(figsize=(max(width * columns, 6.4), height * rows + 0.9), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in axes.flat:
@@ -60,27 +61,33 @@ def panels(rows: int, columns: int, width: float = 3.5, height: float = 2.7, **o
 
 
 def band(ax: Axes, x: ArrayLike, mean: ArrayLike, spread: ArrayLike, colour: str, marker: str = "o") -> None:
-    """Measured means as dots, with one standard deviation either side."""
-    mean, spread = np.asarray(mean, dtype=float), np.nan_to_num(np.asarray(spread, dtype=float))
+    """Draw measured means as dots, in a band of one standard deviation (`spread`) on either side."""
+    mean = np.asarray(mean, dtype=float)
+    spread = np.nan_to_num(np.asarray(spread, dtype=float))
     ax.fill_between(x, mean - spread, mean + spread, color=colour, alpha=0.22, linewidth=0)
     ax.plot(x, mean, marker, color=colour, markersize=3.2 if len(mean) > 6 else 5.5)
 
 
 def prediction_key(predicted: str, banded: bool) -> dict[str, Any]:
-    """For a report, where the band belongs to the prediction."""
-    line, patch = Line2D([], [], color="grey"), Patch(color="grey", alpha=0.25, linewidth=0)
-    return {
-        "dots: measured, ± 1 sd": Line2D([], [], color="grey", marker="o", markersize=4, linestyle=""),
-        f"lines: {predicted}" + ", with a 90% band" * banded: (patch, line) if banded else line,
+    """Return the legend's handles, by label, that explain a report's marks. There a band belongs to the prediction."""
+    key: dict[str, Any] = {
+        "dots: measured, ± 1 sd": Line2D([], [], color="grey", marker="o", markersize=4, linestyle="")
     }
+    line = Line2D([], [], color="grey")
+    if banded:
+        key[f"lines: {predicted}, with a 90% band"] = (Patch(color="grey", alpha=0.25, linewidth=0), line)
+    else:
+        key[f"lines: {predicted}"] = line
+    return key
 
 
 def legend(
     figure: Figure, entries: dict[str, tuple[str, str]], key: bool | dict[str, Any] = True, columns: int = 4
 ) -> None:
-    """`entries` maps a label to its colour and line style. `key` explains bands and lines: as usual, or as given.
+    """Add a legend below `figure`, in fewer than `columns` columns if that many would not fit.
 
-    It takes fewer than `columns` if they would not fit.
+    `entries` maps a label to its colour and line style. `key` explains the bands and lines: True gives the usual
+    explanation, False gives none, and a dictionary maps labels to handles.
     """
     if key is True:
         dots = Line2D([], [], color="grey", marker="o", markersize=4, linestyle="")
@@ -88,8 +95,11 @@ def legend(
             "dots: measured, ± 1 sd": (Patch(color="grey", alpha=0.3, linewidth=0), dots),
             "lines: theory": Line2D([], [], color="grey"),
         }
+    elif not key:
+        key = {}
     lines = [Line2D([], [], color=colour, linestyle=cast(Any, style)) for colour, style in entries.values()]
-    handles, labels = [*lines, *(key or {}).values()], [*map(literal, entries), *(key or {})]
+    handles = [*lines, *key.values()]
+    labels = [*map(literal, entries), *key]
     for count in range(min(columns, len(labels)), 0, -1):
         drawn = figure.legend(handles, labels, loc="outside lower center", ncols=count, frameon=False, fontsize=9)
         with _quiet_about_glyphs():
@@ -106,7 +116,7 @@ def _quiet_about_glyphs() -> Iterator[None]:
 
 
 def save(figure: Figure, stem: Path, dpi: int = 110) -> Path:
-    """Writes a PNG and a PDF, and returns the PNG's path."""
+    """Write `figure` as a PNG and a PDF named after `stem`, and return the PNG's path."""
     with _quiet_about_glyphs():
         for kind in ("pdf", "png"):
             with atomic(stem.with_name(f"{stem.name}.{kind}")) as partial:

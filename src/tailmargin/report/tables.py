@@ -28,48 +28,56 @@ _LATEX = {
 
 
 def readable(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
-    """Means over seeds with their standard deviation, each beside the prediction."""
+    """Return the header and rows of the table for people, with one row for each group.
 
-    def cells(group: Group, metric: str) -> list[str]:
-        spread = group.deviation(metric)
-        measured = cell(group.mean("test", metric)) + ("" if math.isnan(spread) else f" ± {spread:.3f}")
-        return [measured, *(cell(group.mean(section, metric)) for section in comparison.expectations)]
-
-    columns = [
-        name for metric in ("worst class", "balanced", "macro F1") for name in (metric, *comparison.expectations)
-    ]
-    return [*comparison.varied, "runs", *columns, "note"], [
-        [
-            *map(shown, group.settings.values()),
-            str(len(group.runs)),
-            *(text for metric in OBJECTIVES for text in cells(group, metric)),
-            ", ".join(filter(None, [comparison.pick(group), comparison.note(group)])),
-        ]
-        for group in comparison.groups
-    ]
+    It gives means over seeds with their standard deviation, each beside the prediction.
+    """
+    header = [*comparison.varied, "runs"]
+    for name in ("worst class", "balanced", "macro F1"):
+        header += [name, *comparison.expectations]
+    header.append("note")
+    rows = []
+    for group in comparison.groups:
+        row = [*map(shown, group.settings.values()), str(len(group.runs))]
+        for metric in OBJECTIVES:
+            measured = cell(group.mean("test", metric))
+            deviation = group.deviation(metric)
+            if not math.isnan(deviation):
+                measured += f" ± {deviation:.3f}"
+            row.append(measured)
+            row += [cell(group.mean(section, metric)) for section in comparison.expectations]
+        notes = [comparison.pick(group), comparison.note(group)]
+        row.append(", ".join(note for note in notes if note))
+        rows.append(row)
+    return header, rows
 
 
 def class_rows(comparison: Comparison, groups: Iterable[Group]) -> tuple[list[str], list[list[Any]]]:
+    """Return the header and rows of a table of mean class errors, with one row for each class of each of `groups`.
+
+    A group's means are over the runs that have the same classes as its first.
+    """
     rows = []
     for group in groups:
         first = group.runs[0].results
-        same = Group(group.settings, [run for run in group.runs if run.results.class_names == first.class_names])
-        means = [
-            values.mean(axis=0).tolist()
-            if len(values := same.values(section, "class_error"))
-            else [math.nan] * len(first.counts)
-            for section in ("test", *comparison.expectations)
-        ]
-        rows += [
-            [*map(shown, group.settings.values()), *row]
-            for row in zip(first.class_names, first.counts.tolist(), *means)
-        ]
+        comparable = Group(group.settings, [run for run in group.runs if run.results.class_names == first.class_names])
+        means = []
+        for section in ("test", *comparison.expectations):
+            errors = comparable.values(section, "class_error")
+            means.append(errors.mean(axis=0).tolist() if len(errors) else [math.nan] * len(first.counts))
+        settings = [shown(value) for value in group.settings.values()]
+        rows += [[*settings, *row] for row in zip(first.class_names, first.counts.tolist(), *means)]
     return [*comparison.varied, "class", "count", "measured", *comparison.expectations], rows
 
 
 def latex(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Return the table as a LaTeX `tabular` with booktabs rules."""
+
+    def escaped(value: Any) -> str:
+        return "".join(_LATEX.get(letter, letter) for letter in cell(value))
+
     def line(cells: Sequence[Any]) -> str:
-        return " & ".join("".join(_LATEX.get(letter, letter) for letter in cell(value)) for value in cells) + r" \\"
+        return " & ".join(map(escaped, cells)) + r" \\"
 
     return "\n".join(
         [
@@ -87,17 +95,21 @@ def latex(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def inert(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers such as -1 are left alone."""
+    """Return `value` as a CSV cell, in which NaN is empty.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers such as -1 are left alone.
+    """
     if isinstance(value, float) and math.isnan(value):
         return ""
-    if (
-        isinstance(value, str)
-        and value.lstrip().startswith(("=", "+", "-", "@"))
-        and not re.fullmatch(r"[+-]?[\d.]*(e[+-]?\d+)?", value)
-    ):
+    if not isinstance(value, str):
+        return value
+    starts_like_formula = value.lstrip().startswith(("=", "+", "-", "@"))
+    if starts_like_formula and not re.fullmatch(r"[+-]?[\d.]*(e[+-]?\d+)?", value):
         return f"'{value}"
     return value
 
 
 def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    csv.writer(file, lineterminator="\n").writerows([inert(value) for value in row] for row in chain([header], rows))
+    writer = csv.writer(file, lineterminator="\n")
+    for row in chain([header], rows):
+        writer.writerow([inert(value) for value in row])
