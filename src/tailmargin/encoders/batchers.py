@@ -16,18 +16,23 @@ from tailmargin.linalg import blocks
 
 
 class Batcher(Protocol):
-    """Its `str` holds all that decides its result. `on_cpu` is the fastest batch size there."""
+    """A function from examples to one tensor.
+
+    Its `str` holds all that decides its result. `on_cpu` is the fastest batch size on a CPU.
+    """
 
     on_cpu: ClassVar[int]
 
     def __call__(self, examples: Sequence[Any]) -> Tensor: ...
 
     def sample(self) -> Tensor:
-        """A batch of one fixed example."""
+        """Return a batch of one fixed example."""
 
 
 @dataclass(frozen=True)
 class ImageBatcher:
+    """A batcher that turns images into a tensor of shape (images, channels, height, width)."""
+
     on_cpu: ClassVar[int] = 16
 
     preprocess: Callable[[Image.Image], Tensor]
@@ -39,7 +44,8 @@ class ImageBatcher:
 
     def sample(self) -> Tensor:
         rows, columns = np.mgrid[:96, :128]
-        return self([Image.fromarray(np.dstack([2 * rows, 2 * columns, rows + columns]).astype(np.uint8))])
+        pixels = np.dstack([2 * rows, 2 * columns, rows + columns]).astype(np.uint8)
+        return self([Image.fromarray(pixels)])
 
     def __str__(self) -> str:
         return repr(self.preprocess)
@@ -47,7 +53,10 @@ class ImageBatcher:
 
 @dataclass(frozen=True)
 class TextBatcher:
-    """Gives (texts, 2, tokens): the tokens' numbers and their mask. A text is cut at `limit` tokens."""
+    """A batcher that turns texts into a tensor of shape (texts, 2, tokens): the token ids and their attention mask.
+
+    A text is cut at `limit` tokens.
+    """
 
     on_cpu: ClassVar[int] = 32
 
@@ -58,24 +67,32 @@ class TextBatcher:
 
     def __call__(self, examples: Sequence[str]) -> Tensor:
         rows = self._tokens(examples, self.limit)
-        batch = np.zeros((len(rows), 2, max(1, *map(len, rows))), np.int64)
-        batch[:, 0], batch[:, 1, 0] = self.tokenizer.pad_token_id or 0, 1  # some tokenizers make nothing of ""
-        for place, row in zip(batch, rows):
-            place[0, : len(row)], place[1, : len(row)] = row, 1
+        length = max(1, *map(len, rows))
+        batch = np.zeros((len(rows), 2, length), np.int64)
+        token_ids = batch[:, 0]
+        mask = batch[:, 1]
+        token_ids[:] = self.tokenizer.pad_token_id or 0
+        mask[:, 0] = 1  # some tokenizers make nothing of ""
+        for index, row in enumerate(rows):
+            token_ids[index, : len(row)] = row
+            mask[index, : len(row)] = 1
         return torch.from_numpy(batch)
 
     def sample(self) -> Tensor:
         return self(["Seven Kites drift over 3 naïve sheep, and nobody minds."])
 
     def lengths(self, texts: Texts) -> Array:
-        """In tokens. A text that will be cut has one more than the limit."""
+        """Return each text's length in tokens, with shape (texts,). A text that will be cut has `limit + 1`."""
         return np.array(
             [len(row) for part in blocks(len(texts), 1024) for row in self._tokens(texts.items[part], self.limit + 1)]
         )
 
     def _tokens(self, texts: Sequence[str] | Array, limit: int) -> list[list[int]]:
-        given = [(self.prefix + text).lower() if self.lower_case else self.prefix + text for text in texts]
-        return self.tokenizer(given, truncation=True, max_length=limit, return_attention_mask=False)["input_ids"]
+        """Return the token ids of each text, with the prefix and at most `limit` in all."""
+        prefixed = [self.prefix + text for text in texts]
+        if self.lower_case:
+            prefixed = [text.lower() for text in prefixed]
+        return self.tokenizer(prefixed, truncation=True, max_length=limit, return_attention_mask=False)["input_ids"]
 
     def __str__(self) -> str:
         vocabulary = hashlib.sha256(ascii(sorted(self.tokenizer.get_vocab().items())).encode()).hexdigest()

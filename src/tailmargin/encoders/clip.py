@@ -30,7 +30,10 @@ TEMPLATES = (
 
 
 def load_clip(name: str, weights: str | None, size: int | None, key: str, preprocess: str | None = None) -> Encoder:
-    """`key` is the config group, for messages. `preprocess` is the pretrained tag whose preprocessing to use."""
+    """Return the image encoder of the open_clip model `name`, with `weights` from a pretrained tag or a file.
+
+    `key` is the config group, for messages. `preprocess` is the pretrained tag whose preprocessing to use.
+    """
     with loading(key, name, weights):
         if name.endswith(".json"):
             if not Path(name).is_file():
@@ -44,27 +47,30 @@ def load_clip(name: str, weights: str | None, size: int | None, key: str, prepro
                 warnings.warn(
                     f"If {weights} holds OpenAI's weights, they need {key}.model={name}-quickgelu.", stacklevel=2
                 )
-        has_own_weights, local = ":" in name, weights is not None and Path(weights).is_file()
+        has_own_weights = ":" in name  # as with hf-hub: and local-dir:
+        from_file = weights is not None and Path(weights).is_file()
         model = open_clip.create_model(
             name,
             None if has_own_weights else weights,
             force_image_size=size,
-            require_pretrained=not (has_own_weights and local),
+            require_pretrained=not (has_own_weights and from_file),
         ).eval()
-        if has_own_weights and local:
+        if has_own_weights and from_file:
             open_clip.load_checkpoint(model, weights)
         settings = open_clip.get_model_preprocess_cfg(model)
-        if preprocess or (local and not has_own_weights):
+        if preprocess or (from_file and not has_own_weights):
             published = {tag: _preprocessing(name, tag) for tag in open_clip.list_pretrained_tags_by_model(name)}
             settings = {**settings, **published_preprocessing(published, preprocess, key)}
         transform = image_transform_v2(PreprocessCfg(**settings), is_train=False)
         with torch.no_grad():
-            width = model.visual(transform(Image.new("RGB", (8, 8)))[None]).shape[1]
+            blank_batch = transform(Image.new("RGB", (8, 8)))[None]
+            width = model.visual(blank_batch).shape[1]
         zero_shot = partial(_zero_shot, model, open_clip.get_tokenizer(name))
         return Encoder(Path(name).name, model.visual, ImageBatcher(transform), width, zero_shot)
 
 
 def _preprocessing(name: str, tag: str) -> dict[str, Any]:
+    """Return the preprocessing settings that were published with the weights `tag` of the model `name`."""
     published = open_clip.get_pretrained_cfg(name, tag)
     return {key: published[key] for key in ("mean", "std", "interpolation", "resize_mode") if key in published}
 
@@ -72,6 +78,7 @@ def _preprocessing(name: str, tag: str) -> dict[str, Any]:
 def _zero_shot(
     model: Any, tokenizer: Any, class_names: list[str], templates: Sequence[str] | None
 ) -> tuple[Tensor, float]:
+    """Return the unit text vector of each class, with shape (classes, width), and the model's logit scale."""
     templates = TEMPLATES if templates is None else templates
     if not isinstance(templates, list | tuple) or not templates or not all(map(_has_placeholder, templates)):
         raise InputError(
@@ -84,6 +91,7 @@ def _zero_shot(
 
 
 def _has_placeholder(template: Any) -> bool:
+    """Return whether `template` is a format string that takes one value and shows it."""
     try:
         return bool(template.format("a") != template.format("b"))
     except (AttributeError, IndexError, KeyError, ValueError):

@@ -15,7 +15,11 @@ from tailmargin.option import build_target
 
 
 def load_own(node: Mapping[str, Any], size: tuple[int, int], seed: int) -> Encoder:
-    """It is given RGB images of `size`, from 0 to 1. `seed` decides its first weights."""
+    """Return the network that the config `node` builds, as an encoder.
+
+    It is given RGB images of `size`, which is (width, height), with values from 0 to 1. `seed` decides its first
+    weights.
+    """
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         body = build_target("backbone.network", node)

@@ -12,7 +12,10 @@ from tailmargin.encoders.preprocessing import published_preprocessing
 
 
 def load_timm(name: str, weights: str | None, size: int | None, key: str, preprocess: str | None = None) -> Encoder:
-    """`key` is the config group, for messages. `preprocess` is the pretrained tag whose preprocessing to use."""
+    """Return the timm model `name` without its head, with `weights` from a pretrained tag or a file.
+
+    `key` is the config group, for messages. `preprocess` is the pretrained tag whose preprocessing to use.
+    """
     with loading(key, name, weights):
         source: dict[str, Any] = {}
         if weights and Path(weights).is_file():
@@ -20,29 +23,30 @@ def load_timm(name: str, weights: str | None, size: int | None, key: str, prepro
         elif weights and weights != "default":
             source = {"pretrained_cfg": weights}
         model: Any = timm.create_model(name, pretrained=True, num_classes=0, **source)
-        if "pretrained_cfg_overlay" in source:
+        from_file = "pretrained_cfg_overlay" in source
+        if from_file:
             # Without the head, timm accepts a file that lacks any layers. Those left random differ between two loads.
-            again = timm.create_model(name, pretrained=True, num_classes=0, **source).state_dict()
+            second_load = timm.create_model(name, pretrained=True, num_classes=0, **source).state_dict()
             for layer, tensor in model.state_dict().items():
-                if not torch.allclose(tensor, again[layer], equal_nan=True):
+                if not torch.allclose(tensor, second_load[layer], equal_nan=True):
                     raise ValueError(f"the file has no {layer}")
         settings = timm.data.resolve_model_data_config(model)
-        if preprocess or ("pretrained_cfg_overlay" in source and "." not in name):
-            # The default tag comes first.
-            tags = [
-                model.pretrained_cfg.get("tag"),
-                *(each.partition(".")[2] for each in timm.list_pretrained(f"{name}.*")),
-            ]
-            published = {tag: _preprocessing(f"{name.partition('.')[0]}.{tag}") for tag in tags if tag}
+        architecture, has_tag, _ = name.partition(".")
+        if preprocess or (from_file and not has_tag):
+            tags = [model.pretrained_cfg.get("tag")]  # the default tag comes first
+            tags += [full_name.partition(".")[2] for full_name in timm.list_pretrained(f"{name}.*")]
+            published = {tag: _preprocessing(f"{architecture}.{tag}") for tag in tags if tag}
             settings |= published_preprocessing(published, preprocess, key)
         if size is not None:
             settings["input_size"] = (3, size, size)
-            if (resize := getattr(model, "set_input_size", None)) is not None:
-                resize(img_size=(size, size))
+            set_input_size = getattr(model, "set_input_size", None)
+            if set_input_size is not None:
+                set_input_size(img_size=(size, size))
         width = getattr(model, "head_hidden_size", None) or model.num_features
         return Encoder(name, model, ImageBatcher(timm.data.create_transform(**settings)), width)
 
 
 def _preprocessing(name: str) -> dict[str, Any]:
+    """Return the preprocessing settings that were published for `name`, which has the form `architecture.tag`."""
     published = timm.get_pretrained_cfg(name)
     return timm.data.resolve_data_config(pretrained_cfg=published.to_dict() if published else {})
