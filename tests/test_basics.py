@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import f1_score, recall_score
 
 import tailmargin as tm
-from tailmargin.checks import _memory_limits
+from tailmargin.checks import memory_limits
 
 
 @given(st.integers(0, 10**6))
@@ -63,4 +63,4 @@ def test_a_jobs_own_memory_limit_is_seen(tmp_path, line, file):
     ):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(content + "\n")
-    assert _memory_limits(tmp_path) == [5000]
+    assert memory_limits(tmp_path) == [5000]

@@ -2,8 +2,11 @@
 
 import ast
 import re
+import subprocess
+import sys
 from graphlib import TopologicalSorter
 
+import pytest
 from helpers import ROOT
 
 PACKAGE = ROOT / "src/tailmargin"
@@ -13,10 +16,10 @@ ROWS = [
     ["commands"],
     ["launch"],
     ["figures", "tracking"],
-    ["experiment", "report", "planning"],
-    ["estimator", "tuned_offsets"],
-    ["training"],
-    ["runs", "encoders", "auto"],
+    ["experiment", "report", "estimators", "labelling"],
+    ["auto", "training"],
+    ["model"],
+    ["held_out", "encoders", "runs"],
     ["data", "theory"],
     ["margin"],
 ]
@@ -68,4 +71,29 @@ def test_libraries_stay_where_they_belong():
 
     assert users(r"hydra\._internal") == {"tailmargin.launch.hydra_internals"}
     folders = {name.split(".")[1] for name in users("hydra|omegaconf|torch|pytorch_lightning|wandb")}
-    assert not folders & {"margin", "theory", "auto", "estimator", "report", "runs"}
+    assert folders <= {"launch", "tracking", "experiment", "training", "encoders", "data", "option"}
+
+
+def test_the_theory_knows_nothing_of_held_out_scores_or_of_data():
+    used = {other.split(".")[1] for name in OWN if name.split(".")[1] == "theory" for other in OWN[name]}
+    assert {folder for folder in used if any(folder in names for names in ROWS)} == {"theory", "margin"}
+
+
+@pytest.mark.parametrize("use", ["from tailmargin.files import _name", "model._name"])
+def test_ruff_refuses_another_modules_private_name(use):
+    command = [sys.executable, "-m", "ruff", "check", "--stdin-filename", "src/tailmargin/auto/new.py", "-"]
+    done = subprocess.run(command, input=use, cwd=ROOT, capture_output=True, text=True)
+    assert re.search("Private (name import|member accessed)", done.stdout)
+
+
+def test_only_one_function_builds_a_tuned_model():
+    def users(name):
+        return {module.removeprefix("tailmargin.") for module, used in MODULES.items() if name in used}
+
+    assert users("tailmargin.auto.fit.fit_model") >= {
+        "estimators.classifier",
+        "commands.fit",
+        "commands.advise_table",
+        "experiment.tuned_table",
+    }
+    assert users("tailmargin.auto.tuner.Tuner") <= {"auto.fit", "auto.trees", "auto.refit", "labelling.forecast"}

@@ -11,9 +11,8 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.tree import ExtraTreeClassifier
 
 import tailmargin as tm
-from tailmargin.auto import forest
+from tailmargin.auto.trees import grow_forest
 from tailmargin.cli import main
-from tailmargin.data import tables
 
 
 def blobs(counts, seed, dim=10, signal=2.0):
@@ -40,11 +39,18 @@ def people(seed, counts=(150, 50, 20)):
     return pd.DataFrame(columns), y
 
 
-def test_a_frame_with_every_kind_of_column():
+def test_a_frame_with_every_kind_of_column(tmp_path):
     (X, y), (X_test, y_test) = people(0), people(1)
     with pytest.warns(UserWarning, match=r"Left out 'patient' \(identifier\); 'note' \(free text\)"):
         model = pickle.loads(pickle.dumps(tm.TailMarginClassifier().fit(X, y)))
-    assert [column.kind for column in model._columns.used] == ["category", "category", "number", "boolean", "date"]
+    model.save(tmp_path / "model")
+    assert [column.kind for column in tm.load(tmp_path / "model").reader.columns.used] == [
+        "category",
+        "category",
+        "number",
+        "boolean",
+        "date",
+    ]
     assert class_errors(model, X_test, y_test).max() < 0.05
     X_test.loc[:2, "ward"] = "West"
     with pytest.warns(UserWarning, match="3 cells of column 'ward' hold a category"):
@@ -58,7 +64,8 @@ def test_a_frame_with_every_kind_of_column():
 @pytest.mark.filterwarnings("ignore:Left out")
 def test_the_commands_give_the_estimators_answers_a_part_at_a_time(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(tables, "_PART_CELLS", 300)
+    for module in ("rows", "tables"):
+        monkeypatch.setattr(f"tailmargin.data.{module}.PART_CELLS", 300)
     (X, y), (X_test, _) = people(0), people(1)
     pd.concat([X.assign(kind=y.astype(str)), X[:2]]).to_csv("train.csv.gz", index=False, date_format="%d/%m/%Y")
     X_test.set_index("patient").to_parquet("new.parquet")
@@ -160,7 +167,7 @@ def test_offsets_help_boosted_trees_and_estimate_their_errors():
 def test_the_stored_forest_scores_as_scikit_learns_trees_do(monkeypatch):
     grown, fit = [], ExtraTreeClassifier.fit
     monkeypatch.setattr(ExtraTreeClassifier, "fit", lambda self, *a, **k: grown.append(self) or fit(self, *a, **k))
-    trees, X = forest.grow(*blobs([60, 20, 5], 0), None, 0)[0], blobs([30] * 3, 1)[0]
+    trees, X = grow_forest(*blobs([60, 20, 5], 0), None, 0)[0], blobs([30] * 3, 1)[0]
     assert trees(X) == pytest.approx(
         np.log(np.mean([tree.predict_proba(X) for tree in grown], axis=0) + 0.05), abs=1e-5
     )

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 import tailmargin as tm
-from tailmargin.auto.forecast import Forecast
 from tailmargin.checks import Array
 from tailmargin.data.profiles import profile_counts
+from tailmargin.labelling.planning import default_forecast
 from validation.sets import Problem, draw
 
 # Classes, the largest class and the ratio: as large as leaves four times as many examples to add.
@@ -25,8 +25,8 @@ def measure(name: str, folder: Path, seed: int) -> list[dict[str, Any]]:
     counts = profile_counts("exponential", *_STARTS.get(name, (10, 100, 20)))
     pool = draw(name, folder, np.full(len(counts), 4 * counts[0]), seed)
     start, most, budget = pool.first(counts), np.bincount(pool.y), int(_BUDGET * counts.sum())
-    model = tm.TailMarginClassifier()
-    forecast, topped_up = Forecast.of(model._fit(start.X, start.y)), counts.copy()
+    forecast = default_forecast(start.X, start.y)
+    topped_up = counts.copy()
     for _ in range(budget):
         topped_up[topped_up.argmin()] += 1
     wanted = {
@@ -36,7 +36,7 @@ def measure(name: str, folder: Path, seed: int) -> list[dict[str, Any]]:
         "topped up": topped_up,
         "random": counts + np.random.default_rng(seed).multinomial(budget, counts / counts.sum()),
     }
-    now = {"case": "now", "measured": start.errors(model.predict(start.X_test)), "predicted": forecast.now.to_dict()}
+    now = {"case": "now", "measured": _measured(pool, counts), "predicted": forecast.now.to_dict()}
     return [now] + [
         {
             "case": case,

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from tailmargin.auto import search
 from tailmargin.checks import Array
 from tailmargin.data.profiles import profile_counts
+from tailmargin.data.repeats import find_first_copies
+from tailmargin.held_out.estimate import estimate_errors
+from tailmargin.held_out.margin_scores import held_out_scores
 from tailmargin.margin.kernels import Kernel, median_distance
-from tailmargin.margin.repeats import first_copies
 from tailmargin.margin.space import Space
 from tailmargin.theory.measured import KernelSummary
 from tailmargin.theory.rules import counts_rule
@@ -55,7 +56,7 @@ def _sweep(name: str, folder: Path, counts: Array, seed: int, backbone: str) -> 
     X, y, counts = problem.X, problem.y, np.bincount(problem.y)
     space = Space(X, y, median_distance(X) / 2 if backbone.startswith("rbf") else None)
     K, K_test = space.matrix, np.concatenate(list(Kernel(X, space.width).test_blocks(problem.X_test)))
-    rho, ridge = (1.0, 0.0) if backbone == "rbf" else (np.inf, 0.1 * space.spread)
+    rho, ridge = (1.0, 0.0) if backbone == "rbf" else (np.inf, 0.1 * space.variance)
     summary, records = KernelSummary.of_kernel(K, y), []
     for method, gamma in _SETTINGS:
         adjustment, start = counts_rule(counts, method, gamma), time.process_time()
@@ -63,12 +64,12 @@ def _sweep(name: str, folder: Path, counts: Array, seed: int, backbone: str) -> 
             margin = space.problem(ridge)
             fit = margin.solve(adjustment, rho, 1e-6)
             solving = time.process_time() - start
-            held_out = search.held_out(margin, fit, adjustment, rho, first_copies(X, y))
-        predicted = held_out.errors(adjustment.offsets).to_dict()
+            held_out = held_out_scores(margin, fit, adjustment, rho, find_first_copies(X, y))
+        predicted = estimate_errors(held_out, adjustment.offsets).to_dict()
         solves = None if method in ("la", "ma_la") else (time.process_time() - start) / solving
         records.append(
             {
-                "measured": problem.errors((K_test @ fit.weights + fit.bias - adjustment.offsets).argmax(axis=1)),
+                "measured": problem.errors((K_test @ fit.coef + fit.bias - adjustment.offsets).argmax(axis=1)),
                 "tested": np.bincount(problem.y_test),
                 "predicted": predicted,
                 "class_means": summary.predict(adjustment, rho, ridge).to_dict(),

@@ -6,19 +6,25 @@ Names are imported on first use, so that `import tailmargin` loads neither torch
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from tailmargin.model.released import moved
+
 if TYPE_CHECKING:
     from tailmargin.adjustment import Adjustment
     from tailmargin.errors import Errors
-    from tailmargin.estimator import TailMarginClassifier, worst_class_error
+    from tailmargin.estimators.classifier import TailMarginClassifier
+    from tailmargin.estimators.scoring import worst_class_error
+    from tailmargin.estimators.tuned_offsets import TunedOffsetClassifier
     from tailmargin.exceptions import ConvergenceWarning, InputError, NotSeparableError
-    from tailmargin.margin.solver import MarginFit, MarginSolver, solve_margin
-    from tailmargin.planning import forecast_errors, plan_labels
+    from tailmargin.labelling.planning import forecast_errors, plan_labels
+    from tailmargin.margin.fit import MarginFit
+    from tailmargin.margin.solver import MarginSolver, solve_margin
+    from tailmargin.model.loading import load
+    from tailmargin.model.model import Model
     from tailmargin.runs.results import Results
     from tailmargin.theory.mixture import Mixture
     from tailmargin.theory.predict import predict_errors
     from tailmargin.theory.simulate import simulate_errors
     from tailmargin.theory.tuning import tune
-    from tailmargin.tuned_offsets import TunedOffsetClassifier
 
 __all__ = [
     "Adjustment",
@@ -28,10 +34,12 @@ __all__ = [
     "MarginFit",
     "MarginSolver",
     "Mixture",
+    "Model",
     "NotSeparableError",
     "TailMarginClassifier",
     "TunedOffsetClassifier",
     "forecast_errors",
+    "load",
     "plan_labels",
     "predict_errors",
     "run",
@@ -44,20 +52,26 @@ __all__ = [
 _MODULES = {
     "adjustment": ["Adjustment"],
     "errors": ["Errors"],
-    "estimator": ["TailMarginClassifier", "worst_class_error"],
+    "estimators.classifier": ["TailMarginClassifier"],
+    "estimators.scoring": ["worst_class_error"],
+    "estimators.tuned_offsets": ["TunedOffsetClassifier"],
     "exceptions": ["ConvergenceWarning", "InputError", "NotSeparableError"],
-    "margin.solver": ["MarginFit", "MarginSolver", "solve_margin"],
-    "planning": ["forecast_errors", "plan_labels"],
+    "labelling.planning": ["forecast_errors", "plan_labels"],
+    "margin.fit": ["MarginFit"],
+    "margin.solver": ["MarginSolver", "solve_margin"],
+    "model.loading": ["load"],
+    "model.model": ["Model"],
     "theory.mixture": ["Mixture"],
     "theory.predict": ["predict_errors"],
     "theory.simulate": ["simulate_errors"],
     "theory.tuning": ["tune"],
-    "tuned_offsets": ["TunedOffsetClassifier"],
 }
+
+moved.install()
 
 
 def run(*overrides: str) -> "Results":
-    """One run with the arguments of `train.py`, such as `run("dataset=digits", "loss.gamma=0.5")`.
+    """Return the results of one run with the arguments of `train.py`, as in `run("dataset=digits", "seed=1")`.
 
     It is logged and stored as there, and whatever stops it is raised.
     """

@@ -90,11 +90,11 @@ def class_counts(name: str, values: Any) -> Array:
 
 def available_memory() -> int:
     """Free bytes, within the limit of this process's container or Slurm job."""
-    left = [limit - psutil.Process().memory_info().rss for limit in _memory_limits(Path("/"))]
+    left = [limit - psutil.Process().memory_info().rss for limit in memory_limits(Path("/"))]
     return max(0, min([int(psutil.virtual_memory().available), *left]))
 
 
-def _memory_limits(root: Path) -> list[int]:
+def memory_limits(root: Path) -> list[int]:
     """Of this process's control group and those above it, in both versions of Linux's layout."""
     files = [root / "sys/fs/cgroup/memory.max"]
     with suppress(OSError, ValueError):

@@ -8,6 +8,13 @@ import numpy as np
 from tailmargin.checks import Array
 
 OBJECTIVES = ("worst_class_error", "balanced_error", "macro_f1")
+# What tuning can aim at. "minimax" is the worst class at any price, where "worst_class_error" also minds the others.
+GOALS = (*OBJECTIVES, "minimax")
+
+
+def metric_of(goal: str) -> str:
+    """Return the one of `OBJECTIVES` that measures one of `GOALS`."""
+    return "worst_class_error" if goal == "minimax" else goal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +29,7 @@ class Errors:
 
     @classmethod
     def from_predictions(cls, labels: Array, predictions: Array, counts: Array) -> "Errors":
+        """Return the errors of `predictions` (n,) against `labels` (n,), which are both class indices."""
         c = len(counts)
         tally = np.bincount(labels * c + predictions, minlength=c * c).reshape(c, c)
         with np.errstate(invalid="ignore"):
@@ -46,12 +54,13 @@ class Errors:
         return float(np.nanmean(2 * np.diag(joint) / (self.counts + np.nansum(joint, axis=0))))
 
     def cost(self, objective: str) -> float:
-        """One of `OBJECTIVES` as a quantity to minimise."""
+        """Return one of `OBJECTIVES` as a quantity to minimise."""
         return 1 - self.macro_f1 if objective == "macro_f1" else float(getattr(self, objective))
 
     def shot_errors(self) -> dict[str, float]:
-        """Mean error of the classes with above 100, 20 to 100, and below 20 training examples, where there are any."""
-        n, error = self.counts, self.class_error
+        """Return the mean errors of the classes with above 100, 20 to 100, and below 20 training examples."""
+        n = self.counts
+        error = self.class_error
         groups = {"many": n > 100, "medium": (n >= 20) & (n <= 100), "few": n < 20}
         tested = ~np.isnan(error)
         return {

@@ -51,6 +51,12 @@ class Option:
         return f"{self.section}={self.name}"
 
 
+def import_from(folder: str | None) -> None:
+    """Let users' own parts be found in the folder that a run was started from."""
+    if folder and folder not in sys.path:
+        sys.path.append(folder)
+
+
 def user_function(name: str, path: Any) -> Callable[..., Any]:
     """Return the function at the dotted `path`, from an installed package or the working folder.
 

@@ -8,12 +8,14 @@ from scipy.spatial.distance import cdist
 from scipy.stats import binomtest, norm
 
 import tailmargin as tm
-from tailmargin.auto.offsets import GOALS, ExpectedCost
-from tailmargin.auto.scaling import column_scales
+from tailmargin.data.scaling import column_scales
+from tailmargin.errors import GOALS
+from tailmargin.held_out.errors import wilson_interval
+from tailmargin.held_out.estimate import estimate_errors
+from tailmargin.held_out.offsets import ExpectedCost
+from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.launch.python import evaluate
-from tailmargin.margin import held_out
-from tailmargin.margin.factor import KernelFactor
-from tailmargin.theory.estimate import HeldOut, _wilson
+from tailmargin.margin.problems import KernelProblem
 
 
 def gaussian_scores(counts, leads, seed):
@@ -28,11 +30,11 @@ def test_held_out_scores_are_those_of_training_without_the_fold(seed, rho, itera
     y = np.repeat(range(3), [30, 12, 6])
     X = rng.normal(size=(len(y), 5)) + np.eye(5)[y]
     K, folds = np.exp(-cdist(X, X, "sqeuclidean") / 8), np.append(-1, np.arange(len(y) - 1) % 3)
-    adjustments = [tm.Adjustment(*rng.uniform(0.3, 1, (2, 3))) for _ in range(3)]
+    adjustment = tm.Adjustment(*rng.uniform(0.3, 1, (2, 3)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(held_out, "_MOST_ITERATIONS", iterations)
-        scores = held_out.held_out_scores(KernelFactor(K, 0.1), y, folds, adjustments, rho, tol=1e-8)
-    for fold, adjustment in enumerate(adjustments):
+        patch.setattr("tailmargin.margin.folds._MOST_ITERATIONS", iterations)
+        scores = KernelProblem(K, y, 0.1).by_folds(folds, adjustment, rho, tol=1e-8)
+    for fold in range(3):
         kept = folds != fold
         fit = tm.solve_margin(K[kept][:, kept], y[kept], adjustment, rho, 0.1, tol=1e-9)
         assert scores[~kept] == pytest.approx(K[~kept][:, kept] @ fit.coef + fit.bias, abs=2e-3)
@@ -43,7 +45,7 @@ def test_a_lone_example_gets_the_scores_of_its_classmates():
     y, means = np.repeat(range(3), [40, 40, 1]), 20 * np.eye(3, 2000)
     X, mates = (means[labels] + rng.normal(size=(len(labels), 2000)) for labels in (y, [2] * 200))
     folds, plain = np.append(np.arange(80) % 5, -1), tm.Adjustment(1 / np.bincount(y))
-    scores = held_out.held_out_scores(KernelFactor(X @ X.T), y, folds, [plain] * 5, np.inf)
+    scores = KernelProblem(X @ X.T, y, 0.0).by_folds(folds, plain, np.inf)
     assert scores[-1] == pytest.approx((mates @ X.T @ tm.solve_margin(X @ X.T, y, plain).coef).mean(axis=0), abs=0.04)
 
 
@@ -52,19 +54,21 @@ def test_a_lone_example_gets_the_scores_of_its_classmates():
 def test_the_gradient_of_the_expected_cost(objective, classes):
     cost = ExpectedCost(*gaussian_scores([60, 20, 4] * (classes // 3), [2, 1, 1] * (classes // 3), 0), objective)
     offsets = np.tile([0.3, 0.0, -0.2], classes // 3)
-    assert cost._cost(offsets)[1] == pytest.approx(approx_fprime(offsets, lambda o: cost._cost(o)[0]), abs=1e-4)
+    assert cost.at(offsets)[1] == pytest.approx(approx_fprime(offsets, lambda o: cost.at(o)[0]), abs=1e-4)
 
 
 def test_with_much_data_offsets_and_errors_are_the_true_ones():
     scores, y = gaussian_scores([20000, 8000], [2.0, 0.5], 0)
     offsets = ExpectedCost(scores, y, "worst_class_error").best_offsets()
     assert offsets[0] - offsets[1] == pytest.approx(0.75, abs=0.05)
-    assert HeldOut(scores, y).errors(offsets).class_error == pytest.approx([norm.cdf(-1.25 / 2**0.5)] * 2, abs=0.025)
+    assert estimate_errors(HeldOutScores.of(scores, y), offsets).class_error == pytest.approx(
+        [norm.cdf(-1.25 / 2**0.5)] * 2, abs=0.025
+    )
 
 
 def test_the_interval_is_wilsons():
     expected = binomtest(6, 20).proportion_ci(0.9, "wilson")
-    assert _wilson(np.array([0.3]), np.array([20.0]))[0] == pytest.approx(expected)
+    assert wilson_interval(np.array([0.3]), np.array([20.0]))[0] == pytest.approx(expected)
 
 
 def test_columns_are_standardised_only_if_their_scales_differ():

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tailmargin as tm
-from tailmargin.auto.forecast import Forecast
 from tailmargin.cli import main
-from tailmargin.theory.estimate import EstimatedErrors, trials_of
+from tailmargin.held_out.errors import EstimatedErrors, effective_trials
+from tailmargin.labelling.forecast import Forecast
 
 
 def blobs(counts, seed, signal=3.0):
@@ -34,7 +34,7 @@ def test_a_forecast_is_nearer_than_assuming_no_change():
 @given(st.lists(st.integers(1, 500), min_size=2, max_size=12), st.integers(0, 10**7), st.integers(0, 99))
 def test_a_plan_spends_the_budget_and_equal_classes_are_topped_up(counts, budget, seed):
     counts, c = np.array(counts), len(counts)
-    now = EstimatedErrors.of(np.full(c, 0.3), np.ones((c, c)), counts, trials_of(counts))
+    now = EstimatedErrors.of(np.full(c, 0.3), np.ones((c, c)), counts, effective_trials(counts))
     even, uneven = (
         Forecast(now, level, 1.0).plan(budget) for level in (now.class_error, np.random.default_rng(seed).random(c))
     )

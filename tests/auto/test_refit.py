@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import tailmargin as tm
-from tailmargin.auto.fitting import Options
-from tailmargin.auto.refit import Refit, spared_rows
+from tailmargin.auto.options import FitOptions
+from tailmargin.auto.refit import refit_head, spared_rows
 
 COUNTS = [300, 200, 120, 80, 60, 40, 20, 6]
 
@@ -24,7 +24,7 @@ def test_the_estimate_counts_what_was_learnt_and_not_what_was_memorised(real_gai
         (means, noise, y), (test_means, test_noise, y_test) = sample(COUNTS, rng), sample(500, rng)
         spared = spared_rows(y, seed)
         tuned = (2 + real_gain + memorised * ~spared[:, None]) * means + noise
-        refit = Refit.of(tuned, 2 * means + noise, y, spared, Options(kernel="linear", seed=seed), lambda detail: None)
+        refit = refit_head(tuned, 2 * means + noise, y, spared, FitOptions(kernel="linear", seed=seed))
         scores = ((2 + real_gain) * test_means + test_noise) @ refit.weights + refit.bias - refit.adjustment.offsets
         truth = tm.Errors.from_predictions(y_test, scores.argmax(axis=1), np.array(COUNTS)).balanced_error
         misses.append(refit.errors.balanced_error - truth)

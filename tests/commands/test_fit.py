@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import tailmargin as tm
 from tailmargin import TailMarginClassifier
 from tailmargin.cli import main
 
@@ -61,13 +62,17 @@ SAVED = {
 @pytest.mark.parametrize("name", SAVED)
 def test_every_way_of_saving_gives_the_clean_result(tmp_path, capsys, name):
     SAVED[name](tmp_path / name)
-    np.testing.assert_equal(fit(name, out="other"), fit())
+    other, clean = fit(name, out="other"), fit()
+    for arrays in (other, clean):  # these say how the file was written
+        del arrays["reader"], arrays["held_out_places"]
+    np.testing.assert_equal(other, clean)
+    assert tm.load("other").reader.columns.all == tm.load("model").reader.columns.all
     assert predict(capsys, name) == predict(capsys, "clean.csv")
 
 
 @pytest.mark.parametrize("kernel", ["rbf", "linear"])
 def test_predict_is_the_estimator_and_matches_columns_by_name(capsys, kernel):
-    assert fit("clean.csv", "--kernel", kernel)["format_version"] == 2
+    assert fit("clean.csv", "--kernel", kernel)["format_version"] == 4
     assert "expected error" in capsys.readouterr().out
     FRAME[["z", "net income", "größe"]].assign(note="x").to_csv("new.csv", index=False)
     rows = FRAME.drop(columns="kind")
@@ -165,7 +170,7 @@ def test_damaged_and_newer_models(tmp_path, capsys):
     arrays = fit()
     (tmp_path / "cut.npz").write_bytes((tmp_path / "model").read_bytes()[:900])
     np.savez("short.npz", **{**arrays, "weights": arrays["weights"][1:]})
-    np.savez("newer.npz", **{**arrays, "format_version": 4})
+    np.savez("newer.npz", **{**arrays, "format_version": 5})
     for name, named in (
         ("cut.npz", "truncated"),
         ("short.npz", "damaged"),

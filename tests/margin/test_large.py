@@ -73,7 +73,7 @@ def test_the_solver_on_rivals_has_the_kernels_optimum():
     K, adjustment = np.exp(-cdist(X, X, "sqeuclidean") / 60), tm.Adjustment(np.bincount(y) ** -0.5, [1, 1.1, 0.9] * 20)
     fit, best = solve_on_rivals(K, y, adjustment, 1.0, 0.2, 1e-3), tm.solve_margin(K, y, adjustment, 1.0, 0.2)
     assert fit.objective * (1 - fit.gap) <= best.objective <= fit.objective * (1 + 1e-6) and fit.gap <= 1e-3
-    assert K @ fit.weights + fit.bias == pytest.approx(K @ best.coef + best.bias, abs=0.02)
+    assert K @ fit.coef + fit.bias == pytest.approx(K @ best.coef + best.bias, abs=0.02)
 
 
 @pytest.mark.parametrize(("width", "rank", "dim"), [(None, "low", 5), (None, "low", 80), (6.0, 1000, 20)])
@@ -103,14 +103,17 @@ def test_a_low_rank_keeps_the_rare_examples_and_nearly_the_exact_error():
 
 @pytest.mark.parametrize("kernel", ["rbf", "linear"])
 @pytest.mark.parametrize("rank", ["full", "low"])
-def test_sparse_matrices_stay_sparse_and_give_the_dense_model(kernel, rank):
+def test_sparse_matrices_stay_sparse_and_give_the_dense_model(tmp_path, kernel, rank):
     X, y = blobs([80, 30, 8], 30)
     X *= X > 0.5
     wide = sparse.hstack([sparse.csr_array(X), sparse.csr_array((len(y), 20_000))], format="csr")
     model = tm.TailMarginClassifier(tuning="theory", kernel=kernel, scale=False, rank=rank)
     expected = model.fit(X, y).decision_function(X)
     assert model.fit(wide, y).decision_function(wide) == pytest.approx(expected, abs=1e-3)
-    assert kernel == "linear" or sparse.issparse(model._scorer.kernel.points)
+    model.save(tmp_path / "model")
+    loaded = tm.load(tmp_path / "model")
+    assert kernel == "linear" or sparse.issparse(loaded.scorer.kernel.points)
+    assert (loaded.decision_function(wide) == model.decision_function(wide)).all()
 
 
 @pytest.mark.parametrize("overrides", [["backbone.rank=150"], ["backbone=linear", "solver=exact", "backbone.rank=low"]])

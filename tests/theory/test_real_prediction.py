@@ -9,10 +9,12 @@ from scipy.spatial.distance import cdist
 from scipy.stats import beta, norm
 
 import tailmargin as tm
-from tailmargin.margin.problems import KernelProblem, solution_of
-from tailmargin.margin.repeats import first_copies
+from tailmargin.data.repeats import find_first_copies
+from tailmargin.held_out.errors import EstimatedErrors
+from tailmargin.held_out.estimate import estimate_errors
+from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.margin.problems import KernelProblem
 from tailmargin.report.write import write_report
-from tailmargin.theory.estimate import EstimatedErrors, HeldOut
 
 
 def blobs(counts, dim, seed=0, signal=2.5):
@@ -26,7 +28,7 @@ def features(path, X, y, X_test=None, y_test=None):
 
 
 def cavity_scores(K, y, fit, temperatures, rho, ridge, first):
-    return KernelProblem(K, y, ridge).leave_one_out(solution_of(fit), temperatures, rho, first)
+    return KernelProblem(K, y, ridge).leave_one_out(fit, temperatures, rho, first)
 
 
 def centred(scores):
@@ -39,7 +41,7 @@ def test_cavity_scores_are_those_of_really_leaving_each_example_out(seed, rho, r
     X, y = blobs([24, 12, 6], 100, seed)
     X, y = np.vstack([X, X[-1], X[-1]]), np.append(y, [2, 2])
     K = X @ X.T / 100 if linear else np.exp(-cdist(X, X, "sqeuclidean") / 150)
-    adjustment, first = tm.Adjustment(*np.random.default_rng(seed).uniform(0.4, 1, (2, 3))), first_copies(X, y)
+    adjustment, first = tm.Adjustment(*np.random.default_rng(seed).uniform(0.4, 1, (2, 3))), find_first_copies(X, y)
     fit, true = tm.solve_margin(K, y, adjustment, rho, ridge), []
     for row in range(len(y)):
         kept = first != first[row]
@@ -81,7 +83,7 @@ def test_borrowing_beats_counting_and_the_intervals_cover():
         rng, y = np.random.default_rng(seed), np.repeat([0, 1], [100, 5])
         leads = rng.normal(0.8, 0.3, 2)
         scores = np.eye(2)[y] * rng.normal(leads[y])[:, None]
-        estimated, true = HeldOut(scores, y).errors(np.zeros(2)), norm.cdf(-leads)
+        estimated, true = estimate_errors(HeldOutScores.of(scores, y), np.zeros(2)), norm.cdf(-leads)
         misses.append(np.abs([estimated.class_error[1], (scores[y == 1, 1] < 0).mean()] - true[1]))
         covered.append((estimated.interval[:, 0] <= true) & (true <= estimated.interval[:, 1]))
     ours, counted = np.mean(misses, axis=0)
@@ -92,7 +94,7 @@ def test_a_trivial_class_does_not_flatter_the_others():
     y = np.repeat(range(4), [200, 60, 30, 200])
     scores = np.random.default_rng(0).normal(size=(len(y), 4)) + np.diag([1, 1, 1, 60])[y]
     counted = np.bincount(y, scores.argmax(axis=1) != y) / np.bincount(y)
-    assert HeldOut(scores, y).errors(np.zeros(4)).class_error == pytest.approx(counted, abs=0.08)
+    assert estimate_errors(HeldOutScores.of(scores, y), np.zeros(4)).class_error == pytest.approx(counted, abs=0.08)
 
 
 def test_the_prediction_ignores_the_test_data(tmp_path):
@@ -171,15 +173,13 @@ def test_repeated_rows_do_not_flatter_the_prediction(tmp_path):
 def test_rows_that_coincide_by_chance_are_no_copies():
     rng = np.random.default_rng(0)
     X, y = rng.integers(0, 3, (400, 3)), rng.integers(0, 2, 400)
-    assert (first_copies(X, y) == np.arange(400)).all()
+    assert (find_first_copies(X, y) == np.arange(400)).all()
     tied = np.column_stack([rng.integers(0, 12, 400)] * 6)  # columns that depend on each other
-    assert (first_copies(tied, y) == np.arange(400)).all()
+    assert (find_first_copies(tied, y) == np.arange(400)).all()
     X = rng.normal(size=(200, 5))
-    assert (first_copies(np.vstack([X, X + 1e-7]), np.tile(y[:200], 2)) == np.tile(range(200), 2)).all()
+    assert (find_first_copies(np.vstack([X, X + 1e-7]), np.tile(y[:200], 2)) == np.tile(range(200), 2)).all()
 
 
 def test_the_worst_classs_interval_reaches_as_high_as_any_classs():
-    from tailmargin.theory.estimate import EstimatedErrors
-
     errors = EstimatedErrors.of(np.zeros(3), np.ones((3, 3)), np.array([50, 9, 4]), np.array([30.0, 12.0, 9.0]))
     assert errors.band("worst_class_error")[1] >= errors.interval.max() > 0.2

@@ -176,9 +176,10 @@ def test_clip_weights_in_a_file_get_the_models_own_preprocessing(tiny_clip, monk
         return tuple(load_clip(*map(str, tiny_clip), None, "encoder", preprocess).batch.preprocess.transforms[-1].mean)
 
     plain = open_clip.get_pretrained_cfg("MobileCLIP2-S0", "dfndr2b")
-    monkeypatch.setitem(open_clip.pretrained._PRETRAINED, "tiny-clip", {"plain": plain})
+    published = {"plain": plain}
+    monkeypatch.setitem(open_clip.pretrained._PRETRAINED, "tiny-clip", published)  # noqa: SLF001 (no public way)
     assert normalisation() == tuple(plain["mean"]) != open_clip.OPENAI_DATASET_MEAN
-    open_clip.pretrained._PRETRAINED["tiny-clip"]["openai"] = open_clip.get_pretrained_cfg("RN50", "openai")
+    published["openai"] = open_clip.get_pretrained_cfg("RN50", "openai")
     with pytest.warns(UserWarning, match=r"encoder\.preprocess"):
         normalisation()
     assert normalisation("openai") == open_clip.OPENAI_DATASET_MEAN

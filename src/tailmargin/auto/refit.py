@@ -1,7 +1,8 @@
-"""The head for features that were fine-tuned on the same examples.
+"""A linear head for features that were fine-tuned on the same examples.
 
-Leaving an example out of the head does not leave it out of the fine-tuning, so its scores are too good, and its frozen
-features' scores are too poor. A few examples are spared from the fine-tuning, and show what blend of the two is right.
+Leaving an example out of the head does not leave it out of the fine-tuning. So its held-out scores on the fine-tuned
+features are optimistic, while those on the frozen features are pessimistic. A few examples are *spared* from the
+fine-tuning. Their scores are honest, and show what mix of the two is right for the others.
 """
 
 from dataclasses import dataclass, replace
@@ -11,74 +12,115 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.auto.fitting import Options, Tuning
+from tailmargin.auto.options import FitOptions
+from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
-from tailmargin.margin.problems import Progress
+from tailmargin.held_out.errors import EstimatedErrors, effective_trials
+from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.margin.task import Progress, no_progress
 from tailmargin.sampling import drawn
-from tailmargin.theory.estimate import EstimatedErrors, HeldOut, trials_of
 
-_SHARE, _MOST = 0.15, 12  # of each class
+_SPARED_SHARE = 0.15  # of each class
+_MOST_SPARED = 12  # of each class
 _GAMMA = 0.25  # fine-tuning tightens the small classes most, so margins have less noise to even out
-_BLENDS = np.linspace(0, 1, 21)
+_MIXES = np.linspace(0, 1, 21)  # the shares of the pessimistic scores to consider
+_ERROR_BANDWIDTH = 0.3  # in spreads: an example whose lead is about this near to 0 counts as part of an error
+_CARRY_OVER = 0.5  # how much of the spared examples' chance difficulty on frozen features remains after fine-tuning
 
 
 def spared_rows(labels: Array, seed: int) -> Array:
-    """A mask of the examples to keep out of the fine-tuning. A class of under seven keeps all of its own."""
-    return drawn(labels, np.minimum((_SHARE * np.bincount(labels)).astype(int), _MOST), seed)
+    """Return a mask (N,) of the examples to keep out of the fine-tuning. A class of under seven spares none."""
+    return drawn(labels, np.minimum((_SPARED_SHARE * np.bincount(labels)).astype(int), _MOST_SPARED), seed)
 
 
 @dataclass(frozen=True, eq=False)
-class Refit:
-    """`weights` (features, classes) and `bias` give the scores before the offsets."""
+class RefittedHead:
+    """The head's scores are `features @ weights + bias`, less the offsets of its `adjustment`.
+
+    Attributes
+    ----------
+    weights, bias : (d, c) and (c,).
+    held_out : its corrected held-out scores, whose `rows` are positions among the examples.
+    errors : the errors to expect.
+    hopeless : the indices of the classes that the offsets passed over.
+    settings : the hyperparameters that were chosen.
+    """
 
     weights: Array
     bias: Array
     adjustment: Adjustment
+    held_out: HeldOutScores
     errors: EstimatedErrors
     hopeless: Array
     settings: dict[str, Any]
 
-    @classmethod
-    def of(
-        cls, tuned: Array, frozen: Array, labels: Array, spared: Array, options: Options, progress: Progress
-    ) -> "Refit":
-        """From the features after and before fine-tuning."""
-        before = Tuning(frozen, labels, options, progress=progress)
-        after = Tuning(tuned[before.rows], before.labels, options, progress=progress)
-        after.start = replace(after.start, gamma=_GAMMA)
-        cautious = before.trial(after.setting).verdict.held_out
-        scores = cautious.scores[after.rows] - cautious.level + after.verdict.held_out.level
-        verdict = replace(
-            after.verdict, held_out=blended(after.verdict.held_out, scores, spared[before.rows][after.rows])
-        )
-        adjustment = Adjustment(after.adjustment.margins, after.adjustment.temperatures, verdict.offsets)
-        # Only the spared examples were truly held out, so the intervals are as wide as they allow.
-        trials = np.minimum(verdict.errors.trials, trials_of(np.bincount(labels, spared)))
-        errors = replace(verdict.errors, counts=np.bincount(labels), trials=trials)
-        return cls(after.predictor()[1], after.best.solution.bias, adjustment, errors, verdict.hopeless, after.settings)
+
+def refit_head(
+    fine_tuned: Array,
+    frozen: Array,
+    labels: Array,
+    spared: Array,
+    options: FitOptions,
+    progress: Progress = no_progress,
+) -> RefittedHead:
+    """Return the head for the features (N, d) after fine-tuning, given those before it and the mask `spared` (N,)."""
+    before = Tuner(frozen, labels, options, progress=progress)
+    after = Tuner(fine_tuned[before.rows], before.labels, options, progress=progress, start_gamma=_GAMMA)
+    rows = before.rows[after.rows]  # each tuner drops copies
+
+    on_frozen = before.trial(after.chosen).assessment.held_out
+    optimistic = after.best.assessment.held_out
+    # The two heads favour the classes differently, so the frozen scores are moved to the same balancing offsets.
+    pessimistic = on_frozen.scores[after.rows] - on_frozen.balancing_offsets + optimistic.balancing_offsets
+    assessment = replace(after.best.assessment, held_out=corrected_scores(optimistic, pessimistic, spared[rows]))
+
+    # Only the spared examples were truly held out, so the intervals are as wide as they allow.
+    trials = np.minimum(assessment.errors.trials, effective_trials(np.bincount(labels, spared)))
+    trained = after.best.adjustment
+    return RefittedHead(
+        weights=after.expansion()[1],
+        bias=after.best.fit.bias,
+        adjustment=Adjustment(trained.margins, trained.temperatures, assessment.offsets),
+        held_out=replace(assessment.held_out, rows=rows),
+        errors=replace(assessment.errors, trials=trials),
+        hopeless=assessment.hopeless,
+        settings={**after.settings, "trees": 0.0},
+    )
 
 
-def blended(hopeful: HeldOut, cautious: Array, spared: Array) -> HeldOut:
-    """By the blend that has the error to expect, given how often the `spared` examples err beside their classmates.
+def corrected_scores(optimistic: HeldOutScores, pessimistic: Array, spared: Array) -> HeldOutScores:
+    """Return the `optimistic` scores moved towards the `pessimistic` ones (N, c), but for those of the `spared` (N,).
 
-    Where errors are rare or few were spared, that says little, and all blends count about equally.
+    At the right mix, the spared examples err as often as their classmates. Each mix gets a likelihood from that, and
+    the one whose balanced error is nearest to the posterior mean is returned. Where errors are rare or few examples
+    were spared, the likelihood is flat and all mixes count about equally.
     """
-    labels, counts = hopeful.labels, hopeful.counts
+    labels = optimistic.labels
+    counts = optimistic.counts
 
-    def at(blend: float) -> HeldOut:
-        return hopeful.with_scores(hopeful.scores + (blend * ~spared)[:, None] * (cautious - hopeful.scores))
+    def mixed(share: float) -> HeldOutScores:
+        return optimistic.with_scores(
+            optimistic.scores + (share * ~spared)[:, None] * (pessimistic - optimistic.scores)
+        )
 
-    def soft_errors(held_out: HeldOut) -> Array:
-        return expit(-held_out.leads(hopeful.level) / (0.3 * hopeful.evidence.unit))
+    def soft_errors(held_out: HeldOutScores) -> Array:
+        """Return how much of an error (N,) each example is, from 0 to 1."""
+        return expit(-held_out.leads(optimistic.balancing_offsets) / (_ERROR_BANDWIDTH * optimistic.spread))
 
-    sizes = np.bincount(labels, spared)
-    weights = ~spared * (sizes / np.maximum(counts - sizes, 1))[labels]  # so that the others stand for the spared
+    # With these weights, each class's other examples count for as much as its spared ones.
+    spared_counts = np.bincount(labels, spared)
+    weights = ~spared * (spared_counts / np.maximum(counts - spared_counts, 1))[labels]
+    contrast = spared - weights  # its product with the errors is how many more the spared examples make
     # The spared examples may be hard or easy by chance, which shows on the frozen features too.
-    luck = 0.5 * (spared - weights) @ soft_errors(hopeful.with_scores(cautious))
+    excess_by_chance = _CARRY_OVER * contrast @ soft_errors(optimistic.with_scores(pessimistic))
 
-    rates, log_chances = [], []
-    for errors in map(soft_errors, map(at, _BLENDS)):
-        variance = weights @ errors**2 - (weights @ errors) ** 2 / max(sizes.sum(), 1) + 1
-        log_chances.append(-(((spared - weights) @ errors - luck) ** 2 / variance + np.log(variance)) / 2)
-        rates.append(errors @ (1 / counts)[labels])
-    return at(_BLENDS[np.abs(np.array(rates) - softmax(log_chances) @ rates).argmin()])
+    summed_class_errors = []
+    log_likelihoods = []
+    for share in _MIXES:
+        errors = soft_errors(mixed(share))
+        excess = contrast @ errors - excess_by_chance
+        variance = weights @ errors**2 - (weights @ errors) ** 2 / max(spared_counts.sum(), 1) + 1
+        log_likelihoods.append(-(excess**2 / variance + np.log(variance)) / 2)
+        summed_class_errors.append(errors @ (1 / counts)[labels])
+    posterior_mean = softmax(log_likelihoods) @ summed_class_errors
+    return mixed(_MIXES[np.abs(np.array(summed_class_errors) - posterior_mean).argmin()])

@@ -5,65 +5,86 @@ from pathlib import Path
 
 import numpy as np
 
-from tailmargin.auto.search import describe
-from tailmargin.commands.model_file import TableModel
-from tailmargin.commands.source import classifier, read_examples
-from tailmargin.data.columns import BOOLEAN, CATEGORY, DATE, NUMBER, Columns
-from tailmargin.estimator import TailMarginClassifier
+from tailmargin.auto.fit import Fit, fit_model
+from tailmargin.commands.options import fit_options
+from tailmargin.commands.training_data import read_examples
+from tailmargin.data.column import BOOLEAN, CATEGORY, DATE, NUMBER
+from tailmargin.data.columns import Columns
 from tailmargin.exceptions import InputError
+from tailmargin.model.readers.encoded import EncoderReader
+from tailmargin.model.readers.table import TableReader
+from tailmargin.report.summary import describe_settings
 from tailmargin.report.tables import write_csv
+from tailmargin.spelling import FLAGS
 from tailmargin.terminal import interval_cell, print_table, working
 
-_MOST_CLASSES, _MOST_NAMES = 30, 8
+_MOST_CLASSES = 30
+_MOST_NAMES = 8
 
 
 def main(options: Namespace) -> None:
-    path, out = options.source, options.out
-    if out.is_dir() or (out.exists() and path.exists() and out.samefile(path)):
-        raise InputError(f"--out {out} is {'a folder' if out.is_dir() else 'the table itself'}. Name a new file.")
-    model, examples = classifier(options), read_examples(options)
+    out = options.out
+    if out.is_dir():
+        raise InputError(f"--out {out} is a folder. Name a new file.")
+    if out.exists() and options.source.exists() and out.samefile(options.source):
+        raise InputError(f"--out {out} is the table itself. Name a new file.")
+    settings = fit_options(options)
+    examples = read_examples(options)
     with working("Fitting") as progress:
-        tuning = model._fit(examples.X, examples.y, examples.groups, progress)
-    assert model._columns is not None
-    out.parent.mkdir(parents=True, exist_ok=True)
-    TableModel(examples.label, model._columns, model.classes_, model._scorer, examples.embedding).save(out)
-    if examples.embedding is None:
-        _print_columns(model._columns)
-    _print_errors(model, out.with_name(f"{out.name}.classes.csv"))
-    if copies := len(examples.y) - len(tuning.labels):
-        print(f"{copies:,} rows repeat an earlier one, and count once.")
-    standardised = ", standardised" if model.settings_["standardised"] else ""
-    encoder = f" from {examples.embedding.model}" if examples.embedding else ""
-    print(
-        f"{len(examples.y):,} rows of {len(model._columns.used):,} features{encoder}{standardised}. "
-        f"Chose {describe(model.settings_)}."
-    )
+        fit = fit_model(examples, settings, progress, FLAGS)
+    fit.model.save(out)
+
+    if isinstance(fit.model.reader, TableReader):
+        _print_columns(fit.model.reader.columns)
+    _print_errors(fit, out.with_name(f"{out.name}.classes.csv"))
+    _print_choices(fit)
     print(f"Model: {out}")
 
 
 def _print_columns(columns: Columns) -> None:
-    kinds = {"Numbers": NUMBER, "Booleans": BOOLEAN, "Categories": CATEGORY, "Dates": DATE}
-    lines = {title: columns.names(kind) for title, kind in kinds.items()}
-    lines["With gaps"] = [column.name for column in columns.used if column.flagged or "" in column.categories]
-    for title, names in lines.items():
-        if names:
-            more = f" and {len(names) - _MOST_NAMES:,} more" * (len(names) > _MOST_NAMES)
-            print(f"{title}: {', '.join(names[:_MOST_NAMES])}{more}")
+    """Print how the table's columns were read."""
+    names_by_title = {
+        "Numbers": columns.names(NUMBER),
+        "Booleans": columns.names(BOOLEAN),
+        "Categories": columns.names(CATEGORY),
+        "Dates": columns.names(DATE),
+        "With gaps": [column.name for column in columns.used if column.flagged or "" in column.categories],
+    }
+    for title, names in names_by_title.items():
+        if len(names) > _MOST_NAMES:
+            print(f"{title}: {', '.join(names[:_MOST_NAMES])} and {len(names) - _MOST_NAMES:,} more")
+        elif names:
+            print(f"{title}: {', '.join(names)}")
 
 
-def _print_errors(model: TailMarginClassifier, rest: Path) -> None:
-    errors, header = model.estimated_errors_, ["class", "count", "expected error", "90% interval"]
-    rows = [
-        list(row) for row in zip(model.classes_, errors.counts, errors.class_error, map(interval_cell, errors.interval))
-    ]
-    totals = [["worst class", "", errors.worst_class_error, interval_cell(errors.band("worst_class_error"))]]
+def _print_errors(fit: Fit, overflow: Path) -> None:
+    """Print each class's expected error. With many classes, print the worst and write them all to `overflow`."""
+    errors = fit.errors
+    header = ["class", "count", "expected error", "90% interval"]
+    columns = fit.model.classes_, errors.counts, errors.class_error, map(interval_cell, errors.interval)
+    rows = [list(row) for row in zip(*columns)]
+    summaries = [["worst class", "", errors.worst_class_error, interval_cell(errors.band("worst_class_error"))]]
     if len(rows) > _MOST_CLASSES:
         rows = [rows[index] for index in np.argsort(-errors.class_error)]
-        with rest.open("w", encoding="utf-8", newline="") as file:
+        with overflow.open("w", encoding="utf-8", newline="") as file:
             write_csv(file, header, rows)
-        print(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; {rest} has them all.")
-        totals += [
-            [name.replace("_shot_error", "-shot classes"), "", error, ""]
-            for name, error in errors.shot_errors().items()
-        ]
-    print_table(header, [*rows[:_MOST_CLASSES], [""], *totals])
+        print(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; {overflow} has them all.")
+        for name, error in errors.shot_errors().items():
+            summaries.append([name.replace("_shot_error", "-shot classes"), "", error, ""])
+    print_table(header, [*rows[:_MOST_CLASSES], [""], *summaries])
+
+
+def _print_choices(fit: Fit) -> None:
+    """Print what was trained on, and what tuning chose."""
+    model = fit.model
+    rows = int(fit.errors.counts.sum())
+    copies = rows - len(fit.held_out.rows)
+    if copies:
+        print(f"{copies:,} rows repeat an earlier one, and count once.")
+    if isinstance(model.reader, EncoderReader):
+        features = f"{model.scorer.feature_count:,} features from {model.reader.saved.spec.model}"
+    else:
+        features = f"{len(model.reader.needed_columns):,} features"
+    if model.settings_["standardised"]:
+        features += ", standardised"
+    print(f"{rows:,} rows of {features}. Chose {describe_settings(model.settings_)}.")

@@ -3,96 +3,54 @@
 import io
 import sys
 from argparse import Namespace
-from collections import Counter
 from collections.abc import Iterator
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from tailmargin.checks import Array
-from tailmargin.commands.embedding import Embedding
-from tailmargin.commands.model_file import TableModel
-from tailmargin.commands.source import dialect_of
-from tailmargin.data.columns import warn_of
+from tailmargin.commands.new_data import Part, image_part, relative_names, scored, table_parts
 from tailmargin.data.folder import images_under
-from tailmargin.data.images import Images
-from tailmargin.data.tables import read_parts
-from tailmargin.data.texts import Raw, Texts
 from tailmargin.exceptions import InputError
-from tailmargin.linalg import blocks
+from tailmargin.held_out.calibration import probabilities
+from tailmargin.model.loading import open_model
+from tailmargin.model.model import Model
 from tailmargin.report.tables import write_csv
-from tailmargin.terminal import working
-from tailmargin.training.settings import TrainerSettings
-
-_PART_SCORES, _PART_IMAGES, _PART_TEXTS = 10**6, 256, 4096
-
-Parts = Iterator[tuple[list[Array], Array]]  # the columns to carry through, and the features
 
 
 def main(options: Namespace) -> None:
-    model, notes = TableModel.load(options.model), Counter[str]()
-    embedding = model.embedding
-    reads_images = embedding is not None and embedding.column is None
-    if options.source.is_dir() and not reads_images:
-        raise InputError(f"{options.model} was fitted on a table, and {options.source} is a folder. Give it a table.")
-    if options.encoder and embedding is None:
-        raise InputError(f"{options.model} was fitted without an encoder. Leave out --encoder.")
-    parts = _of_table(model, options, notes) if embedding is None else _encoded(embedding, options, notes)
-    rows = (row for kept, X in parts for row in _rows(model, kept, X, options.probabilities))
+    model = open_model(options.model, options.encoder, "--encoder")
+    temperature = model.temperature() if options.probabilities else None
+    parts: Iterator[Part] | list[Part]
+    if model.reader.noun == "images":
+        header = ["file"]
+        parts = [_images(options)]
+    else:
+        header = list(options.keep)
+        parts = table_parts(model, options, options.keep)
+    header.append(f"predicted {model.label}" if model.label in header else model.label)
+    if options.probabilities:
+        header += [f"p({name})" for name in model.classes_]
+
+    rows = _rows(model, parts, temperature)
     first = next(rows)  # most mistakes show before anything is written
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
-    label = f"predicted {model.label}" if model.label in options.keep else model.label
-    chances = [f"p({name})" for name in model.classes if options.probabilities]
-    write_csv(sys.stdout, [*(["file"] if reads_images else options.keep), label, *chances], chain([first], rows))
-    warn_of(notes)
+    write_csv(sys.stdout, header, chain([first], rows))
 
 
-def _of_table(model: TableModel, options: Namespace, notes: Counter[str]) -> Parts:
-    used = [column.name for column in model.columns.used]
-    for table in read_parts(options.source, used, dialect_of(options, False)):
-        if table.matrix is not None and len(table.columns) != len(model.columns.all):
-            raise InputError(
-                f"{table.title} has {len(table.columns)} features and the model was fitted on "
-                f"{len(model.columns.all)}. Give the same features."
-            )
-        yield [table.texts(name) for name in options.keep], model.columns.encode(table.select(used), notes)
-
-
-def _encoded(embedding: Embedding, options: Namespace, notes: Counter[str]) -> Parts:
-    """Nothing is cached, so predicting writes nothing to disk."""
-    parts = _images(embedding.white, options) if embedding.column is None else _texts(embedding.column, options)
-    first = next(parts)  # before the encoder, which is slow to load
-    encoder, devices, done = embedding.load(options.encoder), TrainerSettings().devices(), 0
-    with working(f"Encoding {first[1].noun}") as update:
-        for kept, inputs in chain([first], parts):
-            yield kept, encoder.features(inputs, devices, cached=False, notes=notes)
-            update(f"{(done := done + len(inputs)):,} done")
-
-
-def _images(white: int, options: Namespace) -> Iterator[tuple[list[Array], Raw]]:
+def _images(options: Namespace) -> Part:
+    """Return the images of SOURCE, with their paths inside it."""
     if options.keep:
         raise InputError("--keep names columns, and this model reads images. Leave it out.")
-    files, root = images_under(options.source), options.source if options.source.is_dir() else options.source.parent
-    for part in blocks(len(files), _PART_IMAGES):
-        names = [Path(file).relative_to(root).as_posix().encode(errors="backslashreplace") for file in files[part]]
-        yield [np.array([name.decode() for name in names])], Images(np.array(files[part], dtype=object), white)
+    source = options.source
+    files = images_under(source)
+    return image_part(files, relative_names(files, source if source.is_dir() else source.parent))
 
 
-def _texts(column: str, options: Namespace) -> Iterator[tuple[list[Array], Raw]]:
-    for table in read_parts(options.source, [column], dialect_of(options, True)):
-        kept, texts = [table.texts(name) for name in options.keep], table.texts(column)
-        for part in blocks(len(texts), _PART_TEXTS):
-            yield [each[part] for each in kept], Texts(texts[part])
-
-
-def _rows(model: TableModel, kept: list[Array], X: Array, probabilities: bool) -> Iterator[list[Any]]:
-    for part in blocks(len(X), max(1, _PART_SCORES // len(model.classes))):
-        scores = model.scorer(X[part])
-        chances = model.scorer.probabilities(scores).T.tolist() if probabilities else []
-        labels = model.classes[scores.argmax(axis=1)].tolist()
-        yield from map(
-            list, zip(*(texts[part] for texts in kept), labels, *([f"{p:.9g}" for p in each] for each in chances))
-        )
+def _rows(model: Model, parts: Iterator[Part] | list[Part], temperature: float | None) -> Iterator[tuple[Any, ...]]:
+    """Yield each example's line: its carried cells, its label, and with a `temperature` each class's probability."""
+    for carried, scores in scored(model, parts):
+        columns: list[Any] = [*carried, model.classes_[scores.argmax(axis=1)].tolist()]
+        if temperature is not None:
+            for of_class in probabilities(scores, temperature).T.tolist():
+                columns.append([f"{probability:.9g}" for probability in of_class])
+        yield from zip(*columns)

@@ -7,21 +7,25 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.texts import Raw
+from tailmargin.data.dialect import FileChoices
+from tailmargin.data.origin import Origin
 from tailmargin.exceptions import InputError
 from tailmargin.sampling import drawn
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """`indices` are the examples' positions in the source they were chosen from."""
+    """Examples with their `labels` (n,), and their `indices` (n,) in the source that they were chosen from.
 
-    inputs: Array | Raw
+    The `inputs` are a matrix of features, a `Table`, `Images` or `Texts`.
+    """
+
+    inputs: Any
     labels: Array
     indices: Array
 
     @classmethod
-    def of(cls, inputs: Array | Raw, labels: Any) -> "Split":
+    def of(cls, inputs: Any, labels: Any) -> "Split":
         return cls(inputs, np.asarray(labels, dtype=np.int64), np.arange(len(labels)))
 
     def take(self, rows: Array) -> "Split":
@@ -29,42 +33,64 @@ class Split:
 
 
 @dataclass(frozen=True, eq=False)
+class TableSource:
+    """What a dataset remembers of the table that it came from.
+
+    `label` and `text` name its columns of classes and of texts. A split's `indices` lead into `origin`. `all_training`
+    is the training split before any classes or examples were chosen from it.
+    """
+
+    label: str
+    text: str | None
+    file_choices: FileChoices
+    origin: Origin
+    all_training: Split
+
+
+@dataclass(frozen=True, eq=False)
 class Dataset:
     class_names: list[str]
     train: Split
     test: Split
+    table: TableSource | None = None
 
     @property
     def counts(self) -> Array:
+        """The number of training examples of each class, (c,)."""
         return np.bincount(self.train.labels, minlength=len(self.class_names))
 
     def keep(self, wanted: Sequence[str | int]) -> "Dataset":
-        """Only these classes, renumbered in the order given."""
+        """Return the dataset of only these classes, renumbered in the order given."""
         chosen = class_indices(self.class_names, wanted)
-        renumber = np.full(len(self.class_names), -1)
-        renumber[chosen] = np.arange(len(chosen))
-        train, test = (
-            replace(split, labels=renumber[split.labels]).take(np.flatnonzero(renumber[split.labels] >= 0))
-            for split in (self.train, self.test)
-        )
-        return Dataset([self.class_names[k] for k in chosen], train, test)
+        new_labels = np.full(len(self.class_names), -1)
+        new_labels[chosen] = np.arange(len(chosen))
+
+        def renumbered(split: Split) -> Split:
+            labels = new_labels[split.labels]
+            return replace(split, labels=labels).take(np.flatnonzero(labels >= 0))
+
+        names = [self.class_names[k] for k in chosen]
+        return replace(self, class_names=names, train=renumbered(self.train), test=renumbered(self.test))
 
     def holding_out(self, share: float) -> "Dataset":
-        """With that share of each class moved from the training split to be the test split."""
-        tested = held_out_rows(self.train.labels, share)
-        return Dataset(self.class_names, *(self.train.take(np.flatnonzero(rows)) for rows in (~tested, tested)))
+        """Return the dataset in which that share of each class has left the training split to be the test split."""
+        is_test = rows_to_test(self.train.labels, share)
+        train = self.train.take(np.flatnonzero(~is_test))
+        return replace(self, train=train, test=self.train.take(np.flatnonzero(is_test)))
 
     def subset(self, split: Split, counts: Array, seed: int | None, key: str) -> Split:
-        """`counts[k]` random examples of each class. With the same seed, a smaller count is part of a larger one.
+        """Return `counts[k]` random examples of each class, sorted by class. `key` is the setting that asked for them.
 
-        No `seed` draws as Cao et al. (2019) and those after them do: NumPy's legacy seed 0 shuffles each class in turn.
+        With the same seed, a smaller count is part of a larger one. No `seed` draws as Cao et al. (2019) and those
+        after them do: NumPy's legacy seed 0 shuffles each class in turn.
         """
         if len(counts) != len(self.class_names):
             raise InputError(
                 f"{key} has {len(counts)} entries for {len(self.class_names)} classes. "
                 "Give one for each class, or choose classes with dataset.classes."
             )
-        rows, legacy = [], np.random.RandomState(0)
+        legacy = np.random.RandomState(0)
+        rows = []
         for k, (name, count) in enumerate(zip(self.class_names, counts)):
             members = np.flatnonzero(split.labels == k)
             if count > len(members):
@@ -76,36 +102,41 @@ class Dataset:
         return split.take(np.concatenate(rows))
 
 
-def held_out_rows(labels: Array, share: float) -> Array:
-    """A mask that is the same for every seed. A class of two or more has examples on both sides."""
+def rows_to_test(labels: Array, share: float) -> Array:
+    """Return a mask (n,) of that share of each class, the same for every seed.
+
+    A class of two or more has examples on both sides.
+    """
     counts = np.bincount(labels)
     return drawn(labels, np.minimum(np.maximum(np.rint(share * counts), 1), counts - 1))
 
 
-def in_order(labels: list[str]) -> list[str]:
-    """The different labels: by value if all are whole numbers, and else alphabetically."""
+def in_order(labels: Sequence[str]) -> list[str]:
+    """Return the different labels: by value if all are whole numbers, and else alphabetically."""
     names = sorted(set(labels))
     return sorted(names, key=int) if all(name.removeprefix("-").isdecimal() for name in names) else names
 
 
-def numbered(labels: list[str], names: list[str], source: str) -> Array:
-    place = {name: index for index, name in enumerate(names)}
-    if unknown := sorted(set(labels) - set(place)):
+def numbered(labels: list[str], names: list[str], source: str, unknown_is: str = "no training example has") -> Array:
+    """Return each label's index (n,) in `names`. The error for any other label names its `source`."""
+    index_of = {name: index for index, name in enumerate(names)}
+    unknown = sorted(set(labels) - set(index_of))
+    if unknown:
+        others = f" and {len(unknown) - 1:,} more" if len(unknown) > 1 else ""
         raise InputError(
-            f"{source} has the label {unknown[0]!r}{f' and {len(unknown) - 1:,} more' * (len(unknown) > 1)}, which no "
-            "training example has. Add training examples of that class, or remove its test examples."
+            f"{source} has the label {unknown[0]!r}{others}, which {unknown_is}. Add that class, or remove its rows."
         )
-    return np.array([place[label] for label in labels], dtype=np.int64)
+    return np.array([index_of[label] for label in labels], dtype=np.int64)
 
 
 def class_indices(names: list[str], wanted: Sequence[str | int]) -> list[int]:
-    """A number is an index, unless the classes are themselves named by numbers."""
+    """Return the indices of the `wanted` classes. A number is an index, unless the classes are named by numbers."""
     if not isinstance(wanted, list | tuple):
         raise InputError(f"dataset.classes must be a list of class names or indices, such as [0,1]; got {wanted!r}.")
-    by_name = all(str(item) in names for item in wanted)
+    all_are_names = all(str(item) in names for item in wanted)
     chosen = []
     for item in wanted:
-        if by_name or (isinstance(item, str) and item in names):
+        if all_are_names or (isinstance(item, str) and item in names):
             chosen.append(names.index(str(item)))
         elif isinstance(item, int) and 0 <= item < len(names):
             chosen.append(item)

@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,7 +18,10 @@ FULL_WHITE = 65535
 
 @dataclass(frozen=True, eq=False)
 class Images:
-    """`items` is a uint8 array of images, or a one-dimensional array of paths. `white` is the top of 16-bit files."""
+    """`items` is a uint8 array (n, height, width) or (n, height, width, 3), or an array (n,) of paths or PIL images.
+
+    `white` is the value that counts as white in 16-bit files.
+    """
 
     items: Array
     white: int = FULL_WHITE
@@ -27,7 +30,7 @@ class Images:
     def __len__(self) -> int:
         return len(self.items)
 
-    def __getitem__(self, rows: Array) -> "Images":
+    def __getitem__(self, rows: Array | slice) -> "Images":
         return Images(self.items[rows], self.white)
 
     @property
@@ -35,87 +38,121 @@ class Images:
         return self.items.ndim == 1
 
     def open(self, index: int) -> Image.Image:
-        """Upright and in RGB, or in greyscale if that is how an array holds it."""
+        """Return an image upright and in RGB, or in greyscale if that is how an array holds it."""
         return _read(self.items[index], self.white) if self.in_files else Image.fromarray(self.items[index])
 
     def digest(self, index: int) -> str:
+        """Return a hash of an image's content and of how it is read, which is its key in the feature cache."""
         item = self.items[index]
         try:
             content = Path(item).read_bytes() if self.in_files else repr(item.shape).encode() + item.tobytes()
         except OSError as error:
             raise InputError(f"Cannot read the image {item}: {error.strerror}.") from None
-        return hashlib.sha256(content + (b"" if self.white == FULL_WHITE else b"%d" % self.white)).hexdigest()[:32]
+        if self.white != FULL_WHITE:
+            content += b"%d" % self.white
+        return hashlib.sha256(content).hexdigest()[:32]
 
     def natural_size(self, group: str = "encoder") -> tuple[int, int]:
-        """The images' own size if a sample of them agrees on a small one, else 32 by 32."""
-        sizes = {self.open(index).size for index in np.linspace(0, len(self) - 1, min(len(self), 16)).astype(int)}
-        if len(sizes) == 1 and max(size := sizes.pop()) <= 64:
-            return size
+        """Return the images' own width and height if a sample of them agrees on a small size, and else 32 by 32.
+
+        `group` is the config group whose `size` would change that.
+        """
+        sample = np.linspace(0, len(self) - 1, min(len(self), 16)).astype(int)
+        sizes = list({self.open(index).size for index in sample})
+        if len(sizes) == 1 and max(sizes[0]) <= 64:
+            return sizes[0]
         say(f"The images are large or differ in size, so they are resized to 32 by 32. {group}.size changes that.")
         return 32, 32
 
-    def pixels(self, size: tuple[int, int]) -> Array:
-        """Rows of values in [0, 1]."""
-        columns = size[0] * size[1] * len(self.open(0).getbands())
+    def pixels(self, size: tuple[int, int], mode: str = "RGB") -> Array:
+        """Return each image, resized and in Pillow's `mode`, as a row of values from 0 to 1, (n, d)."""
+        columns = size[0] * size[1] * Image.getmodebands(mode)
         fits_in_memory(f"{len(self):,} images as pixels", 4 * len(self) * columns, "Set a smaller encoder.size.")
         rows = np.empty((len(self), columns), np.float32)
         for index in track(range(len(self)), "Reading images"):
             image = self.open(index)
-            rows[index] = np.asarray(
-                image if image.size == size else image.resize(size, Image.Resampling.BICUBIC)
-            ).ravel()
+            if image.mode != mode:
+                image = image.convert(mode)
+            if image.size != size:
+                image = image.resize(size, Image.Resampling.BICUBIC)
+            rows[index] = np.asarray(image).ravel()
         rows /= 255
         return rows
 
 
-def _read(path: str, white: int) -> Image.Image:
+def _read(source: str | Image.Image, white: int) -> Image.Image:
+    """Return a file or a PIL image upright and in 8-bit RGB, on a white background where it is transparent."""
+    name = "that was passed" if isinstance(source, Image.Image) else source
     try:
-        with Image.open(path) as stored:
-            image, deep = ImageOps.exif_transpose(stored), _has_16_bits(stored)
-        if image.mode[0] in "IF":
-            image = _eight_bits(image, path, white if deep else 1 if image.mode == "F" else None)
+        with nullcontext(source) if isinstance(source, Image.Image) else Image.open(source) as stored:
+            image = ImageOps.exif_transpose(stored)
+            has_16_bits = _has_16_bits(stored)
+        if has_16_bits:
+            image = _eight_bits(image, name, white)
+        elif image.mode in ("F", "I"):
+            image = _eight_bits(image, name, 1 if image.mode == "F" else None)
         if image.has_transparency_data:
             image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
         return image.convert("RGB")
     except InputError:
         raise
+    except FileNotFoundError:
+        raise InputError(f"There is no image {str(name)[:200]!r}. Check the path.") from None
     except Exception as error:  # each of Pillow's decoders fails in its own way
-        raise InputError(f"Cannot read the image {path} ({type(error).__name__}). Replace or remove it.") from None
+        raise InputError(f"Cannot read the image {name} ({type(error).__name__}). Replace or remove it.") from None
 
 
 def _has_16_bits(image: Image.Image) -> bool:
+    """Return whether an image is greyscale with 16 bits. Pillow opens colour ones with 8."""
     return image.mode.startswith("I;16") or (image.mode == "I" and image.format in ("PPM", "PNG"))
 
 
 def white_level(paths: list[str]) -> int:
-    """Cameras store 10 or 12 bits in 16-bit files. This is the top of the fewest bits that hold all of these images."""
-    grey, colour = list[int](), list[int]()
-    for path in (path for path in paths if path.lower().endswith((".png", ".tif", ".tiff", ".pgm"))):
-        with suppress(Exception), Image.open(path) as image:  # reading it again explains any damage
-            if _has_16_bits(image) or any(";16" in str(tile[3]) for tile in image.tile):
-                (grey if _has_16_bits(image) else colour).append(int(np.atleast_3d(np.asarray(image))[..., :3].max()))
-    if colour and max(colour) < 64:
+    """Return the value that counts as white in the 16-bit greyscale files among these images.
+
+    Cameras store 10 or 12 bits in 16-bit files, so it is the top of the fewest bits that hold all of them.
+    """
+    grey_peaks, colour_peaks = _peaks_of_16_bit_files(paths)
+    if colour_peaks and max(colour_peaks) < 64:
         warnings.warn(
             "The 16-bit colour images are nearly black, and only their top 8 bits can be read. "
             "Stretch them to the full range, or save them with 8 bits.",
             stacklevel=2,
         )
-    bits = next(bits for bits in (8, 10, 12, 14, 16) if max(grey, default=FULL_WHITE) < 2**bits)
-    if bits == 14 and len(grey) < len(paths):
+    bits = next(bits for bits in (8, 10, 12, 14, 16) if max(grey_peaks, default=FULL_WHITE) < 2**bits)
+    if bits == 14 and len(grey_peaks) < len(paths):
         return FULL_WHITE  # among ordinary pictures, a dim one is likelier
     if bits < 16:
         say(f"The 16-bit images use {bits} bits, so {2**bits - 1} is read as white in all of them.")
     return 2**bits - 1
 
 
-def _eight_bits(image: Image.Image, path: str, white: int | None) -> Image.Image:
-    """Pillow would clip 16-bit values to white, and round fractions to black."""
+def _peaks_of_16_bit_files(paths: list[str]) -> tuple[list[int], list[int]]:
+    """Return the brightest value of each 16-bit greyscale file, and of the top 8 bits of each colour one."""
+    grey: list[int] = []
+    colour: list[int] = []
+    for path in paths:
+        if not path.lower().endswith((".png", ".tif", ".tiff", ".pgm")):
+            continue
+        with suppress(Exception), Image.open(path) as image:  # reading it again explains any damage
+            if _has_16_bits(image):
+                grey.append(int(np.asarray(image).max()))
+            elif any(";16" in str(tile[3]) for tile in image.tile):
+                colour.append(int(np.atleast_3d(np.asarray(image))[..., :3].max()))
+    return grey, colour
+
+
+def _eight_bits(image: Image.Image, name: str, white: int | None) -> Image.Image:
+    """Return a greyscale image with 0 to `white` scaled to 8 bits. None is a range that cannot be known.
+
+    Left to itself, Pillow would clip 16-bit values to white, and round fractions to black.
+    """
     values = np.asarray(image)
     if white is not None and 1 < white < values.max():
         warnings.warn(f"Some images are brighter than any training image's {white}, and are clipped.", stacklevel=1)
         values = np.minimum(values, white)
     if white is None or not 0 <= values.min() <= values.max() <= white:
         raise InputError(
-            f"The image {path} has 32-bit values with no fixed range. Save it with 8 or 16 bits, or floats from 0 to 1."
+            f"The image {name} has 32-bit values with no fixed range. Save it with 8 or 16 bits, or floats from 0 to 1."
         )
     return Image.fromarray((values * (255 / white)).round().astype(np.uint8))

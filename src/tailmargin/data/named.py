@@ -24,36 +24,40 @@ _DIGITS_TESTED = 50
 
 
 def data_root() -> Path:
+    """Return the folder that holds the named datasets and, by default, the feature cache."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     return Path(os.environ.get("TAILMARGIN_DATA") or cache / "tailmargin").expanduser().absolute()
 
 
 def load_named(name: str) -> Dataset:
+    """Return one of `NAMED`, from class folders or from torchvision's files, which are downloaded if need be."""
     root = data_root()
     if (root / name / "train").is_dir():
         return load_folder(root / name)
     from torchvision import datasets
 
-    source, unpacked = getattr(datasets, NAMED[name][0]), root / NAMED[name][1]
-
-    unpacked_files = [path for path in unpacked.glob("*") if path.suffix != ".gz"]
-    if not unpacked_files or (root / f".{name}.downloading").exists():
+    class_name, folder = NAMED[name]
+    source = getattr(datasets, class_name)
+    unpacked = root / folder
+    has_files = any(path.suffix != ".gz" for path in unpacked.glob("*"))
+    if not has_files or (root / f".{name}.downloading").exists():
         _download(name, source, root)
     try:
-        train, test = source(root, train=True), source(root, train=False)
+        train = source(root, train=True)
+        test = source(root, train=False)
     except Exception:  # torchvision reports damage with several exception types
         raise InputError(
             f"The files in {unpacked} are truncated or damaged. Delete that folder to download them again."
         ) from None
     names = [str(k) for k in range(10)] if name == "mnist" else list(train.classes)
-    return Dataset(
-        names, *(Split.of(Images(np.asarray(part.data)), np.asarray(part.targets).tolist()) for part in (train, test))
-    )
+    splits = [Split.of(Images(np.asarray(part.data)), np.asarray(part.targets).tolist()) for part in (train, test)]
+    return Dataset(names, splits[0], splits[1])
 
 
 def _download(name: str, source: type, root: Path) -> None:
-    """One job at a time. The marker tells other jobs, and the next run after a kill, that the files are incomplete."""
-    marker, timeout = root / f".{name}.downloading", socket.getdefaulttimeout()
+    """Download a set, one job at a time. A marker tells other and later jobs that the files are incomplete."""
+    marker = root / f".{name}.downloading"
+    timeout = socket.getdefaulttimeout()
     try:
         socket.setdefaulttimeout(30)
         root.mkdir(parents=True, exist_ok=True)
@@ -74,7 +78,7 @@ def _download(name: str, source: type, root: Path) -> None:
 
 
 def load_digits() -> Dataset:
-    """The 8 by 8 digits of Alpaydin and Kaynak that ship in scikit-learn, with 50 of each class kept for testing."""
+    """Return the 8 by 8 digits of Alpaydin and Kaynak from scikit-learn, with 50 of each class kept for testing."""
     from sklearn import datasets
 
     digits = datasets.load_digits()

@@ -5,36 +5,16 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_OTHER_MARK = {".": ",", ",": "."}
+_IN_THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_SPACED_THOUSANDS = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _TRUTH = {"true": 1.0, "false": 0.0}
-
-
-def _tidy(text: str) -> str:
-    text = text.strip().strip("$€£¥%").replace("-$", "-")
-    return re.sub(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))", "", text.strip().replace("\u2212", "-"))
-
-
-def decimal_mark(cells: Iterable[Any], doubted: str) -> tuple[str, str | None]:
-    """The mark that most cells prove, and a cell such as 1,234 if nothing settles what a `doubted` mark means."""
-    votes, doubtful = {".": 0, ",": 0}, None
-    for cell in cells:
-        if isinstance(cell, str) and (last := max(cell.rfind("."), cell.rfind(","))) >= 0:
-            mark = cell[last]
-            other = ",."[mark == ","]
-            if not _GROUPED[mark].fullmatch(text := _tidy(cell)):
-                votes[mark] += math.isfinite(parse_number(text, mark))
-            elif text.count(mark) > 1:
-                votes[other] += 1
-            elif mark in doubted:
-                doubtful = doubtful or cell
-            if max(votes.values()) > 200:
-                break
-    return max(votes, key=votes.__getitem__), None if any(votes.values()) else doubtful
+_ENOUGH_VOTES = 200
 
 
 def parse_number(cell: Any, mark: str) -> float:
-    """NaN for anything that is not a number."""
+    """Return the value of a cell whose decimal mark is `mark`, or NaN if it is not a number."""
     if not isinstance(cell, str):
         try:
             return float(cell)
@@ -42,10 +22,38 @@ def parse_number(cell: Any, mark: str) -> float:
             return math.nan
     if mark == "." and _PLAIN.fullmatch(cell):
         return float(cell)
-    whole, point, fraction = _tidy(cell).partition(mark)
-    if (separator := ",."[mark == ","]) in whole:
-        if not _GROUPED[separator].fullmatch(whole):
+    whole, has_mark, fraction = _without_decoration(cell).partition(mark)
+    thousands_mark = _OTHER_MARK[mark]
+    if thousands_mark in whole:
+        if not _IN_THOUSANDS[thousands_mark].fullmatch(whole):
             return math.nan
-        whole = whole.replace(separator, "")
-    text = whole + "." * bool(point) + fraction
+        whole = whole.replace(thousands_mark, "")
+    text = f"{whole}.{fraction}" if has_mark else whole
     return float(text) if _PLAIN.fullmatch(text) else _TRUTH.get(text.lower(), math.nan)
+
+
+def is_ambiguous(cell: str, marks: str = ".,") -> bool:
+    """Return whether a cell, such as 1,234, has one of these `marks` where it could be for decimals or thousands."""
+    text = _without_decoration(cell)
+    return any(text.count(mark) == 1 and _IN_THOUSANDS[mark].fullmatch(text) for mark in marks)
+
+
+def proved_mark(cells: Iterable[str]) -> str | None:
+    """Return the decimal mark that most cells prove, as 1,5 and 1.234.567 prove the comma. None if no cell does."""
+    votes = {".": 0, ",": 0}
+    for cell in cells:
+        last_mark = cell[max(cell.rfind("."), cell.rfind(","))]
+        text = _without_decoration(cell)
+        if not _IN_THOUSANDS[last_mark].fullmatch(text):
+            votes[last_mark] += math.isfinite(parse_number(text, last_mark))
+        elif text.count(last_mark) > 1:
+            votes[_OTHER_MARK[last_mark]] += 1
+        if max(votes.values()) > _ENOUGH_VOTES:
+            break
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def _without_decoration(text: str) -> str:
+    """Return `text` with a plain minus, and no currency, percent sign or spaces between thousands."""
+    text = text.strip().strip("$€£¥%").replace("-$", "-")
+    return _SPACED_THOUSANDS.sub("", text.strip().replace("\u2212", "-"))

@@ -10,13 +10,14 @@ _MODIFIED_HEAD = np.array([500, 300, 220, 200, 180, 160, 140, 120, 100]) / 500
 
 
 def profile_counts(profile: str, classes: int, n_max: int, ratio: float) -> Array:
-    """Counts from `n_max` down to `n_max/ratio`.
+    """Return the class sizes (c,), from `n_max` down to `n_max/ratio`.
 
     `exponential` is `floor(n_max·ratio^(-i/(c-1)))` (Cui et al. 2019). `modified` is the paper's profile with one rare
     class, stretched to any number of classes. `step` makes the second half of the classes rare.
     """
     choice("dataset.profile", profile, PROFILES[:-1])
-    n_max, ratio = whole("dataset.n_max", n_max), number("dataset.ratio", ratio, least=1)
+    n_max = whole("dataset.n_max", n_max)
+    ratio = number("dataset.ratio", ratio, least=1)
     if profile == "exponential":
         shares = ratio ** -np.linspace(0, 1, classes)
     elif profile == "modified":

@@ -4,22 +4,25 @@ import difflib
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from tailmargin.checks import Array
+from tailmargin.data.dialect import Dialect
+from tailmargin.data.features import matrix_columns
 from tailmargin.exceptions import InputError
 
 
 def text_of(cell: Any) -> str:
-    if cell is None or cell is pd.NA or cell is pd.NaT or (isinstance(cell, float | np.floating) and cell != cell):
+    """Return a cell as text without stray spaces. A missing value is "", and a whole number has no decimal point."""
+    is_float = isinstance(cell, float | np.floating)
+    if cell is None or cell is pd.NA or cell is pd.NaT or (is_float and cell != cell):
         return ""
-    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+    if is_float and float(cell).is_integer():
         return str(int(cell))
     if isinstance(cell, bytes):
         cell = cell.decode("utf-8", "replace")
@@ -27,69 +30,75 @@ def text_of(cell: Any) -> str:
 
 
 def key_of(name: Any) -> str:
+    """Return a column's name in the form in which names are compared, where case and spacing do not count."""
     return " ".join(text_of(name).casefold().split())
 
 
 def distinct_texts(cells: Any) -> tuple[Array, list[str]]:
-    """Each cell's place in a list of the different cells as text. An empty one is ""."""
+    """Return each cell's index (n,) into a list of the different cells as text, and that list."""
     try:
         codes, values = pd.factorize(cells, use_na_sentinel=False)
-    except TypeError:  # lists and dictionaries
+    except TypeError:  # lists and dictionaries cannot be hashed
         codes, values = pd.factorize(np.array(list(map(text_of, cells)), dtype=object))
     return codes, list(map(text_of, values))
 
 
-@dataclass(frozen=True)
-class Dialect:
-    """What a file cannot always say of itself. `dates` is dmy or mdy, and `prose` is whether a column holds texts."""
-
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    dates: str | None = None
-    prose: bool = False
-
-
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`cells` holds an array or a pandas array for each of `columns`, and `rows` the rows' numbers for messages.
+    """Named columns of cells that have not yet been interpreted.
 
-    The columns of a `matrix` have no names of their own.
+    Attributes
+    ----------
+    title : what messages call the table.
+    columns : the columns' names. Those of a matrix are x0, x1 and so on.
+    cells : a NumPy or pandas array for each column.
+    row_numbers : (n,) the numbers by which a person would find the rows.
+    matrix : the features as one array, if that is how they came.
+    separator : that of the text file that the table came from, if any.
     """
 
     title: str
     columns: list[str]
     cells: Sequence[Any]
-    rows: Array
+    row_numbers: Array
     matrix: Array | None = None
-    dialect: Dialect = Dialect()
+    dialect: Dialect = field(default_factory=Dialect)
     separator: str | None = None
 
     @classmethod
-    def of(cls, X: Any, title: str = "X", first_row: int = 0) -> "Table":
-        """From a data frame or a matrix."""
-        rows = np.arange(len(X)) + first_row
+    def of(cls, X: Any, title: str = "X", first_row: int = 0, dialect: Dialect | None = None) -> "Table":
+        """Return the table of a data frame or a matrix, with its rows numbered from `first_row`."""
+        row_numbers = np.arange(len(X)) + first_row
+        dialect = dialect or Dialect()
         if isinstance(X, pd.DataFrame):
-            return cls(title, list(map(text_of, X.columns)), [X.iloc[:, j].array for j in range(X.shape[1])], rows)
-        return cls(title, [f"x{index}" for index in range(X.shape[1])], list(X.T), rows, X)
+            cells = [X.iloc[:, index].array for index in range(X.shape[1])]
+            return cls(title, list(map(text_of, X.columns)), cells, row_numbers, dialect=dialect)
+        return cls(title, matrix_columns(X.shape[1]), list(X.T), row_numbers, X, dialect)
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.row_numbers)
+
+    def __getitem__(self, rows: Array | slice) -> "Table":
+        """Return the table of these `rows`, which are a mask, positions or a slice."""
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self
+        cells = [column[rows] for column in self.cells]
+        return replace(self, cells=cells, row_numbers=self.row_numbers[rows], matrix=None)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.rows), len(self.columns)
+        return len(self), len(self.columns)
 
     @cached_property
-    def _places(self) -> dict[str, list[int]]:
-        places = defaultdict(list)
+    def _indices_by_key(self) -> dict[str, list[int]]:
+        indices = defaultdict(list)
         for index, column in enumerate(self.columns):
-            places[key_of(column)].append(index)
-        return dict(places)
+            indices[key_of(column)].append(index)
+        return dict(indices)
 
     def find(self, name: str) -> int:
-        """A column by name, or failing that by a name that differs only in case and spacing."""
-        similar = self._places.get(key_of(name), [])
+        """Return the index of the column of this name, or else of one whose name differs only in case and spacing."""
+        similar = self._indices_by_key.get(key_of(name), [])
         matches = [index for index in similar if self.columns[index] == text_of(name)] or similar
         if len(matches) > 1:
             raise InputError(f"{self.title} has {len(matches)} columns named {name!r}. Rename all but one.")
@@ -99,27 +108,20 @@ class Table:
         return matches[0]
 
     def select(self, names: Sequence[str]) -> "Table":
-        return replace(self, columns=list(names), cells=[self.cells[self.find(name)] for name in names], matrix=None)
+        """Return the table of just these columns, in this order."""
+        return replace(self.select_at([self.find(name) for name in names]), columns=list(names))
 
-    def take(self, kept: Array) -> "Table":
-        if kept.all():
-            return self
-        return replace(self, cells=[cells[kept] for cells in self.cells], rows=self.rows[kept], matrix=None)
+    def select_at(self, indices: Sequence[int]) -> "Table":
+        """Return the table of the columns at these indices."""
+        columns = [self.columns[index] for index in indices]
+        return replace(self, columns=columns, cells=[self.cells[index] for index in indices], matrix=None)
 
     def texts(self, name: str) -> Array:
+        """Return the cells (n,) of a column as text."""
         codes, texts = distinct_texts(self.cells[self.find(name)])
         return np.array(texts, dtype=object)[codes]
 
-    def problem(self, row: int, column: int, what: str) -> InputError:
-        found = text_of(self.cells[column][row])
-        return InputError(f"{self.title}, row {self.rows[row]}, column {self.columns[column]!r}: {found!r} {what}")
-
-
-def comparable_rows(X: Any) -> Any:
-    """Numbers that are equal where the rows of anything that scikit-learn takes are."""
-    if sparse.issparse(X):
-        return sparse.csr_array(X, dtype=float)
-    frame = X if isinstance(X, pd.DataFrame) else pd.DataFrame(np.asarray(X).reshape(len(np.asarray(X)), -1))
-    numbers = frame.select_dtypes("number")
-    others = [distinct_texts(column.array)[0] for _, column in frame.select_dtypes(exclude="number").items()]
-    return np.column_stack([np.nan_to_num(numbers.to_numpy(dtype=float, na_value=np.nan), posinf=0, neginf=0), *others])
+    def cell_error(self, row: int, column: int, complaint: str) -> InputError:
+        """Return an error that names a cell and its content, followed by the `complaint`."""
+        place = f"{self.title}, row {self.row_numbers[row]}, column {self.columns[column]!r}"
+        return InputError(f"{place}: {text_of(self.cells[column][row])!r} {complaint}")

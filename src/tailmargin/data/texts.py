@@ -17,13 +17,14 @@ class Texts:
     def __len__(self) -> int:
         return len(self.items)
 
-    def __getitem__(self, rows: Array) -> "Texts":
+    def __getitem__(self, rows: Array | slice) -> "Texts":
         return Texts(self.items[rows])
 
     def open(self, index: int) -> str:
         return self.items[index]
 
     def digest(self, index: int) -> str:
+        """Return a hash of a text, which is its key in the feature cache."""
         return hashlib.sha256(self.items[index].encode(errors="backslashreplace")).hexdigest()[:32]
 
 

@@ -20,6 +20,7 @@ from tailmargin.checks import Array
 from tailmargin.data.texts import Raw, Texts
 from tailmargin.encoders.batchers import Batcher, TextBatcher
 from tailmargin.encoders.cache import cached_features
+from tailmargin.encoders.devices import torch_threads
 from tailmargin.exceptions import InputError
 from tailmargin.linalg import blocks
 
@@ -29,7 +30,8 @@ class Encoder:
     """`body` maps a `batch` to `width` features for each example.
 
     A CLIP has `zero_shot`, which turns class names and prompts into unit class vectors and a logit scale. A user's
-    `own` network is not cached, since its code may change while its layers and weights do not.
+    `own` network is not cached, since its code may change while its layers and weights do not. `revision` is the
+    commit of a model from Hugging Face.
     """
 
     name: str
@@ -38,6 +40,7 @@ class Encoder:
     width: int
     zero_shot: Callable[[list[str], Sequence[str] | None], tuple[Tensor, float]] | None = None
     own: bool = False
+    revision: str | None = None
 
     def __post_init__(self) -> None:
         self.body.eval()
@@ -45,23 +48,27 @@ class Encoder:
     def features(
         self, inputs: Raw, devices: Sequence[str] = ("cpu",), cached: bool = True, notes: Counter[str] | None = None
     ) -> Array:
-        """The `devices` share the work, if it is `cached`. Cut texts are counted in `notes`, or else in a warning."""
+        """Return the features (n, width) of `inputs`. If they are `cached`, the `devices` share the work.
+
+        Texts that had to be cut are counted in `notes`, or else in a warning.
+        """
         order = self.order(inputs, notes)
         if self.own or not cached:
             features = self._encode(inputs[order], self.body, devices[0])
         else:
             bodies = [self.body, *(copy.deepcopy(self.body) for _ in devices[1:])]
             encoders = [partial(self._encode, body=body, device=device) for body, device in zip(bodies, devices)]
-            with _threads(max(1, torch.get_num_threads() // len(devices))):
+            with torch_threads(max(1, torch.get_num_threads() // len(devices))):
                 features = cached_features(inputs[order], self._fingerprint, *encoders)
         return features[np.argsort(order)]
 
     def order(self, inputs: Raw, notes: Counter[str] | None = None) -> Array:
-        """Texts go shortest first, which saves most of the padding."""
+        """Return the order (n,) in which to encode `inputs`. Texts go shortest first, which saves most padding."""
         if not isinstance(inputs, Texts) or not isinstance(self.batch, TextBatcher):
             return np.arange(len(inputs))
-        lengths, limit = self.batch.lengths(inputs), self.batch.limit
-        cut, note = int((lengths > limit).sum()), f"of the texts had to be cut to the model's {limit} tokens"
+        lengths = self.batch.lengths(inputs)
+        cut = int((lengths > self.batch.limit).sum())
+        note = f"of the texts had to be cut to the model's {self.batch.limit} tokens"
         if notes is not None:
             notes[note] += cut
         elif cut:
@@ -69,12 +76,13 @@ class Encoder:
         return np.argsort(lengths, kind="stable")
 
     def sample_features(self) -> Array:
+        """Return the features (width,) of one fixed example."""
         with torch.no_grad():
             return self.body.cpu()(self.batch.sample())[0].numpy()
 
     @cached_property
     def checksum(self) -> str:
-        """Of the weights' values alone, since transformers renames and fuses layers between its versions."""
+        """A checksum of the weights' values alone, since transformers renames and fuses layers between versions."""
         sums = np.zeros(2, np.uint64)
         for tensor in filter(torch.is_floating_point, self.body.state_dict().values()):
             bits = tensor.detach().cpu().float().numpy().ravel().view(np.uint32).astype(np.uint64)
@@ -94,7 +102,7 @@ class Encoder:
 
     @cached_property
     def _fingerprint(self) -> str:
-        """The layers count as well as the weights: the same weights with another activation give other features."""
+        """The name of its folder in the cache. The layers count too, since another activation gives other features."""
         digest = hashlib.sha256(re.sub(r" at 0x\w+", "", f"{self.name}{self.body!r}{self.batch}").encode())
         for tensor in self.body.state_dict().values():
             digest.update(tensor.detach().cpu().float().contiguous().numpy().tobytes())
@@ -102,18 +110,8 @@ class Encoder:
 
 
 @contextmanager
-def _threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
-@contextmanager
 def quiet() -> Iterator[None]:
-    """The libraries log each retry and each failure at length before raising it."""
+    """Silence the libraries, which log each retry and each failure at length before raising it."""
     previous = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
@@ -124,11 +122,19 @@ def quiet() -> Iterator[None]:
 
 @contextmanager
 def loading(key: str, model: str, weights: str | None) -> Iterator[None]:
-    """Explain a failure to load the model of the config group `key`. A model is never left with random weights."""
-    fix = (
-        f"Set {key}.weights to a pretrained tag (which needs the network) or to a local file holding a state dict "
-        f"for {key}.model={model}."
-    )
+    """Explain a failure to load a model of timm or open_clip, and never leave one with random weights.
+
+    `key` is the config group that named it, or the option that says where a saved model's encoder has moved.
+    """
+    if key.isidentifier():
+        title = f"{key}.model={model}"
+        fix = (
+            f"Set {key}.weights to a pretrained tag (which needs the network) or to a local file holding a state dict "
+            f"for {title}."
+        )
+    else:
+        title = model
+        fix = f"Give {key} the file that the model was trained with."
     if not weights and ":" not in model:
         raise InputError(f"{key}.weights is empty, which would leave the model random. {fix}")
     if weights and Path(weights).suffix in (".pt", ".pth", ".bin", ".safetensors") and not Path(weights).is_file():
@@ -140,4 +146,4 @@ def loading(key: str, model: str, weights: str | None) -> Iterator[None]:
         raise
     except Exception as error:  # downloads, archives and mismatched layers fail with many types
         reason = " ".join(str(error).split())[:160]
-        raise InputError(f"Cannot load {key}.model={model} with weights {weights} ({reason}). {fix}") from None
+        raise InputError(f"Cannot load {title} with weights {weights} ({reason}). {fix}") from None

@@ -1,7 +1,8 @@
 """Image and text models from Hugging Face, through transformers."""
 
 import inspect
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +18,39 @@ from tailmargin.encoders.sentences import text_model
 from tailmargin.exceptions import InputError
 
 
-def load_hf(model: str, noun: str, key: str, size: int | None = None, prefix: str | None = None) -> Encoder:
-    """For "images" or "texts". `key` is the setting that named the model, for messages."""
-    with hub.explained(model, key):
-        config = transformers.AutoConfig.from_pretrained(model, trust_remote_code=False)
-        network = hub.network_of(model, config)
+def load_hf(
+    name: str,
+    noun: str,
+    key: str,
+    size: int | None = None,
+    prefix: str | None = None,
+    revision: str | None = None,
+    offline: bool = False,
+) -> Encoder:
+    """Return the model `name` as an encoder of "images" or "texts". `key` is the setting that named it, for messages.
+
+    If the hub refuses a model that the download cache holds, that copy is used, with a warning.
+    """
+    model = hub.HubModel(name, revision, offline)
+    try:
+        return _load(model, noun, key, size, prefix)
+    except hub.HubRefusal as refusal:
+        if offline or not model.cached_commit():
+            raise
+        try:
+            encoder = _load(replace(model, offline=True), noun, key, size, prefix)
+        except InputError:
+            raise refusal from None
+    warnings.warn(f"Hugging Face did not give {name}, so the copy in the download cache is used.", stacklevel=2)
+    return encoder
+
+
+def _load(model: hub.HubModel, noun: str, key: str, size: int | None, prefix: str | None) -> Encoder:
+    with hub.explained(model.name, key):
+        network = hub.network_of(model)
         needed = "pixel_values" if noun == "images" else "input_ids"
         if needed not in inspect.signature(network.forward).parameters:
-            raise InputError(f"{model} does not read {noun}. Give {key} a model that does, or leave it out.")
+            raise InputError(f"{model.name} does not read {noun}. Give {key} a model that does, or leave it out.")
         body, batch = _image_model(model, network, size) if noun == "images" else text_model(model, network, prefix)
         try:
             with torch.no_grad():
@@ -33,16 +59,17 @@ def load_hf(model: str, noun: str, key: str, size: int | None = None, prefix: st
             if size is None:
                 raise
             raise InputError(
-                f"{model} cannot read images of {size} pixels. Set another size, or leave it out."
+                f"{model.name} cannot read images of {size} pixels. Set another size, or leave it out."
             ) from None
-    return Encoder(Path(model).name, body, batch, width)
+    return Encoder(Path(model.name).name, body, batch, width, revision=model.cached_commit())
 
 
-def _image_model(model: str, network: Any, size: int | None) -> tuple[nn.Module, Batcher]:
-    processor = transformers.AutoImageProcessor.from_pretrained(model, trust_remote_code=False)
+def _image_model(model: hub.HubModel, network: Any, size: int | None) -> tuple[nn.Module, Batcher]:
+    """Return the module that gives an image model's features, and what prepares its batches."""
+    processor = model.load(transformers.AutoImageProcessor)
     batch = ImageBatcher(_Processor(processor, size))
     if size and (found := tuple(batch.sample().shape[2:])) != (size, size):
-        raise InputError(f"{model} prepares images at {found[1]} by {found[0]} pixels only. Leave out the size.")
+        raise InputError(f"{model.name} prepares images at {found[1]} by {found[0]} pixels only. Leave out the size.")
     if hasattr(network.config, "mask_ratio"):
         network.config.mask_ratio = 0.0  # a masked autoencoder would hide most of each image
     return _ImageBody(network, size is not None), batch
@@ -50,7 +77,7 @@ def _image_model(model: str, network: Any, size: int | None) -> tuple[nn.Module,
 
 @dataclass(frozen=True, repr=False)
 class _Processor:
-    """With a `size`, the largest central square is resized to it, in place of the model's own resizing and crop."""
+    """The model's own preprocessing. With a `size`, the largest central square is resized to that instead."""
 
     processor: Any
     size: int | None
@@ -66,11 +93,12 @@ class _Processor:
 
 
 class _ImageBody(nn.Module):
-    """The model's own pooling if it was trained, and else its class token."""
+    """Gives the output of the model's own pooling if that was trained, and else its class token."""
 
     def __init__(self, network: Any, resized: bool) -> None:
         super().__init__()
-        self.model, self.method = network, "get_image_features" if hasattr(network, "text_model") else "forward"
+        self.model = network
+        self.method = "get_image_features" if hasattr(network, "text_model") else "forward"
         stretches = "interpolate_pos_encoding" in inspect.signature(network.forward).parameters
         self.arguments = {"interpolate_pos_encoding": True} if resized and stretches else {}
         if self.method != "forward":

@@ -3,15 +3,82 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
-from huggingface_hub import errors, hf_hub_download, try_to_load_from_cache
+from huggingface_hub import errors, hf_hub_download, scan_cache_dir, try_to_load_from_cache
 
 from tailmargin.encoders.encoder import quiet
 from tailmargin.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class HubModel:
+    """The model `name`, which may be a folder, at the commit `revision` or else the latest.
+
+    An `offline` one is read from the download cache, with no request to the hub.
+    """
+
+    name: str
+    revision: str | None = None
+    offline: bool = False
+
+    @property
+    def is_folder(self) -> bool:
+        return Path(self.name).is_dir()
+
+    def load(self, kind: Any, **arguments: Any) -> Any:
+        """Return `kind.from_pretrained` of this model. No code from the hub is run."""
+        return kind.from_pretrained(
+            self.name,
+            revision=self.revision or "main",
+            local_files_only=self.offline,
+            trust_remote_code=False,
+            **arguments,
+        )
+
+    def file(self, name: str) -> Path | None:
+        """Return the path of one of the model's files, or None if it has no such file. Raise if that is not known."""
+        if self.is_folder:
+            path = Path(self.name, name)
+            return path if path.is_file() else None
+        try:
+            return Path(hf_hub_download(self.name, name, revision=self.revision, local_files_only=self.offline))
+        except errors.EntryNotFoundError as error:
+            # The cache has an entry that is not a path for a file that the hub is known to lack.
+            if _status(error) == 404 or try_to_load_from_cache(self.name, name, revision=self.revision) is not None:
+                return None
+            raise
+
+    def json(self, name: str) -> Any:
+        """Return the content of one of the model's JSON files, or None if it has no such file."""
+        path = self.file(name)
+        return json.loads(path.read_text(encoding="utf-8")) if path else None
+
+    def cached_commit(self) -> str | None:
+        """Return the commit at which the download cache holds this model, or None if it does not."""
+        if self.is_folder:
+            return None
+        try:
+            config = try_to_load_from_cache(self.name, "config.json", revision=self.revision)
+        except errors.HFValidationError:  # not the name of a model
+            return None
+        return Path(config).parent.name if isinstance(config, str) else None
+
+
+def cached_commits(name: str) -> list[str]:
+    """Return every commit of a model that the download cache holds, with the latest first."""
+    try:
+        repositories = scan_cache_dir().repos
+    except errors.CacheNotFound:
+        return []
+    revisions = [
+        each for repo in repositories if (repo.repo_type, repo.repo_id) == ("model", name) for each in repo.revisions
+    ]
+    return [each.commit_hash for each in sorted(revisions, key=lambda each: -each.last_modified)]
 
 
 @contextmanager
@@ -19,7 +86,7 @@ def explained(model: str, key: str) -> Iterator[None]:
     """Name the cause of a failure to load `model`, which the setting `key` asked for."""
     if not Path(model).is_dir() and (Path(model).exists() or model.startswith((".", "/", "~"))):
         raise InputError(f"There is no folder {model}. Give {key} a model's name, or a folder from save_pretrained.")
-    bars = transformers.logging.is_progress_bar_enabled()
+    had_progress_bars = transformers.logging.is_progress_bar_enabled()
     transformers.logging.disable_progress_bar()
     try:
         with quiet():
@@ -27,78 +94,72 @@ def explained(model: str, key: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:  # downloads, archives and configs fail with many types
-        raise InputError(_cause(error, model, key)) from None
+        raise _explanation(error, model, key) from None
     finally:
-        if bars:
+        if had_progress_bars:
             transformers.logging.enable_progress_bar()
 
 
-def _chain(error: BaseException | None) -> Iterator[BaseException]:
+class HubRefusal(InputError):
+    """The hub would not, or could not, give a model's files."""
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
         yield error
         error = error.__cause__
 
 
 def _status(error: BaseException) -> int | None:
-    """What the hub answered, if it did."""
-    return next((each.response.status_code for each in _chain(error) if isinstance(each, errors.HfHubHTTPError)), None)
+    """Return the HTTP status that the hub answered with, if it did."""
+    for each in _causes(error):
+        if isinstance(each, errors.HfHubHTTPError):
+            return each.response.status_code
+    return None
 
 
-def _cause(error: Exception, model: str, key: str) -> str:
-    def has(*kinds: type) -> bool:
-        return any(isinstance(each, kinds) for each in _chain(error))
+def _explanation(error: Exception, model: str, key: str) -> InputError:
+    def caused_by(*kinds: type) -> bool:
+        return any(isinstance(each, kinds) for each in _causes(error))
 
-    if has(errors.GatedRepoError):
-        return f"{model} is gated. Accept its terms on Hugging Face, and run `hf auth login`."
-    if has(errors.HFValidationError) or _status(error) in (401, 403, 404):
-        return (
+    if caused_by(errors.GatedRepoError):
+        return HubRefusal(f"{model} is gated. Accept its terms on Hugging Face, and run `hf auth login`.")
+    if caused_by(errors.RevisionNotFoundError):
+        return HubRefusal(f"Hugging Face no longer has that commit of {model}. Give {key} a folder that holds it.")
+    if caused_by(errors.HFValidationError) or _status(error) in (401, 403, 404):
+        return HubRefusal(
             f"{model} is not a folder, and Hugging Face has no such model. Check the spelling of {key}; "
             "a private model needs `hf auth login`."
         )
-    if has(errors.LocalEntryNotFoundError, errors.OfflineModeIsEnabled, errors.HfHubHTTPError):
-        return (
+    if caused_by(errors.LocalEntryNotFoundError, errors.OfflineModeIsEnabled, errors.HfHubHTTPError):
+        return HubRefusal(
             f"{model} is not in the download cache, and Hugging Face cannot be reached. Connect to the network "
             f"(with HF_HUB_OFFLINE unset), or give {key} a folder that holds the model."
         )
     reason = " ".join(str(error).split())[:200]
-    return f"Cannot load {model} ({reason}). Give {key} an image or text model that transformers can load."
+    return InputError(f"Cannot load {model} ({reason}). Give {key} an image or text model that transformers can load.")
 
 
-def file_of(model: str, name: str) -> Path | None:
-    """None if the model has no such file. Raises if that cannot be known."""
-    if Path(model).is_dir():
-        return path if (path := Path(model, name)).is_file() else None
-    try:
-        return Path(hf_hub_download(model, name))
-    except errors.EntryNotFoundError as error:
-        # The cache has an entry that is not a path for a file that the hub is known to lack.
-        if _status(error) == 404 or try_to_load_from_cache(model, name) is not None:
-            return None
-        raise
+def network_of(model: HubModel) -> Any:
+    """Return the model's network in single precision, with no layer left random.
 
-
-def json_of(model: str, name: str) -> Any:
-    return json.loads(path.read_text(encoding="utf-8")) if (path := file_of(model, name)) else None
-
-
-def network_of(model: str, config: Any) -> Any:
-    """In single precision, with no layer left random. Classifiers are often published without their pooler."""
-    network, report = transformers.AutoModel.from_pretrained(
-        model, config=config, dtype=torch.float32, use_kernels=False, trust_remote_code=False, output_loading_info=True
+    Classifiers are often published without their pooler, which is then removed.
+    """
+    config = model.load(transformers.AutoConfig)
+    network, report = model.load(
+        transformers.AutoModel, config=config, dtype=torch.float32, use_kernels=False, output_loading_info=True
     )
     missing = sorted(report["missing_keys"])
-    if random := [
-        name for name in missing if not name.startswith(("pooler.", "decoder.")) and "mask_token" not in name
-    ]:
-        raise ValueError(f"its weights lack {random[0]}")
+    needed = [name for name in missing if not name.startswith(("pooler.", "decoder.")) and "mask_token" not in name]
+    if needed:
+        raise ValueError(f"its weights lack {needed[0]}")
     if any(name.startswith("pooler.") for name in missing):
         network.pooler = None
     return network.eval()
 
 
 def settings_of(network: Any) -> str:
-    """Its config, without what says where and when it was loaded."""
+    """Return a network's config as text, without what says where and when it was loaded."""
     settings = network.config.to_dict().items()
-    return ascii(
-        sorted((key, str(value)) for key, value in settings if key[0] != "_" and key != "transformers_version")
-    )
+    kept = [(key, str(value)) for key, value in settings if key[0] != "_" and key != "transformers_version"]
+    return ascii(sorted(kept))

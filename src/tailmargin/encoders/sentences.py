@@ -33,43 +33,57 @@ _POOLINGS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 _OLDER_NAMES = {"cls_token": "cls", "max_tokens": "max", "mean_tokens": "mean"}
 
 
-def text_model(model: str, network: Any, prefix: str | None) -> tuple[nn.Module, Batcher]:
-    """A `prefix` of None is the model's own."""
-    tokenizer = transformers.AutoTokenizer.from_pretrained(model, trust_remote_code=False)
+def text_model(model: hub.HubModel, network: Any, prefix: str | None) -> tuple[nn.Module, Batcher]:
+    """Return the module that gives a text model's features, and what prepares its batches.
+
+    A `prefix` of None is the model's own.
+    """
+    tokenizer = model.load(transformers.AutoTokenizer)
     if len(tokenizer) <= len(tokenizer.all_special_ids):
         raise ValueError("it has no tokenizer files")
-    modules, settings, prompts = _modules(model), dict[str, Any](), dict[str, Any]()
+    modules = _modules(model)
+    settings: dict[str, Any] = {}
+    prompts: dict[str, Any] = {}
     if modules:
-        settings = hub.json_of(model, "sentence_bert_config.json") or {}
+        settings = model.json("sentence_bert_config.json") or {}
         with suppress(LocalEntryNotFoundError):  # offline, and most models have none
-            prompts = hub.json_of(model, "config_sentence_transformers.json") or {}
+            prompts = model.json("config_sentence_transformers.json") or {}
     if prefix is None:
-        named = (prompts.get("prompts") or {}).get(prompts.get("default_prompt_name"))
-        prefix = named or "query: " * bool(_E5.search(model))
-    # Models like RoBERTa number their positions from the padding token on.
-    unused = getattr(getattr(network, "embeddings", None), "padding_idx", -1) + 1
-    positions = (getattr(network.config, "max_position_embeddings", None) or 512) - unused
-    limit = min(settings.get("max_seq_length") or tokenizer.model_max_length, positions if positions > 0 else 512)
-    causal = any(name.endswith("ForCausalLM") for name in network.config.architectures or ())
-    poolings, layers = ["lasttoken" if causal else "mean"], list[nn.Module]()
+        default_prompt = (prompts.get("prompts") or {}).get(prompts.get("default_prompt_name"))
+        prefix = default_prompt or ("query: " if _E5.search(model.name) else "")
+
+    is_causal = any(name.endswith("ForCausalLM") for name in network.config.architectures or ())
+    poolings = ["lasttoken" if is_causal else "mean"]
+    layers: list[nn.Module] = []
     for module in modules:
-        kind, folder = module["type"].rpartition(".")[2], module["path"]
+        kind = module["type"].rpartition(".")[2]
         if kind == "Pooling":
-            poolings = _poolings(hub.json_of(model, f"{folder}/config.json"), prefix)
-        elif kind in ("Dense", "Normalize"):
-            layers.append(_dense(model, folder) if kind == "Dense" else _Unit())
+            poolings = _poolings(model.json(f"{module['path']}/config.json"), prefix)
+        elif kind == "Dense":
+            layers.append(_dense(model, module["path"]))
+        elif kind == "Normalize":
+            layers.append(_Unit())
         elif kind != "Transformer":
             raise ValueError(f"its {kind} module is not supported")
+    limit = min(settings.get("max_seq_length") or tokenizer.model_max_length, _positions(network))
     body = _TextBody(network.get_encoder() if network.config.is_encoder_decoder else network, poolings, layers)
     return body, TextBatcher(tokenizer, limit, prefix, bool(settings.get("do_lower_case")))
 
 
-def _modules(model: str) -> list[dict[str, str]]:
+def _positions(network: Any) -> int:
+    """Return how many tokens the network has positions for. Models like RoBERTa count from the padding token on."""
+    unused = getattr(getattr(network, "embeddings", None), "padding_idx", -1) + 1
+    positions = (getattr(network.config, "max_position_embeddings", None) or 512) - unused
+    return positions if positions > 0 else 512
+
+
+def _modules(model: hub.HubModel) -> list[dict[str, str]]:
+    """Return the steps that the model's sentence-transformers files list, of which a plain transformer has none."""
     try:
-        return hub.json_of(model, "modules.json") or []
+        return model.json("modules.json") or []
     except LocalEntryNotFoundError:
         warnings.warn(
-            f"Hugging Face cannot be reached to ask how {model} pools its tokens, so it is read as a plain "
+            f"Hugging Face cannot be reached to ask how {model.name} pools its tokens, so it is read as a plain "
             "transformer. If it is a sentence-transformers model, run once with a network.",
             stacklevel=2,
         )
@@ -77,6 +91,7 @@ def _modules(model: str) -> list[dict[str, str]]:
 
 
 def _poolings(config: dict[str, Any], prefix: str) -> list[str]:
+    """Return the keys of `_POOLINGS` that a Pooling module asks for, in either layout of its config."""
     flags = [key.removeprefix("pooling_mode_") for key, on in config.items() if "pooling_mode_" in key and on]
     given = config.get("pooling_mode") or [_OLDER_NAMES.get(flag, flag) for flag in flags] or "mean"
     names = [given] if isinstance(given, str) else given
@@ -85,10 +100,10 @@ def _poolings(config: dict[str, Any], prefix: str) -> list[str]:
     return names if "pooling_mode" in config else sorted(names, key=list(_POOLINGS).index)
 
 
-def _dense(model: str, folder: str) -> nn.Module:
-    config = hub.json_of(model, f"{folder}/config.json")
+def _dense(model: hub.HubModel, folder: str) -> nn.Module:
+    config = model.json(f"{folder}/config.json")
     linear = nn.Linear(config["in_features"], config["out_features"], config["bias"])
-    weights: Path | None = hub.file_of(model, f"{folder}/model.safetensors")
+    weights: Path | None = model.file(f"{folder}/model.safetensors")
     if weights is None or config.get("use_residual"):
         raise ValueError("its Dense module is residual, or has no model.safetensors")
     linear.load_state_dict({name.removeprefix("linear."): value for name, value in load_file(weights).items()})
@@ -103,7 +118,9 @@ class _Unit(nn.Module):
 class _TextBody(nn.Module):
     def __init__(self, network: Any, poolings: list[str], layers: list[nn.Module]) -> None:
         super().__init__()
-        self.model, self.poolings, self.after = network, poolings, nn.Sequential(*layers)
+        self.model = network
+        self.poolings = poolings
+        self.after = nn.Sequential(*layers)
         if getattr(network, "pooler", None) is not None:
             network.pooler = None  # it is for pairs of sentences
 

@@ -1,39 +1,88 @@
-"""Score a saved model again."""
+"""Score a run's saved model again, on the run's own data."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tailmargin.checks import Array
+from tailmargin.data.dataset import Split
+from tailmargin.data.dialect import Dialect
 from tailmargin.data.images import FULL_WHITE, Images
+from tailmargin.data.notes import Notes, warn_of
+from tailmargin.data.scaling import Scaling
+from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
-from tailmargin.experiment.run import results_of
+from tailmargin.experiment.kernels import KernelLearner
 from tailmargin.experiment.settings import Settings
 from tailmargin.experiment.shared import Shared
+from tailmargin.model.loading import open_model
+from tailmargin.model.model import Model
+from tailmargin.model.readers.base import Reader
+from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.runs.folder import INDICES, RunFolder
-from tailmargin.runs.results import Results
+from tailmargin.runs.results import Results, Section
+from tailmargin.terminal import working
 
 
-def score_again(settings: Settings, stored: Results, folder: RunFolder) -> Results:
-    """`stored`, with `train`, `test` and `confusion` computed afresh. Nothing is written."""
-    saved, shared = folder.read(INDICES), Shared()
-    data = _with_white(settings.data(shared, np.array(saved["indices"])), saved.get("white", FULL_WHITE))
-    if data.class_names != stored.class_names or _identity(data.chosen()) != _identity(saved):
+def score_again(settings: Settings, stored: Results, folder: RunFolder, encoder: str | None = None) -> Results:
+    """Return the `stored` results with `train`, `test` and `confusion` computed afresh. Nothing is written.
+
+    `encoder` is where the run's pretrained encoder is now, if it has moved.
+    """
+    chosen = folder.read(INDICES)
+    shared = Shared()
+    data = _with_white(settings.data(shared, np.array(chosen["indices"])), chosen.get("white", FULL_WHITE))
+    if data.class_names != stored.class_names or _identity(data.chosen()) != _identity(chosen):
         raise InputError(f"The dataset has changed since {folder.path} was trained. Restore it, or train again.")
-    learner, method = settings.learner(data, shared), settings.loss.method(data, stored.adjustment)
-    fresh = results_of(learner.restore(method, folder.path), learner, method, None, {})
-    return replace(stored, train=fresh.train, test=fresh.test, confusion=fresh.confusion)
+
+    def rebuild() -> tuple[Reader, Scaling, Array]:
+        learner = settings.learner(data, shared)
+        assert isinstance(learner, KernelLearner)
+        return learner.features.reader, learner.features.scaling, learner.features.train
+
+    model = open_model(folder.path, encoder, "--encoder", rebuild)
+    train = _errors(model, data, data.train, settings)
+    if data.test is not None:
+        test = _errors(model, data, data.test, settings)
+    else:
+        assert data.sample is not None
+        scorer = model.scorer
+        test = Errors(data.sample.errors(scorer.weights, scorer.bias - scorer.offsets).confusion, data.counts)
+
+    unchecked_encoder = isinstance(model.reader, EncoderReader) and "encoder" not in chosen
+    if unchecked_encoder and not np.allclose(train.class_error, stored.train.class_error):
+        warnings.warn(
+            f"The training errors differ from those that {folder.path} stored, so its encoder has probably changed "
+            "and these scores are not valid.",
+            stacklevel=2,
+        )
+    return replace(stored, train=Section.of(train), test=Section.of(test), confusion=test.confusion.round(6))
+
+
+def _errors(model: Model, data: Data, split: Split, settings: Settings) -> Errors:
+    notes = Notes()
+    if isinstance(model.reader, EncoderReader):
+        blocks = model.score_features(model.reader.dataset_features(split.inputs, settings.trainer.devices()))
+    else:
+        blocks = model.score_blocks(split.inputs, notes, Dialect())
+    with working("Scoring"):
+        winners = np.concatenate([scores.argmax(axis=1) for scores in blocks])
+    warn_of(notes)
+    return Errors.from_predictions(split.labels, winners, data.counts)
 
 
 def _with_white(data: Data, white: int) -> Data:
-    """16-bit images are read as they were in training."""
+    """Return the data with its 16-bit images read as they were in training."""
     if not isinstance(data.train.inputs, Images) or data.test is None:
         return data
-    train, test = (replace(images, white=white) for images in data.images("", ""))
-    return replace(data, train=replace(data.train, inputs=train), test=replace(data.test, inputs=test))
+    train, test = (replace(split, inputs=replace(split.inputs, white=white)) for split in (data.train, data.test))
+    return replace(data, train=train, test=test)
 
 
 def _identity(chosen: dict[str, Any]) -> list[Any]:
+    """Return what must agree for two lists of training examples to be the same, wherever their files now are."""
     return [chosen["indices"], chosen["labels"], [Path(file).name for file in chosen.get("files", [])]]

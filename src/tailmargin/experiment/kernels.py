@@ -1,58 +1,71 @@
 """A linear or RBF model on fixed features."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.auto.fitting import Options, Tuning
+from tailmargin.auto.examples import Examples
+from tailmargin.auto.fit import fit_model
+from tailmargin.auto.options import FitOptions
 from tailmargin.checks import Array
-from tailmargin.exceptions import InputError, TooLargeError
+from tailmargin.data.repeats import has_conflicts
+from tailmargin.data.targets import Targets
+from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
-from tailmargin.experiment.model import Method, Model
-from tailmargin.experiment.options.solvers import Solver
-from tailmargin.experiment.problem import Predictor, Problem
+from tailmargin.experiment.features import Features
+from tailmargin.experiment.learner import Estimate, Method, Trained, Tuned
+from tailmargin.experiment.options.solvers import Exact, Solver
+from tailmargin.experiment.problem import Problem
 from tailmargin.experiment.shared import Shared
-from tailmargin.margin.kernels import check_kernel_size, median_distance
-from tailmargin.margin.repeats import twins
+from tailmargin.experiment.tuned_table import tune_on_table
+from tailmargin.margin.kernels import median_distance
+from tailmargin.margin.rank import Rank, choose_rank
 from tailmargin.margin.space import Space
-from tailmargin.runs.folder import KERNEL_MODEL
-from tailmargin.runs.results import SolverReport
-from tailmargin.terminal import working
+from tailmargin.model.readers.encoded import EncoderReader
+from tailmargin.spelling import CONFIG_KEYS
+from tailmargin.terminal import say, working
 from tailmargin.training.settings import Job, TrainerSettings
 
-_TOO_LARGE = "Set backbone.ridge above 0 for a low-rank kernel, or use fewer examples (dataset.n_max)."
+SMALL_RIDGE = 0.03  # as a share of the kernel's variance
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class KernelLearner:
-    """An `rbf` one with no `width` takes half the median distance."""
+    """Trains on what `load_features` gives. An `rbf` kernel with no `width` takes half the median distance."""
 
     data: Data
-    X: Array
-    X_test: Array | None
+    load_features: Callable[[], Features]
     rbf: bool
     width: float | None
     rho: float
     ridge: float
-    rank: str | int
+    rank: Rank
     solver: Solver
     trainer: TrainerSettings
     shared: Shared
 
     @cached_property
+    def features(self) -> Features:
+        return self.load_features()
+
+    @property
+    def pretrained(self) -> SavedEncoder | None:
+        reader = self.features.reader
+        return reader.saved if isinstance(reader, EncoderReader) else None
+
+    @cached_property
     def used_ridge(self) -> float:
-        """Tables often hold one row under two labels, and then have no solution without a ridge."""
-        if self.ridge or self.data.name != "table":
+        """The ridge that was asked for, or a small one where equal rows of a table would leave no solution."""
+        X = self.features.train
+        if self.ridge or not self.data.may_conflict or not has_conflicts(X, self.data.train.labels):
             return self.ridge
-        groups = twins(self.X)
-        if len(np.unique(groups)) == len(np.unique(groups * len(self.data.counts) + self.data.train.labels)):
-            return 0.0
-        ridge = float(f"{0.03 * (1.0 if self.rbf else self.X.var(axis=0, dtype=float).sum() or 1.0):.2g}")
+        variance = 1.0 if self.rbf else X.var(axis=0, dtype=float).sum() or 1.0
+        ridge = float(f"{SMALL_RIDGE * variance:.2g}")
         warnings.warn(
             f"Some identical rows have different labels, so backbone.ridge={ridge:g} is used in place of 0. "
             "loss.tuning=auto would choose one.",
@@ -62,73 +75,99 @@ class KernelLearner:
 
     @cached_property
     def problem(self) -> Problem:
+        """The margin problem, which is the last job's if its settings were the same."""
+        X = self.features.train
+        rank = self._rank(has_ridge=self.used_ridge > 0)
+
         def build() -> Problem:
-            width = self.width or median_distance(self.X) / 2 if self.rbf else None
-            return Problem(
-                self.data,
-                Space(self.X, self.data.train.labels, width, self._form()),
-                self.X_test,
-                self.used_ridge,
-                self.solver.warm,
-            )
+            width = (self.width or median_distance(X) / 2) if self.rbf else None
+            space = Space(X, self.data.train.labels, width, rank)
+            return Problem(self.data, space, self.features.test, self.used_ridge, self.solver.warm)
 
-        return self.shared.get(
-            "problem", (len(self.X), self.rbf, self.width, self.used_ridge, self._form(), self.solver.warm), build
+        key = len(X), self.rbf, self.width, self.used_ridge, rank, self.solver.warm
+        return self.shared.get("problem", key, build)
+
+    def _rank(self, has_ridge: bool) -> Rank:
+        """Return the kernel's form. While a sweep keeps its kernel it keeps this choice, made with the memory free."""
+        if self.rank != "auto":
+            return self.rank
+        if self.solver.needs_matrix:
+            return "full"
+        shape = self.features.train.shape
+        key = shape, self.rbf, has_ridge
+        return self.shared.get("rank", key, lambda: choose_rank("auto", shape, rbf=self.rbf, has_ridge=has_ridge))
+
+    def tuned(self, method: str, objective: str, seed: int) -> Tuned:
+        """Return what `fit_model` chooses.
+
+        On a table with `solver=exact`, that function's model is the run's own. Otherwise the run's solver trains the
+        chosen settings again to its own tolerance, on the features as they are and with no trees.
+        """
+        options = self.fit_options(method, objective, seed)
+        table = self.data.table
+        if table is not None and isinstance(self.solver, Exact):
+            return tune_on_table(self.data, None if table.text is None else self.features, options)
+        if table is not None and table.text is None and options.allows_trees:
+            say(f"{self.solver} trains the kernel alone. solver=exact gives the model of `tailmargin fit`, with trees.")
+        return self.tuned_for_solver(options)
+
+    def fit_options(self, method: str, objective: str, seed: int) -> FitOptions:
+        """Return the options that keep what the user set, and leave the rest to tuning."""
+        return FitOptions(
+            method=method,
+            kernel="rbf" if self.rbf else "linear",
+            rho=self.rho,
+            ridge=self.ridge or None,
+            width=self.width,
+            objective=objective,
+            rank=self.rank,
+            seed=seed,
         )
 
-    def _form(self) -> str | int:
-        """An RBF kernel is exact for as long as it fits in memory. A linear one is exact either way."""
-        if self.rank != "auto" or self.solver.needs_matrix:
-            return "full" if self.rank == "auto" else self.rank
-        rows, columns = self.X.shape
-        try:
-            self.shared.get("size", rows, lambda: check_kernel_size(rows, _TOO_LARGE))
-        except TooLargeError:
-            if self.rbf and not self.used_ridge:
-                raise
-            return "low"
-        return "low" if not self.rbf and self.used_ridge and rows > max(4000, columns) else "full"
-
-    def tuned(self, method: str, objective: str, seed: int) -> tuple["KernelLearner", Tuning]:
-        kernel, rank = "rbf" if self.rbf else "linear", replace(self, ridge=self.ridge or 1.0)._form()
-        options = Options(
-            method, "auto", kernel, self.rho, self.ridge or None, self.width, objective=objective, seed=seed, rank=rank
-        )
+    def tuned_for_solver(self, options: FitOptions) -> Tuned:
+        """Return the settings that `fit_model` chooses on the features as they are, for the solver to train."""
+        data = self.data
+        options = replace(options, scale=None, rank=self._rank(has_ridge=True))
+        targets = Targets(np.array(data.class_names), data.train.labels)
+        examples = Examples(self.features.train, self.features.reader, targets, data.origin, keep_class_order=True)
         with working("Choosing settings") as progress:
-            tuning = Tuning(self.X, self.data.train.labels, options, progress=progress)
-            width, ridge, rows = tuning.settings["width"], tuning.settings["ridge"], tuning.rows
-        data = replace(self.data, train=self.data.train.take(rows)) if len(rows) < len(self.X) else self.data
-        return replace(self, data=data, X=tuning.points, width=width, ridge=ridge, rank=rank), tuning
+            fit = fit_model(examples, options, progress, CONFIG_KEYS)
+        settings = fit.model.settings_
+        without_copies = replace(self.features, train=fit.tuner.points)
+        has_copies = len(fit.tuner.rows) < len(data.train.labels)
+        learner = replace(
+            self,
+            data=replace(data, train=data.train.take(fit.tuner.rows)) if has_copies else data,
+            load_features=lambda: without_copies,
+            width=settings["width"],
+            ridge=settings["ridge"],
+            rank=options.rank,
+        )
+        chosen = {key: value for key, value in settings.items() if key != "standardised"}
+        return Tuned(learner, fit.adjustment, Estimate(fit.errors, fit.held_out, examples.origin), chosen)
 
     def encode(self) -> Array:
-        return self.X
+        return self.features.train
 
     def predict(self, adjustment: Adjustment, class_means: bool) -> prediction.Prediction:
         if self.data.mixture is not None:
             return prediction.from_mixture(self.data.mixture, adjustment, self.rho, self.ridge)
         if class_means or self.data.sample is not None:
-            return prediction.from_class_means(self.problem, adjustment, self.rho, self.used_ridge)
+            return prediction.from_class_means(self.problem.summary, adjustment, self.rho, self.used_ridge)
         fit = self.solver.solution(self.problem, adjustment, self.rho)
         return prediction.from_solution(self.problem, fit, adjustment, self.rho)
 
-    def train(self, method: Method, job: Job, theory: dict[str, float]) -> Model:
-        return self._model(*self.solver.train(self.problem, method, self.rho, self.trainer, job, theory))
-
-    def restore(self, method: Method, folder: Path) -> Model:
-        predictor = Predictor.load(folder / KERNEL_MODEL)
-        points = self.X if predictor.landmarks is None else predictor.landmarks
-        if len(predictor.weights) != points.shape[int(predictor.width is None)] or points.shape[1] != self.X.shape[1]:
-            raise InputError(f"The features have changed since {folder} was trained. Restore them, or train again.")
-        # Nothing is solved, so any ridge will do.
-        return replace(self, width=predictor.width, rank="full", ridge=1.0)._model(predictor, {})
-
-    def _model(self, predictor: Predictor, report: SolverReport) -> Model:
-        problem, scores = self.problem, self.problem.test_scores(predictor)
-        approximated = {} if predictor.landmarks is None else {"rank": len(predictor.landmarks)}
-        return Model(
-            problem.train_scores(predictor),
-            lambda offsets: problem.test_errors(predictor, offsets, scores),
-            report,
-            lambda folder: predictor.save(folder / KERNEL_MODEL),
-            {"width": predictor.width, "ridge": self.used_ridge, "rho": self.rho, **approximated},
+    def train(self, method: Method, job: Job, theory: dict[str, float]) -> Trained:
+        problem = self.problem
+        scorer, report = self.solver.train(problem, method, self.rho, self.trainer, job, theory)
+        test_scores = problem.test_scores(scorer)
+        kernel = {"width": problem.space.width, "ridge": self.used_ridge, "rho": self.rho}
+        if problem.space.rank is not None:
+            kernel["rank"] = problem.space.rank
+        return Trained(
+            model=self.data.model(self.features.reader, replace(scorer, scaling=self.features.scaling)),
+            train_scores=problem.train_scores(scorer),
+            test_errors=lambda offsets: problem.test_errors(scorer, offsets, test_scores),
+            solver=report,
+            kernel=kernel,
         )

@@ -2,68 +2,86 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.auto.search import held_out
 from tailmargin.checks import Array
+from tailmargin.data.repeats import find_first_copies
 from tailmargin.errors import Errors
 from tailmargin.exceptions import NotSeparableError
 from tailmargin.experiment.problem import Problem
-from tailmargin.margin.features import Solution
-from tailmargin.margin.repeats import first_copies
+from tailmargin.held_out.estimate import estimate_errors
+from tailmargin.held_out.margin_scores import held_out_scores
+from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.margin.fit import MarginFit
+from tailmargin.margin.space import Space
 from tailmargin.runs.results import CLASS_MEANS
 from tailmargin.terminal import working
+from tailmargin.theory.measured import KernelSummary
 from tailmargin.theory.mixture import Mixture
 from tailmargin.theory.predict import predict_errors
 
-_LARGEST_GAP = 0.05
+LARGEST_GAP = 0.05  # the relative duality gap beyond which a predictor cannot stand for the margin solution
+_DISTANCE_ROWS = 15_000  # without the kernel matrix, the distance from theory takes too long on more
 
 
 class NoPrediction(Exception):
-    """The message is the reason."""
+    """A run's errors cannot be predicted. The message is the reason."""
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """`at` gives the errors at any offsets, so one prediction serves every `tau`."""
+    """`at` gives the errors at any offsets (c,), so one prediction serves every `tau`.
+
+    `details` go into the results. `held_out` are the scores that the errors come from, if they do.
+    """
 
     at: Callable[[Array], Errors]
     details: dict[str, Any]
-
-
-def _with(adjustment: Adjustment, offsets: Array) -> Adjustment:
-    return Adjustment(adjustment.margins, adjustment.temperatures, offsets)
+    held_out: HeldOutScores | None = None
 
 
 def from_mixture(mixture: Mixture, adjustment: Adjustment, rho: float, ridge: float) -> Prediction:
-    return Prediction(
-        lambda offsets: predict_errors(mixture, _with(adjustment, offsets), rho, ridge), {"source": "mixture"}
-    )
+    """Return the paper's prediction for a known mixture."""
+
+    def errors(offsets: Array) -> Errors:
+        return predict_errors(mixture, _with_offsets(adjustment, offsets), rho, ridge)
+
+    return Prediction(errors, {"source": "mixture"})
 
 
-def from_class_means(problem: Problem, adjustment: Adjustment, rho: float, ridge: float) -> Prediction:
-    summary = problem.summary
+def from_class_means(summary: KernelSummary, adjustment: Adjustment, rho: float, ridge: float) -> Prediction:
+    """Return the prediction of the paper's model, fitted to a measured kernel."""
+
+    def errors(offsets: Array) -> Errors:
+        return summary.predict(_with_offsets(adjustment, offsets), rho, ridge)
+
     try:
-        summary.predict(adjustment, rho, ridge)
+        errors(adjustment.offsets)
     except NotSeparableError:
         raise NoPrediction("the class means cannot be separated") from None
-    return Prediction(
-        lambda offsets: summary.predict(_with(adjustment, offsets), rho, ridge),
-        {"distance_from_theory": summary.distance_from_theory(), "source": CLASS_MEANS},
-    )
+    return Prediction(errors, {"distance_from_theory": summary.distance_from_theory(), "source": CLASS_MEANS})
 
 
-def from_solution(problem: Problem, fit: Solution, adjustment: Adjustment, rho: float) -> Prediction:
-    if fit.gap > _LARGEST_GAP:
+def from_solution(problem: Problem, fit: MarginFit, adjustment: Adjustment, rho: float) -> Prediction:
+    """Return the prediction from the leave-one-out scores of the margin solution `fit`."""
+    if fit.gap > LARGEST_GAP:
         raise NoPrediction(f"the margin problem was solved only to a gap of {fit.gap:.1e}. Raise backbone.ridge")
     space = problem.space
     with working("Predicting the errors"):
-        scores = held_out(problem.margin, fit, adjustment, rho, first_copies(space.points, space.labels))
-    # The distance needs sums over every pair of an example and a class, which are too many without the matrix.
-    distance = (
-        {"distance_from_theory": problem.summary.distance_from_theory()}
-        if space.full or len(space.labels) <= 15_000
-        else {}
-    )
-    return Prediction(scores.errors, {**distance, "source": "leave-one-out"})
+        first_copies = find_first_copies(space.points, space.labels)
+        held_out = held_out_scores(problem.margin, fit, adjustment, rho, first_copies)
+    return from_held_out(held_out, space, lambda: problem.summary)
+
+
+def from_held_out(held_out: HeldOutScores, space: Space, summary: Callable[[], KernelSummary]) -> Prediction:
+    """Return the prediction from `held_out` scores, with the distance from theory of the kernel that gave them."""
+    details: dict[str, Any] = {}
+    if space.full or len(space.labels) <= _DISTANCE_ROWS:
+        details["distance_from_theory"] = summary().distance_from_theory()
+    return Prediction(partial(estimate_errors, held_out), {**details, "source": "leave-one-out"}, held_out)
+
+
+def _with_offsets(adjustment: Adjustment, offsets: Array) -> Adjustment:
+    return Adjustment(adjustment.margins, adjustment.temperatures, offsets)

@@ -1,71 +1,56 @@
-"""The kernel of the `linear` and `rbf` backbones, and the predictors trained on it."""
+"""The kernel of the `linear` and `rbf` backbones, and the errors of what is trained on it."""
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
+from tailmargin.data.scaling import Scaling
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError, NotSeparableError
 from tailmargin.experiment.data import Data
-from tailmargin.files import read_arrays, write_arrays
 from tailmargin.linalg import matmul
 from tailmargin.margin.factor import KernelFactor
-from tailmargin.margin.features import Solution
+from tailmargin.margin.fit import MarginFit
 from tailmargin.margin.kernels import Kernel, linear_scores
 from tailmargin.margin.problems import MarginProblem
 from tailmargin.margin.space import Space
+from tailmargin.model.scorer import Scorer
+from tailmargin.runs.results import SolverReport
 from tailmargin.terminal import working
 from tailmargin.theory.measured import KernelSummary
 
-_FORMAT = 2
 _KEPT_TEST_ENTRIES = 2**25
-
-
-@dataclass(frozen=True, eq=False)
-class Predictor:
-    """Scores are `features @ weights + bias`. With a `width`, the features are RBF kernel values: to the `landmarks`
-    if the kernel is approximated, and else to the training examples."""
-
-    weights: Array
-    bias: Array
-    width: float | None = None
-    landmarks: Array | None = None
-
-    def save(self, path: Path) -> None:
-        """Only landmarks need format 2."""
-        arrays = {"weights": self.weights, "bias": self.bias, "width": self.width or np.nan}
-        write_arrays(
-            path, *((arrays, 1) if self.landmarks is None else (arrays | {"landmarks": self.landmarks}, _FORMAT))
-        )
-
-    @classmethod
-    def load(cls, path: Path) -> "Predictor":
-        arrays = read_arrays(path, ("weights", "bias", "width"), _FORMAT)
-        width = None if np.isnan(arrays["width"]) else float(arrays["width"])
-        return cls(arrays["weights"], arrays["bias"], width, arrays.get("landmarks"))
+_DOUBLE_PRECISION_SCORES = 10**7
 
 
 class Problem:
-    """Everything is computed when first needed, and kept for the next job of the sweep."""
+    """One run's kernel, on the training points of `space`. `X_test` (n, d) are the test features, if there are any.
+
+    Everything is computed when first needed, and kept for the next job of the sweep. The scorers here take features
+    that are already scaled, and have no offsets.
+    """
 
     def __init__(self, data: Data, space: Space, X_test: Array | None, ridge: float, warm_start: bool = False) -> None:
-        self.data, self.space, self.X_test, self.ridge, self.warm_start = data, space, X_test, ridge, warm_start
-        self._solved: tuple[object, Solution, float] | None = None
+        self.data = data
+        self.space = space
+        self.X_test = X_test
+        self.ridge = ridge
+        self._warm_start = warm_start
+        self._solved: tuple[object, MarginFit, float] | None = None
 
     @cached_property
     def margin(self) -> MarginProblem:
         with working("Computing the kernel"):
-            return self.space.problem(self.ridge, self.warm_start)
+            return self.space.problem(self.ridge, self._warm_start)
 
     @property
     def K(self) -> Array:
+        """The kernel matrix (N, N), without the ridge."""
         if not self.space.full:
             raise InputError(
                 "This needs the kernel matrix. Set backbone.rank=full, or use solver=exact and theory=auto."
@@ -74,17 +59,20 @@ class Problem:
 
     def solve(
         self, adjustment: Adjustment, rho: float, tol: float = 1e-8, max_iter: int = 3000
-    ) -> tuple[Solution, float]:
-        """The solution and the seconds it took. The prediction and the training share one."""
+    ) -> tuple[MarginFit, float]:
+        """Return the solution and the seconds that it took. The prediction and the training share one solve."""
         key = adjustment.margins.tolist(), adjustment.temperatures.tolist(), rho, tol, max_iter
         if self._solved is None or self._solved[0] != key:
-            margin, start = self.margin, time.perf_counter()
+            margin = self.margin
+            start = time.perf_counter()
             with working("Solving the margin problem") as progress, self.naming_twins():
-                self._solved = key, margin.solve(adjustment, rho, tol, max_iter, progress), time.perf_counter() - start
+                fit = margin.solve(adjustment, rho, tol, max_iter, progress)
+                self._solved = key, fit, time.perf_counter() - start
         return self._solved[1:]
 
     @contextmanager
     def naming_twins(self) -> Iterator[None]:
+        """If two equal examples have different labels, name them as their owner knows them."""
         try:
             yield
         except NotSeparableError as error:
@@ -107,52 +95,70 @@ class Problem:
 
     @cached_property
     def summary(self) -> KernelSummary:
-        if self.space.width is not None and self.space.full:
-            return KernelSummary.of_kernel(self.K, self.space.labels)
-        return KernelSummary.of_features(
-            self.space.matrix if self.space.width else self.space.points, self.space.labels
-        )
+        return summary_of(self.space, self.space.labels)
+
+    def scorer(self, coef: Array, bias: Array) -> Scorer:
+        """Return the scorer of a fit's `coef` and `bias`."""
+        return self.scorer_on(*self.space.expansion(coef), bias)
+
+    def scorer_on(self, kernel: Kernel | None, weights: Array, bias: Array) -> Scorer:
+        """Return the scorer with these `weights` on a kernel's values, or with no kernel on the features."""
+        return Scorer(Scaling.none(self.space.points.shape[1]), kernel, weights, bias, np.zeros(len(bias)))
+
+    def train_scores(self, scorer: Scorer) -> Array:
+        """Return the scores (N, c) of the training examples."""
+        if scorer.kernel is not None and self.space.full:
+            return linear_scores(self.K, scorer.weights) + scorer.bias
+        return _scores(scorer, self.space.points)
+
+    def test_scores(self, scorer: Scorer) -> Array | None:
+        """Return the scores (n, c) of the test examples, or None if the errors are computed without any."""
+        if self.X_test is None:
+            return None
+        with working("Scoring the test set"):
+            if scorer.kernel is None or self._test_kernel is None:
+                return _scores(scorer, self.X_test)
+            return matmul(self._test_kernel, scorer.weights) + scorer.bias
+
+    def test_errors(self, scorer: Scorer, offsets: Array, scores: Array | None = None) -> Errors:
+        """Return the test errors with these `offsets`. `scores` are the test scores, if they are already known."""
+        data = self.data
+        if data.test is None:
+            assert data.sample is not None
+            return Errors(data.sample.errors(scorer.weights, scorer.bias - offsets).confusion, data.counts)
+        scores = self.test_scores(scorer) if scores is None else scores
+        assert scores is not None
+        return data.errors(data.test, scores, offsets)
 
     @cached_property
     def _test_kernel(self) -> Array | None:
+        """The kernel values (n, N) between test and training examples, if they are few enough to keep."""
         assert self.X_test is not None
         if not self.space.full or len(self.X_test) * len(self.space.labels) > _KEPT_TEST_ENTRIES:
             return None
         return np.concatenate(list(Kernel(self.space.points, self.space.width).test_blocks(self.X_test)))
 
-    def predictor(self, weights: Array, bias: Array) -> Predictor:
-        """From a solution's weights."""
-        kernel, weights = self.space.expansion(weights)
-        return Predictor(weights, bias, self.space.width, None if kernel is None or self.space.full else kernel.points)
 
-    def _scores(self, predictor: Predictor, X: Array) -> Array:
-        if predictor.width is None:
-            scores = linear_scores(X, predictor.weights, np.float32 if len(X) * len(predictor.bias) > 10**7 else float)
-        else:
-            points = self.space.points if predictor.landmarks is None else predictor.landmarks
-            scores = Kernel(points, predictor.width).scores(X, predictor.weights)
-        scores += predictor.bias
-        return scores
+def _scores(scorer: Scorer, X: Array) -> Array:
+    """Return what `scorer(X)` does for features that are already scaled, in single precision if the scores are many."""
+    if scorer.kernel is not None:
+        return scorer.kernel.scores(X, scorer.weights) + scorer.bias
+    many = len(X) * len(scorer.bias) > _DOUBLE_PRECISION_SCORES
+    scores = linear_scores(X, scorer.weights, np.float32 if many else float)
+    scores += scorer.bias
+    return scores
 
-    def train_scores(self, predictor: Predictor) -> Array:
-        if predictor.width is not None and self.space.full and "margin" in vars(self):
-            return linear_scores(self.K, predictor.weights) + predictor.bias
-        return self._scores(predictor, self.space.points)
 
-    def test_scores(self, predictor: Predictor) -> Array | None:
-        if self.X_test is None:
-            return None
-        with working("Scoring the test set"):
-            if predictor.width is None or predictor.landmarks is not None or self._test_kernel is None:
-                return self._scores(predictor, self.X_test)
-            return matmul(self._test_kernel, predictor.weights) + predictor.bias
+def summary_of(space: Space, labels: Array) -> KernelSummary:
+    """Return what the paper's model needs of a kernel whose points have these `labels` (N,)."""
+    if space.width is None:
+        return KernelSummary.of_features(space.points, labels)
+    if space.full:
+        return KernelSummary.of_kernel(space.matrix, labels)
+    return KernelSummary.of_features(space.matrix, labels)
 
-    def test_errors(self, predictor: Predictor, offsets: Array, scores: Array | None = None) -> Errors:
-        """`scores` are the predictor's test scores, if they are already known."""
-        data = self.data
-        if data.test is None:
-            assert data.sample is not None
-            return Errors(data.sample.errors(predictor.weights, predictor.bias - offsets).confusion, data.counts)
-        scores = self.test_scores(predictor) if scores is None else scores
-        assert scores is not None
-        return data.errors(data.test, scores, offsets)
+
+def solver_report(fit: MarginFit, seconds: float) -> SolverReport:
+    return SolverReport(
+        seconds=seconds, objective=fit.objective, gap=fit.gap, converged=fit.converged, iterations=fit.iterations
+    )

@@ -1,15 +1,17 @@
 """All that decides a run's results."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from tailmargin.checks import Array
+from tailmargin.encoders.saved import gives_sample
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
-from tailmargin.experiment.model import Learner
+from tailmargin.experiment.learner import Learner
 from tailmargin.experiment.options import mixture, own_data  # noqa: F401 (a Source is an option once it is imported)
 from tailmargin.experiment.options.backbones import Backbone, Linear
 from tailmargin.experiment.options.datasets import Source
-from tailmargin.experiment.options.encoders import Encoding
+from tailmargin.experiment.options.encoders import Encoding, Pretrained
 from tailmargin.experiment.options.losses import Loss
 from tailmargin.experiment.options.solvers import Solver
 from tailmargin.experiment.shared import Shared
@@ -33,6 +35,21 @@ class Settings:
         self.backbone.check(self.encoder, self.solver)
         if not self.loss.has_limit and not self.solver.descends:
             raise InputError(f"{self.loss} has no margin form, so {self.solver} cannot train it. Use solver=gd.")
+
+    def encoder_differs(self, recorded: dict[str, Any], shared: Shared) -> bool:
+        """Return whether the pretrained encoder that these settings name is no longer the `recorded` one.
+
+        One that cannot be loaded counts as unchanged. Whatever needs it will say why.
+        """
+        option = next((each for each in (self.encoder, self.backbone) if isinstance(each, Pretrained)), None)
+        if option is None:
+            return False
+        noun = "images" if getattr(self.dataset, "text", None) is None else "texts"
+        try:
+            encoder = option.load(noun, shared)
+        except InputError:
+            return False
+        return encoder.checksum != recorded["checksum"] or not gives_sample(encoder, recorded["sample"])
 
     def data(self, shared: Shared, indices: Array | None = None) -> Data:
         return self.dataset.load(shared, self.loss.undersamples, isinstance(self.backbone, Linear), indices)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-_STAGES = ("source", "data", "features", "problem", "model")
+_STAGES = ("source", "data", "features", "rank", "problem", "model")
 
 
 class Shared:

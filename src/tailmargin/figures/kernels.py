@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from tailmargin.auto.search import held_out
 from tailmargin.experiment.kernels import KernelLearner
 from tailmargin.experiment.problem import Problem
 from tailmargin.experiment.settings import Settings
@@ -17,6 +16,8 @@ from tailmargin.figures.grid import (
     method_looks,
     write,
 )
+from tailmargin.held_out.estimate import estimate_errors
+from tailmargin.held_out.margin_scores import held_out_scores
 from tailmargin.margin.kernels import median_distance
 from tailmargin.margin.space import Space
 from tailmargin.report.style import literal, panels
@@ -33,16 +34,19 @@ def _config(request: Request, *overrides: str) -> Settings:
 
 
 def _problem(settings: Settings, share: float, shared: Shared) -> Problem:
+    """Return the RBF problem whose width is this `share` of the median distance."""
     learner = settings.learner(settings.data(shared), shared)
     assert isinstance(learner, KernelLearner)
-    space = Space(learner.X, learner.data.train.labels, share * median_distance(learner.X))
-    return Problem(learner.data, space, learner.X_test, learner.ridge, warm_start=True)
+    features = learner.features
+    space = Space(features.train, learner.data.train.labels, share * median_distance(features.train))
+    return Problem(learner.data, space, features.test, learner.ridge, warm_start=True)
 
 
 def kernels(request: Request) -> None:
     """fig:CIFAR10_kernel and its siblings. Kernel matrices with their distance from theory."""
     figure, axes = panels(len(_SETS), len(_WIDTHS), 2.6, 2.6)
-    records, shared = [], Shared()
+    records = []
+    shared = Shared()
     for row, (name, title) in zip(axes, _SETS.items()):
         config = _config(request, f"dataset={name}", "dataset.n_max=100", "dataset.ratio=1", "dataset.test_counts=1")
         for ax, share in zip(row, _WIDTHS):
@@ -84,12 +88,11 @@ def kernel_sweeps(request: Request) -> None:
             for method, x in ((method, x) for method in SWEPT for x in STRENGTHS):
                 adjustment = counts_rule(problem.data.counts, method.name, x, x)
                 fit = problem.solve(adjustment, method.rho, 1e-6)[0]
-                errors = (
-                    problem.test_errors(problem.predictor(fit.weights, fit.bias), adjustment.offsets),
-                    held_out(problem.margin, fit, adjustment, method.rho).errors(adjustment.offsets),
-                )
+                measured = problem.test_errors(problem.scorer(fit.coef, fit.bias), adjustment.offsets)
+                held_out = held_out_scores(problem.margin, fit, adjustment, method.rho)
+                predicted = estimate_errors(held_out, adjustment.offsets)
                 key = (f"Worst-class error\n{profile} profile", f"width {share:g} × median distance", method.label, x)
-                found.setdefault(key, []).append((errors[0].worst_class_error, errors[1].worst_class_error))
+                found.setdefault(key, []).append((measured.worst_class_error, predicted.worst_class_error))
         points = [
             Point.of(*key, [pair[0] for pair in pairs], np.mean(pairs, axis=0)[1]) for key, pairs in found.items()
         ]

@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -54,7 +53,7 @@ class CommandLine:
                 flags.append(argument)
             else:
                 overrides.append(argument)
-        return cls([_quote_text(item) for item in overrides], flags)._with_resumed()
+        return cls([_quote_text(item) for item in overrides], flags).with_resumed()
 
     @property
     def config_dir(self) -> str | None:
@@ -75,7 +74,7 @@ class CommandLine:
             overrides = _open_swept_keys(overrides, self.config_dir)
         return [*overrides, *self.flags]
 
-    def _with_resumed(self) -> "CommandLine":
+    def with_resumed(self) -> "CommandLine":
         """Return this command line with the overrides, folder and `--config-dir` of the run that `resume` names."""
         given = {key_of(item): item.partition("=")[2].strip("'\"") for item in self.overrides}
         if given.get("resume", "null") == "null":
@@ -98,12 +97,6 @@ class CommandLine:
         if record.get("config_dir") and not self.config_dir:
             flags += ["--config-dir", record["config_dir"]]
         return CommandLine(overrides, flags)
-
-
-def import_from(folder: str | None) -> None:
-    """Let users' own parts be found in the folder that a run was started from."""
-    if folder and folder not in sys.path:
-        sys.path.append(folder)
 
 
 def quoted(text: str) -> str:

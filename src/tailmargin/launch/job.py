@@ -13,12 +13,12 @@ from tailmargin.experiment.options.encoders import Pretrained
 from tailmargin.experiment.run import run
 from tailmargin.experiment.shared import Shared
 from tailmargin.files import strict
-from tailmargin.launch.arguments import import_from
 from tailmargin.launch.config import LAUNCH_VARIABLE, completed, run_name
 from tailmargin.launch.inputs import fingerprints
 from tailmargin.launch.objective import Objective
 from tailmargin.launch.plan import Plan, make_plan
 from tailmargin.launch.settings import as_checked, option_of, settings_of, warn_of_unused
+from tailmargin.option import import_from
 from tailmargin.report.summary import print_results
 from tailmargin.runs.config import Config, flatten
 from tailmargin.runs.folder import PRODUCTS, RECORD, RESULTS, RunFolder
@@ -42,8 +42,10 @@ class Launch:
 
 
 def run_job(config: Config, path: Path, overrides: list[str], launch: Launch) -> Results:
-    """Raises whatever stops the job, after recording it."""
-    config, folder, name = strict(completed(config, launch.started_in)), RunFolder(path), run_name(overrides)
+    """Return the job's results. Whatever stops it is recorded and then raised."""
+    config = strict(completed(config, launch.started_in))
+    folder = RunFolder(path)
+    name = run_name(overrides)
     record = {
         "name": name,
         "overrides": overrides,
@@ -55,7 +57,7 @@ def run_job(config: Config, path: Path, overrides: list[str], launch: Launch) ->
         "state": "running",
         "error": None,
     }
-    plan = make_plan(record, folder, launch.sweep is not None)
+    plan = make_plan(record, folder, launch.sweep is not None, launch.shared)
     record["started_in"] = plan.earlier.get("started_in", record["started_in"])
     import_from(record["started_in"])
     if plan.done:
@@ -63,16 +65,18 @@ def run_job(config: Config, path: Path, overrides: list[str], launch: Launch) ->
         say(f"Skipping {name}: already finished.")
         return _with_objective(plan.done, Objective(config["objective"]), launch)
     folder.set_aside(*([RESULTS] if plan.earlier else PRODUCTS))
-    given = None if launch.sweep else os.environ.get("WANDB_RUN_ID")
-    run_id, group = plan.earlier.get("id") or given or uuid.uuid4().hex[:12], plan.earlier.get("group") or launch.sweep
+    given_id = None if launch.sweep else os.environ.get("WANDB_RUN_ID")
+    run_id = plan.earlier.get("id") or given_id or uuid.uuid4().hex[:12]
+    group = plan.earlier.get("group") or launch.sweep
     folder.write(RECORD, record | {"id": run_id, "group": group})
-    say(f"\n{name}" + (f" (resuming from {plan.checkpoint})" if plan.checkpoint else ""))
-    state, message, log = "interrupted", None, RunLog()
+    say(f"\n{name} (resuming from {plan.checkpoint})" if plan.checkpoint else f"\n{name}")
+    state = "interrupted"
+    message = None
+    log = RunLog()
     try:
         objective = Objective(config["objective"])
-        identity = RunIdentity(
-            path, name, group, run_id, bool(plan.earlier), flatten(config), ["oracle"] * objective.oracle
-        )
+        tags = ["oracle"] if objective.oracle else []
+        identity = RunIdentity(path, name, group, run_id, bool(plan.earlier), flatten(config), tags)
         log = option_of(Logger, config["logger"]).open(identity)
         settings = settings_of(config)
         warn_of_unused(settings, overrides)
@@ -82,7 +86,8 @@ def run_job(config: Config, path: Path, overrides: list[str], launch: Launch) ->
         state = "finished"
         _announce(results, path, log)
     except Exception as error:
-        state, message = "failed", describe(error)
+        state = "failed"
+        message = describe(error)
         report_failure(path, error)
         raise
     finally:
@@ -96,29 +101,33 @@ def run_job(config: Config, path: Path, overrides: list[str], launch: Launch) ->
 
 
 def attempt_job(config: Config, path: Path, overrides: list[str], launch: Launch) -> Results | None:
-    """A failure is printed, never raised, so that a sweep goes on. Ranks other than the first return nothing."""
+    """Return the job's results, or None if it failed or this is not its first rank.
+
+    A failure is printed and never raised, so that a sweep goes on.
+    """
     try:
         if cluster_and_rank()[1] == 0:
             return run_job(config, path, overrides, launch)
-        config = strict(completed(config, launch.started_in))
-        plan = make_plan(
-            {"name": run_name(overrides), "config": config, "inputs": fingerprints(config)},
-            RunFolder(path),
-            launch.sweep is not None,
-        )
-        import_from(plan.earlier.get("started_in", str(launch.started_in)))
-        if not plan.done and (settings := settings_of(config)).solver.descends:
-            run(settings, Job(path, plan.checkpoint), launch.shared)
-        elif not plan.done and isinstance(settings.encoder, Pretrained):  # only the encoding can be shared
-            settings.encoder.features(settings.data(launch.shared), settings.trainer, launch.shared)
+        _help_first_rank(strict(completed(config, launch.started_in)), path, overrides, launch)
     except Exception as error:
         report_failure(path, error)
-        say(
-            f"Error: {describe(error)}"
-            if isinstance(error, InputError | MemoryError | OSError)
-            else traceback.format_exc()
-        )
+        is_expected = isinstance(error, InputError | MemoryError | OSError)
+        say(f"Error: {describe(error)}" if is_expected else traceback.format_exc())
     return None
+
+
+def _help_first_rank(config: Config, path: Path, overrides: list[str], launch: Launch) -> None:
+    """Do this rank's share of a job, which writes nothing to its folder."""
+    record = {"name": run_name(overrides), "config": config, "inputs": fingerprints(config)}
+    plan = make_plan(record, RunFolder(path), launch.sweep is not None, launch.shared)
+    import_from(plan.earlier.get("started_in", str(launch.started_in)))
+    if plan.done:
+        return
+    settings = settings_of(config)
+    if settings.solver.descends:
+        run(settings, Job(path, plan.checkpoint), launch.shared)
+    elif isinstance(settings.encoder, Pretrained):  # only the encoding can be shared
+        settings.encoder.features(settings.data(launch.shared), settings.trainer, launch.shared)
 
 
 def _job(path: Path, plan: Plan, log: RunLog) -> Job:

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from tailmargin.exceptions import InputError
+from tailmargin.experiment.shared import Shared
 from tailmargin.launch.inputs import changed_input
 from tailmargin.launch.settings import settings_of
 from tailmargin.runs.config import essence, flatten
-from tailmargin.runs.folder import RECORD, RESULTS, RunFolder
+from tailmargin.runs.folder import INDICES, RECORD, RESULTS, RunFolder
 from tailmargin.runs.results import Results
 from tailmargin.terminal import say
 
@@ -24,20 +25,26 @@ class Plan:
     done: Results | None = None
 
 
-def make_plan(record: dict[str, Any], folder: RunFolder, in_sweep: bool) -> Plan:
-    """`record` is what the job's run.json will hold. Nothing is written, so a refusal leaves the folder as it was."""
+def make_plan(record: dict[str, Any], folder: RunFolder, in_sweep: bool, shared: Shared) -> Plan:
+    """Return what to do with a job whose run.json will hold `record`.
+
+    Nothing is written, so a refusal leaves the folder as it was.
+    """
     if record["config"]["resume"] is not None:
-        return _resumption(record)
+        return _resumption(record, shared)
     earlier = folder.readable(RECORD)
     if not in_sweep or essence(earlier.get("config", {})) != essence(record["config"]):
         return Plan({})
     if key := changed_input(earlier, record["inputs"]):
         say(f"Starting {record['name']} afresh: what {key} holds has changed.")
         return Plan({})
+    if _encoder_has_changed(record, folder, shared):
+        say(f"Starting {record['name']} afresh: its pretrained model has changed.")
+        return Plan({})
     with suppress(InputError):
         return Plan(earlier, done=Results.read(folder.path / RESULTS))
     if folder.checkpoint is not None:
-        from tailmargin.training.callbacks import read_torch
+        from tailmargin.encoders.torch_files import read_torch
 
         try:
             read_torch(folder.checkpoint)
@@ -47,23 +54,41 @@ def make_plan(record: dict[str, Any], folder: RunFolder, in_sweep: bool) -> Plan
     return Plan(earlier, folder.checkpoint)
 
 
-def _resumption(record: dict[str, Any]) -> Plan:
+def _resumption(record: dict[str, Any], shared: Shared) -> Plan:
+    """Return the plan for `resume=`, or raise if the run cannot be continued as it was."""
     source = RunFolder.holding(Path(str(record["config"]["resume"])))
     earlier = source.record()
-    before, now = (flatten(essence(each["config"], "trainer")) for each in (earlier, record))
+    before = flatten(essence(earlier["config"], "trainer"))
+    now = flatten(essence(record["config"], "trainer"))
     changed = [key for key in now if key in before and before[key] != now[key]]
-    if changed := sorted(changed, key=lambda key: key.count(".")):
+    if changed:
+        key = min(changed, key=lambda key: key.count("."))  # a changed group explains its changed keys
         raise InputError(
-            f"resume={source.path} was run with {changed[0]}={json.dumps(before[changed[0]])}. "
+            f"resume={source.path} was run with {key}={json.dumps(before[key])}. "
             "Only trainer and logger settings can change; leave out resume to start afresh."
         )
-    if key := changed_input(earlier, record["inputs"]):
-        raise InputError(f"{now[key]} has changed since {source.path} was run. Restore it, or leave out resume.")
+    if changed_key := changed_input(earlier, record["inputs"]):
+        raise InputError(
+            f"{now[changed_key]} has changed since {source.path} was run. Restore it, or leave out resume."
+        )
     if source.checkpoint is None:
         raise InputError(
             f"resume={source.path} has no checkpoint: only solver=gd saves one, after its first epoch. "
             "Run the command again without resume."
         )
     settings = settings_of(record["config"])
-    settings.backbone.trainer_arguments(settings.trainer)
+    settings.backbone.trainer_arguments(settings.trainer)  # which raises for a mistake in the trainer's keys
+    if _encoder_has_changed(record, source, shared):
+        raise InputError(
+            f"The pretrained model has changed since {source.path} was run. Restore it, or leave out resume."
+        )
     return Plan(earlier, source.checkpoint)
+
+
+def _encoder_has_changed(record: dict[str, Any], folder: RunFolder, shared: Shared) -> bool:
+    """Return whether the run in `folder` recorded a pretrained model that the job would no longer get.
+
+    The model is loaded to tell, since a name on the hub or a folder may come to hold other weights of the same size.
+    """
+    recorded = folder.readable(INDICES).get("encoder")
+    return recorded is not None and settings_of(record["config"]).encoder_differs(recorded, shared)

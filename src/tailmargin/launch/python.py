@@ -7,18 +7,19 @@ from pathlib import Path
 
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.evaluate import score_again
-from tailmargin.launch.arguments import CommandLine, import_from
+from tailmargin.launch.arguments import CommandLine
 from tailmargin.launch.config import LAUNCH_VARIABLE, compose_with_hydra, explained, plain
 from tailmargin.launch.inputs import changed_input, fingerprints
 from tailmargin.launch.job import Launch, run_job
 from tailmargin.launch.settings import settings_of
+from tailmargin.option import import_from
 from tailmargin.process import environment
 from tailmargin.runs.folder import RESULTS, RunFolder
 from tailmargin.runs.results import Results
 
 
 def run(*overrides: str) -> Results:
-    """See `tailmargin.run`."""
+    """Return the results of one run, as `tailmargin.run` describes."""
     if not all(isinstance(item, str) for item in overrides):
         raise InputError('Give each override as a string of its own: tm.run("dataset=digits", "loss.gamma=0.5").')
     line = CommandLine.of(list(overrides))
@@ -33,14 +34,17 @@ def run(*overrides: str) -> Results:
     return run_job(plain(composed), folder, list(composed.hydra.overrides.task), Launch(config_dir=line.config_dir))
 
 
-def evaluate(path: Path) -> Results:
-    """The results of the run at `path`, with its saved model scored again."""
+def evaluate(path: Path, encoder: str | None = None) -> Results:
+    """Return the results of the run at `path`, with its saved model scored again.
+
+    `encoder` is where the run's pretrained encoder is now, if it has moved.
+    """
     folder = RunFolder.holding(path)
-    if not (folder.path / RESULTS).exists():
-        raise InputError(f"{folder.path} did not finish. Continue it with: python train.py resume={folder.path}")
-    stored, record = Results.read(folder.path / RESULTS), folder.record()
+    folder.check_finished()
+    stored = Results.read(folder.path / RESULTS)
+    record = folder.record()
     import_from(record.get("started_in"))
-    results = score_again(settings_of(stored.config), stored, folder)
+    results = score_again(settings_of(stored.config), stored, folder, encoder)
     if key := changed_input(record, fingerprints(stored.config)):
         warnings.warn(
             f"What {key} holds has changed since {folder.path} was trained. "

@@ -11,7 +11,8 @@ from tailmargin.experiment.options.backbones import Backbone
 from tailmargin.experiment.options.datasets import Source
 from tailmargin.experiment.options.encoders import Encoding, Pretrained
 from tailmargin.experiment.options.losses import Adjusted, Loss
-from tailmargin.experiment.options.solvers import Solver
+from tailmargin.experiment.options.own_data import TableRows
+from tailmargin.experiment.options.solvers import Exact, Solver
 from tailmargin.experiment.settings import Settings
 from tailmargin.launch.config import completed, key_of
 from tailmargin.option import Option
@@ -104,6 +105,10 @@ def warn_of_unused(settings: Settings, overrides: Iterable[str]) -> None:
         causes["loss.objective"] = refit_cause
         if isinstance(settings.loss, Adjusted):
             causes["loss.tau"] = refit_cause
+    is_tuned = isinstance(settings.loss, Adjusted) and settings.loss.tuning == "auto"
+    if is_tuned and isinstance(settings.dataset, TableRows) and isinstance(settings.solver, Exact):
+        tuned_cause = "loss.tuning=auto on a table, which solves as `tailmargin fit` does. Set another loss.tuning"
+        causes |= dict.fromkeys(("solver.tol", "solver.max_iter", "solver.warm_start"), tuned_cause)
     # These keys also say where a pretrained encoder runs, whatever the solver.
     encoder_keys = ("trainer.accelerator", "trainer.devices") if isinstance(settings.encoder, Pretrained) else ()
     for key in map(key_of, overrides):

@@ -1,1 +1,1 @@
-"""Kernels, the fast margin solver and its CVXPY reference."""
+"""Kernels and the solvers of the margin problem. `methods.py` states the solvers' contract and chooses between them."""

@@ -26,7 +26,7 @@ _BLOCK_ENTRIES = 2**22
 Variances = Callable[[Array, Array], Array]
 
 
-def freedoms(tight: Any, temperatures: Array, ridges: Array, variances: Variances, spread: float) -> Array:
+def cavity_variances(tight: Any, temperatures: Array, ridges: Array, variances: Variances, spread: float) -> Array:
     """Return the cavity variances `V`, one for each stored entry of the sparse `tight` (N, c), in its column order.
 
     `V[A, k] = variances(A, ridges + L) - L`, where `A` are the examples tight for class `k`. A constraint fixes only

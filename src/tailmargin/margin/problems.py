@@ -1,166 +1,213 @@
 """One margin problem in two forms, on a kernel matrix or on features, with the scores of examples left out of it."""
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from tailmargin.adjustment import Adjustment
+from tailmargin.adjustment import Adjustment, for_classes
 from tailmargin.checks import Array
 from tailmargin.linalg import blocks, product
-from tailmargin.margin.cavity import feature_variances, freedoms, kernel_variances
+from tailmargin.margin import methods
+from tailmargin.margin.cavity import cavity_variances, feature_variances, kernel_variances
 from tailmargin.margin.factor import KernelFactor
-from tailmargin.margin.features import FeatureSolver, Solution
-from tailmargin.margin.held_out import held_out_scores
+from tailmargin.margin.fit import MarginFit
+from tailmargin.margin.folds import solve_folds
 from tailmargin.margin.kernels import linear_scores, squared_norms
-from tailmargin.margin.rivals import solve_on_rivals
-from tailmargin.margin.solver import MarginFit, MarginSolver
+from tailmargin.margin.task import FeatureTask, KernelTask, Progress, WarmStarts, no_progress
 from tailmargin.sampling import class_means
 
-Progress = Callable[[str], None]
-_LARGEST_BLOCK = 6000  # the cavity inverts one matrix for each class
+ROUGH_TOL = 1e-3  # the relative gap of solves that serve only to score examples that were left out
+_LARGEST_BLOCK = 6000  # the cavity method inverts one matrix for each class
+_DOUBLE_PRECISION_SCORES = 10**7
 
 
-def solution_of(fit: MarginFit) -> Solution:
-    dual = None if fit._dual is None else sparse.csr_array(fit._dual)
-    return Solution(fit.coef, fit.bias, dual, fit.objective, fit.gap, fit.converged, fit.iterations)
+class MarginProblem(ABC):
+    """The margin problem on N training examples, for any adjustment.
 
-
-class MarginProblem:
-    """A solution's scores on the training examples are `matrix @ weights + bias`. `ridges` has one entry for each."""
+    `matrix` is the kernel (N, N) or the features (N, r), so a fit's training scores are `matrix @ coef + bias`.
+    `ridges` (N,) are added to the kernel's diagonal.
+    """
 
     def __init__(self, matrix: Any, labels: Array, ridge: float | Array) -> None:
-        self.matrix, self.labels = matrix, labels
+        self.matrix = matrix
+        self.labels = labels
         self.ridges = np.broadcast_to(np.asarray(ridge, dtype=float), len(labels))
 
+    @abstractmethod
     def solve(
-        self, adjustment: Adjustment, rho: float, tol: float, max_iter: int = 3000, progress: Progress | None = None
-    ) -> Solution:
-        raise NotImplementedError
+        self, adjustment: Adjustment, rho: float, tol: float, max_iter: int = 3000, progress: Progress = no_progress
+    ) -> MarginFit:
+        """Return the solution, to a relative duality gap of `tol`."""
 
-    def part(self, kept: Array) -> tuple["MarginProblem", Any]:
-        """The problem on the rows `kept`, and the matrix that scores the others."""
-        raise NotImplementedError
+    @abstractmethod
+    def _restricted(self, kept: Array) -> tuple["MarginProblem", Any]:
+        """Return the problem on the rows of the mask `kept`, and the matrix that scores the other rows."""
 
+    @abstractmethod
     def _variances(self, rows: Array, constant: float, shifts: Array) -> Array:
-        raise NotImplementedError
+        """Return `1/diag(inverse(K[rows, rows] + constant + diag(shifts)))`."""
 
+    @abstractmethod
     def _similarities(self) -> tuple[Array, Array]:
-        """Each example's kernel value with itself, and its mean with its class."""
-        raise NotImplementedError
+        """Return each example's kernel value with itself (N,), and its mean value with its whole class (N,)."""
 
-    def has_cavity(self, solution: Solution) -> bool:
+    def can_leave_one_out(self, fit: MarginFit) -> bool:
+        """Return whether the matrices that `leave_one_out` inverts are small enough."""
         return True
 
-    def scores(self, solution: Solution) -> Array:
-        """In single precision if they are many."""
-        many = len(self.labels) * len(solution.bias) > 10**7
-        scores = linear_scores(self.matrix, solution.weights, np.float32 if many else np.float64)
-        scores += solution.bias
+    def scores(self, fit: MarginFit) -> Array:
+        """Return the training scores (N, c) before offsets, in single precision if they are many."""
+        many = len(self.labels) * len(fit.bias) > _DOUBLE_PRECISION_SCORES
+        scores = linear_scores(self.matrix, fit.coef, np.float32 if many else np.float64)
+        scores += fit.bias
         return scores
 
     def scores_of_the_rest(self, kept: Array, adjustment: Adjustment, rho: float) -> Array:
-        problem, others = self.part(kept)
-        solution = problem.solve(adjustment, rho, 1e-3)
-        return linear_scores(others, solution.weights) + solution.bias
+        """Train on the rows of the mask `kept`, and return the scores (n, c) of the n other rows."""
+        problem, others = self._restricted(kept)
+        fit = problem.solve(adjustment, rho, ROUGH_TOL)
+        return linear_scores(others, fit.coef) + fit.bias
 
-    def leave_one_out(self, solution: Solution, temperatures: Array, rho: float, first: Array | None = None) -> Array:
-        """Scores (N, c) before offsets. `first[i]` is the first copy of row `i`; copies are left out together.
+    def leave_one_out(self, fit: MarginFit, temperatures: Array, rho: float, first: Array | None = None) -> Array:
+        """Return each example's scores (N, c), before offsets, as if it had been left out of training.
 
-        The only example of a class gets the scores of an imagined classmate, as far off as classmates are elsewhere.
+        `first[i]` is the first copy of row `i`, and copies are left out together. The only example of a class gets the
+        scores of an imagined classmate, which is as far from it as classmates are elsewhere.
         """
         first = np.arange(len(self.labels)) if first is None else first
-        entries, copies = solution.dual.tocoo(), np.bincount(first, minlength=len(first))
-        real = np.abs(entries.data) > 1e-9 * np.abs(entries.data).max()
-        coef = sparse.csc_array(
-            (entries.data[real], (first[entries.row[real]], entries.col[real])), shape=entries.shape
+        copies = np.bincount(first, minlength=len(first))
+        # Copies act as one example, which has the sum of their coefficients and a share of their ridge.
+        entries = fit.sparse_dual.tocoo()
+        tight = np.abs(entries.data) > 1e-9 * np.abs(entries.data).max()
+        places = first[entries.row[tight]], entries.col[tight]
+        coef = sparse.csc_array((entries.data[tight], places), shape=entries.shape)
+        ridges = self.ridges / np.maximum(copies, 1)
+
+        with_self, with_class = self._similarities()
+        within_class = max(float((with_self - with_class).mean()), 1e-3 * float(with_self.mean())) or 1.0
+        variances = cavity_variances(
+            coef, temperatures, ridges, lambda rows, shifts: self._variances(rows, 1 / rho, shifts), within_class
         )
-        ridges, (own, mates) = self.ridges / np.maximum(copies, 1), self._similarities()
-        spread = max(float((own - mates).mean()), 1e-3 * float(own.mean())) or 1.0
-        freedom = freedoms(
-            coef, temperatures, ridges, lambda rows, shifts: self._variances(rows, 1 / rho, shifts), spread
-        )
-        change = freedom - ridges[coef.indices]
-        if (lone := np.bincount(self.labels, copies > 0)[self.labels] == 1).any() and not lone.all():
-            change[lone[coef.indices]] = self._strangeness()
-        scores = self.scores(solution)
-        scores[coef.indices, coef.tocoo().col] -= change * coef.data
+        self_influence = variances - ridges[coef.indices]
+        alone = np.bincount(self.labels, copies > 0)[self.labels] == 1
+        if alone.any() and not alone.all():
+            self_influence[alone[coef.indices]] = self._within_class_variance()
+
+        scores = self.scores(fit)
+        scores[coef.indices, coef.tocoo().col] -= self_influence * coef.data
         return scores if copies.all() else scores[first]
 
-    def by_folds(self, folds: Array, adjustments: Sequence[Adjustment], rho: float) -> Array:
-        """Those of fold `f` come from training on the rest with `adjustments[f]`. Fold -1 is never left out."""
-        scores = np.empty((len(folds), len(adjustments[0].margins)))
-        for fold, adjustment in enumerate(adjustments):
+    def by_folds(self, folds: Array, adjustment: Adjustment, rho: float) -> Array:
+        """Return each example's scores (N, c), before offsets, from training on the other `folds` (N,).
+
+        An example in fold -1 is never left out. It gets the scores of an imagined classmate, as in `leave_one_out`.
+        """
+        scores = np.empty((len(folds), len(adjustment.margins)))
+        for fold in range(folds.max() + 1):
             scores[folds == fold] = self.scores_of_the_rest(folds != fold, adjustment, rho)
-        if (kept := folds < 0).any():
-            solution = self.solve(adjustments[0], rho, 1e-3)
-            scores[kept] = self.scores(solution)[kept] - self._strangeness() * solution.dual[kept].toarray()
+        always_in = folds < 0
+        if always_in.any():
+            fit = self.solve(adjustment, rho, ROUGH_TOL)
+            own_part = self._within_class_variance() * fit.sparse_dual[always_in].toarray()
+            scores[always_in] = self.scores(fit)[always_in] - own_part
         return scores
 
-    def _strangeness(self) -> float:
-        """How much larger an example's kernel value is with itself than with a classmate, on average."""
-        (own, mates), sizes = self._similarities(), np.bincount(self.labels)[self.labels]
-        return float(((own - mates) * sizes / np.maximum(sizes - 1, 1))[sizes > 1].mean())
+    def _within_class_variance(self) -> float:
+        """Return how much larger an example's kernel value is with itself than with a classmate, on average."""
+        with_self, with_class = self._similarities()
+        sizes = np.bincount(self.labels)[self.labels]
+        return float(((with_self - with_class) * sizes / np.maximum(sizes - 1, 1))[sizes > 1].mean())
 
 
 class KernelProblem(MarginProblem):
+    """The problem on a kernel matrix. Its solves share the factorisations, and with `warm_start` their solutions."""
+
     def __init__(self, K: Array, labels: Array, ridge: float, warm_start: bool = False) -> None:
         super().__init__(K, labels, ridge)
-        self.ridge, self.warm_start = ridge, warm_start
+        self.ridge = ridge
+        self._warm_starts = WarmStarts() if warm_start else None
 
     @cached_property
-    def solver(self) -> MarginSolver:
-        return MarginSolver(self.matrix, self.labels, self.ridge, warm_start=self.warm_start)
+    def _kernel(self) -> KernelFactor:
+        return KernelFactor(self.matrix, self.ridge)
 
     def solve(
-        self, adjustment: Adjustment, rho: float, tol: float, max_iter: int = 3000, progress: Progress | None = None
-    ) -> Solution:
-        size, rows, classes = float(np.diag(self.matrix).mean()), len(self.labels), len(adjustment.margins)
-        suits_single_precision = tol >= 1e-4 and self.ridge > 0.01 * (size + 1 / rho)
-        if suits_single_precision and classes >= 25 and rows >= 2000:
-            solution = solve_on_rivals(self.matrix, self.labels, adjustment, rho, self.ridge, tol)
-            if solution is not None:
-                return solution
-        return solution_of(self.solver.solve(adjustment, rho, tol=tol, max_iter=max_iter))
+        self, adjustment: Adjustment, rho: float, tol: float, max_iter: int = 3000, progress: Progress = no_progress
+    ) -> MarginFit:
+        task = KernelTask(
+            kernel=self._kernel,
+            labels=self.labels,
+            adjustment=for_classes(adjustment, self.labels.max() + 1),
+            rho=rho,
+            tol=tol,
+            max_iter=max_iter,
+            warm_starts=self._warm_starts,
+            allows_slack=True,
+        )
+        return methods.solve(task)
 
-    def part(self, kept: Array) -> tuple[MarginProblem, Any]:
-        return KernelProblem(self.matrix[np.ix_(kept, kept)], self.labels[kept], self.ridge), self.matrix[
-            np.ix_(~kept, kept)
-        ]
+    def by_folds(self, folds: Array, adjustment: Adjustment, rho: float, tol: float = ROUGH_TOL) -> Array:
+        scores, coef = solve_folds(self._kernel, self.labels, folds, adjustment, rho, tol)
+        result = scores[folds, :, np.arange(len(folds))]
+        always_in = folds < 0
+        if always_in.any():
+            own_part = coef * (self._within_class_variance() + self.ridge)
+            result[always_in] = (scores - own_part).mean(axis=0).T[always_in]
+        return result
 
-    def by_folds(self, folds: Array, adjustments: Sequence[Adjustment], rho: float) -> Array:
-        return held_out_scores(KernelFactor(self.matrix, self.ridge), self.labels, folds, adjustments, rho)
+    def _restricted(self, kept: Array) -> tuple[MarginProblem, Any]:
+        problem = KernelProblem(self.matrix[np.ix_(kept, kept)], self.labels[kept], self.ridge)
+        return problem, self.matrix[np.ix_(~kept, kept)]
 
     def _variances(self, rows: Array, constant: float, shifts: Array) -> Array:
         return kernel_variances(self.matrix[np.ix_(rows, rows)], constant, shifts)
 
     def _similarities(self) -> tuple[Array, Array]:
-        return np.diag(self.matrix), class_means(self.matrix, self.labels)[self.labels, np.arange(len(self.labels))]
+        with_each_class = class_means(self.matrix, self.labels)
+        return np.diag(self.matrix), with_each_class[self.labels, np.arange(len(self.labels))]
 
 
 class FeatureProblem(MarginProblem):
-    def solve(
-        self, adjustment: Adjustment, rho: float, tol: float, max_iter: int = 3000, progress: Progress | None = None
-    ) -> Solution:
-        return FeatureSolver(self.matrix, self.labels, self.ridges).solve(adjustment, rho, tol, max_iter, progress)
+    """The problem on dense or sparse features, whose kernel matrix is never formed."""
 
-    def part(self, kept: Array) -> tuple[MarginProblem, Any]:
+    def solve(
+        self, adjustment: Adjustment, rho: float, tol: float, max_iter: int = 3000, progress: Progress = no_progress
+    ) -> MarginFit:
+        task = FeatureTask(
+            features=self.matrix,
+            labels=self.labels,
+            ridges=self.ridges,
+            adjustment=adjustment,
+            rho=rho,
+            tol=tol,
+            max_iter=max_iter,
+            progress=progress,
+        )
+        return methods.solve(task)
+
+    def can_leave_one_out(self, fit: MarginFit) -> bool:
+        if self.matrix.shape[1] <= _LARGEST_BLOCK and not sparse.issparse(self.matrix):
+            return True
+        return np.bincount(fit.sparse_dual.indices).max() <= _LARGEST_BLOCK
+
+    def _restricted(self, kept: Array) -> tuple[MarginProblem, Any]:
         return FeatureProblem(self.matrix[kept], self.labels[kept], self.ridges[kept]), self.matrix[~kept]
 
-    def has_cavity(self, solution: Solution) -> bool:
-        narrow = self.matrix.shape[1] <= _LARGEST_BLOCK and not sparse.issparse(self.matrix)
-        return narrow or np.bincount(solution.dual.indices).max() <= _LARGEST_BLOCK
-
     def _variances(self, rows: Array, constant: float, shifts: Array) -> Array:
-        if len(rows) > (1 if self.ridges.all() else 2) * self.matrix.shape[1] and not sparse.issparse(self.matrix):
+        has_ridge = self.ridges.all()
+        most_kernel_rows = self.matrix.shape[1] * (1 if has_ridge else 2)
+        if len(rows) > most_kernel_rows and not sparse.issparse(self.matrix):
             return feature_variances(self.matrix, rows, constant, shifts)
-        F = self.matrix[rows] if self.ridges.all() else self.matrix[rows].astype(float)
-        return kernel_variances(product(F, F.T), constant, shifts)
+        features = self.matrix[rows] if has_ridge else self.matrix[rows].astype(float)
+        return kernel_variances(product(features, features.T), constant, shifts)
 
     def _similarities(self) -> tuple[Array, Array]:
-        means, mates = class_means(self.matrix, self.labels).T.astype(self.matrix.dtype), np.empty(len(self.labels))
-        for rows in blocks(len(mates), 4096):
-            mates[rows] = product(self.matrix[rows], means)[np.arange(rows.stop - rows.start), self.labels[rows]]
-        return squared_norms(self.matrix), mates
+        means = class_means(self.matrix, self.labels).T.astype(self.matrix.dtype)
+        with_class = np.empty(len(self.labels))
+        for rows in blocks(len(with_class), 4096):
+            with_each_class = product(self.matrix[rows], means)
+            with_class[rows] = with_each_class[np.arange(len(with_each_class)), self.labels[rows]]
+        return squared_norms(self.matrix), with_class

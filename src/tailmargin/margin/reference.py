@@ -13,7 +13,8 @@ from tailmargin.exceptions import ConvergenceWarning, InputError, not_separable
 from tailmargin.margin.certificate import Certificate
 from tailmargin.margin.constraints import Constraints
 from tailmargin.margin.factor import KernelFactor
-from tailmargin.margin.solver import MarginFit, checked_labels
+from tailmargin.margin.fit import MarginFit
+from tailmargin.margin.solver import checked_labels
 from tailmargin.margin.working_set import refuse_twins
 
 
@@ -28,21 +29,24 @@ def solve_with_cvxpy(
     tol: float = 1e-6,
     **options: Any,
 ) -> MarginFit:
-    """`solve_margin` by a general solver, on the kernel's Cholesky factor. The gap is measured in the same way."""
+    """Return what `solve_margin` does, by a general solver on the kernel's Cholesky factor, with the same gap."""
     import cvxpy as cp
 
     choice("solver.backend", backend, cp.installed_solvers())
-    kernel, rho = KernelFactor(K, ridge), bias_penalty(rho)
+    kernel = KernelFactor(K, ridge)
+    rho = bias_penalty(rho)
     labels = checked_labels(y, kernel.rows)
     refuse_twins(kernel, labels)
     adjustment = for_classes(adjustment, labels.max() + 1)
-    c, unit = len(adjustment.margins), adjustment.margins.max() * adjustment.temperatures.max()
+    c = len(adjustment.margins)
+    unit = adjustment.margins.max() * adjustment.temperatures.max()
     limits = Constraints(
         labels, adjustment.margins / adjustment.margins.max(), adjustment.temperatures / adjustment.temperatures.max()
     )
     features = np.column_stack([kernel.pivoted[0], np.full(kernel.rows, rho**-0.5)])
     # Naming the scores keeps the dense factor out of the N·(c-1) constraint rows.
-    weights, scaled = cp.Variable((c, features.shape[1])), cp.Variable((c, kernel.rows))
+    weights = cp.Variable((c, features.shape[1]))
+    scaled = cp.Variable((c, kernel.rows))
     rivals, points = np.nonzero(np.arange(c)[:, None] != labels)
     margins = scaled[labels[points], points] - scaled[rivals, points] >= limits.margins[points]
     problem = cp.Problem(

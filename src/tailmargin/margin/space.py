@@ -1,4 +1,4 @@
-"""A linear or RBF kernel on a training set, held in whichever form its size allows."""
+"""A linear or RBF kernel on a training set, held as a matrix or as features."""
 
 from functools import cached_property
 from typing import Any
@@ -7,49 +7,27 @@ import numpy as np
 from scipy.linalg import blas, solve_triangular
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.checks import Array, fits_in_memory, whole
+from tailmargin.checks import Array, fits_in_memory
 from tailmargin.exceptions import InputError
 from tailmargin.linalg import pivoted_cholesky, product
 from tailmargin.margin.kernels import Kernel, squared_norms
 from tailmargin.margin.problems import FeatureProblem, KernelProblem, MarginProblem
+from tailmargin.margin.rank import MOST_LANDMARKS, Rank, usual_landmarks
 from tailmargin.sampling import capped, drawn
 
-MOST_ROWS, MOST_CLASSES = 10_000_000, 10_000
-_LEAST_RANK, _MOST_RANK, _FEATURE_ENTRIES = 200, 5000, 4.5e8
-_WORK = 2.5e11  # the rows times the squared rank, which the time follows
-_RARE = 20  # examples
-_TABLE_COLUMNS, _PILOT_RANK = 100, 600
-
-
-def checked_rank(name: str, value: Any) -> str | int:
-    try:
-        return value if value in ("auto", "full", "low") else whole(name, value)
-    except InputError:
-        raise InputError(f"{name} must be auto, full, low or a number of landmarks; got {value!r}.") from None
-
-
-def usual_rank(columns: int) -> int:
-    """A kernel on many columns needs many landmarks."""
-    return min(max(12 * columns, 1000), _MOST_RANK)
-
-
-def check_size(rows: int, classes: int) -> None:
-    """Refuse, before any work, what no form of the kernel could hold."""
-    fix = "Keep every row of the small classes and a random sample of the large ones."
-    if rows > MOST_ROWS:
-        raise InputError(f"There are {rows:,} rows, and a fit takes {MOST_ROWS:,} at most. {fix}")
-    if classes > MOST_CLASSES:
-        raise InputError(
-            f"There are {classes:,} classes, and a fit takes {MOST_CLASSES:,} at most. Merge or leave out some."
-        )
-    fits_in_memory(f"Scoring {rows:,} rows for {classes:,} classes", 12 * rows * classes + 80 * classes**2, fix)
+_FEWEST_LANDMARKS = 200
+_FEATURE_ENTRIES = 4.5e8  # the most low-rank features to hold, which is 1.8 GB
+_WORK = 2.5e11  # the most for the rows times the squared rank, which the time follows
+_RARE_CLASS = 20  # up to this many examples, all of a class's are landmarks
+_TABLE_COLUMNS = 100  # a table is wider only through its one-hot columns, which call for no more landmarks
+_PILOT_RANK = 600
 
 
 class Space:
-    """`rank` is "full" for the kernel matrix. Otherwise there is none: a linear kernel is its features, and an RBF one
-    has Nyström's, on `rank` landmarks or a "low" number of them. `points` may be a `precomputed` kernel.
+    """The kernel between the training `points` (N, d). It is RBF with this `width`, or linear if that is None.
 
-    A `table` is wide only through its one-hot columns, which call for no more landmarks.
+    With `rank="full"` it is held as a matrix. Otherwise a linear kernel is held as its features, and an RBF one as
+    Nyström's features, on `rank` landmarks or a "low" number of them. With `precomputed`, the points are the matrix.
     """
 
     def __init__(
@@ -57,40 +35,48 @@ class Space:
         points: Any,
         labels: Array,
         width: float | None,
-        rank: str | int = "full",
+        rank: Rank = "full",
         precomputed: bool = False,
-        table: bool = False,
+        tabular: bool = False,
     ) -> None:
-        self.points, self.labels, self.width, self.precomputed = points, labels, width, precomputed
-        self.full, self.wanted = rank == "full" or precomputed, rank
-        self.table, self.columns = table, min(points.shape[1], _TABLE_COLUMNS) if table else points.shape[1]
+        self.points = points
+        self.labels = labels
+        self.width = width
+        self.precomputed = precomputed
+        self.full = rank == "full" or precomputed
+        self._asked_rank = rank
+        self._tabular = tabular
 
     @cached_property
     def matrix(self) -> Any:
+        """The kernel matrix (N, N) if the space is `full`, and else the features (N, r)."""
         if self.precomputed or (self.width is None and not self.full):
             return self.points
         return Kernel(self.points, self.width).train() if self.full else self._low_rank_features()
 
     @property
     def rank(self) -> int | None:
-        """Of the approximation, or None if the kernel is exact."""
+        """The rank of the approximation, or None if the kernel is exact."""
         return None if self.full or self.width is None else len(self._landmarks[1])
 
     @cached_property
-    def size(self) -> float:
-        """The mean of the kernel's diagonal."""
+    def mean_diagonal(self) -> float:
         if self.full:
             return float(np.diag(self.matrix).mean())
         return 1.0 if self.width else float(squared_norms(self.points).mean())
 
     @cached_property
-    def spread(self) -> float:
-        """The points' variance in the kernel's feature space."""
-        mean = self.matrix.mean() if self.full else (np.asarray(self.matrix.mean(axis=0, dtype=float)) ** 2).sum()
-        variance = self.size - float(mean)
-        return variance if variance > 1e-9 * self.size else self.size or 1.0
+    def variance(self) -> float:
+        """The points' total variance in the kernel's feature space. It is never 0, since ridges are shares of it."""
+        if self.full:
+            squared_mean = self.matrix.mean()
+        else:
+            squared_mean = (np.asarray(self.matrix.mean(axis=0, dtype=float)) ** 2).sum()
+        variance = self.mean_diagonal - float(squared_mean)
+        return variance if variance > 1e-9 * self.mean_diagonal else self.mean_diagonal or 1.0
 
     def problem(self, ridge: float, warm_start: bool = False) -> MarginProblem:
+        """Return the margin problem on this kernel plus `ridge·I`."""
         if self.full:
             return KernelProblem(self.matrix, self.labels, ridge, warm_start)
         if self.width is None:
@@ -100,46 +86,61 @@ class Space:
         # What the landmarks miss of a point is nearly orthogonal to all other points, so it acts as a ridge.
         return FeatureProblem(self.matrix, self.labels, ridge + np.maximum(1 - squared_norms(self.matrix), 0))
 
-    def expansion(self, weights: Array) -> tuple[Kernel | None, Array]:
-        """A solution's weights as those on a kernel's values, or with no kernel, on the points' own columns."""
+    def expansion(self, coef: Array) -> tuple[Kernel | None, Array]:
+        """Return what scores new points for a fit's `coef`: a kernel, and the weights (m, c) on its m values.
+
+        A linear space has no kernel, and its weights (d, c) are on the points' own columns.
+        """
         if self.width is None:
-            return None, product(
-                self.points.T.astype(float), weights
-            ) if self.full and not self.precomputed else weights
+            if self.full and not self.precomputed:
+                return None, product(self.points.T.astype(float), coef)
+            return None, coef
         if self.full:
-            return Kernel(self.points, self.width), weights
-        return self._landmarks[0], solve_triangular(self._landmarks[1], weights, lower=True, trans="T")
+            return Kernel(self.points, self.width), coef
+        kernel, lower = self._landmarks
+        return kernel, solve_triangular(lower, coef, lower=True, trans="T")
 
     @cached_property
     def _landmarks(self) -> tuple[Kernel, Array]:
-        """Every example of a rare class and some of each other, less those that add nothing; and their factor."""
-        counts = np.bincount(self.labels)
-        needed = int(np.where(counts <= _RARE, counts, 2).sum())
-        usual = min(usual_rank(self.columns), int((_WORK / len(self.labels)) ** 0.5))
-        affordable = max(_LEAST_RANK, int(_FEATURE_ENTRIES / len(self.labels)))
-        rank = self.wanted if isinstance(self.wanted, int) else min(max(usual, needed), affordable, _MOST_RANK)
-        rare = np.where(counts <= _RARE, counts, 0) * (needed <= rank)
-        if not self.table and _PILOT_RANK * 3 <= rank < len(self.labels) <= 10 * rank:
-            rows = np.sort(np.argsort(-np.where(rare[self.labels], np.inf, self._pull()), kind="stable")[:rank])
-        else:
-            rows = np.flatnonzero(drawn(self.labels, rare + capped(counts - rare, rank - int(rare.sum()))))
-        fits_in_memory(
-            f"A kernel of rank {len(rows):,}",
-            4 * len(self.labels) * len(rows) + 24 * len(rows) ** 2,
-            "Set a lower rank.",
-        )
+        """The kernel on the landmarks, less those that add nothing, and the Cholesky factor of its matrix."""
+        rows = self._landmark_rows()
+        size = 4 * len(self.labels) * len(rows) + 24 * len(rows) ** 2
+        fits_in_memory(f"A kernel of rank {len(rows):,}", size, "Set a lower rank.")
         factor, pivots = pivoted_cholesky(Kernel(self.points[rows], self.width).train(), 1e-6)
         return Kernel(self.points[rows[pivots]], self.width), np.asfortranarray(factor[pivots])
 
-    def _pull(self) -> Array:
-        """How hard each example pulls on a coarse solution. Where landmarks are many, these are the ones to have."""
-        pilot, margins = Space(self.points, self.labels, self.width, _PILOT_RANK), np.bincount(self.labels) ** -0.5
-        dual = pilot.problem(0.3 * pilot.spread).solve(Adjustment(margins), 1.0, 1e-2).dual
+    def _landmark_rows(self) -> Array:
+        """Return the positions of the landmarks: every example of a rare class, and some of each other class."""
+        counts = np.bincount(self.labels)
+        needed = int(np.where(counts <= _RARE_CLASS, counts, 2).sum())
+        rank = self._asked_rank if isinstance(self._asked_rank, int) else self._low_rank(needed)
+        kept_whole = np.where((counts <= _RARE_CLASS) & (needed <= rank), counts, 0)
+        if not self._tabular and _PILOT_RANK * 3 <= rank < len(self.labels) <= 10 * rank:
+            priority = np.where(kept_whole[self.labels], np.inf, self._pilot_multipliers())
+            return np.sort(np.argsort(-priority, kind="stable")[:rank])
+        sampled = capped(counts - kept_whole, rank - int(kept_whole.sum()))
+        return np.flatnonzero(drawn(self.labels, kept_whole + sampled))
+
+    def _low_rank(self, needed: int) -> int:
+        """Return the number of landmarks that "low" stands for, where the rare classes call for `needed`."""
+        rows, columns = self.points.shape
+        if self._tabular:
+            columns = min(columns, _TABLE_COLUMNS)
+        usual = min(usual_landmarks(columns), int((_WORK / rows) ** 0.5))
+        affordable = max(_FEWEST_LANDMARKS, int(_FEATURE_ENTRIES / rows))
+        return min(max(usual, needed), affordable, MOST_LANDMARKS)
+
+    def _pilot_multipliers(self) -> Array:
+        """Return the size of each example's multipliers (N,) in a coarse solution. Large ones make good landmarks."""
+        pilot = Space(self.points, self.labels, self.width, _PILOT_RANK)
+        margins = np.bincount(self.labels) ** -0.5
+        dual = pilot.problem(0.3 * pilot.variance).solve(Adjustment(margins), 1.0, 1e-2).sparse_dual
         return np.sqrt((dual**2).sum(axis=1)) / margins[self.labels]
 
     def _low_rank_features(self) -> Array:
         kernel, lower = self._landmarks
-        features, done = np.empty((len(self.labels), len(lower)), np.float32), 0
+        features = np.empty((len(self.labels), len(lower)), np.float32)
+        done = 0
         for block in kernel.test_blocks(self.points):
             features[done : done + len(block)] = blas.dtrsm(1.0, lower, block.T, lower=1, overwrite_b=1).T
             done += len(block)

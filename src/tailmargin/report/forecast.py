@@ -1,17 +1,24 @@
 """The plot of `tailmargin advise TABLE`."""
 
+from collections.abc import Callable
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from tailmargin.auto.forecast import TRUSTED_GROWTH, Forecast
+from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.report.style import METRIC_NAMES, PALETTE, panels
 
 
-def forecast_plot(forecast: Forecast, marked: list[int], target: float | None) -> Figure:
-    """Errors against new labels, shared as planned. `marked` are budgets to point out."""
-    trusted = int(forecast.now.counts.sum()) * (TRUSTED_GROWTH - 1)
-    budgets = np.unique([*(np.linspace(0, 1, 40) ** 2 * max([trusted, *marked])).round().astype(int), trusted, *marked])
-    errors = [forecast.planned(int(budget)) for budget in budgets]
+def forecast_plot(
+    errors_after: Callable[[int], EstimatedErrors], trusted: int, marked: list[int], target: float | None
+) -> Figure:
+    """Return a plot of the errors against the number of new labels, which is dashed beyond the `trusted` number.
+
+    `marked` are budgets to point out.
+    """
+    spaced = (np.linspace(0, 1, 40) ** 2 * max([trusted, *marked])).round().astype(int)
+    budgets = np.unique([*spaced, trusted, *marked])
+    errors = [errors_after(int(budget)) for budget in budgets]
     figure, axes = panels(1, 1, height=3.2)
     ax = axes[0, 0]
     for metric, colour in zip(("worst_class_error", "balanced_error"), PALETTE):

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from tailmargin.auto.search import describe
+import numpy as np
+
 from tailmargin.errors import OBJECTIVES
-from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES, Results
+from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES, Results, SolverReport
 from tailmargin.terminal import interval_cell, print_table
 
 _MOST_CLASSES = 20
@@ -15,8 +16,18 @@ _CAVEATS = {
 }
 
 
+def describe_settings(settings: dict[str, Any]) -> str:
+    """Return what tuning chose as a phrase, such as "ma_la with gamma 0.5, width 3.4, ridge 0.12"."""
+    parts = [f"{key} {settings[key]:.3g}" for key in ("gamma", "width", "ridge") if settings[key] is not None]
+    if settings.get("rank"):
+        parts.append(f"a kernel of rank {settings['rank']:,}")
+    if settings.get("trees"):
+        parts.append(f"{settings['trees']:.0%} trees")
+    return f"{settings['method']} with {', '.join(parts)}"
+
+
 def labels(results: Results) -> dict[str, str]:
-    """The sections that a run has, and what people are told each is."""
+    """Return the sections that a run has, each with the word that people are told for it."""
     shown = {name: label for name, label in _LABELS.items() if name in results.sections()}
     if results.theory and results.theory.source == INITIAL_FEATURES:
         shown["theory"] = f"predicted ({INITIAL_FEATURES})"
@@ -24,53 +35,59 @@ def labels(results: Results) -> dict[str, str]:
 
 
 def class_table(results: Results) -> tuple[list[str], list[list[Any]]]:
-    """The header, and a row for each class: the worst first, if there are many."""
+    """Return the header, and a row for each class. If there are many, the worst come first."""
     columns: dict[str, Any] = {"class": results.class_names, "count": results.counts.tolist()}
     for name, label in labels(results).items():
         section = results.sections()[name]
         columns[label] = section.class_error.tolist()
         if section.interval is not None:
-            columns["90% interval" + " of the estimate" * (name == "estimate")] = map(interval_cell, section.interval)
+            title = "90% interval of the estimate" if name == "estimate" else "90% interval"
+            columns[title] = map(interval_cell, section.interval)
     rows = [list(row) for row in zip(*columns.values())]
     if len(rows) > _MOST_CLASSES:
-        rows.sort(key=lambda row: -row[2] if row[2] == row[2] else 1)
+        rows = [rows[index] for index in np.argsort(-results.test.class_error, kind="stable")]
     return list(columns), rows
 
 
-def _total(results: Results, metric: str) -> list[Any]:
+def _summary_cells(results: Results, metric: str) -> list[Any]:
+    """Return one summary's cells for the columns of `class_table` after the count."""
     cells = []
-    for section in map(results.sections().__getitem__, labels(results)):
+    for name in labels(results):
+        section = results.sections()[name]
         cells.append(section.to_dict().get(metric))
         if section.interval is not None:
-            cells.append(interval_cell(ends) if (ends := section.band(metric)) else "")
+            band = section.band(metric)
+            cells.append(interval_cell(band) if band else "")
     return cells
 
 
 def print_results(results: Results) -> None:
     header, rows = class_table(results)
-    totals = dict(zip(OBJECTIVES, ("worst-class error", "balanced error", "macro F1")))
+    summaries = dict(zip(OBJECTIVES, ("worst-class error", "balanced error", "macro F1")))
     if len(rows) > _MOST_CLASSES:
         print(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; results.json has them all.")
-        totals |= {
-            key: f"{key.split('_')[0]}-shot classes" for key in results.test.details if key.endswith("_shot_error")
-        }
-    print_table(
-        header, [*rows[:_MOST_CLASSES], [""], *([name, "", *_total(results, key)] for key, name in totals.items())]
-    )
+        for key in results.test.details:
+            if key.endswith("_shot_error"):
+                summaries[key] = key.replace("_shot_error", "-shot classes")
+    summary_rows = [[name, "", *_summary_cells(results, key)] for key, name in summaries.items()]
+    print_table(header, [*rows[:_MOST_CLASSES], [""], *summary_rows])
     if results.kernel and "rank" in results.kernel:
         print(f"The kernel was approximated at rank {results.kernel['rank']:,}.")
     if results.auto:
-        print(f"auto chose {describe(results.auto)}.")
-    solver = results.solver
+        print(f"auto chose {describe_settings(results.auto)}.")
+    _print_solver(results.solver)
+    if results.theory and results.theory.source in _CAVEATS:
+        print(_CAVEATS[results.theory.source])
+
+
+def _print_solver(solver: SolverReport) -> None:
     facts = [f"{solver['name']} took {solver['seconds']:.2f} s"]
-    for value, text in (
-        (solver.get("steps"), "{} steps"),
-        (solver.get("gap"), "relative gap {:.1e}"),
-        (solver.get("class_error_from_limit"), "class errors within {:.3f} of the limit"),
-    ):
-        facts += [] if value is None else [text.format(value)]
+    templates = {
+        "steps": "{} steps",
+        "gap": "relative gap {:.1e}",
+        "class_error_from_limit": "class errors within {:.3f} of the limit",
+    }
+    facts += [text.format(solver.get(key)) for key, text in templates.items() if solver.get(key) is not None]
     print(", ".join(facts) + (". NOT CONVERGED." if solver.get("converged") is False else "."))
     if "gap" in solver and solver["gap"] is None:
         print("There is no margin solution to converge to, so trainer.max_epochs decided when to stop.")
-    if results.theory and results.theory.source in _CAVEATS:
-        print(_CAVEATS[results.theory.source])

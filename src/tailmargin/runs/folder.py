@@ -9,9 +9,14 @@ from tailmargin.exceptions import InputError
 from tailmargin.files import read_json, write_json
 
 FORMAT = 1
-RESULTS, RECORD, INDICES, CHECKPOINT = "results.json", "run.json", "train_indices.json", "last.ckpt"
-KERNEL_MODEL, NETWORK_MODEL, METRICS = "model.npz", "model.pt", "metrics.csv"
-PRODUCTS = (RESULTS, CHECKPOINT, KERNEL_MODEL, NETWORK_MODEL, INDICES, METRICS, RECORD, "confusion.npz")
+RESULTS = "results.json"
+RECORD = "run.json"
+INDICES = "train_indices.json"
+CHECKPOINT = "last.ckpt"
+MODEL = "model.npz"
+NETWORK_WEIGHTS = "model.pt"
+METRICS = "metrics.csv"
+PRODUCTS = (RESULTS, CHECKPOINT, MODEL, NETWORK_WEIGHTS, INDICES, METRICS, RECORD, "confusion.npz")
 
 
 @dataclass(frozen=True)
@@ -20,7 +25,7 @@ class RunFolder:
 
     @classmethod
     def holding(cls, path: Path) -> "RunFolder":
-        """The run at `path`, which is its folder or one of its files."""
+        """Return the run at `path`, which is its folder or one of its files."""
         path = path.expanduser().absolute()
         folder = path.parent if path.is_file() else path
         if not (folder / RECORD).is_file():
@@ -34,15 +39,22 @@ class RunFolder:
         write_json(self.path / name, content, FORMAT)
 
     def readable(self, name: str) -> dict[str, Any]:
-        """The file's content, or nothing if it is missing or damaged."""
+        """Return the file's content, or an empty dictionary if it is missing or damaged."""
         try:
             return self.read(name)
         except InputError:
             return {}
 
     def record(self) -> dict[str, Any]:
-        """What was asked for and how far it got: `name`, `overrides`, `config`, `id`, `state` and `error`."""
+        """Return what was asked for and how far it got: `name`, `overrides`, `config`, `id`, `state` and `error`."""
         return self.read(RECORD)
+
+    def check_finished(self) -> None:
+        """Raise unless the run has its results, and say how to get them."""
+        if (self.path / RESULTS).exists():
+            return
+        fix = f"Continue it with: python train.py resume={self.path}" if self.checkpoint else "Run it again."
+        raise InputError(f"{self.path} did not finish. {fix}")
 
     def update(self, **changes: Any) -> None:
         self.write(RECORD, {**self.record(), **changes})

@@ -1,25 +1,22 @@
 """What every LightningModule here shares: the theory callback, checkpoints, progress and logging."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-import torch
 from pytorch_lightning.callbacks import Callback, Checkpoint
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch.utils.data import DataLoader
 
+from tailmargin.encoders.torch_files import read_torch, write_torch
 from tailmargin.exceptions import InputError
-from tailmargin.files import atomic, check_version
-
-TORCH_FORMAT = 2
 
 
 def ticks(count: int) -> DataLoader[int]:
-    """A loader for modules that hold their own data."""
+    """Return a loader of `count` empty steps, for modules that hold their own data."""
     return DataLoader(range(count), batch_size=None)  # type: ignore[arg-type]
 
 
@@ -29,26 +26,12 @@ def total_steps(trainer: pl.Trainer, steps_per_epoch: int) -> int:
 
 
 def progress(trainer: pl.Trainer, steps_per_epoch: int) -> float:
+    """Return the share of the training that is done."""
     return trainer.global_step / total_steps(trainer, steps_per_epoch)
 
 
 def not_finite(step: int, cause: str) -> InputError:
     return InputError(f"The loss became NaN or infinite at step {step}. The likely cause is {cause}.")
-
-
-def read_torch(path: Path) -> dict[str, Any]:
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:  # zip and pickle errors alike
-        raise InputError(f"{path} is missing, truncated or damaged. Train the run again.") from None
-    check_version(path, content.get("format_version") if isinstance(content, dict) else None, TORCH_FORMAT)
-    return content
-
-
-def write_torch(path: Path, content: Mapping[str, Any]) -> None:
-    """Only adapters, which leave the `pretrained` weights out, need format 2."""
-    with atomic(path) as partial, partial.open("wb") as file:
-        torch.save({**content, "format_version": TORCH_FORMAT if "pretrained" in content else 1}, file)
 
 
 class TheoryCallback(Callback):
@@ -63,7 +46,7 @@ class TheoryCallback(Callback):
 
 
 class CheckpointFiles(TorchCheckpointIO):
-    """Atomic, versioned, and loaded under `weights_only`."""
+    """Writes checkpoints atomically with a format version, and loads them under `weights_only`."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         write_torch(Path(path), checkpoint)
@@ -76,7 +59,8 @@ class LastCheckpoint(Checkpoint):
     """Saves after the first and last epochs, and between them as often as a tenth of the time allows."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.due = path, 0.0
+        self.path = path
+        self.due = 0.0
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
@@ -107,7 +91,8 @@ class ForwardingLogger(Logger):
 
     def __init__(self, log: Callable[[dict[str, float], int], None], step: Callable[[], int]) -> None:
         super().__init__()
-        self.log, self.step = log, step
+        self.log = log
+        self.step = step
 
     @property
     def name(self) -> str:

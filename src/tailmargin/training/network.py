@@ -13,12 +13,12 @@ from torch.nn import functional
 
 from tailmargin.checks import Array
 from tailmargin.data.texts import Raw
+from tailmargin.encoders.adapters import add_lora
 from tailmargin.encoders.encoder import Encoder
 from tailmargin.exceptions import InputError
 from tailmargin.linalg import blocks
 from tailmargin.sampling import class_means
 from tailmargin.training import collective
-from tailmargin.training.adapters import add_lora
 from tailmargin.training.batches import prepared
 
 _MEANS_SCALE = 25.0  # a linear head on class means starts with about this many times the cosines, as LIFT's does
@@ -26,21 +26,26 @@ _MEANS_SCALE = 25.0  # a linear head on class means starts with about this many 
 
 @dataclass(frozen=True)
 class Design:
-    """A `cosine` head's logits are that many times the cosines. `lora` is the adapters' rank, if there are any.
+    """How a network's head is made, and which of its layers train.
 
-    With `exact`, the head sees the features that a frozen encoder gives, which for a CLIP are not of unit length.
+    `head` is where the head starts: "default", "class_means" or "exact". A `cosine` head's logits are that many times
+    the cosines. `lora` is the adapters' rank, if there are any.
     """
 
     rho: float = 1.0
     cosine: float | None = None
-    exact: bool = False
+    head: str = "default"
     head_only: bool = False
     lora: int | None = None
     templates: Sequence[str] | None = None
     seed: int = 0
 
     def sees_units(self, encoder: Encoder) -> bool:
-        return self.cosine is not None or (encoder.zero_shot is not None and not self.exact)
+        """Return whether the head sees features of unit length, as a cosine head and CLIP's do.
+
+        An exact head sees those that a frozen encoder gives, which for a CLIP are not of unit length.
+        """
+        return self.cosine is not None or (encoder.zero_shot is not None and self.head != "exact")
 
 
 class Network(nn.Module):
@@ -52,7 +57,8 @@ class Network(nn.Module):
 
     def __init__(self, encoder: Encoder, class_names: list[str], design: Design) -> None:
         super().__init__()
-        self.encoder, self.design = encoder, design
+        self.encoder = encoder
+        self.design = design
         self.body = copy.deepcopy(encoder.body).cpu()
         if design.head_only or not encoder.own:  # a user may have frozen some layers
             self.body.requires_grad_(not design.head_only)
@@ -83,6 +89,7 @@ class Network(nn.Module):
             parameter.requires_grad_(gradient is not None)
 
     def start_from_class_means(self, features: Array, labels: Array) -> None:
+        """Point each class's weights at the mean direction of its `features` (n, width)."""
         lengths = np.linalg.norm(features, axis=1, keepdims=True).clip(1e-12)
         means = class_means(features / lengths, labels)
         scale = 1.0 if self.design.cosine else _MEANS_SCALE / (1.0 if self.unit_features else lengths.mean())
@@ -90,20 +97,21 @@ class Network(nn.Module):
 
     @torch.no_grad()
     def set_head(self, weights: Array, bias: Array) -> None:
-        """`weights` are (features, classes)."""
+        """Give the head these `weights` (features, classes) and this `bias` (classes,)."""
         self.weights.copy_(self.weights.new_tensor(weights.T))
         self.bias.copy_(self.bias.new_tensor(bias))
 
     def make_linear(self) -> None:
-        """The head becomes a linear one on the features as they are."""
-        self.design = replace(self.design, cosine=None, exact=True)
+        """Make the head a linear one on the features as they are."""
+        self.design = replace(self.design, cosine=None, head="exact")
 
     def train(self, mode: bool = True) -> "Network":
         return super().train(False)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        """Logits of a batch of images or texts, or of rows of the encoder's features."""
-        features, cosine = self._features(inputs), self.design.cosine
+        """Return the logits (n, c) of a batch of images or texts, or of rows of the encoder's features."""
+        features = self._features(inputs)
+        cosine = self.design.cosine
         # Margins divide the logits by as little as 1e-3, which half precision cannot bear.
         with torch.autocast(features.device.type, enabled=False):
             weights = cosine * functional.normalize(self.weights, dim=1) if cosine else self.weights
@@ -114,11 +122,11 @@ class Network(nn.Module):
         return (inputs if inputs.ndim == 2 else self.body(inputs)).to(self.weights.dtype)
 
     def scores(self, inputs: Raw | Array) -> Array:
-        """Logits of all `inputs`. Ranks share the rows without padding, and each gets the whole result."""
+        """Return the logits (n, c) of all `inputs`. Ranks share the rows without padding, and each gets them all."""
         return self._of_all(self, inputs, len(self.bias))
 
     def features(self, inputs: Raw | Array) -> Array:
-        """As `scores`, before the head."""
+        """Return the features (n, width) that the head is given, shared between ranks as in `scores`."""
         return self._of_all(self._features, inputs, self.encoder.width)
 
     @torch.no_grad()
@@ -132,7 +140,7 @@ class Network(nn.Module):
         return collective.total(results).cpu().double().numpy()
 
     def stored(self, state: Mapping[str, Tensor], prefix: str = "") -> dict[str, Any]:
-        """What a file holds of `state`, in which this network's names start with `prefix`.
+        """Return what a file holds of `state`, in which this network's names start with `prefix`.
 
         With adapters, the pretrained weights are left out, and their checksum stands for them.
         """
@@ -142,7 +150,7 @@ class Network(nn.Module):
         return {"state_dict": kept, "pretrained": self.encoder.checksum}
 
     def completed(self, stored: Mapping[str, Any], prefix: str = "") -> dict[str, Tensor]:
-        """The inverse of `stored`."""
+        """Return the whole state from what a file holds, which is the inverse of `stored`."""
         if not self.design.lora:
             return stored["state_dict"]
         if stored.get("pretrained") != self.encoder.checksum:

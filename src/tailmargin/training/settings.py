@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tailmargin.checks import choice, whole
+from tailmargin.encoders.devices import find_devices
 from tailmargin.exceptions import InputError
 from tailmargin.training.ranks import cluster_and_rank
 
@@ -34,32 +35,19 @@ class TrainerSettings:
     given: Mapping[str, Any] = field(default_factory=dict)
 
     def devices(self) -> list[str]:
-        """Where this process encodes. A rank of a distributed job has one device, and a lone process has them all."""
-        import torch
-
-        kind, devices = self.given.get("accelerator", "auto"), self.given.get("devices", 1)
-        if kind in ("auto", "gpu"):
-            kind = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
-        if choice("trainer.accelerator", kind, ("auto", "gpu", "cpu", "cuda", "mps")) == "cuda":
-            from lightning_fabric.accelerators import CUDAAccelerator
-            from lightning_fabric.utilities.exceptions import MisconfigurationException
-
-            try:
-                indices = CUDAAccelerator.parse_devices(-1 if devices == "auto" else devices) or [0]
-            except (MisconfigurationException, TypeError, ValueError) as error:
-                raise InputError(f"trainer.devices={devices} is not valid here: {error}") from None
-            names = [f"cuda:{index}" for index in indices]
-        else:
-            names = [kind] * (devices if kind == "cpu" and isinstance(devices, int) and devices > 0 else 1)
+        """Return where this process encodes. A rank of a distributed job has one device, and a lone process all."""
+        names = find_devices(self.given.get("accelerator", "auto"), self.given.get("devices", 1))
         if cluster_and_rank() == ("local", 0):
             return names
         return [names[int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0))) % len(names)]]
 
     def for_network(self, epochs: int) -> dict[str, Any]:
+        """Return Lightning's arguments for fine-tuning, which lasts `epochs` unless the user said otherwise."""
         arguments = self._checked(epochs)
         return {"gradient_clip_val": 1.0, "check_val_every_n_epoch": max(1, arguments["max_epochs"] // 10), **arguments}
 
     def for_descent(self) -> dict[str, Any]:
+        """Return Lightning's arguments for full-batch descent on a linear or RBF model."""
         import torch
 
         arguments = self._checked(100)

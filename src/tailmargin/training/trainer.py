@@ -14,6 +14,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException, SI
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from tailmargin.checks import whole
+from tailmargin.encoders.devices import torch_threads
 from tailmargin.exceptions import InputError
 from tailmargin.process import Terminated
 from tailmargin.runs.folder import CHECKPOINT
@@ -32,14 +33,14 @@ def fitted(
 
     A `small` problem gets one thread: on a busy machine, more spend most of their time waiting for each other.
     """
-    (cluster, rank), devices, threads = cluster_and_rank(), arguments["devices"], torch.get_num_threads()
+    cluster, rank = cluster_and_rank()
+    devices = arguments["devices"]
     devices = len(devices) if isinstance(devices, list) else whole("trainer.devices", devices)
     if cluster == "local" and arguments["num_nodes"] != 1:
         raise InputError("trainer.num_nodes above 1 needs a cluster. Use launcher=slurm launcher.nodes=N.")
     local_ranks = devices if cluster == "local" and rank == 0 else 1
-    share = 1 if small else max(1, threads // local_ranks)
-    with connected(job.folder, local_ranks, share, job.worker):
-        torch.set_num_threads(share)
+    threads = 1 if small else max(1, torch.get_num_threads() // local_ranks)
+    with connected(job.folder, local_ranks, threads, job.worker), torch_threads(threads):
         try:
             trainer = _fit(module, arguments, job, theory)
             module.to(trainer.strategy.root_device)
@@ -48,7 +49,6 @@ def fitted(
             report_failure(job.folder, error)  # before the teardown, which can hang under NCCL
             raise
         finally:
-            torch.set_num_threads(threads)
             if torch.distributed.is_initialized():
                 torch.distributed.destroy_process_group()
 
@@ -82,7 +82,9 @@ def _trainer(
     arguments = {"enable_progress_bar": False, "enable_model_summary": False, **arguments}
     checkpoint = LastCheckpoint(job.folder / CHECKPOINT)
     failing = LambdaCallback(on_exception=lambda trainer, module, error: report_failure(job.folder, error))
-    callbacks += [SaveOnSigterm(checkpoint), failing, *[checkpoint] * bool(arguments.get("enable_checkpointing", True))]
+    callbacks += [SaveOnSigterm(checkpoint), failing]
+    if arguments.get("enable_checkpointing", True):
+        callbacks.append(checkpoint)
     # submitit requeues pre-empted jobs, so Lightning must not.
     environments: dict[str, Callable[[], Any]] = {
         "local": LightningEnvironment,

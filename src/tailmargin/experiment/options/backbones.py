@@ -4,17 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from tailmargin.auto.offsets import GOALS
 from tailmargin.checks import bias_penalty, choice, number, whole
+from tailmargin.encoders.spec import EncoderSpec
+from tailmargin.errors import GOALS
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.kernels import KernelLearner
-from tailmargin.experiment.model import Learner
+from tailmargin.experiment.learner import Learner
 from tailmargin.experiment.options.encoders import ClipModel, Encoding, HfModel, Pixels, Pretrained, TimmModel
 from tailmargin.experiment.options.solvers import Solver
 from tailmargin.experiment.shared import Shared
 from tailmargin.margin.kernels import check_kernel_size
-from tailmargin.margin.space import check_size, checked_rank
+from tailmargin.margin.rank import check_size, checked_rank
 from tailmargin.option import Option, flag, key
 from tailmargin.training.settings import TrainerSettings
 
@@ -54,18 +55,31 @@ class OnFeatures(Backbone):
             )
 
     def kernel(self) -> tuple[bool, float | None]:
-        """Whether it is RBF, and the width if one was given."""
+        """Return whether it is RBF, and the width if one was given."""
         return False, None
 
     def learner(
         self, data: Data, encoder: Encoding, solver: Solver, trainer: TrainerSettings, seed: int, shared: Shared
     ) -> KernelLearner:
-        (rbf, width), rows = self.kernel(), len(data.train.labels)
+        rbf, width = self.kernel()
+        rows = len(data.train.labels)
+        # Sizes are checked before the encoding, which may be long.
         check_size(rows, len(data.counts))
-        if solver.needs_matrix and (rbf or self.ridge or not solver.descends):  # before the encoding, which may be long
+        descends_on_features = solver.descends and not rbf and not self.ridge
+        if solver.needs_matrix and not descends_on_features:
             shared.get("size", rows, lambda: check_kernel_size(rows))
-        X, X_test = shared.get("features", encoder, lambda: encoder.features(data, trainer, shared))
-        return KernelLearner(data, X, X_test, rbf, width, self.rho, self.ridge, self.rank, solver, trainer, shared)
+        return KernelLearner(
+            data=data,
+            load_features=lambda: shared.get("features", encoder, lambda: encoder.features(data, trainer, shared)),
+            rbf=rbf,
+            width=width,
+            rho=self.rho,
+            ridge=self.ridge,
+            rank=self.rank,
+            solver=solver,
+            trainer=trainer,
+            shared=shared,
+        )
 
 
 class Linear(OnFeatures):
@@ -104,13 +118,16 @@ class FineTuned(Backbone):
     adapter_rank: int = key(whole)
     templates: Sequence[str] | None = None
 
-    def body(self, data: Data, seed: int, shared: Shared) -> "Encoder":
+    def body(self, data: Data, seed: int, shared: Shared) -> tuple[EncoderSpec, "Encoder"]:
+        """Return the network before training, and the description that it was built from."""
         raise NotImplementedError
 
     def check(self, encoder: Encoding, solver: Solver) -> None:
         if not solver.descends:
-            hint = f" For an exact solve on its features use backbone=rbf encoder={self.name}."
-            raise InputError(f"{self} is fine-tuned, so it needs solver=gd.{hint * isinstance(self, Pretrained)}")
+            message = f"{self} is fine-tuned, so it needs solver=gd."
+            if isinstance(self, Pretrained):
+                message += f" For an exact solve on its features use backbone=rbf encoder={self.name}."
+            raise InputError(message)
         if not isinstance(encoder, Pixels):
             raise InputError(f"{self} reads the examples itself. Leave out {encoder}.")
         if self.head_only and self.adapter != "none":
@@ -130,19 +147,28 @@ class FineTuned(Backbone):
         from tailmargin.training.finetune import Recipe
         from tailmargin.training.network import Design
 
-        arguments, lora = self.trainer_arguments(trainer), self.adapter_rank if self.adapter == "lora" else None
-        recipe = Recipe(
-            seed=seed, **{each.name: getattr(self, each.name) for each in fields(Recipe) if each.name != "seed"}
+        arguments = self.trainer_arguments(trainer)
+        of_recipe = {each.name: getattr(self, each.name) for each in fields(Recipe) if each.name != "seed"}
+        lora = self.adapter_rank if self.adapter == "lora" else None
+        spec, body = self.body(data, seed, shared)
+        return NetworkLearner(
+            data=data,
+            spec=spec,
+            encoder=body,
+            design=Design(self.rho, self.cosine_scale, self.head, self.head_only, lora, self.templates, seed),
+            recipe=Recipe(seed=seed, **of_recipe),
+            ridge=self.ridge,
+            refit=self.refit,
+            trainer=trainer,
+            arguments=arguments,
         )
-        design = Design(self.rho, self.cosine_scale, self.head == "exact", self.head_only, lora, self.templates, seed)
-        body = self.body(data, seed, shared)
-        return NetworkLearner(data, body, design, recipe, self.head, self.ridge, self.refit, trainer, arguments)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FineTunedPretrained(Pretrained, FineTuned):
-    def body(self, data: Data, seed: int, shared: Shared) -> "Encoder":
-        return self.load(data.raw(self, _OTHER_DATA, self.reads_text)[0], shared)
+    def body(self, data: Data, seed: int, shared: Shared) -> tuple[EncoderSpec, "Encoder"]:
+        train, _ = data.raw(self, _OTHER_DATA, self.reads_text)
+        return self.spec(train.noun), self.load(train.noun, shared)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,8 +193,8 @@ class OwnNetwork(FineTuned):
 
     network: Mapping[str, Any]
 
-    def body(self, data: Data, seed: int, shared: Shared) -> "Encoder":
-        from tailmargin.encoders.own import load_own
-
-        images = data.images(self, _OTHER_DATA)[0]
-        return load_own(self.network, (self.size, self.size) if self.size else images.natural_size("backbone"), seed)
+    def body(self, data: Data, seed: int, shared: Shared) -> tuple[EncoderSpec, "Encoder"]:
+        images, _ = data.images(self, _OTHER_DATA)
+        size = (self.size, self.size) if self.size else images.natural_size("backbone")
+        spec = EncoderSpec.of_own(self.network, size, seed)
+        return spec, spec.build(self.section)

@@ -30,14 +30,18 @@ class Source(Option):
     seed: int = key(whole, 0)
 
     def load(self, shared: Shared, undersample: bool, linear: bool, indices: Array | None = None) -> Data:
-        """`linear` is whether the model is. `indices` are saved training examples, in place of a random choice."""
+        """Return the run's examples, for a model that is `linear` or not.
+
+        `indices` are saved training examples, in place of a random choice.
+        """
         raise NotImplementedError
 
     def idle_keys(self) -> dict[str, str]:
-        """The keys that the others leave without effect, each with the cause and the fix."""
+        """Return the keys that the others leave without effect, each with the cause and the fix."""
         return {}
 
     def tested(self, classes: int, least: int = 0) -> Array:
+        """Return how many test examples of each class (c,) were asked for."""
         counts = self.test_counts if isinstance(self.test_counts, Sequence) else [self.test_counts] * classes
         if len(counts) != classes:
             raise InputError(f"dataset.test_counts has {len(counts)} entries for {classes} classes. Give one for each.")
@@ -69,18 +73,17 @@ class RealData(Source):
         return dict.fromkeys(("n_max", "ratio") if self.profile == "all" else (), cause)
 
     def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
+        """Return the classes and the examples of `source` that the keys choose."""
         source = source if self.classes is None else source.keep(self.classes)
-        names, (key, counts) = source.class_names, self._sizes(source)
+        names = source.class_names
+        key, counts = self._sizes(source)
         if indices is not None:
             train = source.train.take(np.flatnonzero(np.isin(source.train.indices, indices)))
             train = train.take(np.argsort(train.labels, kind="stable"))
         else:
             train = source.subset(source.train, counts, self.draw_seed, key)
-            train = (
-                source.subset(source.train, np.full(len(names), counts.min()), self.draw_seed, key)
-                if undersample
-                else train
-            )
+            if undersample:
+                train = source.subset(source.train, np.full(len(names), counts.min()), self.draw_seed, key)
         test = source.test
         if self.test_counts is not None:
             # The same test examples for every seed, so that runs differ in their training alone.
@@ -91,10 +94,10 @@ class RealData(Source):
             warnings.warn(
                 f"No test examples of {', '.join(untested)}; the summaries leave such classes out.", stacklevel=2
             )
-        return Data(self.name, names, counts, train, test)
+        return Data(self.name, names, counts, train, test, table=source.table)
 
     def _sizes(self, source: Dataset) -> tuple[str, Array]:
-        """The key that decides the training counts, and those counts."""
+        """Return the key that decides the training counts, and those counts."""
         names = source.class_names
         if len(names) < 2:
             raise InputError("The dataset has only one class; it needs at least two.")

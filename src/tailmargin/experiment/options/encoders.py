@@ -1,13 +1,17 @@
 """`encoder=`: how examples become features."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
-from tailmargin.checks import Array, whole
-from tailmargin.data.texts import Raw
+import numpy as np
+
+from tailmargin.checks import whole
 from tailmargin.encoders.defaults import DEFAULT_MODELS
+from tailmargin.encoders.saved import SavedEncoder
+from tailmargin.encoders.spec import EncoderSpec
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
+from tailmargin.experiment.features import Features, matrix_features, pixel_features, table_features
 from tailmargin.experiment.shared import Shared
 from tailmargin.option import Option, key
 from tailmargin.terminal import working
@@ -15,8 +19,6 @@ from tailmargin.training.settings import TrainerSettings
 
 if TYPE_CHECKING:
     from tailmargin.encoders.encoder import Encoder
-
-Features = tuple[Array, Array | None]  # of the training and test examples
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,23 +28,26 @@ class Encoding(Option):
     size: int | None = key(whole, optional=True)
 
     def features(self, data: Data, trainer: TrainerSettings, shared: Shared) -> Features:
+        """Return the features of the training and the test examples."""
         raise NotImplementedError
 
     def describe(self) -> str:
+        """Return a few words on the features, for a figure's title."""
         return "raw pixels"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Pixels(Encoding):
+    """No pretrained model: an image gives its pixels, a table its encoded columns, and a matrix itself."""
+
     names = ("pixels",)
 
     def features(self, data: Data, trainer: TrainerSettings, shared: Shared) -> Features:
-        train, test = data.train.inputs, data.test.inputs if data.test else None
-        if not isinstance(train, Raw) and not isinstance(test, Raw):
-            return train, test
-        train, test = data.images(self, "Add encoder=hf.")
-        size = train.natural_size() if self.size is None else (self.size, self.size)
-        return train.pixels(size), test.pixels(size)
+        if isinstance(data.train.inputs, np.ndarray):
+            return matrix_features(data)
+        if data.table is not None and data.table.text is None:
+            return table_features(data)
+        return pixel_features(data, self, self.size)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,33 +59,33 @@ class Pretrained(Option):
     model: str | None
     size: int | None = key(whole, optional=True)
 
-    def identity(self, noun: str) -> tuple[Any, ...]:
-        """All that decides which network reads "images" or "texts". Its name comes first."""
+    def spec(self, noun: str) -> EncoderSpec:
+        """Return all that decides which network reads "images" or "texts"."""
         raise NotImplementedError
 
-    def read(self, noun: str) -> "Encoder":
-        raise NotImplementedError
-
-    def load(self, inputs: Raw, shared: Shared) -> "Encoder":
-        identity = self.identity(inputs.noun)
-        with working(f"Loading {identity[0]}"):
-            return shared.get("encoder", (self.name, inputs.noun, identity), lambda: self.read(inputs.noun))
+    def load(self, noun: str, shared: Shared) -> "Encoder":
+        """Return the network, which is the last job's if that had the same one."""
+        spec = self.spec(noun)
+        with working(f"Loading {spec.model}"):
+            return shared.get("encoder", spec, lambda: spec.build(self.section))
 
     def describe(self) -> str:
-        model, *_ = self.identity("images")
-        return f"{model.split('/')[-1]}{f' at {self.size} px' if self.size else ''}"
+        name = str(self.model or DEFAULT_MODELS["images"]).split("/")[-1]
+        return f"{name} at {self.size} px" if self.size else name
 
 
 @dataclass(frozen=True, kw_only=True)
 class WithWeights(Pretrained):
-    """One whose architecture and weights are named apart."""
+    """A model of the `library` timm or open_clip, whose architecture and weights are named apart."""
+
+    library: ClassVar[str]
 
     model: str
     weights: str | None
     preprocess: str | None
 
-    def identity(self, noun: str) -> tuple[Any, ...]:
-        return self.model, self.weights, self.size, self.preprocess
+    def spec(self, noun: str) -> EncoderSpec:
+        return EncoderSpec(self.library, self.model, size=self.size, weights=self.weights, preprocess=self.preprocess)
 
     def describe(self) -> str:
         size = f", {self.size} px" if self.size else ""
@@ -88,17 +93,11 @@ class WithWeights(Pretrained):
 
 
 class ClipModel(WithWeights):
-    def read(self, noun: str) -> "Encoder":
-        from tailmargin.encoders.clip import load_clip
-
-        return load_clip(self.model, self.weights, self.size, self.section, self.preprocess)
+    library = "clip"
 
 
 class TimmModel(WithWeights):
-    def read(self, noun: str) -> "Encoder":
-        from tailmargin.encoders.timm import load_timm
-
-        return load_timm(self.model, self.weights, self.size, self.section, self.preprocess)
+    library = "timm"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,23 +106,21 @@ class HfModel(Pretrained):
 
     prefix: str | None = key(lambda name, value: str(value), optional=True)
 
-    def identity(self, noun: str) -> tuple[Any, ...]:
-        return str(self.model or DEFAULT_MODELS[noun]), self.size, self.prefix
-
-    def read(self, noun: str) -> "Encoder":
-        from tailmargin.encoders.hf import load_hf
-
-        if getattr(self, idle := "prefix" if noun == "images" else "size") is not None:
+    def spec(self, noun: str) -> EncoderSpec:
+        idle = "prefix" if noun == "images" else "size"
+        if getattr(self, idle) is not None:
             raise InputError(f"{self.section}.{idle} does not apply to {noun}. Leave it out.")
-        return load_hf(self.identity(noun)[0], noun, f"{self.section}.model", self.size, self.prefix)
+        return EncoderSpec("hf", str(self.model or DEFAULT_MODELS[noun]), noun, self.size, self.prefix)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Frozen(Pretrained, Encoding):
     def features(self, data: Data, trainer: TrainerSettings, shared: Shared) -> Features:
         train, test = data.raw(self, "Leave the encoder out.", self.reads_text)
-        encoder, devices = self.load(train, shared), trainer.devices()
-        return encoder.features(train, devices), encoder.features(test, devices)
+        encoder = self.load(train.noun, shared)
+        reader = data.encoder_reader(SavedEncoder.frozen(self.spec(train.noun), encoder))
+        devices = trainer.devices()
+        return Features.unscaled(reader, encoder.features(train, devices), encoder.features(test, devices))
 
 
 @dataclass(frozen=True, kw_only=True)

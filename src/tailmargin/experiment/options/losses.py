@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from tailmargin.adjustment import Adjustment, for_classes
-from tailmargin.auto.offsets import GOALS, warn_of_hopeless
 from tailmargin.checks import Array, choice, number
+from tailmargin.errors import GOALS, metric_of
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
-from tailmargin.experiment.model import Learner, Method
+from tailmargin.experiment.learner import Learner, Method
 from tailmargin.experiment.options.backbones import Backbone, Linear
 from tailmargin.option import Option, build_target, flag, key, user_function
-from tailmargin.runs.results import Section
 from tailmargin.theory.rules import METHODS, WITH_OFFSETS, counts_rule, standard_rule
 from tailmargin.theory.tuning import tune
 
@@ -42,11 +41,11 @@ class Loss(Option):
         return Method(adjustment, partial(self.module, data.counts, adjustment), self.has_limit)
 
     def choose(self, learner: Learner, backbone: Backbone, seed: int) -> tuple[Learner, Method]:
-        """Tuning may change the learner's settings too."""
+        """Return the learner, whose settings tuning may have changed, and the method to train it with."""
         return learner, self.method(learner.data, self.adjustment(learner.data, backbone))
 
     def in_training(self) -> object:
-        """What training depends on, besides the margins and temperatures."""
+        """Return what training depends on, besides the margins and temperatures."""
         return self
 
 
@@ -64,7 +63,7 @@ class Adjusted(Loss):
 
     def adjustment(self, data: Data, backbone: Backbone) -> Adjustment:
         if data.mixture is not None and isinstance(backbone, Linear):
-            objective = self.objective.replace("minimax", "worst_class_error")  # a known model has no doubtful gains
+            objective = metric_of(self.objective)  # a known model has no doubtful gains
             strengths = {"gamma": self.gamma, "tau": self.tau, "ridge": backbone.ridge}
             return tune(data.mixture, self.name, backbone.rho, self.tuning, objective=objective, **strengths)
         if self.tuning == "optimal":
@@ -72,19 +71,17 @@ class Adjusted(Loss):
                 "loss.tuning=optimal needs dataset=gmm and backbone=linear, where the theory knows the data. "
                 "Use loss.tuning=auto otherwise."
             )
-        return (standard_rule if self.tuning == "standard" else counts_rule)(
-            data.counts, self.name, self.gamma, self.tau
-        )
+        rule = standard_rule if self.tuning == "standard" else counts_rule
+        return rule(data.counts, self.name, self.gamma, self.tau)
 
     def choose(self, learner: Learner, backbone: Backbone, seed: int) -> tuple[Learner, Method]:
         for name, used in (("gamma", self.name not in ("ce", "la")), ("tau", self.name in WITH_OFFSETS)):
             if getattr(self, name) != 1 and (not used or self.tuning == "auto"):
                 warnings.warn(f"loss.{name} has no effect with {'loss.tuning=auto' if used else self}.", stacklevel=2)
         if self.tuning == "auto":
-            learner, tuning = learner.tuned("auto" if self.choose_method else self.name, self.objective, seed)
-            warn_of_hopeless(np.array(learner.data.class_names)[tuning.verdict.hopeless])
-            method = self.method(learner.data, tuning.adjustment)
-            return learner, replace(method, estimate=Section.of(tuning.errors), auto=tuning.settings)
+            tuned = learner.tuned("auto" if self.choose_method else self.name, self.objective, seed)
+            method = self.method(tuned.learner.data, tuned.adjustment)
+            return tuned.learner, replace(method, estimate=tuned.estimate, auto=tuned.settings)
         learner, method = super().choose(learner, backbone, seed)
         rules = ("theory", "standard") if self.name == "la" and self.tuning != "optimal" else ()
         units = {rule: replace(self, tuning=rule, tau=1.0).adjustment(learner.data, backbone).offsets for rule in rules}

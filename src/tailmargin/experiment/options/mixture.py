@@ -42,7 +42,8 @@ class Simulated(Source):
         return Data(self.name, names, counts, train, test, sample)
 
     def _mixture(self) -> tuple[list[str], Mixture]:
-        signals, gram = (None if self.gram is not None else self.signals), self.gram
+        gram = self.gram
+        signals = self.signals if gram is None else None
         if self.counts is not None:
             counts = class_counts("dataset.counts", self.counts)
             if (self.profile, self.n_max, self.ratio) != ("exponential", 200, 40):

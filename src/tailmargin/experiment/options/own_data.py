@@ -1,23 +1,23 @@
 """`dataset=` for a user's own files."""
 
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from tailmargin.auto.scaling import mixed_units, scalings, standard_deviations
 from tailmargin.checks import Array, choice, number
 from tailmargin.data.dataset import Dataset
+from tailmargin.data.dialect import Dialect
 from tailmargin.data.features import from_arrays, load_features
 from tailmargin.data.folder import load_folder
+from tailmargin.data.lists import load_lists
+from tailmargin.data.scaling import mixed_units
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.options.datasets import RealData
 from tailmargin.option import flag, key, user_function
+from tailmargin.spelling import CONFIG_KEYS
 from tailmargin.terminal import say
 
 _USUAL_SHARE = 0.2
@@ -36,7 +36,9 @@ def _name(name: str, value: Any) -> str:
 
 
 def _names(name: str, value: Any) -> list[str]:
-    return list(map(str, value)) if isinstance(value, list | tuple) else [] if value is None else [str(value)]
+    if value is None:
+        return []
+    return list(map(str, value)) if isinstance(value, list | tuple) else [str(value)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +51,7 @@ class OnDisk(RealData):
         return str(self.path)
 
     def with_test(self, dataset: Dataset, other_way: str) -> Dataset:
-        """`other_way` says how this source can have a test split of its own."""
+        """Return the dataset with a test split. `other_way` says how this source can have one of its own."""
         if len(dataset.test.labels):
             self.check_share_is_unset()
             return dataset
@@ -79,8 +81,6 @@ class Lists(OnDisk):
     test_list: Path | None = key(_path, optional=True)
 
     def read(self) -> Dataset:
-        from tailmargin.data.lists import load_lists  # its reader of text brings pandas, which is slow to import
-
         return self.with_test(load_lists(self.path, self.train_list, self.test_list), "Set dataset.test_list")
 
 
@@ -97,8 +97,7 @@ class Features(OnDisk):
         data = super().select(source, undersample, indices)
         if not self.standardise:
             _warn_of_units(data, "Set dataset.standardise=true")
-            return data
-        return _rescaled(data, standard_deviations(np.asarray(data.train.inputs)))
+        return replace(data, standardise=self.standardise)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,40 +114,19 @@ class TableRows(OnDisk):
     sheet: str | None = key(_name, optional=True)
 
     def read(self) -> Dataset:
-        try:
-            dataset, indicators = self._read()
-        except InputError as error:  # the readers name the command's flags
-            flags = "label|text|ignore|encoding|decimal|dates|sheet"
-            raise InputError(re.sub(rf"(?<= )--({flags})( COLUMN)?\b", r"dataset.\1", str(error))) from None
-        if self.text is not None:
-            return dataset
-        return _rescaled(dataset, scalings(np.asarray(dataset.train.inputs), "auto", indicators)[0])
-
-    def _read(self) -> tuple[Dataset, Array]:
-        # pandas and scikit-learn take a second to import.
-        from tailmargin.data.labelled import read_labelled
-        from tailmargin.data.table import Dialect
-        from tailmargin.data.table_set import load_table
+        from tailmargin.data.labelled import read_labelled  # they bring pandas, which is slow to import
+        from tailmargin.data.table_set import table_dataset
 
         is_text = self.text is not None
-        dialect = Dialect(self.encoding, self.decimal, self.sheet, self.dates, is_text)
-        train = read_labelled(self.path, self.label, dialect, self.ignore, self.text)
+        dialect = Dialect(self.encoding, self.decimal, self.sheet, self.dates, prose=is_text, spelling=CONFIG_KEYS)
+        rows = read_labelled(self.path, self.label, dialect, self.ignore, self.text)
         if self.test_path is not None:
             self.check_share_is_unset()
             test = read_labelled(self.test_path, self.label, dialect, text=self.text, testing=True)
-            return load_table(train, test, is_text)
+            return table_dataset(rows, test, is_text)
         if self.test_share is None:
             say(f"Testing on {_USUAL_SHARE:.0%} of each class. dataset.test_share or dataset.test_path changes that.")
-        return load_table(train, self.test_share or _USUAL_SHARE, is_text)
-
-
-def _rescaled(data: Any, scales: Array) -> Any:
-    """`Data` or a `Dataset`, centred on its training rows."""
-    centre = np.asarray(data.train.inputs).mean(axis=0, dtype=float)
-    train, test = (
-        replace(each, inputs=(np.asarray(each.inputs) - centre) / scales) for each in (data.train, data.test)
-    )
-    return replace(data, train=train, test=test)
+        return table_dataset(rows, self.test_share or _USUAL_SHARE, is_text)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,10 +142,11 @@ class Loader(RealData):
         return from_arrays(user_function("dataset.loader", self.loader)(**self.arguments), self.loader)
 
     def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
-        _warn_of_units(data := super().select(source, undersample, indices), "Standardise them in the loader")
+        data = super().select(source, undersample, indices)
+        _warn_of_units(data, "Standardise them in the loader")
         return data
 
 
 def _warn_of_units(data: Data, fix: str) -> None:
-    if cause := mixed_units(np.asarray(data.train.inputs)):
+    if cause := mixed_units(data.train.inputs):
         warnings.warn(f"{cause} {fix}, unless that is intended.", stacklevel=2)

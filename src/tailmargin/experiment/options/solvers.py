@@ -7,18 +7,16 @@ from typing import ClassVar
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import choice, number, whole
 from tailmargin.exceptions import NotSeparableError
-from tailmargin.experiment.model import Method
+from tailmargin.experiment.learner import Method
 from tailmargin.experiment.prediction import NoPrediction
-from tailmargin.experiment.problem import Predictor, Problem
-from tailmargin.margin.features import Solution
-from tailmargin.margin.problems import solution_of
+from tailmargin.experiment.problem import Problem, solver_report
+from tailmargin.margin.fit import MarginFit
 from tailmargin.margin.reference import solve_with_cvxpy
+from tailmargin.model.scorer import Scorer
 from tailmargin.option import Option, flag, key
 from tailmargin.runs.results import SolverReport
 from tailmargin.terminal import working
 from tailmargin.training.settings import Job, TrainerSettings
-
-Trained = tuple[Predictor, SolverReport]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,20 +31,19 @@ class Solver(Option):
     def warm(self) -> bool:
         return False
 
-    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> Solution:
-        """The margin solution that the prediction is made from."""
+    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
+        """Return the margin solution that the prediction is made from."""
         return problem.solve(adjustment, rho)[0]
 
-    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[Solution, float]:
+    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[MarginFit, float]:
+        """Return this solver's own solution, and the seconds that it took."""
         raise NotImplementedError
 
     def train(
         self, problem: Problem, method: Method, rho: float, trainer: TrainerSettings, job: Job, theory: dict[str, float]
-    ) -> Trained:
+    ) -> tuple[Scorer, SolverReport]:
         fit, seconds = self.timed(problem, method.adjustment, rho)
-        return problem.predictor(fit.weights, fit.bias), SolverReport(
-            seconds=seconds, objective=fit.objective, gap=fit.gap, converged=fit.converged, iterations=fit.iterations
-        )
+        return problem.scorer(fit.coef, fit.bias), solver_report(fit, seconds)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,10 +58,10 @@ class Exact(Solver):
     def warm(self) -> bool:
         return self.warm_start
 
-    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> Solution:
+    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
         return self.timed(problem, adjustment, rho)[0]
 
-    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[Solution, float]:
+    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[MarginFit, float]:
         return problem.solve(adjustment, rho, self.tol, self.max_iter)
 
 
@@ -74,11 +71,13 @@ class Cvxpy(Solver):
 
     backend: str
 
-    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[Solution, float]:
-        K, labels, start = problem.K, problem.data.train.labels, time.perf_counter()
+    def timed(self, problem: Problem, adjustment: Adjustment, rho: float) -> tuple[MarginFit, float]:
+        K = problem.K
+        labels = problem.data.train.labels
+        start = time.perf_counter()
         with working("Solving the margin problem"), problem.naming_twins():
             fit = solve_with_cvxpy(K, labels, adjustment, rho, problem.ridge, backend=self.backend, tol=self.tol)
-        return solution_of(fit), time.perf_counter() - start
+        return fit, time.perf_counter() - start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +88,7 @@ class GradientDescent(Solver):
     step: str = key(choice, ("accelerated", "polyak"))
     steps_per_epoch: int = key(whole)
 
-    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> Solution:
+    def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
         if problem.may_overlap:
             raise NoPrediction(
                 "so many more examples than features can rarely be separated. Set backbone.ridge above 0"
@@ -101,7 +100,7 @@ class GradientDescent(Solver):
 
     def train(
         self, problem: Problem, method: Method, rho: float, trainer: TrainerSettings, job: Job, theory: dict[str, float]
-    ) -> Trained:
+    ) -> tuple[Scorer, SolverReport]:
         from tailmargin.experiment.descent import descend
         from tailmargin.training.descent import Schedule
 

@@ -1,0 +1,61 @@
+"""What a model is fitted on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tailmargin.data.dialect import Dialect
+from tailmargin.data.origin import Origin
+from tailmargin.data.targets import Targets
+from tailmargin.exceptions import InputError
+from tailmargin.model.readers.base import Reader
+from tailmargin.model.readers.matrix import MatrixReader
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """N labelled examples.
+
+    Attributes
+    ----------
+    inputs : a `Table`, whose reader the fit works out; or the features (N, d) that `reader` gave.
+    reader : what will turn new inputs into such features, or None for a `Table`.
+    targets : their classes and groups.
+    origin : where each example is in the source.
+    label : the name of the column of classes.
+    keep_class_order : whether to train with the classes in the order given, and not in one that follows their names.
+    """
+
+    inputs: Any
+    reader: Reader | None
+    targets: Targets
+    origin: Origin
+    label: str = "label"
+    keep_class_order: bool = False
+
+
+def python_examples(rows: Any, y: Any, groups: Any, dialect: Dialect, precomputed: bool = False) -> Examples:
+    """Return the examples that have a label, from the arguments of a scikit-learn `fit`.
+
+    `rows` is a data frame, an array or a sparse matrix, as `checked_rows` returns them. A `precomputed` one is a
+    kernel matrix (N, N).
+    """
+    from sklearn.utils.validation import check_consistent_length  # pandas and scikit-learn take a second to import
+
+    from tailmargin.data.python_data import read_targets
+    from tailmargin.data.table import Table
+
+    targets, has_label = read_targets(y, groups)
+    check_consistent_length(rows, has_label)
+    origin = Origin.at(np.flatnonzero(has_label))
+    label = y.name if isinstance(getattr(y, "name", None), str) and y.name else "label"
+    if precomputed and (rows.shape[0] != rows.shape[1] or not has_label.all()):
+        raise InputError(
+            f'With kernel="precomputed", X must be a square Gram matrix of labelled rows; got shape {rows.shape}.'
+        )
+    if precomputed or sparse.issparse(rows):
+        features = rows if has_label.all() else rows[has_label]
+        return Examples(features, MatrixReader(rows.shape[1]), targets, origin, label)
+    return Examples(Table.of(rows, dialect=dialect)[has_label], None, targets, origin, label)

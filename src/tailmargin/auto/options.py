@@ -1,0 +1,38 @@
+"""What a user can ask of a fit."""
+
+from dataclasses import dataclass
+
+from tailmargin.margin.rank import Rank
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """The parameters of `TailMarginClassifier`, which describes them, after they were checked.
+
+    A `rho`, `ridge` or `width` of None is chosen from the data. A `scale` of None takes the features as they are, for
+    a caller that has scaled them already.
+    """
+
+    method: str = "auto"
+    tuning: str = "auto"
+    kernel: str = "rbf"
+    rho: float | None = None
+    ridge: float | None = None
+    width: float | None = None
+    gamma: float = 1.0
+    tau: float = 1.0
+    objective: str = "worst_class_error"
+    scale: bool | str | None = "auto"
+    rank: Rank = "auto"
+    trees: bool = True
+    seed: int = 0
+
+    @property
+    def searches(self) -> bool:
+        """Whether held-out scores choose the hyperparameters and the offsets, where otherwise a rule gives them."""
+        return self.tuning == "auto"
+
+    @property
+    def allows_trees(self) -> bool:
+        """Whether a table may get trees, which only the default RBF model does."""
+        return self.trees and self.searches and self.method == "auto" and self.kernel == "rbf"

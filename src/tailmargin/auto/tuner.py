@@ -1,0 +1,250 @@
+"""Trains a kernel classifier at one choice of hyperparameters after another, and keeps the best."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tailmargin.adjustment import Adjustment
+from tailmargin.auto.options import FitOptions
+from tailmargin.auto.search import Directions, Hyperparameters, search
+from tailmargin.checks import Array
+from tailmargin.data.repeats import distinct_rows, find_first_copies
+from tailmargin.held_out.assessment import Assessment
+from tailmargin.held_out.folds import merge_groups_with_copies
+from tailmargin.held_out.margin_scores import held_out_scores
+from tailmargin.margin.fit import MarginFit
+from tailmargin.margin.kernels import Kernel, median_distance
+from tailmargin.margin.problems import MarginProblem
+from tailmargin.margin.rank import choose_rank
+from tailmargin.margin.space import Space
+from tailmargin.margin.task import Progress, no_progress
+from tailmargin.sampling import capped, drawn
+from tailmargin.theory.rules import WITH_OFFSETS, counts_rule, standard_rule
+
+_MOST_MATRIX_ROWS = 15_000  # above this, rank="auto" never holds the kernel matrix
+# Hyperparameters are compared on a sample of at most this size. With many classes it has half the rows.
+_SAMPLE_ROWS = 2000
+_SAMPLE_CLASSES = 40
+_MANY_CLASSES = 16
+# The relative duality gaps to solve to. Held-out scores cannot tell apart solutions that are closer than the first.
+_SEARCH_TOL = 3e-3
+_FIXED_RULE_TOL = 1e-6
+# The ridges, as shares of the kernel's variance, that a search starts from and that a fixed rule keeps.
+_SEARCH_RIDGE = 0.3
+_FIXED_RULE_RIDGE = 0.03
+# With offsets to place the boundaries, margins need only even out the noise, which takes half the strength.
+_START_GAMMAS = {"ce": 0.0, "la": 0.0, "ma_la": 0.5, "ma": 1.0, "cdt": 1.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One choice of hyperparameters, trained: the `fit` solves the `problem` on that `space` with that `ridge`.
+
+    The `adjustment` has the margins and temperatures. The offsets to use are those of the `assessment`.
+    """
+
+    space: Space
+    problem: MarginProblem
+    ridge: float
+    adjustment: Adjustment
+    fit: MarginFit
+    assessment: Assessment
+
+
+class Tuner:
+    """Chooses and trains a kernel classifier on scaled features (N, d), or on a precomputed kernel (N, N).
+
+    Nothing is trained until it is asked for, and no trial is trained twice. A search drops each row's copies. A fixed
+    rule trains on them, and leaves them out together.
+
+    `labels` (N,) and `groups` (N,) are numbered from 0. `tabular` data starts from a wider kernel, needs fewer
+    landmarks, and may later get trees. `start_gamma` replaces the method's usual strength.
+
+    Attributes
+    ----------
+    rows : (n,) the positions of the rows that are trained on.
+    points, labels, groups : those of these rows.
+    """
+
+    def __init__(
+        self,
+        points: Any,
+        labels: Array,
+        options: FitOptions,
+        groups: Array | None = None,
+        tabular: bool = False,
+        progress: Progress = no_progress,
+        start_gamma: float | None = None,
+    ) -> None:
+        self.options = options
+        self.tabular = tabular
+        self._progress = progress
+        self._start_gamma = start_gamma
+        self._given_rows = len(labels)
+
+        first_copies = find_first_copies(points, labels)
+        if groups is not None:
+            groups = merge_groups_with_copies(groups, first_copies)
+        self.rows = distinct_rows(first_copies) if options.searches else np.arange(len(labels))
+        self._first_copies = None if options.searches else first_copies
+        self.points, self.labels, self.groups = self._subset(points, labels, groups, self.rows)
+
+        self._trials: dict[Hyperparameters, Trial] = {}
+        self._last_space: Space | None = None
+
+    @cached_property
+    def chosen(self) -> Hyperparameters:
+        """The hyperparameters that the search ends at, or those of a fixed rule."""
+        if not self.options.searches:
+            return self._start
+        return search(self._assess_on_sample, self._start, self._directions(), self._progress)
+
+    @property
+    def best(self) -> Trial:
+        """The chosen hyperparameters, trained on all rows."""
+        return self.trial(self.chosen)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What was chosen, as users are told it. The `rank` is None unless the kernel is approximated."""
+        return {
+            "method": self.chosen.method,
+            "gamma": self.chosen.gamma,
+            "width": self.chosen.width,
+            "ridge": self.best.ridge,
+            "rank": self.best.space.rank,
+        }
+
+    @cached_property
+    def rho(self) -> float:
+        """The bias penalty. By default the bias acts as a feature of the same size as the kernel's diagonal."""
+        if self.options.rho is not None:
+            return self.options.rho
+        return 1.0 if self.options.kernel == "rbf" else 1 / (self._space(None).mean_diagonal or 1.0)
+
+    def assess_start(self) -> Assessment:
+        """Return the assessment of the starting hyperparameters, which is a cheap way to compare two scalings."""
+        return self._assess_on_sample(self._start)
+
+    def trial(self, hyperparameters: Hyperparameters) -> Trial:
+        """Return these hyperparameters trained on all rows, and assessed by their held-out scores."""
+        if hyperparameters not in self._trials:
+            self._trials[hyperparameters] = self._train(hyperparameters)
+        return self._trials[hyperparameters]
+
+    def expansion(self) -> tuple[Kernel | None, Array]:
+        """Return the best trial's RBF kernel, if it has one, and the weights (m, c) on its values or the features."""
+        kernel, weights = self.best.space.expansion(self.best.fit.coef)
+        if self.options.kernel != "precomputed":
+            return kernel, weights
+        # A new row still has a kernel value for each copy that was dropped.
+        with_copies = np.zeros((self._given_rows, weights.shape[1]))
+        with_copies[self.rows] = weights
+        return None, with_copies
+
+    def scores_of_the_rest(self, kept: Array) -> Array:
+        """Train the chosen kernel on the rows of the mask `kept` (n,), and return the other rows' scores."""
+        counts = np.bincount(self.labels[kept])
+        adjustment = standard_rule(counts, self.chosen.method, self.chosen.gamma, tau=0.0)
+        return self.best.problem.scores_of_the_rest(kept, adjustment, self.rho)
+
+    @cached_property
+    def _start(self) -> Hyperparameters:
+        """The hyperparameters that a search starts from, and that a fixed rule keeps."""
+        options = self.options
+        width = None
+        if options.kernel == "rbf":
+            width = options.width or median_distance(self.points) / (1 if self.tabular else 2)
+        method = options.method
+        if not options.searches:
+            return Hyperparameters("ma" if method == "auto" else method, options.gamma, width, _FIXED_RULE_RIDGE)
+        if method == "auto":
+            can_choose_offsets = np.bincount(self.labels).max() > 1
+            method = "ma_la" if can_choose_offsets else "ma"
+        gamma = _START_GAMMAS[method] if self._start_gamma is None else self._start_gamma
+        return Hyperparameters(method, gamma, width, _SEARCH_RIDGE)
+
+    def _directions(self) -> Directions:
+        """Return the values to try for each hyperparameter that the user left open."""
+        directions: Directions = {}
+        if self._start.method in ("ma", "cdt"):  # these have no offsets to make up for a wrong strength
+            directions["gamma"] = [[0.75, 0.5, 0.25, 0.0], [0.25], [1.25]]
+        width = self._start.width
+        if width is not None and self.options.width is None:
+            if self.tabular:
+                directions["width"] = [[width / 2, width / 4], [width * 2]]
+            else:
+                directions["width"] = [[width * 2], [width / 1.5]]
+        if self.options.ridge is None:
+            directions["relative_ridge"] = [[3.0, 30.0], [0.03]]
+        return directions
+
+    def _assess_on_sample(self, hyperparameters: Hyperparameters) -> Assessment:
+        return (self._sample_tuner or self).trial(hyperparameters).assessment
+
+    @cached_property
+    def _sample_tuner(self) -> "Tuner | None":
+        """A tuner on a sample of the rows, or None if the data is small enough to search on whole.
+
+        The sample has classes of every size, and keeps the small ones whole.
+        """
+        counts = np.bincount(self.labels)
+        if len(self.labels) <= _SAMPLE_ROWS and len(counts) <= _SAMPLE_CLASSES:
+            return None
+        evenly_spaced = np.linspace(0, len(counts) - 1, min(len(counts), _SAMPLE_CLASSES)).astype(int)
+        classes = np.argsort(counts)[evenly_spaced]
+        total = _SAMPLE_ROWS // 2 if len(classes) > _MANY_CLASSES else _SAMPLE_ROWS
+        sizes = capped(np.where(np.isin(np.arange(len(counts)), classes), counts, 0), total)
+        rows = np.flatnonzero(drawn(self.labels, sizes, self.options.seed))
+        points, labels, groups = self._subset(self.points, self.labels, self.groups, rows)
+        return Tuner(points, labels, replace(self.options, rank="auto"), groups, self.tabular)
+
+    def _train(self, hyperparameters: Hyperparameters) -> Trial:
+        options = self.options
+        space = self._space(hyperparameters.width)
+        ridge = hyperparameters.relative_ridge * space.variance if options.ridge is None else options.ridge
+        problem = self._problem(space, ridge)
+
+        rule = counts_rule if options.tuning == "theory" else standard_rule
+        tau = 0.0 if options.searches else options.tau
+        adjustment = rule(np.bincount(self.labels), hyperparameters.method, hyperparameters.gamma, tau)
+        tol = _SEARCH_TOL if options.searches else _FIXED_RULE_TOL
+        fit = problem.solve(adjustment, self.rho, tol, progress=self._progress)
+
+        self._progress("leaving each example out")
+        held_out = held_out_scores(problem, fit, adjustment, self.rho, self._first_copies, self.groups, options.seed)
+        chooses_offsets = options.searches and hyperparameters.method in WITH_OFFSETS
+        assessment = Assessment(held_out, options.objective, None if chooses_offsets else adjustment.offsets)
+        return Trial(space, problem, ridge, adjustment, fit, assessment)
+
+    def _space(self, width: float | None) -> Space:
+        """Return the kernel of this width, which is the last one that was asked for if the width is the same."""
+        if self._last_space is None or self._last_space.width != width:
+            options = self.options
+            rank = choose_rank(
+                options.rank,
+                self.points.shape,
+                rbf=width is not None,
+                has_ridge=options.ridge != 0,
+                tuned=options.searches,
+                most_matrix_rows=_MOST_MATRIX_ROWS,
+            )
+            precomputed = options.kernel == "precomputed"
+            self._last_space = Space(self.points, self.labels, width, rank, precomputed, self.tabular)
+            self._progress("computing the kernel")
+        return self._last_space
+
+    def _problem(self, space: Space, ridge: float) -> MarginProblem:
+        """Return the margin problem. Trials that differ only in strength share one, with its factors and solutions."""
+        for trial in self._trials.values():
+            if trial.space is space and trial.ridge == ridge:
+                return trial.problem
+        return space.problem(ridge, warm_start=self.options.searches)
+
+    def _subset(self, points: Any, labels: Array, groups: Array | None, rows: Array) -> tuple[Any, Array, Array | None]:
+        """Return the points, labels and groups at the positions `rows`. The classes that remain are numbered from 0."""
+        if len(rows) < len(labels):
+            points = points[np.ix_(rows, rows)] if self.options.kernel == "precomputed" else points[rows]
+        return points, np.unique(labels[rows], return_inverse=True)[1], None if groups is None else groups[rows]

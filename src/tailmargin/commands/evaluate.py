@@ -1,0 +1,116 @@
+"""`tailmargin evaluate`: a model's measured errors on labelled data, or a run's on its own test set."""
+
+import json
+import warnings
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from tailmargin.checks import Array
+from tailmargin.commands.new_data import Part, image_part, scored, table_parts
+from tailmargin.data.folder import labelled_images
+from tailmargin.data.numbers import parse_number
+from tailmargin.data.table import text_of
+from tailmargin.exceptions import InputError
+from tailmargin.files import strict
+from tailmargin.model.loading import is_run, open_model
+from tailmargin.model.model import Model
+from tailmargin.report.evaluation import Evaluation
+from tailmargin.report.summary import print_results
+
+_OF_SOURCE = ("label", "encoding", "decimal", "dates", "sheet")
+
+
+def main(options: Namespace) -> None:
+    if options.source is None:
+        _evaluate_run(options)
+        return
+    model = open_model(options.model, options.encoder, "--encoder")
+    evaluation = _measure(model, options)
+    if options.json:
+        print(json.dumps(strict(evaluation.to_dict()), indent=1))
+    else:
+        evaluation.print()
+
+
+def _evaluate_run(options: Namespace) -> None:
+    """Score a run's saved model again, on the test set that its config names."""
+    for name in _OF_SOURCE:
+        if getattr(options, name) is not None:
+            raise InputError(f"--{name} needs a SOURCE. Leave it out.")
+    if options.model.is_file() and not is_run(options.model) and not options.model.with_name("run.json").exists():
+        open_model(options.model, options.encoder, "--encoder")  # which says what else the file may be
+        raise InputError(f"{options.model} has no test set of its own. Give labelled data after it, as SOURCE.")
+    from tailmargin.launch.python import evaluate  # it brings Hydra
+
+    results = evaluate(options.model, options.encoder)
+    if options.json:
+        print(json.dumps(dict(results), indent=1))
+    else:
+        print_results(results)
+
+
+def _measure(model: Model, options: Namespace) -> Evaluation:
+    """Return the model's evaluation on SOURCE. Examples with no label, or one that it lacks, are counted apart."""
+    names = [text_of(name) for name in model.classes_]
+    classes = _ClassIndex(names)
+    tally = np.zeros((len(names), len(names)), dtype=np.int64)
+    unknown = Counter[str]()
+    for (labels,), scores in scored(model, _labelled_parts(model, options)):
+        indices = classes.of(labels)
+        known = indices >= 0
+        np.add.at(tally, (indices[known], scores.argmax(axis=1)[known]), 1)
+        unknown.update(labels[~known].tolist())
+
+    unlabelled = unknown.pop("", 0)
+    if not tally.any():
+        found = f"has labels such as {next(iter(unknown))!r}" if unknown else "has no labels"
+        raise InputError(
+            f"{options.source} {found}, and the model's classes are {_some(names)}. Give it examples of those."
+        )
+    if unlabelled:
+        warnings.warn(f"Skipped {unlabelled:,} rows that have no label.", stacklevel=2)
+    if unknown:
+        warnings.warn(
+            f"{unknown.total():,} examples are of classes that the model does not have, so it gets them all wrong. "
+            f"The errors leave them out: {_some(list(unknown))}.",
+            stacklevel=2,
+        )
+    return Evaluation(names, tally, model.estimated_errors_, dict(unknown), unlabelled)
+
+
+def _labelled_parts(model: Model, options: Namespace) -> Iterator[Part] | list[Part]:
+    """Return SOURCE in parts, each of which carries its labels."""
+    source = options.source
+    if model.reader.noun != "images":
+        # A model that was given its labels with no name finds those of an .npz file under the usual one.
+        is_unnamed = model.label == "label" and source.suffix.lower() == ".npz"
+        label = options.label or ("y" if is_unnamed else model.label)
+        return table_parts(model, options, [label], label)
+    if options.label:
+        raise InputError("--label names a column, and this model reads images. Leave it out.")
+    if source.is_file():
+        raise InputError(f"{options.model} reads images, and {source} is a file. Give a folder for each class.")
+    return [image_part(*labelled_images(source))]
+
+
+class _ClassIndex:
+    """Finds a label among the classes' `names`, by its text or else by its value, so that 1.0 is the class 1."""
+
+    def __init__(self, names: list[str]) -> None:
+        self._by_text = {name: index for index, name in enumerate(names)}
+        values = [parse_number(name, ".") for name in names]
+        repeats = Counter(values)
+        self._by_value = {value: index for index, value in enumerate(values) if value == value and repeats[value] == 1}
+
+    def of(self, labels: Array) -> Array:
+        """Return each label's index (n,), or -1 for one that is no class."""
+        texts, inverse = np.unique(labels.astype(str), return_inverse=True)
+        indices = [self._by_text.get(text, self._by_value.get(parse_number(text, "."), -1)) for text in texts.tolist()]
+        return np.array(indices)[inverse]
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:10])) + (", ..." if len(names) > 10 else "")

@@ -1,0 +1,32 @@
+"""The options that several commands share, as the settings that the library takes."""
+
+from argparse import Namespace
+
+from tailmargin.auto.options import FitOptions
+from tailmargin.data.dialect import Dialect, FileChoices
+from tailmargin.margin.rank import checked_rank
+from tailmargin.spelling import FLAGS
+
+_SCALES: dict[str, bool | str] = {"auto": "auto", "always": True, "never": False}
+
+
+def fit_options(options: Namespace) -> FitOptions:
+    return FitOptions(
+        kernel=options.kernel,
+        objective=options.objective,
+        scale=_SCALES[options.scale],
+        rank=checked_rank("--rank", options.rank),
+    )
+
+
+def dialect_of(options: Namespace, prose: bool, trained: FileChoices | None = None) -> Dialect:
+    """Return how to read a table, which holds texts if `prose`. `trained` are a model's stored choices."""
+    return Dialect(
+        encoding=options.encoding,
+        decimal=options.decimal,
+        sheet=options.sheet,
+        dates=options.dates,
+        prose=prose,
+        trained=trained or FileChoices(),
+        spelling=FLAGS,
+    )

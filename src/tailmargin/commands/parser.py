@@ -1,0 +1,154 @@
+"""The arguments of every command."""
+
+from argparse import SUPPRESS, ArgumentParser
+from pathlib import Path
+
+from tailmargin.encoders.defaults import DEFAULT_MODELS
+from tailmargin.errors import GOALS
+
+
+def build_parser() -> ArgumentParser:
+    """Return the parser. Each command is run by the `main` of the module that has its name."""
+    parser = ArgumentParser(
+        prog="tailmargin", description="Learning under class imbalance. To train, see tailmargin-train."
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> ArgumentParser:
+        return commands.add_parser(name, help=text, description=text)
+
+    _add_fit(command("fit", "train on your own table, texts or images"))
+    _add_predict(command("predict", "write the predicted labels as CSV to standard output"))
+    _add_evaluate(command("evaluate", "a model's measured errors on labelled data, beside those that it expected"))
+    _add_advise(
+        command("advise", "each method's predicted errors, and what to label next: on your data or the paper's model")
+    )
+    report = command("report", "a table, plots and report.html from the runs under a folder")
+    report.add_argument("folder", type=Path, metavar="DIR")
+    _add_figure(command("figure", "draw a figure of the paper, with its numbers in a CSV file"))
+    return parser
+
+
+def _add_fit(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        type=Path,
+        metavar="SOURCE",
+        help="a table (CSV, TSV, Excel, Parquet or .npz), or a folder with a folder of images for each class",
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the file to write the model to")
+    _add_training_options(parser)
+    _add_reading_options(parser)
+
+
+def _add_predict(parser: ArgumentParser) -> None:
+    _add_model(parser)
+    parser.add_argument("source", type=Path, metavar="SOURCE", help="a table, or an image or a folder of them")
+    parser.add_argument("--probabilities", action="store_true", help="add each class's, if all were equally common")
+    parser.add_argument(
+        "--keep", nargs="+", default=[], metavar="COLUMN", help="columns to carry through, such as an id"
+    )
+    _add_reading_options(parser)
+
+
+def _add_evaluate(parser: ArgumentParser) -> None:
+    _add_model(parser)
+    parser.add_argument(
+        "source",
+        type=Path,
+        nargs="?",
+        metavar="SOURCE",
+        help="a table with labels, or a folder with a folder of images for each class (default: a run's own test set)",
+    )
+    parser.add_argument("--label", metavar="COLUMN", help="the column of class labels (default: as in training)")
+    parser.add_argument("--json", action="store_true", help="print JSON for scripts")
+    _add_reading_options(parser)
+
+
+def _add_advise(parser: ArgumentParser) -> None:
+    parser.add_argument("source", type=Path, nargs="?", metavar="SOURCE", help="as for fit")
+    parser.add_argument("--budget", help="with SOURCE: how to share this many new labels between the classes")
+    parser.add_argument("--target", type=float, help="how many more examples bring the worst class to this error")
+    parser.add_argument(
+        "--plot", type=Path, metavar="PNG", help="with SOURCE: the picture (default: in outputs/advice)"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON for scripts")
+    _add_training_options(parser)
+    _add_reading_options(parser)
+    mixture = parser.add_argument_group("the paper's model, in place of SOURCE")
+    mixture.add_argument("--counts", nargs="+", help="training examples of each class")
+    mixture.add_argument(
+        "--signals",
+        nargs="+",
+        help="the squared length of a class mean times sqrt(dim), where the noise has length 1: one value, or one for "
+        "each class. The paper uses 0.1 (hard) to 2 (easy)",
+    )
+    mixture.add_argument("--dim", help="the dimension (default: 1e5)")
+    mixture.add_argument("--rho", help="the bias penalty of the rows with a bias (default: 1)")
+
+
+def _add_figure(parser: ArgumentParser) -> None:
+    parser.add_argument("name", metavar="NAME", help="a figure, all, simulated, or list")
+    parser.add_argument(
+        "overrides", nargs="*", metavar="OVERRIDE", help="for figures on images, as for train.py: encoder=timm"
+    )
+    parser.add_argument(
+        "--out", type=Path, default=Path("outputs/figures"), help="the folder to write to (default: %(default)s)"
+    )
+    parser.add_argument("--seeds", type=int, help="in place of the paper's number of seeds")
+    parser.add_argument(
+        "--gammas", type=float, nargs="+", help="the strengths to fine-tune with (default: 0 to 1 in quarters)"
+    )
+    subsets = (3, 4, 10)
+    parser.add_argument(
+        "--subsets", type=int, nargs="+", choices=subsets, default=subsets, help="the class subsets to fine-tune on"
+    )
+
+
+def _add_model(parser: ArgumentParser) -> None:
+    """Add the arguments that open a trained model."""
+    parser.add_argument("model", type=Path, metavar="MODEL", help="the file of fit or of save, or the folder of a run")
+    parser.add_argument("--encoder", metavar="PLACE", help="where the model's encoder is now, if it has moved")
+
+
+def _add_training_options(parser: ArgumentParser) -> None:
+    """Add the options that say what to train on, and how."""
+    parser.add_argument("--label", metavar="COLUMN", help="the column of class labels")
+    parser.add_argument("--text", metavar="COLUMN", help="a column of texts, to learn from in place of the others")
+    parser.add_argument(
+        "--encoder",
+        metavar="MODEL",
+        help=f"for images or texts: a Hugging Face name or a folder (default: {' or '.join(DEFAULT_MODELS.values())})",
+    )
+    parser.add_argument(
+        "--size", type=int, metavar="PIXELS", help="the side of the images that the encoder sees (default: its own)"
+    )
+    parser.add_argument(
+        "--ignore", nargs="+", default=[], metavar="COLUMN", help="columns that are not features, such as an id"
+    )
+    parser.add_argument(
+        "--group", metavar="COLUMN", help="rows that share this, such as a patient, are held out together"
+    )
+    parser.add_argument(
+        "--rank", default="auto", help="full for the exact kernel, or low or a number of landmarks for less"
+    )
+    parser.add_argument("--kernel", choices=("rbf", "linear"), default="rbf")
+    parser.add_argument(
+        "--scale",
+        choices=("auto", "always", "never"),
+        default="auto",
+        help="whether to standardise the columns (default: if their scales differ)",
+    )
+    parser.add_argument("--objective", choices=GOALS, default=GOALS[0])
+
+
+def _add_reading_options(parser: ArgumentParser) -> None:
+    """Add the options that settle what a table leaves in doubt."""
+    parser.add_argument("--encoding", help="of a text table, such as cp1251, if it is not Unicode or Western European")
+    # Its abbreviations, which --encoder would otherwise make ambiguous.
+    parser.add_argument("--e", "--en", "--enc", "--enco", "--encod", dest="encoding", help=SUPPRESS)
+    parser.add_argument("--decimal", choices=(".", ","), help="the decimal mark, if the table leaves it in doubt")
+    parser.add_argument(
+        "--dates", choices=("dmy", "mdy"), help="how to read 01/02/2024, if the table leaves it in doubt"
+    )
+    parser.add_argument("--sheet", help="the sheet of an Excel file that has several")

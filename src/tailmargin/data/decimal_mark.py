@@ -1,0 +1,60 @@
+"""Which of the point and the comma is a table's decimal mark."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from tailmargin.data.numbers import is_ambiguous, proved_mark
+from tailmargin.data.table import Table
+from tailmargin.exceptions import InputError
+
+_SAMPLED_CELLS = 500  # of each column
+
+
+def detect_mark(table: Table) -> str | None:
+    """Return the mark that the user gave or that the table's cells show, or None if no number has a mark."""
+    if table.dialect.decimal:
+        return table.dialect.decimal
+    cells = list(_marked_cells(table, _SAMPLED_CELLS))
+    if mark := proved_mark(cells):
+        return mark
+    # Semicolons separate cells where the comma is the decimal mark, and there a point may group thousands.
+    doubted = ",." if table.separator == ";" else ","
+    for cell in cells:
+        if is_ambiguous(cell, doubted):
+            raise _error(table, f"has numbers such as {cell}, whose mark could be for decimals or thousands")
+    return "." if any(map(is_ambiguous, cells)) else None
+
+
+def mark_as_in_training(table: Table, trained: str) -> str:
+    """Return the mark of a new table for a model whose training table had the mark `trained`.
+
+    A cell such as 5.000 means what it meant in training, whatever the other rows hold. So a table that proves the
+    other mark is followed only if it has no such cell, and is refused otherwise.
+    """
+    if table.dialect.decimal:
+        return table.dialect.decimal
+    proved = proved_mark(_marked_cells(table, _SAMPLED_CELLS))
+    if proved is None or proved == trained:
+        return trained
+    for cell in filter(is_ambiguous, _marked_cells(table)):
+        raise _error(
+            table, f"has the decimal mark {proved!r} and the training data had {trained!r}, so {cell} could be either"
+        )
+    return proved
+
+
+def _marked_cells(table: Table, most: int | None = None) -> Iterator[str]:
+    """Yield the cells that have a point or a comma beside a digit, up to `most` from each column of text."""
+    for column in table.cells:
+        if column.dtype.kind not in "biufM":
+            texts = pd.Series(column).astype("string")
+            yield from texts[texts.str.contains(r"\d[.,]|[.,]\d", na=False)].iloc[:most]
+
+
+def _error(table: Table, cause: str) -> InputError:
+    spelling = table.dialect.spelling
+    if not spelling.has("decimal"):
+        return InputError(f"{table.title} {cause}. Convert such columns to numbers first.")
+    fix = spelling.setting("decimal", ",", ".")
+    return InputError(f"{table.title} {cause}. Pass {fix} to say which mark is the decimal one.")

@@ -1,0 +1,94 @@
+"""Rows that are copies of each other. If a row were held out while its copy trained, its score would be too good."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from tailmargin.checks import Array
+from tailmargin.margin.kernels import linear_scores
+
+_PROJECTIONS = 8
+_GRID_SHIFTS = (0.17, 0.5, 0.83)  # a line of one grid may part two near rows, but rarely a line of each
+_ABOVE_CHANCE = 30  # a class's equal rows are copies if they are this many times as common as chance would make them
+
+
+def equal_row_ids(X: Any) -> Array:
+    """Return a number (n,) for each row of `X`, shared by rows that are equal or far closer than chance would put them.
+
+    The rows are projected on a few random directions, and those that fall in one cell of a fine grid are joined.
+    """
+    rows, columns = X.shape
+    rng = np.random.default_rng(0)
+    ranges = np.ones(columns) if sparse.issparse(X) else np.subtract(X.max(axis=0), X.min(axis=0), dtype=float)
+    directions = rng.normal(size=(columns, _PROJECTIONS)) / np.where(ranges > 0, ranges, np.inf)[:, None]
+    projected = linear_scores(X, directions)
+    # With few columns, unrelated rows lie close together, so the cells shrink with the number of rows.
+    dimensions = np.clip(np.count_nonzero(ranges), 1, 4)
+    cell_size = min(1e-3, 0.01 * rows ** (-1 / dimensions)) * projected.std(axis=0).mean()
+    if not cell_size > 0:
+        return np.zeros(rows, dtype=int)
+    projected = (projected - projected[0]) / cell_size
+
+    first_in_cell = []
+    for shift in _GRID_SHIFTS:
+        hashes = (np.floor(projected + shift).astype(np.int64) * rng.integers(2**62, size=_PROJECTIONS)).sum(axis=1)
+        _, first, cell = np.unique(hashes, return_index=True, return_inverse=True)
+        first_in_cell.append(first[cell])
+    links = np.tile(np.arange(rows), len(_GRID_SHIFTS)), np.concatenate(first_in_cell)
+    graph = sparse.coo_array((np.ones(len(links[0])), links), shape=(rows, rows))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def has_conflicts(X: Any, labels: Array) -> bool:
+    """Return whether some equal rows have different labels."""
+    ids = equal_row_ids(X)
+    return len(np.unique(ids * (labels.max() + 1) + labels)) > len(np.unique(ids))
+
+
+def find_first_copies(X: Any, labels: Array) -> Array:
+    """Return for each row (n,) the position of the first row of its class that it is a copy of, or its own.
+
+    In a table of few distinct values rows coincide by chance, and new rows will too. Those are not copies.
+    """
+    ids = equal_row_ids(X)
+    own_positions = np.arange(len(labels))
+    # A set is the equal rows of one class.
+    _, first_of_set, set_of_row, set_sizes = np.unique(
+        ids * (labels.max() + 1) + labels, return_index=True, return_inverse=True, return_counts=True
+    )
+    if len(first_of_set) == len(labels):
+        return own_positions
+    counts = np.bincount(labels)
+    set_labels = labels[first_of_set]
+    equal_pairs = np.bincount(set_labels, set_sizes * (set_sizes - 1.0))
+    rate_in_class = equal_pairs / np.maximum(counts * (counts - 1.0), 1)
+
+    different = np.unique(ids, return_index=True)[1]
+    rate_if_independent = _chance_of_equal_rows(X[different[:: max(1, len(different) // 5000)]])
+    # Rows that coincide across classes are no copies, so they show the chance where the columns depend on each other.
+    shares = set_sizes / counts[set_labels]
+    across_classes = (np.bincount(ids[first_of_set], shares) ** 2).sum() - (shares**2).sum()
+    chance = max(rate_if_independent, across_classes / (len(counts) * (len(counts) - 1)))
+
+    class_has_copies = rate_in_class > _ABOVE_CHANCE * chance
+    return np.where(class_has_copies[labels], first_of_set[set_of_row], own_positions)
+
+
+def distinct_rows(first_copies: Array) -> Array:
+    """Return the positions of the rows that are no copy of an earlier one."""
+    return np.flatnonzero(first_copies == np.arange(len(first_copies)))
+
+
+def _chance_of_equal_rows(X: Any) -> float:
+    """Return the chance that two rows would be equal if the columns were independent."""
+    if sparse.issparse(X):  # only whether each entry is zero counts
+        filled = np.bincount(X.indices) / X.shape[0]
+        return float(np.prod(1 - 2 * filled * (1 - filled)))
+    chance = 1.0
+    for column in X.T:
+        chance *= float(((np.unique(column, return_counts=True)[1] / len(X)) ** 2).sum())
+        if chance < 1e-15:
+            break
+    return chance

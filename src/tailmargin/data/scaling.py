@@ -1,0 +1,120 @@
+"""Putting columns on one scale, where they are not on one already."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tailmargin.checks import Array
+
+_WIDE = 60  # columns; from here on they are probably pixels or an embedding, in one unit
+_NARROW_RATIO = 2  # between standard deviations, above which the columns of narrow data differ in scale
+_WIDE_RATIO = 10  # between the largest range and the lowest quarter's, above which those of wide data do
+_DOUBTFUL_RATIO = 4  # between standard deviations, above which standardising is worth a try
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Features (n, d) become `(X - centre) / scales`, where both have shape (d,)."""
+
+    centre: Array
+    scales: Array
+
+    @classmethod
+    def none(cls, columns: int) -> "Scaling":
+        return cls(np.zeros(columns), np.ones(columns))
+
+    @classmethod
+    def standard(cls, X: Array) -> "Scaling":
+        """Return the scaling that gives each column of `X` a mean of 0 and a standard deviation of 1."""
+        return cls(X.mean(axis=0, dtype=float), standard_deviations(X))
+
+    @property
+    def standardises(self) -> bool:
+        return bool((self.scales != 1).any())
+
+    def apply(self, X: Any) -> Any:
+        """Return a scaled copy of `X`. A sparse matrix stays so, unless it has to be centred."""
+        if sparse.issparse(X) and not self.centre.any():
+            return sparse.csr_array(X @ sparse.diags_array(1 / self.scales))
+        scaled = np.subtract(X.toarray() if sparse.issparse(X) else X, self.centre, dtype=float)
+        scaled /= self.scales
+        return scaled
+
+
+def candidate_scalings(X: Any, scale: bool | str, indicators: Array) -> list[Scaling]:
+    """Return the scaling for the features `X` (n, d), followed by a second choice if the first is in doubt.
+
+    `scale` is True, False or "auto". Dense features are centred unless it is False, and sparse ones never are. The
+    features in the mask `indicators` (d,) are 0 or 1, and are not divided by anything.
+    """
+    if not scale:
+        return [Scaling.none(X.shape[1])]
+    if sparse.issparse(X):
+        deviations = np.sqrt(np.maximum((X**2).mean(axis=0) - X.mean(axis=0) ** 2, 0))
+        return [Scaling(np.zeros(X.shape[1]), np.where((deviations > 0) & (scale is True), deviations, 1.0))]
+    centre = X.mean(axis=0, dtype=float)
+    if indicators.any():
+        return [Scaling(centre, np.where(indicators, 1, standard_deviations(X)))]
+    usual = Scaling(centre, column_scales(X, scale))
+    if scale == "auto" and not usual.standardises and mixed_units(X, _DOUBTFUL_RATIO):
+        return [usual, Scaling.standard(X)]
+    return [usual]
+
+
+def column_scales(X: Array, scale: bool | str) -> Array:
+    """Return what to divide each column by, (d,). With "auto", that is 1 unless the columns' scales differ.
+
+    Pixels and embeddings are left alone, since standardising would magnify the columns that hardly vary.
+    """
+    varying = _varying(X)
+    if not scale or not varying.any():
+        return np.ones(X.shape[1])
+    deviations = standard_deviations(X)
+    if scale != "auto":
+        return deviations
+    if X.shape[1] < _WIDE:
+        scales_differ = deviations[varying].max() > _NARROW_RATIO * deviations[varying].min()
+    else:
+        ranges = np.ptp(X, axis=0)
+        scales_differ = ranges.max() > _WIDE_RATIO * np.quantile(ranges[varying], 0.25)
+    return deviations if scales_differ else np.ones(X.shape[1])
+
+
+def standard_deviations(X: Array) -> Array:
+    """Return each column's standard deviation (d,), or 1 for a column that does not vary."""
+    ranges = np.ptp(X, axis=0)
+    varying = _varying(X)
+    # Dividing by the range first keeps the squares of extreme values finite.
+    return np.where(varying, (X / np.where(varying, ranges, 1)).std(axis=0) * ranges, 1)
+
+
+def _varying(X: Array) -> Array:
+    """Return a mask (d,) of the columns that vary by more than rounding."""
+    return np.ptp(X, axis=0) > 1e-13 * np.abs(X).max(axis=0)
+
+
+def mixed_units(X: Any, ratio: float = 30) -> str | None:
+    """Return a sentence on two columns whose standard deviations differ by this `ratio` or more, or None.
+
+    A column that is mostly one value, such as a pixel at the border, says nothing of its unit. Nor do the one or two
+    in a hundred that are dead in an embedding.
+    """
+    if sparse.issparse(X):
+        return None
+    sample = X[:: max(1, len(X) // 2000)]
+    low, high = np.quantile(sample, [0.25, 0.75], axis=0)
+    columns = np.flatnonzero(high > low)
+    if len(columns) < 2:
+        return None
+    deviations = sample[:, columns].std(axis=0, dtype=float)
+    order = np.argsort(deviations)
+    least = order[len(order) // 100]
+    most = order[-1]
+    if deviations[most] < ratio * deviations[least]:
+        return None
+    return (
+        f"Column {columns[most]} varies {deviations[most] / deviations[least]:,.0f} times as much as column "
+        f"{columns[least]} (counting from 0), so they are probably in different units and the small ones are ignored."
+    )

@@ -1,0 +1,27 @@
+"""Checkpoints and weights in torch's own format: atomic, versioned, and loaded under `weights_only`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from tailmargin.exceptions import InputError
+from tailmargin.files import atomic, check_version
+
+_FORMAT = 2
+
+
+def read_torch(path: Path) -> dict[str, Any]:
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # zip and pickle errors alike
+        raise InputError(f"{path} is missing, truncated or damaged. Train the run again.") from None
+    check_version(path, content.get("format_version") if isinstance(content, dict) else None, _FORMAT)
+    return content
+
+
+def write_torch(path: Path, content: Mapping[str, Any]) -> None:
+    """Write `content` as format 1, or as format 2 if it has adapters, which leave the `pretrained` weights out."""
+    with atomic(path) as partial, partial.open("wb") as file:
+        torch.save({**content, "format_version": _FORMAT if "pretrained" in content else 1}, file)

@@ -1,0 +1,218 @@
+"""A scikit-learn classifier that tunes itself for its worst class, with no validation set."""
+
+import os
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from tailmargin.auto.examples import python_examples
+from tailmargin.auto.fit import fit_model
+from tailmargin.auto.options import FitOptions
+from tailmargin.checks import Array, bias_penalty, choice, number
+from tailmargin.data.python_data import checked_rows
+from tailmargin.data.table import Table
+from tailmargin.errors import GOALS
+from tailmargin.estimators.seeds import seed_of
+from tailmargin.exceptions import InputError
+from tailmargin.margin.rank import checked_rank
+from tailmargin.margin.task import no_progress
+from tailmargin.model.model import python_dialect
+from tailmargin.model.readers.table import TableReader
+from tailmargin.model.released.pickles import upgraded_classifier_state
+from tailmargin.terminal import working
+from tailmargin.theory.rules import METHODS
+
+
+class TailMarginClassifier(ClassifierMixin, BaseEstimator):
+    """A kernel margin classifier for imbalanced classes.
+
+    It takes arrays, sparse matrices, and data frames with categories, dates and missing values as they are.
+
+    Parameters
+    ----------
+    method : {"auto", "ce", "ma", "cdt", "la", "ma_la"}
+        With a fixed `tuning`, "auto" is "ma".
+    tuning : {"auto", "theory", "standard"}
+        "auto" chooses the strength, the offsets and whatever is left as None, by held-out scores.
+    kernel : {"rbf", "linear", "precomputed"}
+    rho : float or None
+        The bias penalty; infinity is no bias. None is 1 over the kernel's mean diagonal, so 1 for RBF.
+    ridge : float or None
+        Added to the kernel's diagonal in training. With a fixed `tuning`, None is 3% of the kernel's variance.
+    width : float or None
+        Of the RBF kernel, after scaling. With a fixed `tuning`, None is half the median distance.
+    gamma, tau : float
+        The strengths of a fixed `tuning`.
+    objective : {"worst_class_error", "minimax", "balanced_error", "macro_f1"}
+        The default also minds the balanced error and passes over a hopeless class. "minimax" does neither.
+    scale : "auto" or bool
+        Whether to standardise the columns; "auto" does if their scales differ. Unless False, dense ones are centred.
+    rank : "auto", "full", "low" or int
+        "full" holds the kernel matrix. The others do not, and approximate an RBF kernel on that many landmarks.
+        "auto" is "full" up to 15,000 rows, or fewer where `tuning="auto"` has little to gain from it.
+    trees : bool
+        Whether the default RBF model may add randomised trees on a table: data with categories or in mixed units.
+    decimal : {None, ".", ","}
+        The decimal mark of numbers that are held as text, where a value such as "1,234" leaves it in doubt.
+    dates : {None, "dmy", "mdy"}
+        How to read dates that are held as text, where a value such as "01/02/2024" leaves it in doubt.
+    verbose : bool
+        Whether a long fit shows its progress.
+    random_state : int, RandomState or None
+        Seeds the samples, folds and trees.
+
+    Attributes
+    ----------
+    classes_ : the labels, in the order of every per-class array.
+    estimated_errors_ : errors to expect on new data, with `class_error` and its 90% `interval` of shape (c, 2).
+        Its `worst_class_error` is the worst class to expect, which is above the largest `class_error`.
+    adjustment_ : the margins, temperatures and offsets used.
+    settings_ : dict of the `method`, `gamma`, `width` and `ridge` used, the `rank` of an approximated kernel, the
+        `trees`' share of the scores, and whether the columns were `standardised`.
+    """
+
+    def __init__(
+        self,
+        method: str = "auto",
+        tuning: str = "auto",
+        kernel: str = "rbf",
+        rho: float | None = None,
+        ridge: float | None = None,
+        *,
+        width: float | None = None,
+        gamma: float = 1.0,
+        tau: float = 1.0,
+        objective: str = "worst_class_error",
+        scale: bool | str = "auto",
+        rank: str | int = "auto",
+        trees: bool = True,
+        decimal: str | None = None,
+        dates: str | None = None,
+        verbose: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.method = method
+        self.tuning = tuning
+        self.kernel = kernel
+        self.rho = rho
+        self.ridge = ridge
+        self.width = width
+        self.gamma = gamma
+        self.tau = tau
+        self.objective = objective
+        self.scale = scale
+        self.rank = rank
+        self.trees = trees
+        self.decimal = decimal
+        self.dates = dates
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> "TailMarginClassifier":
+        """Fit on the rows `X` (n, d) with the labels `y` (n,), and return this estimator.
+
+        Rows with equal `groups` (n,), such as one patient's, are held out together. A failed fit changes nothing.
+        """
+        before = dict(vars(self))
+        try:
+            options = self._options()
+            dialect = python_dialect(self.decimal, self.dates)
+            rows = self._validated(X, reset=True, as_matrix=self.kernel == "precomputed")
+            examples = python_examples(rows, y, groups, dialect, precomputed=self.kernel == "precomputed")
+            with working("Fitting") if self.verbose else nullcontext(no_progress) as progress:
+                fit = fit_model(examples, options, progress)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        self._model = fit.model
+        self.classes_ = fit.model.classes_
+        self.estimated_errors_ = fit.errors
+        self.adjustment_ = fit.adjustment
+        self.settings_ = fit.model.settings_
+        return self
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Return each row's label (n,)."""
+        inputs = self._new_inputs(X)
+        return self._model.predict(inputs).astype(self.classes_.dtype, copy=False)
+
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """Return each class's probability (n, c), for data in which all classes are equally common.
+
+        The likeliest class is the one that `predict` gives.
+        """
+        inputs = self._new_inputs(X)
+        return self._model.predict_proba(inputs)
+
+    def decision_function(self, X: ArrayLike) -> Array:
+        """Return the scores (n, c) after the offsets. For two classes it is the second's lead (n,)."""
+        inputs = self._new_inputs(X)
+        return self._model.decision_function(inputs)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one file with no pickle, which `tailmargin.load` and the commands open."""
+        check_is_fitted(self, "classes_")
+        self._model.save(path)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        takes_features = self.kernel != "precomputed"
+        tags.input_tags.pairwise = not takes_features
+        tags.input_tags.sparse = takes_features
+        tags.input_tags.allow_nan = takes_features
+        tags.input_tags.string = takes_features
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgraded_classifier_state(state))
+
+    def _validated(self, X: Any, reset: bool, as_matrix: bool) -> Any:
+        """Return `X` checked by scikit-learn, which with `reset` records its columns and otherwise compares them.
+
+        It becomes a matrix of finite numbers if it is sparse or wanted `as_matrix`.
+        """
+        if as_matrix or sparse.issparse(X):
+            sparse_form = False if self.kernel == "precomputed" else "csr"
+            X = validate_data(self, X, reset=reset, accept_sparse=sparse_form, dtype=[np.float64, np.float32])
+            return sparse.csr_array(X) if sparse.issparse(X) else X
+        X = checked_rows(X, self)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        return X
+
+    def _new_inputs(self, X: ArrayLike) -> Any:
+        """Return `X` as the model should be given it. As in all of scikit-learn, columns are matched by position."""
+        check_is_fitted(self, "classes_")
+        reader = self._model.reader
+        rows = self._validated(X, reset=False, as_matrix=not isinstance(reader, TableReader))
+        if not isinstance(reader, TableReader) or (sparse.issparse(rows) and reader.columns.plain):
+            return rows
+        dialect = python_dialect(self.decimal, self.dates)
+        table = Table.of(rows.toarray() if sparse.issparse(rows) else rows, dialect=dialect)
+        return replace(table, columns=reader.training_columns)
+
+    def _options(self) -> FitOptions:
+        """Return the parameters, or raise an error that names the first wrong one."""
+        for name in ("gamma", "tau"):
+            if number(name, getattr(self, name)) != 1 and self.tuning == "auto":
+                raise InputError(f'tuning="auto" chooses {name} itself. Set tuning="theory" to give your own.')
+        return FitOptions(
+            method=choice("method", self.method, ("auto", *METHODS)),
+            tuning=choice("tuning", self.tuning, ("auto", "theory", "standard")),
+            kernel=choice("kernel", self.kernel, ("rbf", "linear", "precomputed")),
+            rho=None if self.rho is None else bias_penalty(self.rho),
+            ridge=None if self.ridge is None else number("ridge", self.ridge, least=0),
+            width=None if self.width is None or self.kernel != "rbf" else number("width", self.width, above=0),
+            gamma=float(self.gamma),
+            tau=float(self.tau),
+            objective=choice("objective", self.objective, GOALS),
+            scale=choice("scale", self.scale, ("auto", True, False)),
+            rank=checked_rank("rank", self.rank),
+            trees=choice("trees", self.trees, (True, False)),
+            seed=seed_of(self.random_state),
+        )

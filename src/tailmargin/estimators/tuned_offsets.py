@@ -1,0 +1,143 @@
+"""Our offsets and error estimates around any scikit-learn classifier."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
+from sklearn.utils import _safe_indexing, get_tags, indexable  # noqa: PLC2701 (documented, despite its name)
+from sklearn.utils.validation import check_is_fitted
+
+from tailmargin.checks import Array, choice, whole
+from tailmargin.data.python_data import comparable_rows, read_targets
+from tailmargin.data.repeats import distinct_rows, find_first_copies
+from tailmargin.data.targets import Targets
+from tailmargin.errors import GOALS
+from tailmargin.estimators.seeds import seed_of
+from tailmargin.exceptions import InputError
+from tailmargin.held_out.assessment import Assessment
+from tailmargin.held_out.calibration import fit_temperature, probabilities
+from tailmargin.held_out.folds import group_folds, held_out_from_folds, merge_groups_with_copies
+from tailmargin.held_out.hopeless import warn_of_hopeless
+from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.model.model import as_decision
+from tailmargin.spelling import ARGUMENTS
+
+_SMOOTHING = 1e-4  # added to each probability, since the logarithm of zero would be beyond any offset
+
+
+class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
+    """Moves a classifier's boundaries to help its worst class, by one offset for each class.
+
+    It is scikit-learn's `TunedThresholdClassifierCV` for any number of classes. The offsets are chosen on held-out
+    folds, and subtracted from the log of `predict_proba`, or else from `decision_function`.
+
+    Parameters
+    ----------
+    estimator : a classifier or pipeline. Give it balanced class weights if it takes them.
+    objective : {"worst_class_error", "minimax", "balanced_error", "macro_f1"}
+    cv : int
+        The number of folds. A group's rows share a fold, and so do copies of a row.
+    random_state : int, RandomState or None
+        Seeds the folds.
+
+    Attributes
+    ----------
+    estimator_ : the classifier, fitted on all rows.
+    classes_, estimated_errors_ : as for `TailMarginClassifier`.
+    offsets_ : one for each class.
+    """
+
+    def __init__(
+        self, estimator: Any, *, objective: str = "worst_class_error", cv: int = 5, random_state: Any = 0
+    ) -> None:
+        self.estimator = estimator
+        self.objective = objective
+        self.cv = cv
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: ArrayLike, groups: ArrayLike | None = None) -> "TunedOffsetClassifier":
+        """Fit the classifier and its offsets, and return this estimator. Rows with equal `groups` share a fold."""
+        objective = choice("objective", self.objective, GOALS)
+        fold_count = whole("cv", self.cv, 2)
+        if not hasattr(self.estimator, "predict_proba") and not hasattr(self.estimator, "decision_function"):
+            raise InputError(
+                "estimator has neither predict_proba nor decision_function, so it has no scores to offset."
+            )
+        targets, has_label = read_targets(y, groups)
+        (X,) = indexable(X)
+        if not has_label.all():
+            X = self._rows(X, has_label, has_label)
+        fitted = clone(self.estimator).fit(X, targets.classes[targets.labels])
+        targets.check()
+
+        assessment = Assessment(self._cross_validate(fitted, X, targets, fold_count), objective)
+        warn_of_hopeless(targets.classes[assessment.hopeless], ARGUMENTS.setting("objective", "minimax"))
+        self.estimator_ = fitted
+        self.classes_ = targets.classes
+        self.offsets_ = assessment.offsets
+        self.estimated_errors_ = replace(assessment.errors, counts=np.bincount(targets.labels))
+        self._temperature = fit_temperature(assessment.held_out, assessment.offsets)
+        for name in ("n_features_in_", "feature_names_in_"):
+            if hasattr(fitted, name):
+                setattr(self, name, getattr(fitted, name))
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Return each row's label (n,)."""
+        winners = self._offset_scores(X).argmax(axis=1)
+        return self.classes_[winners]
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return each class's probability (n, c), for data in which all classes are equally common.
+
+        The likeliest class is the one that `predict` gives.
+        """
+        return probabilities(self._offset_scores(X), self._temperature)
+
+    def decision_function(self, X: Any) -> Array:
+        """Return the scores (n, c) after the offsets. For two classes it is the second's lead (n,)."""
+        return as_decision(self._offset_scores(X))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags = get_tags(self.estimator).input_tags
+        return tags
+
+    def _cross_validate(self, fitted: Any, X: Any, targets: Targets, fold_count: int) -> HeldOutScores:
+        """Return each row's scores from a copy of the classifier that was fitted on the other folds.
+
+        The only examples of a class are never left out. They keep their scores from the classifier `fitted` on all
+        rows, and nothing is known of their class's error.
+        """
+        labels = targets.labels
+        first_copies = find_first_copies(comparable_rows(X), labels)
+        groups = np.arange(len(labels)) if targets.groups is None else targets.groups
+        groups = merge_groups_with_copies(groups, first_copies)
+        folds = group_folds(labels, groups, seed_of(self.random_state), fold_count)
+        scores = _scores(fitted, X)
+        for fold in range(folds.max() + 1):
+            trained = folds != fold
+            model = clone(self.estimator).fit(self._rows(X, trained, trained), targets.classes[labels[trained]])
+            scores[~trained] = _scores(model, self._rows(X, ~trained, trained))
+        return held_out_from_folds(scores, labels, folds, groups, distinct_rows(first_copies))
+
+    def _rows(self, X: Any, wanted: Array, trained: Array) -> Any:
+        """Return the rows of the mask `wanted`. Of a precomputed kernel, only the `trained` rows' columns are kept."""
+        X = _safe_indexing(X, np.flatnonzero(wanted))
+        return _safe_indexing(X, np.flatnonzero(trained), axis=1) if get_tags(self).input_tags.pairwise else X
+
+    def _offset_scores(self, X: Any) -> Array:
+        check_is_fitted(self, "offsets_")
+        return _scores(self.estimator_, X) - self.offsets_
+
+
+def _scores(model: Any, X: Any) -> Array:
+    """Return a fitted classifier's scores (n, c): its log-probabilities, or else its decision function."""
+    if hasattr(model, "predict_proba"):
+        return np.log(np.asarray(model.predict_proba(X), dtype=float) + _SMOOTHING)
+    if getattr(model, "decision_function_shape", "ovr") != "ovr":
+        raise InputError('The estimator must give one score for each class. Set decision_function_shape="ovr".')
+    scores = np.asarray(model.decision_function(X), dtype=float)
+    return np.column_stack([-scores, scores]) / 2 if scores.ndim == 1 else scores

@@ -1,0 +1,102 @@
+"""What the steps of a run hand to each other."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+from tailmargin.adjustment import Adjustment
+from tailmargin.checks import Array
+from tailmargin.data.origin import Origin
+from tailmargin.encoders.saved import SavedEncoder
+from tailmargin.errors import Errors
+from tailmargin.experiment.data import Data
+from tailmargin.experiment.prediction import Prediction
+from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.model.model import Model
+from tailmargin.runs.results import SolverReport
+from tailmargin.training.settings import Job
+
+if TYPE_CHECKING:
+    from tailmargin.training.losses import ImbalanceLoss
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The `errors` to expect of a model, with any `held_out` scores behind them, whose rows have this `origin`."""
+
+    errors: Errors
+    held_out: HeldOutScores | None
+    origin: Origin
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """A loss on one training set. Without `has_limit`, descent tends to no margin solution and `adjustment` is neutral.
+
+    `tau_units` are each rule's offsets at `tau = 1`, for a run that stores the whole curve. `estimate` and `auto` are
+    what tuning expects and what it chose.
+    """
+
+    adjustment: Adjustment
+    loss: Callable[[], "ImbalanceLoss"]
+    has_limit: bool = True
+    tau_units: dict[str, Array] = field(default_factory=dict)
+    estimate: Estimate | None = None
+    auto: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """What training gives. It has no offsets yet, so that one training serves every `tau`.
+
+    Attributes
+    ----------
+    model : the reader and the scorer.
+    train_scores : (N, c) the scores of the training examples.
+    test_errors : gives the test errors at any offsets (c,).
+    kernel : the `width`, `ridge`, `rho` and `rank` of a linear or RBF model.
+    method : takes the place of the run's, if training has changed it.
+    save_weights : writes a network's weights in torch's own format, given the run's folder.
+    """
+
+    model: Model
+    train_scores: Array
+    test_errors: Callable[[Array], Errors]
+    solver: SolverReport
+    kernel: dict[str, Any] | None = None
+    method: Method | None = None
+    save_weights: Callable[[Path], None] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned:
+    """What `loss.tuning=auto` chose: the `learner` with its `settings`, and the `adjustment` to train it with."""
+
+    learner: "Learner"
+    adjustment: Adjustment
+    estimate: Estimate
+    settings: dict[str, Any]
+
+
+class Learner(Protocol):
+    """A backbone on one run's data."""
+
+    @property
+    def data(self) -> Data: ...
+
+    @property
+    def pretrained(self) -> SavedEncoder | None:
+        """The record of the pretrained encoder that it reads through or starts from, if there is one."""
+
+    def tuned(self, method: str, objective: str, seed: int) -> Tuned:
+        """Return the settings that held-out scores of the training data choose."""
+
+    def encode(self) -> object:
+        """Take a share of the encoding that other ranks are doing."""
+
+    def predict(self, adjustment: Adjustment, class_means: bool) -> Prediction:
+        """Return the errors that training with `adjustment` should reach."""
+
+    def train(self, method: Method, job: Job, theory: dict[str, float]) -> Trained:
+        """Return the trained model. `theory` are metrics to log beside the test errors."""

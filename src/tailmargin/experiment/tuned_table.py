@@ -1,0 +1,102 @@
+"""`dataset=table loss.tuning=auto solver=exact`, whose model is that of `tailmargin fit` on the same rows."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from tailmargin.adjustment import Adjustment
+from tailmargin.auto.examples import Examples
+from tailmargin.auto.fit import Fit, fit_model
+from tailmargin.auto.options import FitOptions
+from tailmargin.checks import Array
+from tailmargin.data.dataset import Split
+from tailmargin.data.dialect import Dialect
+from tailmargin.data.notes import Notes, warn_of
+from tailmargin.data.targets import Targets
+from tailmargin.encoders.saved import SavedEncoder
+from tailmargin.experiment import prediction
+from tailmargin.experiment.data import Data
+from tailmargin.experiment.features import Features
+from tailmargin.experiment.learner import Estimate, Method, Trained, Tuned
+from tailmargin.experiment.problem import solver_report, summary_of
+from tailmargin.model.model import Model
+from tailmargin.model.readers.encoded import EncoderReader
+from tailmargin.spelling import CONFIG_KEYS
+from tailmargin.terminal import working
+from tailmargin.training.settings import Job
+
+
+def tune_on_table(data: Data, text_features: Features | None, options: FitOptions) -> Tuned:
+    """Return the fit of the run's training rows, or of their `text_features` if the table is one of texts."""
+    assert data.table is not None
+    file_order = np.argsort(data.train.indices)  # a run holds its examples sorted by class
+    examples = Examples(
+        inputs=data.train.inputs[file_order] if text_features is None else text_features.train[file_order],
+        reader=None if text_features is None else text_features.reader,
+        targets=Targets(np.array(data.class_names), data.train.labels[file_order]),
+        origin=data.origin.take(file_order),
+        label=data.table.label,
+    )
+    start = time.perf_counter()
+    with working("Fitting") as progress:
+        fit = fit_model(examples, options, progress, CONFIG_KEYS)
+    learner = FittedTable(data, text_features, fit, time.perf_counter() - start)
+    return Tuned(learner, fit.adjustment, Estimate(fit.errors, fit.held_out, examples.origin), fit.model.settings_)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedTable:
+    """A learner whose model is already there, in a `fit` that took so many `seconds`."""
+
+    data: Data
+    text_features: Features | None
+    fit: Fit
+    seconds: float
+
+    @property
+    def pretrained(self) -> SavedEncoder | None:
+        reader = self.fit.model.reader
+        return reader.saved if isinstance(reader, EncoderReader) else None
+
+    def tuned(self, method: str, objective: str, seed: int) -> Tuned:
+        raise NotImplementedError("It is tuned already.")
+
+    def encode(self) -> None:
+        """Do nothing, since the fit has encoded all there is."""
+
+    def predict(self, adjustment: Adjustment, class_means: bool) -> prediction.Prediction:
+        tuner = self.fit.tuner
+        labels = np.argsort(self.fit.tuner_classes)[tuner.labels]
+        summary = partial(summary_of, tuner.best.space, labels)
+        if class_means:
+            return prediction.from_class_means(summary(), adjustment, tuner.rho, tuner.best.ridge)
+        return prediction.from_held_out(self.fit.held_out, tuner.best.space, summary)
+
+    def train(self, method: Method, job: Job, theory: dict[str, float]) -> Trained:
+        data = self.data
+        test = data.test
+        assert test is not None
+        scorer = self.fit.model.scorer
+        model = replace(self.fit.model, scorer=replace(scorer, offsets=np.zeros(len(data.counts))))
+        features = self.text_features
+        with working("Scoring"):
+            train_scores = _scores(model, data.train, None if features is None else features.train)
+            test_scores = _scores(model, test, None if features is None else features.test)
+        settings = model.settings_
+        kernel = {"width": settings["width"], "ridge": settings["ridge"], "rho": self.fit.tuner.rho}
+        if settings["rank"] is not None:
+            kernel["rank"] = settings["rank"]
+        report = solver_report(self.fit.tuner.best.fit, self.seconds)
+        return Trained(model, train_scores, lambda offsets: data.errors(test, test_scores, offsets), report, kernel)
+
+
+def _scores(model: Model, split: Split, features: Array | None) -> Array:
+    """Return the model's scores (n, c) of a split, from its `features` if those are known."""
+    if features is not None:
+        return model.scorer(features)
+    notes = Notes()
+    scores = np.concatenate(list(model.score_blocks(split.inputs, notes, Dialect())))
+    warn_of(notes)
+    return scores

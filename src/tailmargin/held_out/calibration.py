@@ -1,0 +1,39 @@
+"""Probabilities from scores, by temperature scaling.
+
+The temperature here is one number for the softmax. It is not the per-class temperatures of an `Adjustment`.
+"""
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import log_softmax, softmax
+
+from tailmargin.checks import Array
+from tailmargin.held_out.scores import HeldOutScores
+
+
+def probabilities(scores: Array, temperature: float) -> Array:
+    """Return the probabilities (n, c) for `scores` (n, c) that have had their offsets subtracted."""
+    return softmax(scores / temperature, axis=1)
+
+
+def fit_temperature(held_out: HeldOutScores, offsets: Array) -> float:
+    """Return the temperature at which `probabilities` fit the held-out labels best, if all classes are equally common.
+
+    As in Platt's scaling, each of `n` labels is smoothed by `1/(n + 2)`, so that a few examples that all came out
+    right do not lead to certainty. That share goes to the example's best rival.
+    """
+    smoothed = held_out.smoothed
+    scores = smoothed.scores - (offsets / smoothed.spread).astype(smoothed.scores.dtype)
+    every = np.arange(len(scores))
+    rival_scores = scores.copy()
+    rival_scores[every, smoothed.labels] = -np.inf
+    best_rivals = rival_scores.argmax(axis=1)
+    label_smoothing = 1 / (len(scores) + 2)
+
+    def cross_entropy(log_temperature: float) -> float:
+        logs = log_softmax(scores / float(np.exp(log_temperature)), axis=1)
+        likelihoods = (1 - label_smoothing) * logs[every, smoothed.labels] + label_smoothing * logs[every, best_rivals]
+        return -float((likelihoods * smoothed.weights).sum())
+
+    best = minimize_scalar(cross_entropy, bounds=(-5, 6), method="bounded", options={"xatol": 0.02})
+    return smoothed.spread * float(np.exp(best.x))

@@ -1,0 +1,108 @@
+"""Errors to expect on new data, with their uncertainty."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import betainc, ndtri
+
+from tailmargin.checks import Array
+from tailmargin.errors import Errors
+
+_Z = float(ndtri(0.95))  # for a two-sided 90% interval
+_GRID = (np.arange(200) + 0.5) / 200  # the error rates over which distributions are integrated
+_PROBIT_FLOOR = 1e-4
+_PRIOR_TRIALS = 6.0  # what a class borrows from the others counts as this many examples of its own
+_MOST_TRIALS = 80  # held-out scores are not quite the final model's, and no sample size removes that difference
+_SHARED_ERROR = 0.15  # the part of a class's standard error that all classes share, so that averaging cannot remove it
+
+
+def probit(errors: Array) -> Array:
+    """Return the standard normal quantiles of error rates, kept finite at 0 and 1."""
+    return ndtri(_PROBIT_FLOOR + (1 - 2 * _PROBIT_FLOOR) * np.clip(errors, 0, 1))
+
+
+def effective_trials(counts: Array) -> Array:
+    """Return for each class (c,) how many test examples would measure its error as well as `counts` held-out ones."""
+    return 1 / (1 / (counts + _PRIOR_TRIALS) + 1 / _MOST_TRIALS)
+
+
+def wilson_interval(share: Array, trials: Array) -> Array:
+    """Return Wilson's 90% intervals (c, 2) for shares of successes (c,) in so many `trials` (c,).
+
+    An interval reaches 0 or 1 where less than one trial separates the share from it.
+    """
+    weight = _Z**2 / trials
+    centre = share + weight / 2
+    half_width = np.sqrt(weight * (share * (1 - share) + weight / 4))
+    low = np.where(share * trials < 1, 0, (centre - half_width) / (1 + weight))
+    high = np.where((1 - share) * trials < 1, 1, (centre + half_width) / (1 + weight))
+    return np.column_stack([low, high])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EstimatedErrors(Errors):
+    """Errors to expect. Each class's is as uncertain as if it had been measured on `trials` (c,) examples.
+
+    A class with 0 trials has an unknown error.
+    """
+
+    trials: Array
+
+    @classmethod
+    def of(cls, class_error: Array, confusion: Array, counts: Array, trials: Array) -> "EstimatedErrors":
+        """Return these class errors (c,), each shared between the other classes as in its row of `confusion` (c, c)."""
+        class_error = np.clip(class_error, 1e-6, 1 - 1e-6)
+        mistakes = (confusion + 1e-12) * (1 - np.eye(len(class_error)))
+        rescaled = mistakes * (class_error / mistakes.sum(axis=1))[:, None]
+        return cls(np.diag(1 - class_error) + rescaled, counts, trials)
+
+    @property
+    def interval(self) -> Array:
+        """The ends of a 90% interval for each class's error, (c, 2)."""
+        intervals = wilson_interval(self.class_error, np.maximum(self.trials, 1))
+        return np.where(self.trials[:, None] > 0, intervals, [0.0, 1.0])
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        """The chance (c, grid) that each class's true error is below each point of the grid, under a beta law."""
+        errors = self.class_error[:, None]
+        trials = np.maximum(self.trials, 2)[:, None]
+        return betainc(errors * trials, (1 - errors) * trials, _GRID)
+
+    @property
+    def worst_class_error(self) -> float:
+        """The expected maximum of the true errors. It is above the largest `class_error`, since each is uncertain."""
+        largest = self.class_error.argmax()
+        # An expectation is the area above a distribution function, and the maximum's is the product of them all.
+        excess = (self._cumulative[largest] - self._cumulative.prod(axis=0)).mean()
+        return min(1.0, float(self.class_error[largest] + excess))
+
+    def band(self, metric: str) -> tuple[float, float]:
+        """Return a 90% interval for "worst_class_error" or "balanced_error"."""
+        middle = getattr(self, metric)
+        low, high = self._worst_class_band() if metric == "worst_class_error" else self._balanced_band()
+        return float(np.clip(low, 0, middle)), float(np.clip(high, middle, 1))
+
+    def _worst_class_band(self) -> tuple[float, float]:
+        of_maximum = self._cumulative.prod(axis=0)
+        low, high = np.interp([0.05, 0.95], np.r_[0, of_maximum, 1], np.r_[0, _GRID, 1])
+        # A beta law is too sure of an error near 0, so the band reaches at least as high as any class's interval.
+        return low, max(high, self.interval[:, 1].max())
+
+    def _balanced_band(self) -> tuple[float, float]:
+        errors = self.class_error
+        standard_errors = np.sqrt(errors * (1 - errors) / np.maximum(self.trials, 2))
+        independent_variance = (standard_errors**2).mean() / len(errors)
+        shared_variance = (_SHARED_ERROR * standard_errors.mean()) ** 2
+        half_width = _Z * np.sqrt(independent_variance + shared_variance)
+        return self.balanced_error - half_width, self.balanced_error + half_width
+
+    def reordered(self, order: Array) -> "EstimatedErrors":
+        """Return the same errors with the classes renumbered, so that class `k` is the present class `order[k]`."""
+        return EstimatedErrors(self.confusion[np.ix_(order, order)], self.counts[order], self.trials[order])
+
+    def to_dict(self) -> dict[str, Any]:
+        bands = {f"{metric}_interval": list(self.band(metric)) for metric in ("worst_class_error", "balanced_error")}
+        return {**super().to_dict(), "interval": self.interval.tolist(), **bands}

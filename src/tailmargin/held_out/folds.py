@@ -1,0 +1,80 @@
+"""Cross-validation folds that keep each group's rows together, and the held-out scores that they give."""
+
+import warnings
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from tailmargin.checks import Array
+from tailmargin.held_out.scores import HeldOutScores
+
+_FOLDS = 5
+_MOST_SEARCHED_GROUPS = 2000  # beyond which scikit-learn's search is slow, and chance balances the folds as well
+_FOLD_BIAS = 0.05  # folds train on four fifths of the data, so the final model's leads are this much better than theirs
+
+
+def group_folds(labels: Array, groups: Array, seed: int, count: int = _FOLDS) -> Array:
+    """Return each row's fold (N,), given its class and its group (N,), which are both numbered from 0.
+
+    The fold is -1, which is never left out, for a class that would lie in one fold alone and so vanish with it.
+    """
+    group_count = groups.max() + 1
+    if count <= group_count <= _MOST_SEARCHED_GROUPS and np.bincount(labels).max() >= count:
+        folds = _stratified_folds(labels, groups, seed, count)
+    else:
+        folds = _dealt_folds(labels, groups, seed, count)
+    can_be_left_out = _groups_per_class(labels, folds)[labels] > 1
+    folds[can_be_left_out] = np.unique(folds[can_be_left_out], return_inverse=True)[1]
+    return np.where(can_be_left_out, folds, -1)
+
+
+def _stratified_folds(labels: Array, groups: Array, seed: int, count: int) -> Array:
+    """Return the folds (N,) that scikit-learn finds, which spread every class as evenly as the groups allow."""
+    from sklearn.model_selection import StratifiedGroupKFold  # scikit-learn takes a second to import
+
+    folds = np.empty(len(labels), dtype=int)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about classes with fewer rows than folds
+        splits = StratifiedGroupKFold(count, shuffle=True, random_state=seed).split(labels, labels, groups)
+        for fold, (_, rows) in enumerate(splits):
+            folds[rows] = fold
+    return folds
+
+
+def _dealt_folds(labels: Array, groups: Array, seed: int, count: int) -> Array:
+    """Return folds (N,) that take the groups in turn, sorted by their rarest class, so that rare classes spread out."""
+    size_ranks = np.bincount(labels).argsort().argsort()
+    rarest_class = np.full(groups.max() + 1, np.inf)
+    np.minimum.at(rarest_class, groups, size_ranks[labels])
+    tie_breaks = np.random.default_rng(seed).random(len(rarest_class))
+    turns = np.lexsort((tie_breaks, rarest_class)).argsort()
+    return (turns % count)[groups]
+
+
+def merge_groups_with_copies(groups: Array, first_copies: Array) -> Array:
+    """Return the `groups` (N,) numbered afresh, with any two that hold copies of one row made into one.
+
+    `first_copies` (N,) has the position of each row's first copy.
+    """
+    group_count = groups.max() + 1
+    links = coo_array((np.ones(len(groups)), (groups, groups[first_copies])), shape=(group_count, group_count))
+    _, merged = connected_components(links, directed=False)
+    return np.unique(merged[groups], return_inverse=True)[1]
+
+
+def held_out_from_folds(scores: Array, labels: Array, folds: Array, groups: Array, rows: Array) -> HeldOutScores:
+    """Return the cross-validated `scores` (N, c) as held-out scores, keeping only the positions `rows`.
+
+    Each class counts as one independent example for each of its groups, or as one in all if no fold left it out.
+    """
+    was_left_out = np.bincount(labels, folds >= 0) > 0
+    independent = np.where(was_left_out, _groups_per_class(labels, groups), 1)
+    return HeldOutScores(scores[rows], labels[rows], rows, independent, _FOLD_BIAS)
+
+
+def _groups_per_class(labels: Array, groups: Array) -> Array:
+    """Return how many groups (c,) each class appears in."""
+    group_count = groups.max() + 1
+    pairs = np.unique(labels * group_count + groups)
+    return np.bincount(pairs // group_count)

@@ -1,0 +1,43 @@
+"""The held-out scores of a margin classifier."""
+
+import numpy as np
+
+from tailmargin.adjustment import Adjustment
+from tailmargin.checks import Array
+from tailmargin.data.repeats import distinct_rows
+from tailmargin.held_out.folds import group_folds, held_out_from_folds
+from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.margin.fit import MarginFit
+from tailmargin.margin.problems import MarginProblem
+
+
+def held_out_scores(
+    problem: MarginProblem,
+    fit: MarginFit,
+    adjustment: Adjustment,
+    rho: float,
+    first_copies: Array | None = None,
+    groups: Array | None = None,
+    seed: int = 0,
+) -> HeldOutScores:
+    """Return the held-out scores of the `fit` that solves `problem` for this `adjustment` and `rho`.
+
+    They are leave-one-out scores from the fit alone, unless rows come in `groups` (N,) or the problem is too large for
+    that. Five folds are then solved. `first_copies` (N,) has each row's first copy; copies leave together, count once.
+    """
+    labels = problem.labels
+    if first_copies is None:
+        first_copies = np.arange(len(labels))
+    rows = distinct_rows(first_copies)
+
+    if groups is None and problem.can_leave_one_out(fit):
+        scores = problem.leave_one_out(fit, adjustment.temperatures, rho, first_copies)
+        if len(rows) < len(labels):
+            scores = scores[rows]
+        return HeldOutScores(scores, labels[rows], rows, np.bincount(labels[rows]))
+
+    groups = np.unique(first_copies if groups is None else groups, return_inverse=True)[1]
+    folds = group_folds(labels, groups, seed)
+    if folds.max() < 0:  # no class can spare an example, so the training scores stand in and count for nothing
+        return HeldOutScores(problem.scores(fit)[rows], labels[rows], rows, np.ones(labels.max() + 1))
+    return held_out_from_folds(problem.by_folds(folds, adjustment, rho), labels, folds, groups, rows)

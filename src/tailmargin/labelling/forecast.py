@@ -1,0 +1,143 @@
+"""The errors that more examples would bring, and which classes to get them for.
+
+The probit of the error is close to linear in the classes' mean `scarcity`. The constants were chosen on the development
+seeds of `scripts/validate`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from tailmargin.auto.fit import Fit
+from tailmargin.auto.tuner import Tuner
+from tailmargin.checks import Array
+from tailmargin.held_out.errors import EstimatedErrors, effective_trials, probit
+from tailmargin.held_out.estimate import SCARCITY_POWER, estimate_errors, scarcity
+from tailmargin.held_out.smoothing import SmoothedScores
+from tailmargin.sampling import drawn
+
+TRUSTED_GROWTH = 4  # times the data; forecasts were checked this far
+FURTHEST_GROWTH = 100
+_SUBSAMPLES = 6  # at each size, for data of under 2,000 rows
+_OWN_SHARE = 0.15  # offsets spread the rest of a class's gain over all classes
+# The slope that subsamples show is noisy. It is steadied by the usual one, which grows with the distance from guessing.
+_MEASURED_SLOPE_WEIGHT = 0.7
+_USUAL_SLOPE_WEIGHT = 0.35
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """A learning curve through the errors `now`.
+
+    `difficulty` (c,) has the class errors at the balancing offsets, which favour no class. `slope` is that of the
+    error's probit against scarcity.
+    """
+
+    now: EstimatedErrors
+    difficulty: Array
+    slope: float
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Forecast":
+        difficulty = estimate_errors(fit.held_out, fit.held_out.balancing_offsets).class_error
+        guessing = np.array(1 - 1 / len(difficulty))
+        learnt = max(float(probit(guessing) - probit(difficulty.mean())), 0.0)
+        slope = _MEASURED_SLOPE_WEIGHT * max(_measured_slope(fit.tuner), 0.0) + _USUAL_SLOPE_WEIGHT * learnt
+        return cls(fit.errors, difficulty, slope)
+
+    @property
+    def trusted_budget(self) -> int:
+        """The most new labels for which forecasts were checked."""
+        return int(self.now.counts.sum()) * (TRUSTED_GROWTH - 1)
+
+    def at(self, counts: Array) -> EstimatedErrors:
+        """Return the errors to expect with classes of these sizes (c,)."""
+        now = self.now
+        # The present offsets suit this very sample, and count for less as the sample changes.
+        changed_share = min(0.5, float((np.abs(counts - now.counts) / np.maximum(counts, now.counts)).mean()))
+        errors = now.class_error + changed_share * (self.difficulty - now.class_error)
+        errors *= now.balanced_error / errors.mean()
+        change = scarcity(counts) - scarcity(now.counts)
+        shift = self.slope * (_OWN_SHARE * change + (1 - _OWN_SHARE) * change.mean())
+        # Examples that are only planned narrow the interval less than real ones would.
+        known_counts = np.minimum(counts, np.sqrt(counts.astype(float) * now.counts))
+        trials = np.where(counts > 1, effective_trials(known_counts), 0)
+        return EstimatedErrors.of(ndtr(probit(errors) + shift), now.confusion, counts, trials)
+
+    def is_trusted(self, counts: Array) -> bool:
+        """Return whether forecasts were checked as far from the present size as these `counts` are."""
+        return bool(1 / TRUSTED_GROWTH <= counts.sum() / self.now.counts.sum() <= TRUSTED_GROWTH)
+
+    def plan(self, budget: int) -> Array:
+        """Return how many of `budget` new labels each class gets, (c,).
+
+        Each label goes where `difficulty·scarcity` falls most, so to classes that are small or hard.
+        """
+        present = self.now.counts
+        weights = np.maximum(self.difficulty, 0.02)
+        # One more label gains equally in all classes when their sizes are in these proportions.
+        proportions = (weights / weights.min()) ** (1 / (1 + SCARCITY_POWER))
+        low = 0.0
+        high = float(present.max() + budget + 1)
+        for _ in range(100):  # bisection for the largest multiple of the proportions that the budget allows
+            middle = (low + high) / 2
+            if np.maximum(np.floor(middle * proportions) - present, 0).sum() > budget:
+                high = middle
+            else:
+                low = middle
+        counts = np.maximum(np.floor(low * proportions).astype(np.int64), present)
+        for _ in range(budget - int((counts - present).sum())):  # rounding leaves a few labels over
+            counts[np.argmin((counts + 1) / proportions)] += 1
+        return counts - present
+
+    def planned(self, budget: int) -> EstimatedErrors:
+        """Return the errors to expect after `budget` new labels, shared as `plan` says."""
+        return self.at(self.now.counts + self.plan(budget))
+
+    def budget_for(self, target: float) -> int | None:
+        """Return the fewest planned labels that bring the worst class to `target`, or None beyond `FURTHEST_GROWTH`."""
+        if self.now.worst_class_error <= target:
+            return 0
+        too_few = -1
+        enough = int(self.now.counts.sum()) * (FURTHEST_GROWTH - 1)
+        if self.planned(enough).worst_class_error > target:
+            return None
+        while enough - too_few > 1:
+            middle = (too_few + enough) // 2
+            if self.planned(middle).worst_class_error <= target:
+                enough = middle
+            else:
+                too_few = middle
+        return enough
+
+
+def _measured_slope(tuner: Tuner) -> float:
+    """Return the slope that shows on training with a half and a quarter of each class, and testing on the rest."""
+    labels = tuner.labels
+    counts = np.bincount(labels)
+    # Rows drawn at random would part the groups.
+    if tuner.groups is not None or (counts > 2).sum() < 2:
+        return 0.0
+    rng = np.random.default_rng(tuner.options.seed)
+    sizes = [np.maximum(counts - 1, 1)]
+    errors = [_balanced_error(tuner.best.assessment.held_out.scores, labels, counts)]
+    for share in (0.5, 0.25):
+        sizes.append(np.minimum(np.maximum((counts * share).round(), 2), counts))
+        subsample_errors = []
+        for _ in range(_SUBSAMPLES if len(labels) < 2000 else 2):
+            kept = drawn(labels, sizes[-1], rng)
+            subsample_errors.append(_balanced_error(tuner.scores_of_the_rest(kept), labels[~kept], counts))
+        errors.append(float(np.mean(subsample_errors)))
+    x = np.array([scarcity(each).mean() for each in sizes])
+    x -= x.mean()
+    return float(x @ probit(np.array(errors)) / (x @ x + 1e-4))
+
+
+def _balanced_error(scores: Array, labels: Array, counts: Array) -> float:
+    """Return the balanced error at the balancing offsets, between the classes that are large enough to subsample."""
+    is_tested = counts > 2
+    rows = is_tested[labels]
+    renumbered = (is_tested.cumsum() - 1)[labels[rows]]
+    smoothed = SmoothedScores(scores[rows][:, is_tested], renumbered, bandwidth=0.5)
+    return 1 - float(np.diag(smoothed.confusion(smoothed.balancing_offsets)).mean())

@@ -1,0 +1,198 @@
+"""The arrays that a model's file holds of each of its parts. The manual's page on files lists them.
+
+The file is an `.npz` archive with no pickle. A part that is not arrays is JSON, in an array of bytes. Each `read_`
+function raises `KeyError`, `TypeError` or `ValueError` if its arrays are damaged.
+"""
+
+import json
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tailmargin.checks import Array
+from tailmargin.data.scaling import Scaling
+from tailmargin.errors import Errors
+from tailmargin.files import strict
+from tailmargin.held_out.errors import EstimatedErrors
+from tailmargin.held_out.record import HeldOutRecord
+from tailmargin.margin.kernels import Kernel
+from tailmargin.model.forest import Forest
+from tailmargin.model.readers.base import Reader
+from tailmargin.model.readers.encoded import EncoderReader
+from tailmargin.model.scorer import Scorer
+from tailmargin.runs.results import Section
+
+FORMAT = 4
+
+Arrays = Mapping[str, Any]
+
+# Each reader's module and class. They are imported on demand, since that of tables brings pandas.
+_READERS = {
+    "table": ("table", "TableReader"),
+    "matrix": ("matrix", "MatrixReader"),
+    "pixels": ("pixels", "PixelReader"),
+    "encoder": ("encoded", "EncoderReader"),
+}
+_FINE_TUNED = "fine_tuned."
+
+
+def json_array(content: Any) -> np.bytes_:
+    return np.bytes_(json.dumps(strict(content), allow_nan=False))
+
+
+def read_json_array(array: Any) -> Any:
+    return json.loads(array.item())
+
+
+def reader_arrays(reader: Reader) -> Arrays:
+    arrays: dict[str, Any] = {"reader": json_array({"kind": reader.kind, **reader.to_fields()})}
+    if isinstance(reader, EncoderReader):
+        arrays |= {_FINE_TUNED + name: weights for name, weights in reader.saved.state.items()}
+    return arrays
+
+
+def read_reader(arrays: Arrays) -> Reader:
+    fields = read_json_array(arrays["reader"])
+    state = {name.removeprefix(_FINE_TUNED): each for name, each in arrays.items() if name.startswith(_FINE_TUNED)}
+    module, name = _READERS[fields["kind"]]
+    return getattr(import_module(f"tailmargin.model.readers.{module}"), name).from_fields({**fields, "state": state})
+
+
+def scorer_arrays(scorer: Scorer) -> Arrays:
+    arrays: dict[str, Any] = {
+        "centre": scorer.scaling.centre,
+        "scales": scorer.scaling.scales,
+        "unit_length": scorer.unit_length,
+        "weights": scorer.weights,
+        "bias": scorer.bias,
+        "offsets": scorer.offsets,
+        "width": 0.0 if scorer.kernel is None else scorer.kernel.width,
+        "temperature": scorer.temperature or 0.0,
+        "calibrated": scorer.calibrated,
+        "trees": 0,
+    }
+    if scorer.kernel is not None:
+        arrays |= _points_arrays(scorer.kernel.points)
+    if scorer.forest is not None:
+        arrays |= {
+            "trees": len(scorer.forest.roots),
+            "forest_roots": scorer.forest.roots,
+            "forest_feature": scorer.forest.feature,
+            "forest_threshold": scorer.forest.threshold,
+            "forest_children": scorer.forest.children,
+            "forest_leaves": scorer.forest.leaves,
+            "forest_weight": scorer.forest.weight,
+        }
+    return arrays
+
+
+def read_scorer(arrays: Arrays) -> Scorer:
+    width = float(arrays["width"])
+    return Scorer(
+        scaling=Scaling(arrays["centre"], arrays["scales"]),
+        kernel=Kernel(_read_points(arrays), width) if width else None,
+        weights=arrays["weights"],
+        bias=arrays["bias"],
+        offsets=arrays["offsets"],
+        forest=read_forest(arrays) if arrays["trees"] else None,
+        unit_length=bool(arrays["unit_length"]),
+        temperature=float(arrays["temperature"]) or None,
+        calibrated=bool(arrays["calibrated"]),
+    )
+
+
+def read_forest(arrays: Arrays) -> Forest:
+    return Forest(
+        roots=arrays["forest_roots"],
+        feature=arrays["forest_feature"],
+        threshold=arrays["forest_threshold"],
+        children=arrays["forest_children"],
+        leaves=arrays["forest_leaves"],
+        weight=float(arrays["forest_weight"]),
+    )
+
+
+def _points_arrays(points: Any) -> Arrays:
+    """Return a kernel's points (m, d) in the smallest of three forms that loses nothing."""
+    if sparse.issparse(points):
+        return {"points_data": points.data, "points_indices": points.indices, "points_indptr": points.indptr}
+    if points.dtype == np.float32 and 0 <= points.min() <= points.max() <= 1:
+        pixels = (points * 255).round().astype(np.uint8)
+        if np.array_equal(_from_pixels(pixels), points):
+            return {"points_pixels": pixels}
+    return {"points": points}
+
+
+def _read_points(arrays: Arrays) -> Any:
+    if "points_pixels" in arrays:
+        return _from_pixels(arrays["points_pixels"])
+    if "points_data" not in arrays:
+        return arrays["points"]
+    shape = len(arrays["points_indptr"]) - 1, len(arrays["centre"])
+    points = sparse.csr_array((arrays["points_data"], arrays["points_indices"], arrays["points_indptr"]), shape=shape)
+    points.check_format(full_check=True)
+    return points
+
+
+def _from_pixels(pixels: Array) -> Array:
+    return pixels / np.float32(255)
+
+
+def errors_arrays(errors: Errors | Section | None) -> Arrays:
+    """Return the arrays of the errors to expect. Those that are not from held-out scores are kept as a summary."""
+    if errors is None:
+        return {}
+    if isinstance(errors, EstimatedErrors):
+        return {"errors_confusion": errors.confusion, "errors_counts": errors.counts, "errors_trials": errors.trials}
+    return {"errors_summary": json_array(errors.to_dict())}
+
+
+def read_errors(arrays: Arrays, classes: int) -> Errors | Section | None:
+    if "errors_summary" in arrays:
+        summary = Section.from_dict(read_json_array(arrays["errors_summary"]))
+        _check_shapes((summary.class_error, (classes,)))
+        return summary
+    if not any(name.startswith("errors_") for name in arrays):
+        return None
+    errors = EstimatedErrors(arrays["errors_confusion"], arrays["errors_counts"], arrays["errors_trials"])
+    _check_shapes((errors.confusion, (classes, classes)), (errors.counts, (classes,)), (errors.trials, (classes,)))
+    return errors
+
+
+def record_arrays(record: HeldOutRecord | None) -> Arrays:
+    if record is None:
+        return {}
+    return {
+        "held_out_scores": record.scores,
+        "held_out_labels": record.labels,
+        "held_out_rows": record.rows,
+        # As JSON, paths take a quarter of the room that NumPy gives the longest of them.
+        "held_out_places": json_array(record.places) if record.places.dtype.kind == "U" else record.places,
+        "held_out_independent": record.independent,
+        "held_out_fold_bias": record.fold_bias,
+    }
+
+
+def read_record(arrays: Arrays, classes: int) -> HeldOutRecord | None:
+    if not any(name.startswith("held_out_") for name in arrays):
+        return None
+    places = arrays["held_out_places"]
+    record = HeldOutRecord(
+        scores=arrays["held_out_scores"],
+        labels=arrays["held_out_labels"],
+        rows=arrays["held_out_rows"],
+        places=np.array(read_json_array(places)) if places.dtype.kind == "S" else places,
+        independent=arrays["held_out_independent"],
+        fold_bias=float(arrays["held_out_fold_bias"]),
+    )
+    n = len(record.labels)
+    _check_shapes((record.scores, (n, classes)), (record.rows, (n,)), (record.places, (n,)))
+    return record
+
+
+def _check_shapes(*expected: tuple[Array, tuple[int, ...]]) -> None:
+    if any(array.shape != shape for array, shape in expected):
+        raise ValueError("the arrays' shapes disagree")

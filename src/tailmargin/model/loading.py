@@ -1,0 +1,119 @@
+"""Open a model from its file or from a run's folder, whichever release wrote it."""
+
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tailmargin.exceptions import InputError
+from tailmargin.files import read_arrays
+from tailmargin.model import file_format
+from tailmargin.model.model import Model, checked, from_arrays
+from tailmargin.model.readers.encoded import EncoderReader
+from tailmargin.model.released.files import released_file_model
+from tailmargin.model.released.runs import Rebuild, released_run_model
+from tailmargin.option import import_from
+from tailmargin.runs.folder import MODEL, PRODUCTS, RECORD, RunFolder
+
+_PICKLE_START = b"\x80"
+
+
+def load(path: str | os.PathLike[str], *, encoder: str | os.PathLike[str] | None = None) -> Model:
+    """Return the model in a file of `tailmargin fit` or of `save`, or in the folder of a run of `train.py`.
+
+    `encoder` says where the model's pretrained encoder is now, if its folder or file has moved.
+    """
+    return open_model(Path(path), None if encoder is None else os.fspath(encoder), "encoder=")
+
+
+def open_model(path: Path, encoder: str | None, option: str, rebuild: Rebuild | None = None) -> Model:
+    """Return what `load` does. `option` is how this user gives `encoder`, for messages.
+
+    `rebuild` gives what an earlier release's run did not store, from its training data.
+    """
+    path = path.expanduser()
+    if not path.exists():
+        raise InputError(f"There is no file or folder {path}. Check the path.")
+    in_run = is_run(path)
+    model = _of_run(RunFolder.holding(path), rebuild) if in_run else _of_file(path)
+    if not isinstance(model.reader, EncoderReader):
+        if encoder is not None:
+            raise InputError(f"{path} was trained without an encoder. Leave out {option}.")
+        return model
+    saved = model.reader.saved
+    if saved.spec.own is not None and in_run:
+        import_from(RunFolder.holding(path).record().get("started_in"))
+    elif saved.spec.own is not None:
+        _check_consent(path, saved.spec.own["network"], encoder, option)
+    saved = saved if encoder is None else saved.moved_to(encoder)
+    return replace(model, reader=replace(model.reader, saved=saved, option=option))
+
+
+def is_run(path: Path) -> bool:
+    """Return whether `path` stands for a run, as a folder does, and any file that a run wrote in its folder."""
+    return path.is_dir() or (path.name in PRODUCTS and path.with_name(RECORD).is_file())
+
+
+def _of_run(folder: RunFolder, rebuild: Rebuild | None) -> Model:
+    folder.check_finished()
+    path = folder.path / MODEL
+    arrays = read_arrays(path, version=file_format.FORMAT) if path.exists() else None
+    with _damage_named(folder.path if arrays is None else path):
+        if arrays is not None and arrays["format_version"] == file_format.FORMAT:
+            return from_arrays(arrays)
+        return checked(released_run_model(folder, arrays, rebuild))
+
+
+def _of_file(path: Path) -> Model:
+    only_weights = InputError(
+        f"{path} holds only a run's weights, without its classes and how it read its inputs. "
+        "Give the run's whole folder."
+    )
+    if _is_torch_file(path):
+        raise only_weights
+    with path.open("rb") as file:
+        if file.read(1) == _PICKLE_START:
+            raise InputError(
+                f"{path} is a pickle, which is never opened as a model, since it could run any code. If it is a "
+                "TailMarginClassifier of your own, unpickle it and call its save method."
+            )
+    arrays = read_arrays(path, version=file_format.FORMAT, if_table="The model comes first, and then the data.")
+    if arrays["format_version"] < file_format.FORMAT and "bias" in arrays:
+        raise only_weights
+    with _damage_named(path):
+        if arrays["format_version"] == file_format.FORMAT:
+            return from_arrays(arrays)
+        return checked(released_file_model(arrays))
+
+
+def _is_torch_file(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return any(name.endswith("/data.pkl") for name in archive.namelist())
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+        return False
+
+
+@contextmanager
+def _damage_named(path: Path) -> Iterator[None]:
+    """Turn the errors that missing or misshapen arrays cause into one that names their file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+        raise InputError(f"{path} is damaged, or is not a model. Copy it again, or train the model again.") from None
+
+
+def _check_consent(path: Path, network: dict[str, Any], encoder: str | None, option: str) -> None:
+    """Refuse a lone file that would run code of its own choosing, unless the user has named that code."""
+    target = network["_target_"]
+    if any("_target_" in str(value) for value in network.values()):
+        raise InputError(f"{path} builds its network from several pieces of code. Give the run's whole folder.")
+    if encoder != target:
+        raise InputError(
+            f"{path} builds its network by running {target}. If you trust the file, give {option} that name."
+        )

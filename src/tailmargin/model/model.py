@@ -1,0 +1,185 @@
+"""A trained model, whichever entry point trained it."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tailmargin.checks import Array, choice
+from tailmargin.data.dialect import Dialect
+from tailmargin.data.notes import Notes, warn_of
+from tailmargin.data.origin import Origin
+from tailmargin.errors import Errors
+from tailmargin.exceptions import InputError
+from tailmargin.files import write_arrays
+from tailmargin.held_out.calibration import fit_temperature, probabilities
+from tailmargin.held_out.record import HeldOutRecord
+from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.linalg import blocks
+from tailmargin.model import file_format
+from tailmargin.model.readers.base import Reader
+from tailmargin.model.scorer import Scorer
+from tailmargin.runs.results import Section
+
+_BLOCK_SCORES = 10**6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A trained classifier, as `tailmargin.load` returns it.
+
+    It predicts on what it was trained on: a data frame or an array; a list of texts; or image paths or PIL images.
+
+    Attributes
+    ----------
+    classes_ : (c,) the labels, in the order of every per-class array.
+    estimated_errors_ : the errors to expect on new data, with `class_error` (c,), `worst_class_error` and
+        `balanced_error`. Those that come from held-out scores have a 90% `interval` (c, 2). None if nothing is known.
+    held_out_ : the training examples' held-out `scores` (n, c) and `labels` (n,), with their `rows` and `places` in the
+        source. None if there are none.
+    settings_ : what was chosen in training, such as the kernel's `width`.
+    label : the name of the column of classes.
+    reader, scorer : what turns inputs into features, and features into scores. Their interfaces may change.
+    """
+
+    reader: Reader
+    scorer: Scorer
+    classes_: Array
+    label: str = "label"
+    estimated_errors_: Errors | Section | None = None
+    held_out_: HeldOutRecord | None = None
+    settings_: dict[str, Any] = field(default_factory=dict)
+
+    def predict(self, inputs: Any, *, decimal: str | None = None, dates: str | None = None) -> Array:
+        """Return the label (n,) of each of the `inputs`.
+
+        For a table, `decimal` ("." or ",") and `dates` ("dmy" or "mdy") overrule how the training table was read.
+        """
+        winners = [scores.argmax(axis=1) for scores in self._all_scores(inputs, decimal, dates)]
+        return self.classes_[np.concatenate(winners)]
+
+    def predict_proba(self, inputs: Any, *, decimal: str | None = None, dates: str | None = None) -> Array:
+        """Return each class's probability (n, c), for data in which all classes are equally common.
+
+        The likeliest class is the one that `predict` gives.
+        """
+        temperature = self.temperature()
+        return probabilities(np.concatenate(list(self._all_scores(inputs, decimal, dates))), temperature)
+
+    def decision_function(self, inputs: Any, *, decimal: str | None = None, dates: str | None = None) -> Array:
+        """Return the scores (n, c) after the offsets. For two classes it is the second's lead (n,)."""
+        return as_decision(np.concatenate(list(self._all_scores(inputs, decimal, dates))))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, which `tailmargin.load` and the commands open."""
+        path = Path(path).expanduser()
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name a file to save the model in.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_arrays(path, _arrays_of(self), file_format.FORMAT)
+
+    def score_blocks(self, inputs: Any, notes: Notes, dialect: Dialect) -> Iterator[Array]:
+        """Yield the scores (n, c) of `inputs`, after the offsets, in consecutive blocks of bounded size."""
+        for features in self.reader.feature_blocks(inputs, notes, dialect):
+            yield from self.score_features(features)
+
+    def score_features(self, features: Any) -> Iterator[Array]:
+        """Yield the scores of the reader's `features` (n, d) as `score_blocks` does."""
+        if features.shape[1] != self.scorer.feature_count:
+            raise InputError("The features have changed since the model was trained. Restore them, or train it again.")
+        for rows in blocks(features.shape[0], max(1, _BLOCK_SCORES // len(self.classes_))):
+            yield self.scorer(features[rows])
+
+    def temperature(self) -> float:
+        """Return the temperature of the probabilities. Raise if there is none, and warn if it is not calibrated."""
+        if self.scorer.temperature is None:
+            raise InputError(
+                "This model has no probabilities, since it holds no held-out scores to calibrate them on. An earlier "
+                "release wrote it, or it is from a run with no prediction of its errors. Train it again."
+            )
+        if not self.scorer.calibrated:
+            warnings.warn(
+                "These probabilities are the network's own softmax, and are not calibrated. A run with "
+                "backbone.refit has calibrated ones.",
+                stacklevel=3,
+            )
+        return self.scorer.temperature
+
+    def with_held_out(self, held_out: HeldOutScores, origin: Origin) -> "Model":
+        """Return the model with a record of its `held_out` scores, and with probabilities calibrated on them."""
+        scorer = replace(self.scorer, temperature=fit_temperature(held_out, self.scorer.offsets), calibrated=True)
+        return replace(self, scorer=scorer, held_out_=HeldOutRecord.of(held_out, origin))
+
+    def _all_scores(self, inputs: Any, decimal: str | None, dates: str | None) -> Iterator[Array]:
+        notes = Notes()
+        yield from self.score_blocks(inputs, notes, python_dialect(decimal, dates))
+        warn_of(notes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the arrays of the file, so that a pickle has a format version and outlives changes to the parts."""
+        return unpickled, (file_format.FORMAT, {name: np.asarray(each) for name, each in _arrays_of(self).items()})
+
+    def __repr__(self) -> str:
+        return f"<Model of {len(self.classes_):,} classes, for {self.reader.noun}>"
+
+
+def python_dialect(decimal: str | None, dates: str | None) -> Dialect:
+    """Return the dialect for the Python arguments of these names, after checking them."""
+    return Dialect(
+        decimal=choice("decimal", decimal, (None, ".", ",")), dates=choice("dates", dates, (None, "dmy", "mdy"))
+    )
+
+
+def as_decision(scores: Array) -> Array:
+    """Return `scores` (n, c) as scikit-learn's `decision_function` does: for two classes, the second's lead (n,)."""
+    return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
+
+
+def _arrays_of(model: Model) -> dict[str, Any]:
+    """Return all that the model's file holds, but for its version."""
+    return {
+        "label": model.label,
+        "classes": np.array(model.classes_.tolist()) if model.classes_.dtype == object else model.classes_,
+        "settings": file_format.json_array(model.settings_),
+        **file_format.reader_arrays(model.reader),
+        **file_format.scorer_arrays(model.scorer),
+        **file_format.errors_arrays(model.estimated_errors_),
+        **file_format.record_arrays(model.held_out_),
+    }
+
+
+def from_arrays(arrays: file_format.Arrays) -> Model:
+    """Return the model that a file of the present format holds."""
+    classes = arrays["classes"]
+    model = Model(
+        reader=file_format.read_reader(arrays),
+        scorer=file_format.read_scorer(arrays),
+        classes_=classes,
+        label=str(arrays["label"]),
+        estimated_errors_=file_format.read_errors(arrays, len(classes)),
+        held_out_=file_format.read_record(arrays, len(classes)),
+        settings_=file_format.read_json_array(arrays["settings"]),
+    )
+    return checked(model)
+
+
+def checked(model: Model) -> Model:
+    """Return a model that was read from a file, or raise `ValueError` if its parts do not fit together."""
+    gives_features = model.reader.feature_count in (None, model.scorer.feature_count)
+    if model.classes_.ndim != 1 or not gives_features or not model.scorer.is_sound(len(model.classes_)):
+        raise ValueError("the model's parts do not fit together")
+    return model
+
+
+def unpickled(version: int, arrays: file_format.Arrays) -> Model:
+    """Return the model in a pickle. Pickles find this function by its name and module."""
+    if version > file_format.FORMAT:
+        raise InputError(
+            f"This pickle has format version {version}, and this release reads up to {file_format.FORMAT}. "
+            "Upgrade tailmargin."
+        )
+    return from_arrays(arrays)

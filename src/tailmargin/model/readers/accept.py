@@ -1,0 +1,105 @@
+"""What a user passes from Python, as the kind of input that a model reads, or else an error that says what to pass."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from scipy import sparse
+
+from tailmargin.checks import Array
+from tailmargin.data.folder import is_image
+from tailmargin.data.images import Images
+from tailmargin.data.texts import Texts
+from tailmargin.exceptions import InputError
+
+
+def as_rows(inputs: Any) -> Any:
+    """Return `inputs` as a `Table` if it is one, or else as a data frame, an array (n, d) or a sparse matrix."""
+    from tailmargin.data.python_data import checked_rows  # pandas and scikit-learn take a second to import
+    from tailmargin.data.table import Table
+
+    if isinstance(inputs, Table):
+        return inputs
+    try:
+        return checked_rows(inputs)
+    except (TypeError, ValueError):
+        raise _wrong_kind(inputs, "rows of features", "a data frame, or an array with a row for each example") from None
+
+
+def as_texts(inputs: Any, column: str) -> Texts:
+    """Return the texts in `inputs`: one string, a list of them, or a table with this `column`. A gap is empty."""
+    import pandas as pd
+
+    from tailmargin.data.table import Table, text_of
+
+    if isinstance(inputs, Texts):
+        return inputs
+    if isinstance(inputs, pd.DataFrame):
+        inputs = Table.of(inputs)
+    if isinstance(inputs, Table):
+        return Texts(inputs.texts(column))
+    fix = f"a list of strings, or a data frame with the column {column!r}"
+    items = _listed(inputs, str)
+    are_texts = all(isinstance(item, str) or (pd.api.types.is_scalar(item) and pd.isna(item)) for item in items)
+    if not len(items) or not are_texts:
+        raise _wrong_kind(inputs, "texts", fix)
+    if all(isinstance(item, str) and is_image(item) and os.path.isfile(item) for item in items):
+        raise InputError(f"This model reads texts, and was given the paths of images. Give it {fix}.")
+    return Texts(np.array(list(map(text_of, items)), dtype=object))
+
+
+def as_images(inputs: Any, white: int) -> Images:
+    """Return the images in `inputs`: a path or a PIL image, a list of them, or a uint8 array of n images."""
+    if isinstance(inputs, Images):
+        return Images(inputs.items, white)
+    if isinstance(inputs, np.ndarray) and inputs.dtype == np.uint8 and inputs.size:
+        # Three axes with three or four values in the last are one colour image, and not a stack of grey ones.
+        if (inputs.ndim == 3 and inputs.shape[2] > 4) or (inputs.ndim == 4 and inputs.shape[3] == 3):
+            return Images(inputs, white)
+        if inputs.ndim == 3:
+            raise InputError(
+                f"An array of shape {inputs.shape} looks like one image. Give a stack, such as image[None]."
+            )
+    kinds = (str, os.PathLike, Image.Image)
+    items = _listed(inputs, *kinds)
+    if not len(items) or not all(isinstance(item, kinds) for item in items):
+        raise _wrong_kind(inputs, "images", "a list of paths or of PIL images")
+    for item in items:
+        if not isinstance(item, Image.Image) and not os.path.isfile(item):
+            cause = "is a folder" if os.path.isdir(item) else "is not a file"
+            raise InputError(f"This model reads images, and {str(item)[:200]!r} {cause}. Give it the images' paths.")
+    return Images(items, white)
+
+
+def _listed(inputs: Any, *single_kinds: type) -> Array:
+    """Return the items (n,) of a collection, or the one item of `single_kinds`. Anything else has none."""
+    if isinstance(inputs, single_kinds):
+        items = [inputs]
+    elif isinstance(inputs, Iterable) and getattr(inputs, "ndim", 1) == 1 and not isinstance(inputs, Mapping | set):
+        items = list(inputs)
+    else:
+        items = []
+    return np.fromiter(items, dtype=object, count=len(items))
+
+
+def _wrong_kind(inputs: Any, reads: str, fix: str) -> InputError:
+    return InputError(f"This model reads {reads}, and was given {_described(inputs)}. Give it {fix}.")
+
+
+def _described(inputs: Any) -> str:
+    """Return a few words on what a user passed."""
+    kind = type(inputs).__name__
+    if isinstance(inputs, Images | Texts):
+        return inputs.noun
+    if isinstance(inputs, str | Path):
+        return f"{str(inputs)[:60]!r}"
+    if isinstance(inputs, np.ndarray) or sparse.issparse(inputs):
+        return f"an array of {inputs.dtype} with shape {inputs.shape}"
+    if hasattr(inputs, "shape"):
+        return f"a {kind} of shape {tuple(inputs.shape)}"
+    if isinstance(inputs, list | tuple):
+        return f"a {kind} of {type(inputs[0]).__name__}" if inputs else f"an empty {kind}"
+    return f"a value of type {kind}"

@@ -1,0 +1,51 @@
+"""What every reader does."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+from tailmargin.data.dialect import Dialect, FileChoices
+from tailmargin.data.notes import Notes
+
+
+class Reader(ABC):
+    """Turns inputs into features exactly as the training inputs were, with every choice that was made then."""
+
+    kind: ClassVar[str]  # its name in the model's file
+
+    @property
+    def noun(self) -> str:
+        """What it reads: "rows" of a table or a matrix, "texts" or "images"."""
+        return "rows"
+
+    @property
+    def needed_columns(self) -> list[str]:
+        """The columns that it needs of a table in a file."""
+        return []
+
+    @property
+    def file_choices(self) -> FileChoices:
+        """The encoding and the sheet that were named for the training file."""
+        return FileChoices()
+
+    @property
+    @abstractmethod
+    def feature_count(self) -> int | None:
+        """How many features it gives, if that is known without loading an encoder."""
+
+    @abstractmethod
+    def feature_blocks(self, inputs: Any, notes: Notes, dialect: Dialect) -> Iterator[Any]:
+        """Yield the features (n, d) of the `inputs`, in consecutive blocks of rows.
+
+        The inputs are what a user passes from Python, or a `Table`, `Texts` or `Images`. Another kind than the model
+        was trained on raises `InputError`. Oddities are counted in `notes`. `dialect` is for a table from Python.
+        """
+
+    @abstractmethod
+    def to_fields(self) -> dict[str, Any]:
+        """Return what the model's file holds of this reader, as JSON can hold it."""
+
+    @classmethod
+    @abstractmethod
+    def from_fields(cls, fields: dict[str, Any]) -> Self:
+        """Return the reader that `to_fields` described."""

@@ -1,0 +1,127 @@
+"""The reader of a model that was trained on a table."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from scipy import sparse
+
+from tailmargin.data.column import LEFT_OUT_KINDS, USED_KINDS, Column
+from tailmargin.data.columns import Columns
+from tailmargin.data.dialect import Dialect, FileChoices
+from tailmargin.data.features import matrix_columns
+from tailmargin.data.notes import Notes
+from tailmargin.data.table import Table
+from tailmargin.model.readers.accept import as_rows
+from tailmargin.model.readers.base import Reader
+from tailmargin.model.readers.matrix import check_width
+
+
+@dataclass(frozen=True, eq=False)
+class TableReader(Reader):
+    """Encodes numbers, dates and categories as its `columns` say.
+
+    Columns are matched by name, and others are ignored. Where the training data or the new data has no names, they
+    are matched by position.
+    """
+
+    kind = "table"
+
+    columns: Columns
+    choices: FileChoices = field(default_factory=FileChoices)
+
+    @property
+    def needed_columns(self) -> list[str]:
+        return [column.name for column in self.columns.used]
+
+    @property
+    def file_choices(self) -> FileChoices:
+        return self.choices
+
+    @property
+    def feature_count(self) -> int:
+        return len(self.columns.indicators)
+
+    @property
+    def training_columns(self) -> list[str]:
+        """The names of all the training table's columns, including those that were left out."""
+        return [column.name for column in self.columns.all]
+
+    def feature_blocks(self, inputs: Any, notes: Notes, dialect: Dialect) -> Iterator[Any]:
+        rows = as_rows(inputs)
+        if sparse.issparse(rows) and self.columns.plain:
+            check_width("X", rows.shape[1], len(self.columns.all))
+            yield rows
+            return
+        if isinstance(rows, Table):
+            table = self._aligned(rows, from_python=False)
+        else:
+            table = Table.of(rows.toarray() if sparse.issparse(rows) else rows, dialect=dialect)
+            table = self._aligned(table, from_python=True)
+        yield self.columns.encode(table, notes)
+
+    def _aligned(self, table: Table, from_python: bool) -> Table:
+        """Return the table with all the training columns, or just the used ones, in their order."""
+        names = self.training_columns
+        if table.columns == names:
+            return table
+        trained_without_names = names == matrix_columns(len(names))
+        if table.matrix is not None:
+            width = table.matrix.shape[1]
+            check_width(table.title, width, len(names))
+            if not trained_without_names:
+                shown = ", ".join(names[:8]) + (", ..." if width > 8 else "")
+                warnings.warn(f"{table.title} has no column names, so its columns are taken as {shown}.", stacklevel=2)
+            return replace(table, columns=names, cells=table.cells[:width])
+        if trained_without_names and from_python and not set(names) <= set(table.columns):
+            check_width(table.title, len(table.columns), len(names))
+            return table
+        return table.select(self.needed_columns)
+
+    def to_fields(self) -> dict[str, Any]:
+        columns = self.columns
+        return {
+            "columns": [_column_fields(column) for column in columns.all],
+            "decimal": columns.decimal,
+            "decimal_given": columns.decimal_given,
+            "separator": columns.separator,
+            "binding_dates": columns.binding_dates,
+            "encoding": self.choices.encoding,
+            "sheet": self.choices.sheet,
+        }
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> Self:
+        columns = Columns(
+            [column_from_fields(each) for each in fields["columns"]],
+            decimal=fields["decimal"],
+            decimal_given=fields["decimal_given"],
+            separator=fields["separator"],
+            binding_dates=fields["binding_dates"],
+        )
+        return cls(columns, FileChoices(fields["encoding"], fields["sheet"]))
+
+
+def _column_fields(column: Column) -> dict[str, Any]:
+    return {
+        "name": column.name,
+        "kind": column.kind,
+        "medians": column.medians,
+        "flagged": column.flagged,
+        "categories": column.categories,
+        "date_order": column.date_order,
+    }
+
+
+def column_from_fields(fields: dict[str, Any]) -> Column:
+    if fields["kind"] not in (*USED_KINDS, *LEFT_OUT_KINDS):
+        raise ValueError(f"a column is of the unknown kind {fields['kind']}")
+    return Column(
+        name=fields["name"],
+        kind=fields["kind"],
+        medians=fields["medians"],
+        flagged=fields["flagged"],
+        categories=fields["categories"],
+        date_order=fields["date_order"],
+    )

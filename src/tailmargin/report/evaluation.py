@@ -1,0 +1,121 @@
+"""A model's measured errors on labelled data, beside those that it expected."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tailmargin.checks import Array
+from tailmargin.errors import Errors
+from tailmargin.held_out.errors import wilson_interval
+from tailmargin.runs.results import Section
+from tailmargin.terminal import interval_cell, print_table
+
+_MOST_CLASSES = 30
+_MOST_CONFUSIONS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """`tally[y, k]` counts the examples of class `y` that were labelled `k`. `expected` are the model's own errors.
+
+    `unknown` counts the examples of each class that the model lacks, and `unlabelled` those that had no label.
+    """
+
+    class_names: list[str]
+    tally: Array
+    expected: Errors | Section | None
+    unknown: dict[str, int]
+    unlabelled: int
+
+    @cached_property
+    def counts(self) -> Array:
+        """How many examples of each class (c,) were tested."""
+        return self.tally.sum(axis=1)
+
+    @cached_property
+    def measured(self) -> dict[str, Any]:
+        """The measured errors, with each class's 90% interval. Both are NaN for a class that was not tested."""
+        with np.errstate(invalid="ignore"):
+            errors = Errors(self.tally / self.counts[:, None], self.counts)
+        return {
+            "class_error": errors.class_error,
+            "interval": wilson_interval(errors.class_error, np.maximum(self.counts, 1)),
+            "worst_class_error": errors.worst_class_error,
+            "balanced_error": errors.balanced_error,
+            "accuracy": float(np.trace(self.tally) / self.counts.sum()),
+        }
+
+    def confusions(self) -> list[dict[str, Any]]:
+        """Return the commonest mistakes, each with its count and its share of the true class."""
+        mistakes = self.tally - np.diag(np.diag(self.tally))
+        true, predicted = np.nonzero(mistakes)
+        commonest = np.argsort(-mistakes[true, predicted], kind="stable")[:_MOST_CONFUSIONS]
+        return [
+            {
+                "class": self.class_names[y],
+                "predicted": self.class_names[k],
+                "count": int(mistakes[y, k]),
+                "share": float(mistakes[y, k] / self.counts[y]),
+            }
+            for y, k in zip(true[commonest], predicted[commonest])
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format_version": 1,
+            "class_names": self.class_names,
+            "counts": self.counts,
+            "measured": self.measured,
+            "expected": None if self.expected is None else self.expected.to_dict(),
+            "confusions": self.confusions(),
+            "unknown_classes": self.unknown,
+            "unlabelled": self.unlabelled,
+        }
+
+    def print(self) -> None:
+        self._print_errors()
+        print(f"Accuracy is {self.measured['accuracy']:.3f} on {self.counts.sum():,} examples.")
+        untested = int((self.counts == 0).sum())
+        if untested:
+            print(f"The measured summaries leave out the classes that have no examples here: {untested:,}.")
+        if self.expected is None:
+            print("This model holds no expected errors. It is from an earlier release, or a run with no estimate.")
+        if confusions := self.confusions():
+            print("\nThe commonest confusions:")
+            rows = [confusion.values() for confusion in confusions]
+            print_table(["class", "predicted as", "examples", "share of the class"], map(list, rows), left=(0, 1))
+
+    def _print_errors(self) -> None:
+        """Print a row for each class, and then the summaries."""
+        header = ["class", "examples"]
+        columns: list[Any] = [self.class_names, self.counts]
+        summaries: dict[str, list[Any]] = {
+            "worst_class_error": ["worst class", ""],
+            "balanced_error": ["balanced", ""],
+        }
+        sections = {"measured": self.measured}
+        if self.expected is not None:
+            sections["expected"] = self.expected.to_dict()
+        for title, section in sections.items():
+            header.append(title)
+            columns.append([float(error) for error in section["class_error"]])
+            for metric, row in summaries.items():
+                row.append(section[metric])
+            if "interval" in section:
+                header.append("90% interval")
+                columns.append([_interval(ends) for ends in section["interval"]])
+                for metric, row in summaries.items():
+                    row.append(_interval(section.get(f"{metric}_interval")))
+
+        rows = [list(row) for row in zip(*columns)]
+        if len(rows) > _MOST_CLASSES:
+            print(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; --json has them all.")
+            worst = np.argsort(-self.measured["class_error"], kind="stable")[:_MOST_CLASSES]
+            rows = [rows[index] for index in worst]
+        print_table(header, [*rows, [""], *summaries.values()])
+
+
+def _interval(ends: Any) -> str:
+    return "" if ends is None or np.isnan(ends).any() else interval_cell(ends)
