@@ -179,3 +179,35 @@ def tickets(counts, seed=0):
     topics = np.repeat(list(letters), counts)
     words = [["".join(rng.choice(list(letters[topic]), 4)) for _ in range(rng.integers(2, 7))] for topic in topics]
     return pd.DataFrame({"id": range(len(topics)), "body": [", ".join(each) for each in words], "topic": topics})
+
+
+def printed_rows(capsys, *words):
+    """The CSV rows that the `tailmargin` command prints, with the header."""
+    from tailmargin.cli import main
+
+    capsys.readouterr()
+    main(list(map(str, words)))
+    return list(csv.reader(capsys.readouterr().out.splitlines(keepends=True)))
+
+
+def printed_json(capsys, *words):
+    from tailmargin.cli import main
+
+    capsys.readouterr()
+    main([*map(str, words), "--json"])
+    return json.loads(capsys.readouterr().out)
+
+
+def patients(counts, seed=0, classes=None):
+    """A data frame in shuffled order whose `outcome` shows, with noise, in a category, a gap and a number."""
+    import pandas as pd
+
+    rng = np.random.default_rng(seed)
+    y = rng.permutation(np.repeat(range(len(counts)), counts))
+    columns = {
+        "ward": np.where((y == 1) & (rng.random(len(y)) < 0.7), "East", rng.choice(["North", "South"], len(y))),
+        "income": np.where((y == 2) & (rng.random(len(y)) < 0.7), np.nan, rng.lognormal(8, 1, len(y)).round(2)),
+        "age": (40 + 8 * y + rng.normal(0, 7, len(y))).round(1),
+        "outcome": np.array(classes or ["home", "ward", "transfer"])[y],
+    }
+    return pd.DataFrame(columns)

@@ -91,13 +91,16 @@ def scorer_arrays(scorer: Scorer) -> Arrays:
 
 def read_scorer(arrays: Arrays) -> Scorer:
     width = float(arrays["width"])
+    trees = int(arrays["trees"])
+    if trees:
+        _check_shapes((arrays["forest_roots"], (trees,)))
     return Scorer(
         scaling=Scaling(arrays["centre"], arrays["scales"]),
         kernel=Kernel(_read_points(arrays), width) if width else None,
         weights=arrays["weights"],
         bias=arrays["bias"],
         offsets=arrays["offsets"],
-        forest=read_forest(arrays) if arrays["trees"] else None,
+        forest=read_forest(arrays) if trees else None,
         unit_length=bool(arrays["unit_length"]),
         temperature=float(arrays["temperature"]) or None,
         calibrated=bool(arrays["calibrated"]),
@@ -189,7 +192,9 @@ def read_record(arrays: Arrays, classes: int) -> HeldOutRecord | None:
         fold_bias=float(arrays["held_out_fold_bias"]),
     )
     n = len(record.labels)
-    _check_shapes((record.scores, (n, classes)), (record.rows, (n,)), (record.places, (n,)))
+    _check_shapes(
+        (record.scores, (n, classes)), (record.rows, (n,)), (record.places, (n,)), (record.independent, (classes,))
+    )
     return record
 
 

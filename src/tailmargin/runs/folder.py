@@ -27,6 +27,8 @@ class RunFolder:
     def holding(cls, path: Path) -> "RunFolder":
         """Return the run at `path`, which is its folder or one of its files."""
         path = path.expanduser().absolute()
+        if not path.exists():
+            raise InputError(f"There is no file or folder {path}. Check the path.")
         folder = path.parent if path.is_file() else path
         if not (folder / RECORD).is_file():
             raise InputError(f"{path} is not a run: it has no {RECORD}. Give the folder of one job, not of a sweep.")

@@ -1,4 +1,4 @@
-"""Files that released versions wrote. A new format adds a folder beside `v1`; these are never rewritten."""
+"""What the release of format 1 stored opens, and predicts as it did."""
 
 import pickle
 import shutil
@@ -11,10 +11,14 @@ from sklearn.datasets import load_wine
 
 import tailmargin as tm
 from tailmargin.cli import main
+from tailmargin.data.named import load_digits
 from tailmargin.launch.python import evaluate
 from tailmargin.report.runs import find_runs
 
-pytestmark = pytest.mark.parametrize("folder", [Path(__file__).with_name("formats") / "v1"], ids=lambda path: path.name)
+
+@pytest.fixture
+def folder():
+    return Path(__file__).with_name("v1")
 
 
 def test_a_stored_run_opens_and_scores_the_same(folder):
@@ -28,13 +32,13 @@ def test_a_stored_model_predicts_the_same(folder, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle")
-def test_a_pickled_estimator_and_a_fixed_tuning_score_the_same(folder):
+def test_a_pickled_estimator_and_a_fixed_tuning_score_the_same(folder, tmp_path):
     (X, y), stored = load_wine(return_X_y=True), np.load(folder / "estimator-scores.npz")
     model = pickle.loads((folder / "estimator.pickle").read_bytes())
-    assert model.decision_function(X) == pytest.approx(stored["auto"]) and model.estimated_errors_.interval.shape == (
-        3,
-        2,
-    )
+    model.save(tmp_path / "model")
+    for each in (model, tm.load(tmp_path / "model")):
+        assert each.decision_function(X) == pytest.approx(stored["auto"])
+        assert each.estimated_errors_.interval.tolist() == model.estimated_errors_.interval.tolist()
     fixed = tm.TailMarginClassifier(tuning="theory").fit(X[::4], y[::4])
     assert fixed.decision_function(X) == pytest.approx(stored["fixed"], abs=1e-6)
 
@@ -59,6 +63,10 @@ def test_a_stored_sweep_continues(folder, tmp_path):
     assert (printed.count("Skipping"), printed.count("resuming from")) == (4, 2)
     assert all(path.read_bytes() == content for path, content in finished.items())
     assert all(evaluate(path)["test"] == load(path)["test"] for path in finished)
+    network = next(path.parent for path in finished if "loss=ce" in path.parent.name)
+    test = load_digits().keep([0, 1, 8]).test
+    wrong = tm.load(network).predict(test.inputs.items) != np.array(["0", "1", "8"])[test.labels]
+    assert np.bincount(test.labels, wrong) / 50 == pytest.approx(load(network / "results.json")["test"]["class_error"])
     runs, problems = find_runs(tmp_path / "sweep")
     (resumed,) = (run.results for run in runs if (run.settings["loss"], run.settings["solver"]) == ("ma", "gd"))
     assert resumed["test"] == job(tmp_path / "whole", *data, *descent)["test"] and (len(runs), problems) == (6, {})

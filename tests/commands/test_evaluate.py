@@ -1,0 +1,103 @@
+"""`tailmargin evaluate MODEL SOURCE`, against scikit-learn's metrics."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import job, patients, printed_json
+from scipy.stats import binomtest
+from sklearn.metrics import accuracy_score, confusion_matrix, recall_score
+
+import tailmargin as tm
+from tailmargin.cli import main
+
+TRAIN = patients([60, 25, 12], classes=[0, 1, 2])
+NEW = patients([40, 40, 40], seed=1, classes=[0, 1, 2])
+
+
+@pytest.fixture(scope="module")
+def estimator():
+    return tm.TailMarginClassifier().fit(TRAIN.drop(columns="outcome"), TRAIN.outcome)
+
+
+@pytest.fixture(autouse=True)
+def in_folder(tmp_path, monkeypatch, estimator):
+    monkeypatch.chdir(tmp_path)
+    estimator.save("model")
+    NEW.to_csv("new.csv", index=False)
+
+
+def test_measured_errors_stand_beside_the_expected_ones(capsys, monkeypatch, estimator):
+    monkeypatch.setattr("tailmargin.data.rows.PART_CELLS", 100)
+    predicted = estimator.predict(NEW.drop(columns="outcome"))
+    errors, tally = 1 - recall_score(NEW.outcome, predicted, average=None), confusion_matrix(NEW.outcome, predicted)
+    answer = printed_json(capsys, "evaluate", "model", "new.csv")
+    measured = answer["measured"]
+    assert measured["class_error"] == pytest.approx(errors) and errors.min() > 0
+    assert (measured["worst_class_error"], measured["balanced_error"]) == pytest.approx((errors.max(), errors.mean()))
+    assert measured["accuracy"] == pytest.approx(accuracy_score(NEW.outcome, predicted))
+    assert measured["interval"][0] == pytest.approx(binomtest(40 - tally[0, 0], 40).proportion_ci(0.9, "wilson"))
+    assert answer["expected"] == estimator.estimated_errors_.to_dict() and answer["counts"] == [40] * 3
+    mistakes = {(str(y), str(k)): count for (y, k), count in np.ndenumerate(tally) if y != k and count}
+    assert {(each["class"], each["predicted"]): each["count"] for each in answer["confusions"]} == mistakes
+    assert [each["count"] for each in answer["confusions"]] == sorted(mistakes.values(), reverse=True)
+
+    main(["evaluate", "model", "new.csv"])
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert (lines[2][:3], lines[2][6]) == (
+        ["0", "40", f"{errors[0]:.3f}"],
+        f"{answer['expected']['class_error'][0]:.3f}",
+    )
+    assert ["The", "commonest", "confusions:"] in lines
+
+
+def test_labels_that_are_missing_unknown_or_written_as_decimals(capsys):
+    frame = NEW[NEW.outcome < 2].rename(columns={"outcome": "truth"}).astype({"truth": float})
+    expected = printed_json(capsys, "evaluate", "model", "new.csv")["measured"]["class_error"][:2]
+    pd.concat([frame, frame[:3].assign(truth=7.5), frame[:2].assign(truth=None)]).to_csv("odd.csv", index=False)
+    main(["evaluate", "model", "--label", "truth", "odd.csv"])
+    printed = capsys.readouterr()
+    assert "Skipped 2 rows" in printed.err and "3 examples are of classes that the model does not have" in printed.err
+    answer = printed_json(capsys, "evaluate", "model", "odd.csv", "--label", "truth")
+    assert answer["measured"]["class_error"] == [*expected, None]
+    assert answer["measured"]["balanced_error"] == pytest.approx(np.mean(expected))
+    assert (answer["unknown_classes"], answer["unlabelled"]) == ({"7.5": 3}, 2)
+
+
+def test_an_npz_file_is_scored_on_its_test_arrays(capsys):
+    y = np.repeat([0, 1], [20, 6])
+    X = np.random.default_rng(0).normal(size=(26, 3)) + 9 * y[:, None]
+    np.savez("both.npz", X_train=X, y_train=y, X_test=X, y_test=1 - y, class_names=["no", "yes"])
+    main(["fit", "both.npz", "--out", "model"])
+    answer = printed_json(capsys, "evaluate", "model", "both.npz")
+    assert (answer["class_names"], answer["counts"], answer["measured"]["accuracy"]) == (["no", "yes"], [6, 20], 0)
+
+
+def test_a_released_file_is_measured_and_says_that_it_expects_nothing(capsys):
+    samples = Path(__file__).parents[1] / "formats/v3"
+    main(["evaluate", f"{samples}/image.model", f"{samples}/photos", "--encoder", f"{samples}/dino"])
+    printed = capsys.readouterr().out
+    assert "on 12 examples" in printed and "holds no expected errors" in printed
+
+
+def test_a_run_with_no_source_is_scored_on_its_own_test_set(tmp_path, capsys):
+    results = job(tmp_path / "run", "solver=exact")
+    assert printed_json(capsys, "evaluate", "run") == printed_json(capsys, "evaluate", "run/model.npz") == results
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("model", "no test set of its own"),
+        ("model new.csv --label truth", "no column 'truth'"),
+        ("model new.csv --label ward", "has labels such as '.*', and the model's classes are '0', '1', '2'"),
+        ("model gone.csv", "no file gone.csv"),
+        ("gone", "no file or folder"),
+        ("new.csv model", "model comes first"),
+        (". --label outcome", "--label needs a SOURCE"),
+    ],
+)
+def test_mistakes_are_named(line, message):
+    with pytest.raises(SystemExit, match=message):
+        main(["evaluate", *line.split()])
