@@ -14,6 +14,8 @@ from tailmargin.exceptions import InputError, TooLargeError
 
 Array = NDArray[Any]
 
+_UNCHECKED_BYTES = 2**27  # a smaller allocation is not worth asking the system about
+
 
 def number(
     name: str,
@@ -24,7 +26,7 @@ def number(
     below: float | None = None,
     infinite: bool = False,
 ) -> float:
-    """`value` as a float. Strings are parsed, because YAML reads `inf` as one."""
+    """Return `value` as a float within the bounds. Strings are parsed, because YAML reads `inf` as one."""
     try:
         result = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError):
@@ -41,7 +43,7 @@ def number(
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
-    """`value` as an int. Floats such as 1e5 are accepted."""
+    """Return `value` as an int. Floats such as 1e5 are accepted."""
     result = number(name, value, least=least)
     if result != int(result):
         raise InputError(f"{name} must be a whole number, got {value}.")
@@ -62,7 +64,7 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
 
 
 def vector(name: str, values: Any, *, above: float | None = None, least: float | None = None) -> Array:
-    """A read-only copy of a list of finite numbers, one for each class."""
+    """Return a read-only copy of a list of finite numbers, one for each class."""
     try:
         result = np.array(values, dtype=float)
     except (TypeError, ValueError):
@@ -76,6 +78,7 @@ def vector(name: str, values: Any, *, above: float | None = None, least: float |
 
 
 def class_counts(name: str, values: Any) -> Array:
+    """Return the sizes (c,) of two or more classes, as read-only whole numbers of at least 1."""
     counts = vector(name, values)
     if len(counts) < 2:
         raise InputError(f"{name} must list at least two classes, got {len(counts)}.")
@@ -89,13 +92,13 @@ def class_counts(name: str, values: Any) -> Array:
 
 
 def available_memory() -> int:
-    """Free bytes, within the limit of this process's container or Slurm job."""
+    """Return the free bytes, within the limit of this process's container or Slurm job."""
     left = [limit - psutil.Process().memory_info().rss for limit in memory_limits(Path("/"))]
     return max(0, min([int(psutil.virtual_memory().available), *left]))
 
 
 def memory_limits(root: Path) -> list[int]:
-    """Of this process's control group and those above it, in both versions of Linux's layout."""
+    """Return the limits in bytes of this process's control group and those above it, in both of Linux's layouts."""
     files = [root / "sys/fs/cgroup/memory.max"]
     with suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -113,5 +116,5 @@ def memory_limits(root: Path) -> list[int]:
 
 def fits_in_memory(what: str, size: float, fix: str) -> None:
     """Refuse an allocation of `size` bytes before it is made."""
-    if size > 2**27 and size > (free := available_memory()):
+    if size > _UNCHECKED_BYTES and size > (free := available_memory()):
         raise TooLargeError(f"{what} needs {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free. {fix}")

@@ -19,7 +19,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """A temporary path that replaces `path` only if the block succeeds."""
+    """Yield a temporary path that replaces `path` only if the block succeeds."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         yield partial
@@ -31,7 +31,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def strict(value: Any) -> Any:
-    """`value` as strict JSON can hold it: infinity is the string "inf", and NaN is null."""
+    """Return `value` as strict JSON can hold it: infinity is the string "inf", and NaN is null."""
     if isinstance(value, np.ndarray | np.generic):
         return strict(value.tolist())
     if isinstance(value, Mapping):
@@ -78,7 +78,10 @@ def write_arrays(path: Path, arrays: Mapping[str, Any], version: int, compressed
 def read_arrays(
     path: Path, required: tuple[str, ...] = (), version: int | None = None, if_table: str = ""
 ) -> dict[str, Array]:
-    """Every array of an `.npz` file. Pickles are never loaded. `if_table` is the advice for a table in its place."""
+    """Return every array of an `.npz` file, whose format is at most `version`. Pickles are never loaded.
+
+    `if_table` is the advice to give if the file turns out to be a table.
+    """
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     try:

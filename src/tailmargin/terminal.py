@@ -39,19 +39,26 @@ def plain_output() -> None:
 @contextmanager
 def working(label: str) -> Iterator[Callable[[str], None]]:
     """Show that a slow step is running, and stay silent for a quick one. Yields a function to set its detail."""
-    details, done, start, live = [""], threading.Event(), time.monotonic(), sys.stderr.isatty()
+    done = threading.Event()
+    start = time.monotonic()
+    is_live = sys.stderr.isatty()  # a terminal redraws one line, and a log gets new ones ever less often
+    suffix = ""
+
+    def set_detail(detail: str) -> None:
+        nonlocal suffix
+        suffix = f": {detail}"
 
     def show() -> None:
-        delay = 1.0 if live else 3.0
+        delay = 1.0 if is_live else 3.0
         while not done.wait(delay):
-            line = f"{label}{details[0]} ({time.monotonic() - start:.0f} s)"
-            print(_clear() + line, end="" if live else "\n", file=sys.stderr, flush=True)
-            delay = 0.5 if live else min(2 * delay, 60)
+            line = f"{label}{suffix} ({time.monotonic() - start:.0f} s)"
+            print(_clear() + line, end="" if is_live else "\n", file=sys.stderr, flush=True)
+            delay = 0.5 if is_live else min(2 * delay, 60)
 
     thread = threading.Thread(target=show, daemon=True)
     thread.start()
     try:
-        yield lambda detail: details.__setitem__(0, f": {detail}")
+        yield set_detail
     finally:
         done.set()
         thread.join()
@@ -59,6 +66,7 @@ def working(label: str) -> Iterator[Callable[[str], None]]:
 
 
 def track(items: Sequence[T], label: str) -> Iterator[T]:
+    """Yield the `items`, showing the share that is done."""
     with working(label) as update:
         for index, item in enumerate(items):
             update(f"{index / len(items):.0%}")
@@ -66,6 +74,7 @@ def track(items: Sequence[T], label: str) -> Iterator[T]:
 
 
 def cell(value: Any) -> str:
+    """Return a value as a table shows it, with a dash for None and NaN."""
     if value is None or value != value:
         return "-"
     return f"{value:.3f}" if isinstance(value, float) else str(value)
@@ -76,7 +85,7 @@ def interval_cell(ends: Sequence[float]) -> str:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], left: Sequence[int] = (0,)) -> None:
-    """Cells are never read as markup or cut short, so class names and overrides appear as they are."""
+    """Print a table whose `left` columns are aligned left. Cells are never read as markup or cut short."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, name in enumerate(header):
         table.add_column(Text(name), justify="left" if index in left else "right", overflow="fold")

@@ -14,10 +14,12 @@ def table_dataset(rows: Labelled, test: Labelled | float, is_text: bool) -> Data
     names = in_order(rows.y.tolist())
     whole = _split(rows, names, is_text)
     if isinstance(test, Labelled):
-        train, tested = whole, _split(test, names, is_text)
+        train = whole
+        tested = _split(test, names, is_text)
     else:
         is_test = rows_to_test(whole.labels, test)
-        train, tested = whole.take(np.flatnonzero(~is_test)), whole.take(np.flatnonzero(is_test))
+        train = whole.take(np.flatnonzero(~is_test))
+        tested = whole.take(np.flatnonzero(is_test))
     text = rows.X.columns[0] if is_text else None
     return Dataset(names, train, tested, TableSource(rows.label, text, rows.X.dialect.file_choices, rows.origin, train))
 

@@ -72,7 +72,7 @@ class Problem:
 
     @contextmanager
     def naming_twins(self) -> Iterator[None]:
-        """If two equal examples have different labels, name them as their owner knows them."""
+        """Raise if two equal examples have different labels, naming them as their owner knows them."""
         try:
             yield
         except NotSeparableError as error:

@@ -17,6 +17,7 @@ class Shared:
         return stage in self._held and self._held[stage][0] == key
 
     def get(self, stage: str, key: object, build: Callable[[], T]) -> T:
+        """Return the stage's result for `key`. If it must be built, its and the later stages' results are dropped."""
         if not self.holds(stage, key):
             for stale in _STAGES[_STAGES.index(stage) :] if stage in _STAGES else [stage]:
                 self._held.pop(stale, None)

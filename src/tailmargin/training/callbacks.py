@@ -103,7 +103,7 @@ class ForwardingLogger(Logger):
         return 0
 
     def log_hyperparams(self, *_: Any, **__: Any) -> None:
-        """The run's log already holds the config."""
+        """Do nothing, since the run's log already holds the config."""
 
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
         self.log(dict(metrics), self.step())
