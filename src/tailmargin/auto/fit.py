@@ -52,8 +52,8 @@ def fit_model(
 ) -> Fit:
     """Return the model that `options` ask for, trained on `examples`. Warnings name options in the user's `spelling`.
 
-    The steps are to read the inputs as features, scale them, tune a kernel classifier, add trees on a table, and
-    calibrate the probabilities.
+    The steps are to read the inputs as features, scale them, tune a kernel classifier, and add trees on a table.
+    Last, `Model.with_held_out` records the held-out scores and calibrates the probabilities on them.
     """
     targets = examples.targets
     targets.check()

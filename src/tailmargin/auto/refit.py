@@ -26,6 +26,7 @@ _GAMMA = 0.25  # fine-tuning tightens the small classes most, so margins have le
 _MIXES = np.linspace(0, 1, 21)  # the shares of the pessimistic scores to consider
 _ERROR_BANDWIDTH = 0.3  # in spreads: an example whose lead is about this near to 0 counts as part of an error
 _CARRY_OVER = 0.5  # how much of the spared examples' chance difficulty on frozen features remains after fine-tuning
+_LEAST_VARIANCE = 1.0  # of a count of errors, so that a mix with almost none does not seem certain
 
 
 def spared_rows(labels: Array, seed: int) -> Array:
@@ -63,7 +64,10 @@ def refit_head(
     options: FitOptions,
     progress: Progress = no_progress,
 ) -> RefittedHead:
-    """Return the head for the features (N, d) after fine-tuning, given those before it and the mask `spared` (N,)."""
+    """Return the head for the features (N, d) after fine-tuning, given those before it and the mask `spared` (N,).
+
+    The `options` must ask for a search, and not for a fixed rule.
+    """
     before = Tuner(frozen, labels, options, progress=progress)
     after = Tuner(fine_tuned[before.rows], before.labels, options, progress=progress, start_gamma=_GAMMA)
     rows = before.rows[after.rows]  # each tuner drops copies
@@ -119,7 +123,8 @@ def corrected_scores(optimistic: HeldOutScores, pessimistic: Array, spared: Arra
     for share in _MIXES:
         errors = soft_errors(mixed(share))
         excess = contrast @ errors - excess_by_chance
-        variance = weights @ errors**2 - (weights @ errors) ** 2 / max(spared_counts.sum(), 1) + 1
+        # The excess is taken as Gaussian, with the variance of the errors of so many classmates drawn at random.
+        variance = weights @ errors**2 - (weights @ errors) ** 2 / max(spared_counts.sum(), 1) + _LEAST_VARIANCE
         log_likelihoods.append(-(excess**2 / variance + np.log(variance)) / 2)
         summed_class_errors.append(errors @ (1 / counts)[labels])
     posterior_mean = softmax(log_likelihoods) @ summed_class_errors

@@ -18,7 +18,7 @@ class Hyperparameters:
     Attributes
     ----------
     method : "ce", "ma", "cdt", "la" or "ma_la".
-    gamma : the strength of the margins or temperatures, which are `N^-gamma`.
+    gamma : the strength of the margins or temperatures, which are `n^-gamma` for a class of `n` examples.
     width : that of the RBF kernel, or None for any other kernel.
     relative_ridge : the ridge as a share of the kernel's variance. It is not used if the user gave a ridge.
     """

@@ -109,6 +109,7 @@ def _as_forest(trees: list[Any]) -> Forest:
         [np.column_stack([tree.children_left, tree.children_right]) + root for tree, root in zip(trees, roots)]
     )
     is_leaf = np.concatenate([tree.children_left < 0 for tree in trees])
+    # A leaf has no children, so it holds its row of `leaves` in their place.
     children[is_leaf] = np.arange(is_leaf.sum())[:, None]
     return Forest(
         roots=roots,

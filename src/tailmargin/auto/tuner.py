@@ -135,7 +135,11 @@ class Tuner:
         return self._trials[hyperparameters]
 
     def expansion(self) -> tuple[Kernel | None, Array]:
-        """Return the best trial's RBF kernel, if it has one, and the weights (m, c) on its values or the features."""
+        """Return the best trial's RBF kernel, if it has one, and the weights (m, c) that give a new row its scores.
+
+        They multiply the row's m kernel values, which are to the examples or landmarks that the kernel keeps. With no
+        such kernel they multiply the row itself: its features, or its precomputed kernel values.
+        """
         kernel, weights = self.best.space.expansion(self.best.fit.coef)
         if self.options.kernel != "precomputed":
             return kernel, weights
@@ -145,7 +149,10 @@ class Tuner:
         return None, with_copies
 
     def scores_of_the_rest(self, kept: Array) -> Array:
-        """Train the chosen kernel on the rows of the mask `kept` (n,), and return the other rows' scores."""
+        """Train the chosen kernel on the rows of the mask `kept` (n,), and return the k other rows' scores (k, c).
+
+        The scores are before offsets. Forecasts use them to see how the errors change with the number of examples.
+        """
         counts = np.bincount(self.labels[kept])
         adjustment = standard_rule(counts, self.chosen.method, self.chosen.gamma, tau=0.0)
         return self.best.problem.scores_of_the_rest(kept, adjustment, self.rho)
@@ -170,6 +177,7 @@ class Tuner:
         """Return the values to try for each hyperparameter that the user left open."""
         directions: Directions = {}
         if self._start.method in ("ma", "cdt"):  # these have no offsets to make up for a wrong strength
+            # The second direction is a jump, for when one step down gains too little to count.
             directions["gamma"] = [[0.75, 0.5, 0.25, 0.0], [0.25], [1.25]]
         width = self._start.width
         if width is not None and self.options.width is None:

@@ -17,7 +17,7 @@ _SELECTION_BIAS = 0.05  # standard deviations by which choosing the offsets on h
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """A model as its `held_out` scores show it, judged by an `objective` that is one of `GOALS`.
+    """A model as its `held_out` scores show it, judged by an `objective` that `cost_of` knows.
 
     The offsets are chosen for that objective, unless a rule has given `fixed_offsets` (c,).
     """

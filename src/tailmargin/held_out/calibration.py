@@ -19,8 +19,8 @@ def probabilities(scores: Array, temperature: float) -> Array:
 def fit_temperature(held_out: HeldOutScores, offsets: Array) -> float:
     """Return the temperature at which `probabilities` fit the held-out labels best, if all classes are equally common.
 
-    As in Platt's scaling, each of `n` labels is smoothed by `1/(n + 2)`, so that a few examples that all came out
-    right do not lead to certainty. That share goes to the example's best rival.
+    As in Platt's scaling, each label is smoothed by `1/(n + 2)`, where `n` counts the examples of all classes. A few
+    examples that all came out right then do not lead to certainty. That share goes to the example's best rival.
     """
     smoothed = held_out.smoothed
     scores = smoothed.scores - (offsets / smoothed.spread).astype(smoothed.scores.dtype)

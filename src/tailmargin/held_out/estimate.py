@@ -14,12 +14,16 @@ from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.held_out.smoothing import BANDWIDTH_POWER
 
 SCARCITY_POWER = 0.35  # the probit of a class's error is close to linear in its size to minus this power
-_BANDWIDTH = 1.6  # of the Gaussian kernel that smooths the leads of a class of one, in standard deviations
+# A class of n has its leads smoothed by a Gaussian of `1.6·n^-0.3` standard deviations, or of 1 if that is less.
+_BANDWIDTH = 1.6
 _VARIANCE_PRIOR = 6.0  # the other classes' variance counts as this many examples of a class's own
+_HALF_RELIABLE = 10  # a class with this many degrees of freedom has half a large one's say in that variance
 _BETWEEN_CLASSES = 0.4  # how far the classes' true mean leads lie from the trend, in standard deviations
-_EASIEST_CLASS = 2.0  # a mean lead counts for at most this many standard deviations above a typical hard class's
+_HARD_QUANTILE = 0.3  # this quantile of the classes' mean leads is that of a typical hard class
+_EASIEST_CLASS = 2.0  # a mean lead counts for at most this many standard deviations above that
 _VARIANCE_INFLATION = 2.1  # held-out examples train each other, so their mean varies more than an independent one
 _PRIOR_SLOPE = -1.0  # the usual slope of the standardised mean lead against scarcity
+_SLOPE_PRECISION = 1.0  # one over the prior variance of that slope
 
 
 def scarcity(counts: Array) -> Array:
@@ -45,6 +49,7 @@ def estimate_errors(held_out: HeldOutScores, offsets: Array, selection_bias: flo
 
     # From here on, each class's leads are in units of their standard deviation.
     deviations = _shrunk_deviations(held_out, variances)
+    # Shrinkage is measured at the balancing offsets, so that a class which `offsets` favour on purpose keeps its gain.
     shrinkage, posterior_variance = _shrinkage_of_means(held_out, held_out.balanced_mean_leads / deviations)
     centres = means / deviations - shrinkage + held_out.fold_bias - selection_bias
 
@@ -62,12 +67,13 @@ def estimate_errors(held_out: HeldOutScores, offsets: Array, selection_bias: flo
 def _shrunk_deviations(held_out: HeldOutScores, variances: Array) -> Array:
     """Return the standard deviation (c,) of each class's leads, with their `variances` (c,) shrunk towards a prior.
 
-    The prior is proportional to how much the class's score varies over everyone's examples, which is known well.
+    A class's prior variance is proportional to the standard deviation of the score for that class. All examples have
+    such a score, so it is known well even for a class of one.
     """
     n = held_out.counts
     score_deviations = held_out.smoothed.score_deviations
     unbiased = variances * n / np.maximum(n - 1, 1)
-    reliability = (n - 1) / (n + 9)  # 0 for a class of one, and near 1 for any large class
+    reliability = (n - 1) / (n - 1 + _HALF_RELIABLE)  # 0 for a class of one, and near 1 for any large class
     prior = np.average(unbiased / score_deviations, weights=reliability) * score_deviations
     pooled = (variances * n + _VARIANCE_PRIOR * prior) / (n - 1 + _VARIANCE_PRIOR)
     return np.maximum(np.sqrt(pooled), 1e-3 * held_out.spread)
@@ -82,12 +88,13 @@ def _shrinkage_of_means(held_out: HeldOutScores, means: Array) -> tuple[Array, A
     sampling_variance = _VARIANCE_INFLATION / held_out.independent
     precision = 1 / (sampling_variance + _BETWEEN_CLASSES**2)
     # A class that is far easier than the rest, such as one that a single column gives away, says nothing of them.
-    means = np.minimum(means, np.quantile(means, 0.3) + _EASIEST_CLASS)
+    means = np.minimum(means, np.quantile(means, _HARD_QUANTILE) + _EASIEST_CLASS)
     means = means - np.average(means, weights=precision)
     x = scarcity(held_out.counts)
     x = x - np.average(x, weights=precision)
-    # The balancing offsets make two classes' errors equal, so the trend is absent with two and whole from ten on.
+    # The balancing offsets make two classes' errors equal, so the prior has no slope with two, and all of it from ten.
     prior_slope = _PRIOR_SLOPE * min(1.0, 1.25 - 2.5 / len(x))
-    slope = ((precision * x * means).sum() + prior_slope) / ((precision * x**2).sum() + 1)
+    slope_precision = (precision * x**2).sum() + _SLOPE_PRECISION
+    slope = ((precision * x * means).sum() + _SLOPE_PRECISION * prior_slope) / slope_precision
     shrinkage = (means - slope * x) * sampling_variance * precision
     return shrinkage, sampling_variance * (1 - sampling_variance * precision)

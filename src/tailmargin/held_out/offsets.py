@@ -25,7 +25,11 @@ _PENALTY = {"worst_class_error": 0.02, "minimax": 0.0, "balanced_error": 0.1, "m
 
 
 def cost_of(errors: Errors, objective: str) -> float:
-    """Return the number that tuning for `objective`, one of `GOALS`, tries to lower."""
+    """Return the number that tuning for `objective` tries to lower.
+
+    For "worst_class_error" that is the worst class plus a share of the balanced error, and for "minimax" the worst
+    class alone. For "balanced_error" it is that error, and for "macro_f1" it is 1 less that score.
+    """
     if objective in _BALANCED_WEIGHT:
         return errors.worst_class_error + _BALANCED_WEIGHT[objective] * errors.balanced_error
     return errors.cost(objective)

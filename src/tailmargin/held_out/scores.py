@@ -19,7 +19,8 @@ class HeldOutScores:
     rows : (N,) each example's position in the training set, which has more rows if some were copies.
     independent : (c,) how many independent examples each class has. Rows that come in groups count once for each
         group, and 1 means that nothing of the class could be held out.
-    fold_bias : by how many spreads the final model's leads should exceed these, because it is trained on more data.
+    fold_bias : by how many of their standard deviations the final model's leads should exceed these, because it is
+        trained on more data.
     """
 
     scores: Array

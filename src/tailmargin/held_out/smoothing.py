@@ -35,7 +35,8 @@ class SmoothedScores:
     scores, labels : those of the sampled examples, (n, c) and (n,). Each row of scores has a mean of 0.
     weights : (n,) each sampled example's weight, such that every class weighs 1.
     counts : (c,) the class sizes before sampling.
-    score_deviations : (c,) the standard deviation of each class's score over all examples, in the given units.
+    score_deviations : (c,) the standard deviation of each column of scores within a class, pooled over all the
+        classes. Like `spread`, it is in the given units.
     """
 
     def __init__(self, scores: Array, labels: Array, bandwidth: float) -> None:
