@@ -236,7 +236,7 @@ class Tuner:
                 self.points.shape,
                 rbf=width is not None,
                 has_ridge=options.ridge != 0,
-                tuned=options.searches,
+                tuning=options.tuning,
                 most_matrix_rows=_MOST_MATRIX_ROWS,
             )
             precomputed = options.kernel == "precomputed"

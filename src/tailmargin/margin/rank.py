@@ -34,21 +34,23 @@ def choose_rank(
     *,
     rbf: bool,
     has_ridge: bool,
-    tuned: bool = False,
+    tuning: str | None = None,
     most_matrix_rows: float = math.inf,
 ) -> Rank:
     """Return the rank for training data of this `shape`: the one that was `asked` for, unless that is "auto".
 
-    The matrix is kept while it fits in memory and has at most `most_matrix_rows`, with two exceptions. With a ridge, a
-    linear kernel is solved as exactly on its features. A `tuned` RBF kernel is solved only roughly, and gains little
-    from the matrix once the usual landmarks are under a third of the rows.
+    The matrix is kept while it fits in memory and has at most `most_matrix_rows`, with two exceptions that need a
+    ridge. A linear kernel is solved as well on its features. A search solves an RBF kernel only roughly, and gains
+    little from the matrix once the usual landmarks are under a third of the rows.
+
+    `tuning` is that of a `Tuner`, if one asks. Its fixed rules solve once and tightly, so they make no exception.
     """
     if asked != "auto":
         return asked
     rows, columns = shape
-    if has_ridge and not rbf:
+    if has_ridge and not rbf and tuning in (None, "auto"):
         most_matrix_rows = min(most_matrix_rows, max(_LINEAR_MATRIX_ROWS, columns))
-    elif has_ridge and tuned:
+    elif has_ridge and tuning == "auto":
         most_matrix_rows = min(most_matrix_rows, max(_TUNED_MATRIX_ROWS, 3 * usual_landmarks(columns)))
     if rows > most_matrix_rows:
         return "low"
