@@ -16,6 +16,9 @@ from rich.text import Text
 
 T = TypeVar("T")
 
+_BRIEF_SECONDS = 0.5
+_step_starts: list[float] = []  # when each step that is still running began
+
 
 def say(message: str) -> None:
     print(f"{_clear()}{message}", file=sys.stderr, flush=True)
@@ -38,7 +41,10 @@ def plain_output() -> None:
 
 @contextmanager
 def working(label: str) -> Iterator[Callable[[str], None]]:
-    """Show that a slow step is running, and stay silent for a quick one. Yields a function to set its detail."""
+    """Show that a slow step is running, and stay silent for a quick one. Yields a function to set its detail.
+
+    While a step inside it runs for more than a moment, only that one is shown.
+    """
     done = threading.Event()
     start = time.monotonic()
     is_live = sys.stderr.isatty()  # a terminal redraws one line, and a log gets new ones ever less often
@@ -51,17 +57,21 @@ def working(label: str) -> Iterator[Callable[[str], None]]:
     def show() -> None:
         delay = 1.0 if is_live else 3.0
         while not done.wait(delay):
-            line = f"{label}{suffix} ({time.monotonic() - start:.0f} s)"
-            print(_clear() + line, end="" if is_live else "\n", file=sys.stderr, flush=True)
+            now = time.monotonic()
+            if not any(start < inner < now - _BRIEF_SECONDS for inner in _step_starts):
+                line = f"{_clear()}{label}{suffix} ({now - start:.0f} s)"
+                print(line if is_live else f"{line}\n", end="", file=sys.stderr, flush=True)
             delay = 0.5 if is_live else min(2 * delay, 60)
 
     thread = threading.Thread(target=show, daemon=True)
+    _step_starts.append(start)
     thread.start()
     try:
         yield set_detail
     finally:
         done.set()
         thread.join()
+        _step_starts.remove(start)
         print(_clear(), end="", file=sys.stderr, flush=True)
 
 
