@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import job, patients, printed_json
+from helpers import job, patients, printed_json, printed_rows
+from scipy import sparse
 from scipy.stats import binomtest
 from sklearn.metrics import accuracy_score, confusion_matrix, recall_score
 
@@ -84,17 +85,50 @@ def test_a_released_file_is_measured_and_says_that_it_expects_nothing(capsys):
 def test_a_run_with_no_source_is_scored_on_its_own_test_set(tmp_path, capsys):
     results = job(tmp_path / "run", "solver=exact")
     assert printed_json(capsys, "evaluate", "run") == printed_json(capsys, "evaluate", "run/model.npz") == results
+    Path("model").rename("run/other")
+    with pytest.raises(SystemExit, match="run/other has no test set of its own"):
+        main(["evaluate", "run/other"])
+
+
+def test_a_run_whose_data_is_gone_asks_for_a_source(tmp_path, capsys):
+    TRAIN.to_csv("train.csv", index=False)
+    job(tmp_path / "run", "dataset=table", "dataset.path=train.csv", "dataset.label=outcome", "solver=exact")
+    Path("train.csv").unlink()
+    with pytest.raises(SystemExit, match=r"needs the data that it was trained on, unless .* SOURCE\. There is no file"):
+        main(["evaluate", "run"])
+    assert printed_json(capsys, "evaluate", "run", "new.csv")["counts"] == [40] * 3
+
+
+def test_both_commands_write_a_whole_float_label_as_an_integer(capsys):
+    tm.TailMarginClassifier().fit(TRAIN.drop(columns="outcome"), TRAIN.outcome - 1.0).save("model")
+    header, *rows = printed_rows(capsys, "predict", "model", "new.csv", "--probabilities")
+    assert header == ["outcome", "p(-1)", "p(0)", "p(1)"]
+    assert {row[0] for row in rows} == {"-1", "0", "1"}
+    assert printed_json(capsys, "evaluate", "model", "new.csv")["class_names"] == ["-1", "0", "1"]
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_model_of_unnamed_columns_says_what_to_call_them(capsys, form):
+    y = np.repeat([0, 1], [20, 6])
+    X = np.random.default_rng(0).normal(size=(26, 2)) + 9 * y[:, None]
+    tm.TailMarginClassifier().fit(form(X), y).save("model")
+    pd.DataFrame(X, columns=["a", "b"]).assign(label=y).to_csv("named.csv", index=False)
+    with pytest.raises(SystemExit, match="without names, so call them x0, x1"):
+        main(["evaluate", "model", "named.csv"])
+    pd.DataFrame(X, columns=["x0", "x1"]).assign(label=y).to_csv("named.csv", index=False)
+    assert printed_json(capsys, "evaluate", "model", "named.csv")["measured"]["accuracy"] == 1
 
 
 @pytest.mark.parametrize(
     ("line", "message"),
     [
         ("model", "no test set of its own"),
-        ("model new.csv --label truth", "no column 'truth'"),
+        ("model new.csv --label truth", "no column 'truth'. Name its column of classes with --label"),
         ("model new.csv --label ward", "has labels such as '.*', and the model's classes are '0', '1', '2'"),
         ("model gone.csv", "no file gone.csv"),
         ("gone", "no file or folder"),
         ("new.csv model", "model comes first"),
+        (". new.csv", "not a run.* model comes first"),
         (". --label outcome", "--label needs a SOURCE"),
     ],
 )

@@ -45,6 +45,8 @@ def test_images_are_paths_pil_images_or_arrays():
         ("table", pd.DataFrame({"ward": ["North"]}), "no column 'income'"),
         ("table", [], "an empty list"),
         ("text", np.ones((2, 16)), r"reads texts, and was given an array of float64 with shape \(2, 16\)"),
+        ("text", pd.DataFrame({"body": []}), "has no rows"),
+        ("table", pd.DataFrame({"ward": []}), "has no rows"),
         ("text", [1, 2], "a list of int"),
         ("text", PHOTOS, "reads texts, and was given a list of .*Path"),
         ("text", list(map(str, PHOTOS)), "the paths of images"),

@@ -15,7 +15,7 @@ from tailmargin.data.numbers import parse_number
 from tailmargin.data.table import text_of
 from tailmargin.exceptions import InputError
 from tailmargin.files import strict
-from tailmargin.model.loading import is_run, open_model
+from tailmargin.model.loading import is_other_model, open_model
 from tailmargin.model.model import Model
 from tailmargin.report.evaluation import Evaluation
 from tailmargin.report.summary import print_results
@@ -40,7 +40,7 @@ def _evaluate_run(options: Namespace) -> None:
     for name in _OF_SOURCE:
         if getattr(options, name) is not None:
             raise InputError(f"--{name} needs a SOURCE. Leave it out.")
-    if options.model.is_file() and not is_run(options.model) and not options.model.with_name("run.json").exists():
+    if is_other_model(options.model):
         open_model(options.model, options.encoder, "--encoder")  # which says what else the file may be
         raise InputError(f"{options.model} has no test set of its own. Give labelled data after it, as SOURCE.")
     from tailmargin.launch.python import evaluate  # it brings Hydra

@@ -7,8 +7,10 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
-from tailmargin.commands.new_data import Part, image_part, relative_names, scored, table_parts
-from tailmargin.data.folder import images_under
+import numpy as np
+
+from tailmargin.commands.new_data import Part, class_names, image_part, relative_names, scored, table_parts
+from tailmargin.data.folder import images_under, is_image
 from tailmargin.exceptions import InputError
 from tailmargin.held_out.calibration import probabilities
 from tailmargin.model.loading import open_model
@@ -28,7 +30,7 @@ def main(options: Namespace) -> None:
         parts = table_parts(model, options, options.keep)
     header.append(f"predicted {model.label}" if model.label in header else model.label)
     if options.probabilities:
-        header += [f"p({name})" for name in model.classes_]
+        header += [f"p({name})" for name in class_names(model)]
 
     rows = _rows(model, parts, temperature)
     first = next(rows)  # most mistakes show before anything is written
@@ -42,14 +44,17 @@ def _images(options: Namespace) -> Part:
     if options.keep:
         raise InputError("--keep names columns, and this model reads images. Leave it out.")
     source = options.source
+    if source.is_file() and not is_image(source.name):
+        raise InputError(f"{options.model} reads images, and {source} is not one. Give an image, or a folder of them.")
     files = images_under(source)
     return image_part(files, relative_names(files, source if source.is_dir() else source.parent))
 
 
 def _rows(model: Model, parts: Iterator[Part] | list[Part], temperature: float | None) -> Iterator[tuple[Any, ...]]:
     """Yield each example's line: its carried cells, its label, and with a `temperature` each class's probability."""
+    names = np.array(class_names(model), dtype=object)
     for carried, scores in scored(model, parts):
-        columns: list[Any] = [*carried, model.classes_[scores.argmax(axis=1)].tolist()]
+        columns: list[Any] = [*carried, names[scores.argmax(axis=1)].tolist()]
         if temperature is not None:
             for of_class in probabilities(scores, temperature).T.tolist():
                 columns.append([f"{probability:.9g}" for probability in of_class])

@@ -96,6 +96,10 @@ class Table:
             indices[key_of(column)].append(index)
         return dict(indices)
 
+    def has(self, name: str) -> bool:
+        """Return whether a column has this name, apart from case and spacing."""
+        return key_of(name) in self._indices_by_key
+
     def find(self, name: str) -> int:
         """Return the index of the column of this name, or else of one whose name differs only in case and spacing."""
         similar = self._indices_by_key.get(key_of(name), [])

@@ -35,7 +35,14 @@ def score_again(settings: Settings, stored: Results, folder: RunFolder, encoder:
     """
     chosen = folder.read(INDICES)
     shared = Shared()
-    data = _with_white(settings.data(shared, np.array(chosen["indices"])), chosen.get("white", FULL_WHITE))
+    try:
+        data = settings.data(shared, np.array(chosen["indices"]))
+    except InputError as error:
+        raise InputError(
+            f"Scoring {folder.path} again needs the data that it was trained on, unless labelled data follows it as "
+            f"SOURCE. {error}"
+        ) from None
+    data = _with_white(data, chosen.get("white", FULL_WHITE))
     if data.class_names != stored.class_names or _identity(data.chosen()) != _identity(chosen):
         raise InputError(f"The dataset has changed since {folder.path} was trained. Restore it, or train again.")
 

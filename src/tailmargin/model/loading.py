@@ -19,6 +19,7 @@ from tailmargin.option import import_from
 from tailmargin.runs.folder import MODEL, PRODUCTS, RECORD, RunFolder
 
 _PICKLE_START = b"\x80"
+_GIVE_A_MODEL = "Give a model's file or one run's folder. In a command, the model comes first and then the data."
 
 
 def load(path: str | os.PathLike[str], *, encoder: str | os.PathLike[str] | None = None) -> Model:
@@ -37,6 +38,8 @@ def open_model(path: Path, encoder: str | None, option: str, rebuild: Rebuild | 
     path = path.expanduser()
     if not path.exists():
         raise InputError(f"There is no file or folder {path}. Check the path.")
+    if path.is_dir() and not (path / RECORD).exists() and not any(path.glob(f"*/{RECORD}")):
+        raise InputError(f"{path} is not a run: it has no {RECORD}. {_GIVE_A_MODEL}")
     in_run = is_run(path)
     model = _of_run(RunFolder.holding(path), rebuild) if in_run else _of_file(path)
     if not isinstance(model.reader, EncoderReader):
@@ -55,6 +58,13 @@ def open_model(path: Path, encoder: str | None, option: str, rebuild: Rebuild | 
 def is_run(path: Path) -> bool:
     """Return whether `path` stands for a run, as a folder does, and any file that a run wrote in its folder."""
     return path.is_dir() or (path.name in PRODUCTS and path.with_name(RECORD).is_file())
+
+
+def is_other_model(path: Path) -> bool:
+    """Return whether `path` may be a model that no run wrote there, which a run in its folder cannot stand for."""
+    if not path.is_file() or is_run(path):
+        return False
+    return zipfile.is_zipfile(path) or not path.with_name(RECORD).is_file()
 
 
 def _of_run(folder: RunFolder, rebuild: Rebuild | None) -> Model:
@@ -80,7 +90,7 @@ def _of_file(path: Path) -> Model:
                 f"{path} is a pickle, which is never opened as a model, since it could run any code. If it is a "
                 "TailMarginClassifier of your own, unpickle it and call its save method."
             )
-    arrays = read_arrays(path, version=file_format.FORMAT, if_table="The model comes first, and then the data.")
+    arrays = read_arrays(path, version=file_format.FORMAT, if_table=_GIVE_A_MODEL)
     if arrays["format_version"] < file_format.FORMAT and "bias" in arrays:
         raise only_weights
     with _damage_named(path):

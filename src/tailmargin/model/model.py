@@ -98,8 +98,8 @@ class Model:
         """Return the temperature of the probabilities. Raise if there is none, and warn if it is not calibrated."""
         if self.scorer.temperature is None:
             raise InputError(
-                "This model has no probabilities, since it holds no held-out scores to calibrate them on. An earlier "
-                "release wrote it, or it is from a run with no prediction of its errors. Train it again."
+                "This model has no probabilities, since it holds no held-out scores to calibrate them on. "
+                "A new `tailmargin fit` has them. So has a new run on real data with solver=exact and theory=auto."
             )
         if not self.scorer.calibrated:
             warnings.warn(

@@ -79,7 +79,7 @@ class Evaluation:
         print(f"Accuracy is {self.measured['accuracy']:.3f} on {self.counts.sum():,} examples.")
         untested = int((self.counts == 0).sum())
         if untested:
-            print(f"The measured summaries leave out the classes that have no examples here: {untested:,}.")
+            print(f"The measured summaries leave out {untested:,} of the classes, for want of examples here.")
         if self.expected is None:
             print("This model holds no expected errors. It is from an earlier release, or a run with no estimate.")
         if confusions := self.confusions():

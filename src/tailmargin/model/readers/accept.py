@@ -23,6 +23,7 @@ def as_rows(inputs: Any) -> Any:
 
     if isinstance(inputs, Table):
         return inputs
+    _refuse_no_rows(inputs)
     try:
         return checked_rows(inputs)
     except (TypeError, ValueError):
@@ -38,6 +39,7 @@ def as_texts(inputs: Any, column: str) -> Texts:
     if isinstance(inputs, Texts):
         return inputs
     if isinstance(inputs, pd.DataFrame):
+        _refuse_no_rows(inputs)
         inputs = Table.of(inputs)
     if isinstance(inputs, Table):
         return Texts(inputs.texts(column))
@@ -66,12 +68,17 @@ def as_images(inputs: Any, white: int) -> Images:
     kinds = (str, os.PathLike, Image.Image)
     items = _listed(inputs, *kinds)
     if not len(items) or not all(isinstance(item, kinds) for item in items):
-        raise _wrong_kind(inputs, "images", "a list of paths or of PIL images")
+        raise _wrong_kind(inputs, "images", "a list of paths or of PIL images, or a uint8 array in which white is 255")
     for item in items:
         if not isinstance(item, Image.Image) and not os.path.isfile(item):
             cause = "is a folder" if os.path.isdir(item) else "is not a file"
             raise InputError(f"This model reads images, and {str(item)[:200]!r} {cause}. Give it the images' paths.")
     return Images(items, white)
+
+
+def _refuse_no_rows(inputs: Any) -> None:
+    if getattr(inputs, "shape", ())[:1] == (0,):
+        raise InputError(f"This model was given {_described(inputs)}, which has no rows. Give it at least one.")
 
 
 def _listed(inputs: Any, *single_kinds: type) -> Array:
