@@ -124,6 +124,7 @@ def test_a_model_of_unnamed_columns_says_what_to_call_them(capsys, form):
     [
         ("model", "no test set of its own"),
         ("model new.csv --label truth", "no column 'truth'. Name its column of classes with --label"),
+        ("model new.csv --label outcom", "no column 'outcom'.* Its columns include 'outcome'"),
         ("model new.csv --label ward", "has labels such as '.*', and the model's classes are '0', '1', '2'"),
         ("model gone.csv", "no file gone.csv"),
         ("gone", "no file or folder"),

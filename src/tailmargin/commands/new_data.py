@@ -14,7 +14,6 @@ from tailmargin.data.dialect import Dialect
 from tailmargin.data.folder import is_image
 from tailmargin.data.images import Images
 from tailmargin.data.notes import Notes, warn_of
-from tailmargin.data.table import text_of
 from tailmargin.data.tables import read_parts
 from tailmargin.exceptions import InputError
 from tailmargin.margin.task import no_progress
@@ -23,11 +22,6 @@ from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.terminal import working
 
 Part = tuple[list[Array], Any]  # columns of text (n,) to carry along, and n inputs
-
-
-def class_names(model: Model) -> list[str]:
-    """Return the model's classes as a table would hold them, so that the label 1.0 from Python is 1."""
-    return [name if isinstance(name, str) else text_of(name) for name in model.classes_]
 
 
 def table_parts(model: Model, options: Namespace, carried: Sequence[str], label: str | None = None) -> Iterator[Part]:
@@ -41,8 +35,8 @@ def table_parts(model: Model, options: Namespace, carried: Sequence[str], label:
     dialect = dialect_of(options, reader.noun == "texts", reader.file_choices)
     expected = reader.needed_columns if label is None else [*reader.needed_columns, label]
     for table in read_parts(source, expected, dialect, label):
-        if label is not None and not table.has(label):
-            raise InputError(f"{table.title} has no column {label!r}. Name its column of classes with --label.")
+        if label is not None:
+            table.find(label, fix="Name its column of classes with --label.")
         yield [table.texts(name) for name in carried], table
 
 

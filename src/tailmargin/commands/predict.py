@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from tailmargin.commands.new_data import Part, class_names, image_part, relative_names, scored, table_parts
+from tailmargin.commands.new_data import Part, image_part, relative_names, scored, table_parts
 from tailmargin.data.folder import images_under, is_image
+from tailmargin.data.table import text_of
 from tailmargin.exceptions import InputError
 from tailmargin.held_out.calibration import probabilities
 from tailmargin.model.loading import open_model
@@ -30,13 +31,18 @@ def main(options: Namespace) -> None:
         parts = table_parts(model, options, options.keep)
     header.append(f"predicted {model.label}" if model.label in header else model.label)
     if options.probabilities:
-        header += [f"p({name})" for name in class_names(model)]
+        header += [f"p({name})" for name in _class_names(model)]
 
     rows = _rows(model, parts, temperature)
     first = next(rows)  # most mistakes show before anything is written
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     write_csv(sys.stdout, header, chain([first], rows))
+
+
+def _class_names(model: Model) -> list[str]:
+    """Return the model's classes as a table would hold them, so that the label 1.0 from Python is 1."""
+    return [name if isinstance(name, str) else text_of(name) for name in model.classes_]
 
 
 def _images(options: Namespace) -> Part:
@@ -52,7 +58,7 @@ def _images(options: Namespace) -> Part:
 
 def _rows(model: Model, parts: Iterator[Part] | list[Part], temperature: float | None) -> Iterator[tuple[Any, ...]]:
     """Yield each example's line: its carried cells, its label, and with a `temperature` each class's probability."""
-    names = np.array(class_names(model), dtype=object)
+    names = np.array(_class_names(model), dtype=object)
     for carried, scores in scored(model, parts):
         columns: list[Any] = [*carried, names[scores.argmax(axis=1)].tolist()]
         if temperature is not None:

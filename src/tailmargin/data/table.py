@@ -96,24 +96,24 @@ class Table:
             indices[key_of(column)].append(index)
         return dict(indices)
 
-    def has(self, name: str) -> bool:
-        """Return whether a column has this name, apart from case and spacing."""
-        return key_of(name) in self._indices_by_key
+    def find(self, name: str, fix: str = "") -> int:
+        """Return the index of the column of this name, or else of one whose name differs only in case and spacing.
 
-    def find(self, name: str) -> int:
-        """Return the index of the column of this name, or else of one whose name differs only in case and spacing."""
+        `fix` is the advice to give if there is none.
+        """
         similar = self._indices_by_key.get(key_of(name), [])
         matches = [index for index in similar if self.columns[index] == text_of(name)] or similar
         if len(matches) > 1:
             raise InputError(f"{self.title} has {len(matches)} columns named {name!r}. Rename all but one.")
         if not matches:
             near = difflib.get_close_matches(name, self.columns, 3) or self.columns[:12]
-            raise InputError(f"{self.title} has no column {name!r}. Its columns include {', '.join(map(repr, near))}.")
+            cause = f"{self.title} has no column {name!r}. {fix}".rstrip()
+            raise InputError(f"{cause} Its columns include {', '.join(map(repr, near))}.")
         return matches[0]
 
-    def select(self, names: Sequence[str]) -> "Table":
-        """Return the table of just these columns, in this order."""
-        return replace(self.select_at([self.find(name) for name in names]), columns=list(names))
+    def select(self, names: Sequence[str], fix: str = "") -> "Table":
+        """Return the table of just these columns, in this order. `fix` is the advice to give if one is missing."""
+        return replace(self.select_at([self.find(name, fix) for name in names]), columns=list(names))
 
     def select_at(self, indices: Sequence[int]) -> "Table":
         """Return the table of the columns at these indices."""

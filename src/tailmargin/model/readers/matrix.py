@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +14,10 @@ from tailmargin.exceptions import InputError
 from tailmargin.model.readers.accept import as_rows
 from tailmargin.model.readers.base import Reader
 
-if TYPE_CHECKING:
-    from tailmargin.data.table import Table
+UNNAMED_COLUMNS_FIX = (
+    "The model was fitted on columns without names, so call them x0, x1 and so on in the order of training, "
+    "or give an .npz file."
+)
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,8 @@ class MatrixReader(Reader):
 
         rows = as_rows(inputs)
         if isinstance(rows, Table) and rows.matrix is None:
-            check_unnamed_columns(rows, self.needed_columns)
             columns = Columns([Column(name, NUMBER) for name in self.needed_columns])
-            yield columns.encode(rows.select(self.needed_columns), notes)
+            yield columns.encode(rows.select(self.needed_columns, UNNAMED_COLUMNS_FIX), notes)
         elif isinstance(rows, Table):
             yield self._checked(rows.matrix, rows.title)
         else:
@@ -67,16 +68,6 @@ class MatrixReader(Reader):
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
         return cls(int(fields["width"]))
-
-
-def check_unnamed_columns(table: "Table", needed: list[str]) -> None:
-    """Refuse a file that lacks one of the `needed` names, which stand for the columns of a training matrix."""
-    for name in needed:
-        if not table.has(name):
-            raise InputError(
-                f"{table.title} has no column {name!r}. The model was fitted on columns without names, so call them "
-                "x0, x1 and so on in the order of training, or give an .npz file."
-            )
 
 
 def check_width(title: str, found: int, trained: int) -> None:

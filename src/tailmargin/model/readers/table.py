@@ -15,7 +15,7 @@ from tailmargin.data.notes import Notes
 from tailmargin.data.table import Table
 from tailmargin.model.readers.accept import as_rows
 from tailmargin.model.readers.base import Reader
-from tailmargin.model.readers.matrix import check_unnamed_columns, check_width
+from tailmargin.model.readers.matrix import UNNAMED_COLUMNS_FIX, check_width
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +77,7 @@ class TableReader(Reader):
         if trained_without_names and from_python and not set(names) <= set(table.columns):
             check_width(table.title, len(table.columns), len(names))
             return table
-        if trained_without_names:
-            check_unnamed_columns(table, self.needed_columns)
-        return table.select(self.needed_columns)
+        return table.select(self.needed_columns, UNNAMED_COLUMNS_FIX if trained_without_names else "")
 
     def to_fields(self) -> dict[str, Any]:
         columns = self.columns
