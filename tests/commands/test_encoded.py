@@ -118,7 +118,10 @@ def test_a_model_refuses_the_other_kind_of_source(tiny_bert, tiny_dino):
     main(["fit", "photos", "--encoder", str(tiny_dino), "--out", "p"])
     with pytest.raises(SystemExit, match="cannot read images of 2 pixels"):
         main(["fit", "photos", "--encoder", str(tiny_dino), "--size", "2", "--out", "p"])
-    for words, message in ((["m", "photos"], "fitted on a table"), (["p", "tickets.csv"], "reads images")):
+    for words, message in (
+        (["m", "photos"], "fitted on a table"),
+        (["p", "tickets.csv"], "reads images, and tickets.csv is not one"),
+    ):
         with pytest.raises(SystemExit, match=message):
             main(["predict", *words])
 

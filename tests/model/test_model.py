@@ -202,7 +202,7 @@ def test_what_is_not_a_model_is_named_for_what_it_is(tmp_path, estimator):
         "pickled": "is a pickle",
         "later.npz": "format version 5, and this release reads up to 4. Upgrade",
         "data.npz": "not written by tailmargin",
-        "train.csv": "looks like a table. Give a model's file",
+        "train.csv": "looks like a table. Give a model's file.* the model comes first",
         "sweep": "not a run",
         "sweep/run": "did not finish",
     }.items():
