@@ -131,7 +131,7 @@ def test_a_failed_fit_leaves_the_earlier_one():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "data", "printed"),
-    [("comparison", "haberman", "share of best peer"), ("validation", "digits", "plan/random")],
+    [("comparison", "haberman", "over that of the best peer"), ("validation", "digits", "plan/random")],
 )
 def test_the_measuring_scripts(tmp_path, script, data, printed):
     arguments = ["--data", data, "--seeds", "100", "101", "--jobs", "1", "--out", tmp_path]

@@ -31,9 +31,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--embeddings", type=Path, help="an .npz of CIFAR-10 features, in place of its pixels")
-    parser.add_argument(
-        "--sets", type=Path, default=Path(), help="the folder of the embeddings that scripts/compare uses"
-    )
+    parser.add_argument("--sets", type=Path, default=Path(), help="the data folder of scripts/compare")
     parser.add_argument(
         "--slow",
         choices=("none", "headline", "all"),

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from comparison.tables import read
+from problems.draws import draw_sizes, pool_of
+from problems.tables import read_table
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from threadpoolctl import threadpool_limits
 from timing import isolated
-from validation.sets import EMBEDDINGS, load
 
 import tailmargin as tm
 from tailmargin.checks import Array
@@ -23,6 +23,8 @@ from tailmargin.cli import main
 from tailmargin.data.profiles import profile_counts
 from tailmargin.margin.space import Space
 from tailmargin.terminal import print_table
+
+EMBEDDINGS = ("cifar10_efficientnet", "banking77", "cifar100_dinov2")
 
 
 def _on_one_core(work: Callable[..., Any], *arguments: Any) -> Any:
@@ -49,8 +51,9 @@ def _fit(model: Any, X: Array, y: Array, X_test: Array, y_test: Array) -> list[f
 
 
 def _fit_set(model: Any, name: str, folder: Path) -> list[float]:
-    data = load(name, folder)
-    return _fit(model, *map(np.asarray, (data.train.inputs, data.train.labels, data.test.inputs, data.test.labels)))
+    pool = pool_of(name, folder)
+    tested = pool.is_test
+    return _fit(model, pool.features[~tested], pool.labels[~tested], pool.features[tested], pool.labels[tested])
 
 
 def tuned(folder: Path) -> None:
@@ -85,7 +88,7 @@ def _command(*words: str) -> list[Any]:
 def commands() -> None:
     """`tailmargin fit` on all of `fars`, and `predict` on a tenth of it, all of it and three copies."""
     with tempfile.TemporaryDirectory() as folder:
-        (frame, y), path, model = read("fars"), f"{folder}/fars.csv", f"{folder}/model"
+        (frame, y), path, model = read_table("fars"), f"{folder}/fars.csv", f"{folder}/model"
         frame.assign(label=y).to_csv(path, index=False)
         table = [["fit", len(y), *_measured(_command, "fit", path, "--label", "label", "--out", model)]]
         for count in (len(y) // 10, len(y), 3 * len(y)):
@@ -146,11 +149,9 @@ def classes() -> None:
 
 
 def _objectives(name: str, folder: Path) -> list[str]:
-    data = load(name, folder)
-    train = data.subset(
-        data.train, np.minimum(data.counts, profile_counts("exponential", len(data.counts), 60, 10)), 0, name
-    )
-    X, y = np.asarray(train.inputs), train.labels
+    pool = pool_of(name, folder)
+    problem = draw_sizes(pool, profile_counts("exponential", pool.labels.max() + 1, 60, 10), seed=0)
+    X, y = problem.X, problem.y
     adjustment, ridge = tm.Adjustment(np.bincount(y) ** -0.5), 0.3 * float(X.var(axis=0).sum())
     kernel, features = (Space(X, y, None, rank).problem(ridge).solve(adjustment, 1.0, 1e-6) for rank in ("full", "low"))
     return [f"{abs(features.objective / kernel.objective - 1):.0e}"]

@@ -1,5 +1,9 @@
-"""What people use today, each with its settings chosen by cross-validation on the training data."""
+"""What people use today, each with its settings chosen by cross-validation on the training data.
 
+Nothing here depends on tailmargin, so a peer's measurements outlive a change to it.
+"""
+
+import time
 from typing import Any
 
 import numpy as np
@@ -7,19 +11,22 @@ from imblearn.ensemble import BalancedBaggingClassifier, BalancedRandomForestCla
 from imblearn.over_sampling import SMOTE
 from imblearn.pipeline import make_pipeline
 from lightgbm import LGBMClassifier
+from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import recall_score
 from sklearn.model_selection import StratifiedKFold, cross_val_predict
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler, normalize
 from sklearn.svm import SVC
 
-from tailmargin.checks import Array
-from tailmargin.errors import Errors
+Array = NDArray[Any]
 
-VECTOR_PEERS = ("probe", "class_mean", "logistic", "svc", "smote", "bagging")
+EMBEDDING_PEERS = ("probe", "class_mean", "logistic")
+# These refit on resampled copies or on pairs of classes, which takes many minutes where classes are many.
+FEW_CLASS_PEERS = ("svc", "smote", "bagging")
 TABLE_PEERS = ("forest", "boosting", "logistic", "svc")
 _FOLDS = StratifiedKFold(3, shuffle=True, random_state=0)
 
@@ -30,23 +37,22 @@ class Probe(ClassifierMixin, BaseEstimator):
     Rows are centred on the mean of the class means and scaled to unit length.
     """
 
-    def __init__(self, C: float | None = None, tau: float = 1.0) -> None:
-        self.C, self.tau = C, tau
+    def __init__(self, C: float | None = None) -> None:
+        self.C = C
 
     def fit(self, X: Array, y: Array) -> "Probe":
         self.classes_, counts = np.unique(y, return_counts=True)
         self.centre_ = np.mean([X[y == k].mean(axis=0) for k in self.classes_], axis=0)
         Z = normalize(X - self.centre_)
-        self.means_, self.offsets_ = (
-            normalize([Z[y == k].mean(axis=0) for k in self.classes_]),
-            self.tau * np.log(counts),
-        )
-        self.model_ = self.C and _logistic(self.C).fit(Z, y)
+        self.means_ = normalize([Z[y == k].mean(axis=0) for k in self.classes_])
+        self.offsets_ = np.log(counts)
+        self.model_ = _logistic(self.C).fit(Z, y) if self.C else None
         return self
 
     def predict(self, X: Array) -> Array:
         Z = normalize(X - self.centre_)
-        return (self.model_.predict_log_proba(Z) - self.offsets_ if self.C else Z @ self.means_.T).argmax(axis=1)
+        scores = self.model_.predict_log_proba(Z) - self.offsets_ if self.C else Z @ self.means_.T
+        return self.classes_[scores.argmax(axis=1)]
 
 
 def _logistic(strength: float, **options: Any) -> LogisticRegression:
@@ -54,7 +60,7 @@ def _logistic(strength: float, **options: Any) -> LogisticRegression:
 
 
 def _candidates(name: str, y: Array) -> list[Any]:
-    """For features with a mean squared norm of 1, so that one grid suits every dataset."""
+    """Return a peer at each of its settings, for features with a mean squared norm of 1."""
     if name == "probe":
         return [Probe(strength) for strength in (0.3, 1, 3, 10, 100)]
     if name == "svc":
@@ -77,7 +83,8 @@ def _candidates(name: str, y: Array) -> list[Any]:
         ]
     if name in ("boosting", "plain_boosting"):
         options = {"class_weight": "balanced", "n_jobs": 1, "verbose": -1, "random_state": 0}
-        grid = [(4, 30, 20), (4, 100, 10), (12, 50, 10)] * (name == "boosting") + [(31, 100, 20)]  # the defaults
+        defaults = (31, 100, 20)
+        grid = [(4, 30, 20), (4, 100, 10), (12, 50, 10), defaults] if name == "boosting" else [defaults]
         return [
             LGBMClassifier(num_leaves=leaves, n_estimators=rounds, min_child_samples=least, **options)
             for leaves, rounds, least in grid
@@ -85,20 +92,52 @@ def _candidates(name: str, y: Array) -> list[Any]:
     return [Probe()]
 
 
+def class_errors(y: Array, predictions: Array) -> Array:
+    return 1 - recall_score(y, predictions, average=None)
+
+
 def _held_out_cost(model: Any, X: Array, y: Array) -> float:
-    """Worst-class plus balanced error: the worst class alone ties often when a class has five examples."""
-    errors = Errors.from_predictions(y, cross_val_predict(model, X, y, cv=_FOLDS), np.bincount(y))
-    return errors.worst_class_error + errors.balanced_error
+    """Return the worst-class plus the balanced error. The worst class alone ties often when a class is tiny."""
+    errors = class_errors(y, cross_val_predict(model, X, y, cv=_FOLDS))
+    return errors.max() + errors.mean()
 
 
 def tuned_peer(name: str, X: Any, y: Array) -> Pipeline:
-    """Not yet fitted. A table's gaps are filled, its numbers standardised and its categories one-hot encoded."""
+    """Return the peer at its best setting, not yet fitted.
+
+    A table's gaps are filled, its numbers standardised and its categories one-hot encoded.
+    """
     prepare: Any = StandardScaler(with_std=False)
     if not isinstance(X, np.ndarray):
         numbers = make_pipeline(SimpleImputer(strategy="median", add_indicator=True), StandardScaler())
         words = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
         prepare = make_column_transformer((numbers, make_column_selector(dtype_include="number")), remainder=words)
     Z = prepare.fit_transform(X)
-    unit, candidates = np.sqrt(Z.var(axis=0).sum()), _candidates(name, y)
+    unit = np.sqrt(Z.var(axis=0).sum())
+    candidates = _candidates(name, y)
     best = min(candidates, key=lambda model: _held_out_cost(model, Z / unit, y)) if candidates[1:] else candidates[0]
     return Pipeline([("prepare", prepare), ("unit", FunctionTransformer(lambda Z: Z / unit)), ("model", best)])
+
+
+def measure_peer(name: str, X: Any, y: Array, X_test: Any, y_test: Array) -> dict[str, Any]:
+    """Return a peer's test errors, and the seconds that it took to tune and fit."""
+    start = time.process_time()
+    model = tuned_peer(name, X, y).fit(X, y)
+    seconds = time.process_time() - start
+    return {"class_error": class_errors(y_test, model.predict(X_test)), "seconds": seconds}
+
+
+def cleanlab_audit(X: Array, y: Array) -> tuple[Array, Array]:
+    """Return cleanlab's suspicion (n,) of each label and its flags (n,), from a cross-validated logistic regression.
+
+    The regression's strength is the one with the best held-out likelihood.
+    """
+    from cleanlab.filter import find_label_issues
+    from cleanlab.rank import get_label_quality_scores
+
+    Z = normalize(X - X.mean(axis=0))
+    folds = StratifiedKFold(5, shuffle=True, random_state=0)
+    tried = [cross_val_predict(_logistic(C), Z, y, cv=folds, method="predict_proba") for C in (1, 3, 10, 30)]
+    probabilities = max(tried, key=lambda each: np.log(each[np.arange(len(y)), y] + 1e-12).sum()).astype(float)
+    suspicion = 1 - get_label_quality_scores(y, probabilities)
+    return suspicion, find_label_issues(y, probabilities, n_jobs=1)

@@ -4,15 +4,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from problems.draws import Problem, draw_sizes, pool_of
 
 import tailmargin as tm
 from tailmargin.checks import Array
 from tailmargin.data.profiles import profile_counts
 from tailmargin.labelling.planning import default_forecast
-from validation.sets import Problem, draw
 
 # Classes, the largest class and the ratio: as large as leaves four times as many examples to add.
-_STARTS = {"digits": (10, 30, 6), "banking77": (40, 25, 5), "cifar100_embeddings": (25, 40, 8)}
+_STARTS = {"digits": (10, 30, 6), "banking77": (40, 25, 5), "cifar100_dinov2": (25, 40, 8)}
 _BUDGET = 0.6  # of the starting size
 
 
@@ -23,7 +23,7 @@ def _measured(pool: Problem, counts: Array) -> Array:
 
 def measure(name: str, folder: Path, seed: int) -> list[dict[str, Any]]:
     counts = profile_counts("exponential", *_STARTS.get(name, (10, 100, 20)))
-    pool = draw(name, folder, np.full(len(counts), 4 * counts[0]), seed)
+    pool = draw_sizes(pool_of(name, folder), np.full(len(counts), 4 * counts[0]), seed)
     start, most, budget = pool.first(counts), np.bincount(pool.y), int(_BUDGET * counts.sum())
     forecast = default_forecast(start.X, start.y)
     topped_up = counts.copy()

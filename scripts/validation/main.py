@@ -1,4 +1,4 @@
-"""Set predicted and forecast errors beside measured ones. Measurements are kept in --out and reused."""
+"""Set predicted and forecast errors beside measured ones. Measurements are kept in --out until the code changes."""
 
 import argparse
 import sys
@@ -9,27 +9,30 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
+from problems.draws import pool_of
+from problems.store import ALL_CODE, add_store_options, digest_of_code, digest_of_data, kept
 from scipy.stats import binom
 from threadpoolctl import threadpool_limits
 
 from tailmargin.exceptions import InputError
-from tailmargin.files import read_json, write_json
 from tailmargin.report.style import PALETTE, legend, panels, save
 from tailmargin.terminal import print_table
 from validation import forecasts, predictions
-from validation.sets import SETS
 
 Records = list[dict[str, Any]]
 _PARTS = {"predictions": predictions.measure, "forecasts": forecasts.measure}
+SETS = ("cifar10", "fashion_mnist", "mnist", "digits", "cifar10_efficientnet", "banking77", "cifar100_dinov2")
 _SLOW_SEEDS = 2  # a sweep on all of CIFAR-100-LT takes minutes
 
 
-def _kept(part: str, name: str, seed: int, embeddings: Path, out: Path) -> Records:
-    path = out / f"{part}-{name}-{seed}.json"
-    if not path.exists():
+def _measure(part: str, name: str, seed: int, folder: Path, out: Path) -> Records:
+    def measure() -> dict[str, Any]:
         with threadpool_limits(1):
-            write_json(path, {"records": _PARTS[part](name, embeddings, seed)}, 1)
-    return read_json(path, 1)["records"]
+            return {"records": _PARTS[part](name, folder, seed)}
+
+    pool = pool_of(name, folder)
+    digests = digest_of_code(ALL_CODE), digest_of_data(pool.features, pool.labels, pool.is_test)
+    return kept(out, f"{part}-{name}-{seed}", digests, measure)["records"]
 
 
 def _misses(records: Records, key: str) -> list[float]:
@@ -134,23 +137,18 @@ def _report_forecasts(sets: dict[str, Records], out: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/validate", description=__doc__)
-    parser.add_argument("--embeddings", type=Path, default=Path(), help="the folder of the three .npz files")
     parser.add_argument("--only", nargs="+", choices=_PARTS, default=list(_PARTS))
     parser.add_argument("--data", nargs="+", choices=SETS, default=SETS)
-    parser.add_argument(
-        "--seeds", nargs="+", type=int, default=range(10), help="default: 0 to 9; develop on 100 and above"
-    )
-    parser.add_argument("--out", type=Path, default=Path("outputs/validation"))
-    parser.add_argument("--jobs", type=int, default=-1, help="at once (default: one for each core)")
+    add_store_options(parser, seeds=10, out=Path("outputs/validation"))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     for part in options.only:
         tasks = [
             (name, seed)
             for name in options.data
-            for seed in options.seeds[: _SLOW_SEEDS if (part, name) == ("predictions", "cifar100_embeddings") else None]
+            for seed in options.seeds[: _SLOW_SEEDS if (part, name) == ("predictions", "cifar100_dinov2") else None]
         ]
-        found = Parallel(options.jobs)(delayed(_kept)(part, *task, options.embeddings, options.out) for task in tasks)
+        found = Parallel(options.jobs)(delayed(_measure)(part, *task, options.folder, options.out) for task in tasks)
         sets: dict[str, Records] = defaultdict(list)
         for (name, _), records in zip(tasks, found):
             sets[name] += records

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from problems.draws import draw_sizes, pool_of
 
 from tailmargin.checks import Array
 from tailmargin.data.profiles import profile_counts
@@ -15,12 +16,11 @@ from tailmargin.margin.kernels import Kernel, median_distance
 from tailmargin.margin.space import Space
 from tailmargin.theory.measured import KernelSummary
 from tailmargin.theory.rules import counts_rule
-from validation.sets import draw
 
 _PROFILES = {
     "digits": [("exponential", 10, 100, 20), ("modified", 10, 100, 20), ("step", 10, 100, 10)],
     "banking77": [("exponential", 77, 100, 20)],
-    "cifar100_embeddings": [("exponential", 100, 500, 100)],
+    "cifar100_dinov2": [("exponential", 100, 500, 100)],
 }
 _TEN_CLASSES = [
     ("exponential", 10, 500, 100),
@@ -52,7 +52,7 @@ def measure(name: str, folder: Path, seed: int) -> list[dict[str, Any]]:
 
 
 def _sweep(name: str, folder: Path, counts: Array, seed: int, backbone: str) -> list[dict[str, Any]]:
-    problem = draw(name, folder, counts, seed)
+    problem = draw_sizes(pool_of(name, folder), counts, seed)
     X, y, counts = problem.X, problem.y, np.bincount(problem.y)
     space = Space(X, y, median_distance(X) / 2 if backbone.startswith("rbf") else None)
     K, K_test = space.matrix, np.concatenate(list(Kernel(X, space.width).test_blocks(problem.X_test)))
