@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from tailmargin.estimators.scoring import worst_class_error
     from tailmargin.estimators.tuned_offsets import TunedOffsetClassifier
     from tailmargin.exceptions import ConvergenceWarning, InputError, NotSeparableError
+    from tailmargin.labelling.audit import audit_labels
     from tailmargin.labelling.planning import forecast_errors, plan_labels
     from tailmargin.margin.fit import MarginFit
     from tailmargin.margin.solver import MarginSolver, solve_margin
@@ -38,6 +39,7 @@ __all__ = [
     "NotSeparableError",
     "TailMarginClassifier",
     "TunedOffsetClassifier",
+    "audit_labels",
     "forecast_errors",
     "load",
     "plan_labels",
@@ -56,6 +58,7 @@ _MODULES = {
     "estimators.scoring": ["worst_class_error"],
     "estimators.tuned_offsets": ["TunedOffsetClassifier"],
     "exceptions": ["ConvergenceWarning", "InputError", "NotSeparableError"],
+    "labelling.audit": ["audit_labels"],
     "labelling.planning": ["forecast_errors", "plan_labels"],
     "margin.fit": ["MarginFit"],
     "margin.solver": ["MarginSolver", "solve_margin"],

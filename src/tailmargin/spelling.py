@@ -1,7 +1,11 @@
 """How each entry point spells an option, so that a message can name the one that its reader can set."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+
+from tailmargin.checks import Array
+
+_MOST_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -13,6 +17,10 @@ class Spelling:
 
     def has(self, option: str) -> bool:
         return option in self.names
+
+    def without(self, option: str) -> "Spelling":
+        """Return the spelling for an entry point that lacks this option."""
+        return Spelling({key: name for key, name in self.names.items() if key != option}, self.template)
 
     def name(self, option: str) -> str:
         """Return the option as users type it, such as `--dates`."""
@@ -28,9 +36,35 @@ class Spelling:
         return self.template.format(self.name(option), value)
 
 
-_OF_TABLES = ("label", "text", "ignore", "encoding", "decimal", "dates", "sheet")
+_OF_TABLES = ("label", "text", "ignore", "group", "encoding", "decimal", "dates", "sheet")
 
-FLAGS = Spelling({name: f"--{name}" for name in (*_OF_TABLES, "objective")}, "{} {}")
-CONFIG_KEYS = Spelling({name: f"dataset.{name}" for name in _OF_TABLES} | {"objective": "loss.objective"}, "{}={}")
-ARGUMENTS = Spelling({name: name for name in ("decimal", "dates", "objective")}, '{}="{}"')
-NO_READING_OPTIONS = Spelling({}, "")
+FLAGS = Spelling(
+    {name: f"--{name}" for name in (*_OF_TABLES, "objective")}
+    | {"no groups": "--group none", "drop label": "with --drop-label", "audit": "`tailmargin audit`"},
+    "{} {}",
+)
+CONFIG_KEYS = Spelling(
+    {name: f"dataset.{name}" for name in _OF_TABLES}
+    | {"objective": "loss.objective", "no groups": "dataset.group=none"}
+    | {"drop label": "of dataset.classes", "audit": "`tailmargin audit`"},
+    "{}={}",
+)
+_IN_PYTHON = {
+    "group": "groups=",
+    "no groups": "groups=range(len(y))",
+    "drop label": "of X and y",
+    "audit": "tailmargin.audit_labels",
+}
+ARGUMENTS = Spelling({name: name for name in ("decimal", "dates", "objective")} | _IN_PYTHON, '{}="{}"')
+NO_READING_OPTIONS = Spelling(_IN_PYTHON, "")
+
+
+def listed(items: Sequence[str]) -> str:
+    """Return the first few items for a message, and how many more there are."""
+    shown = ", ".join(items[:_MOST_LISTED])
+    return shown if len(items) <= _MOST_LISTED else f"{shown} and {len(items) - _MOST_LISTED:,} more"
+
+
+def quoted(names: Array) -> str:
+    """Return the names as `listed` does, each in quotes if it is a text."""
+    return listed([repr(name) for name in names.tolist()])

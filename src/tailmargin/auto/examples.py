@@ -1,11 +1,12 @@
 """What a model is fitted on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from tailmargin.checks import Array
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.origin import Origin
 from tailmargin.data.targets import Targets
@@ -26,6 +27,7 @@ class Examples:
     origin : where each example is in the source.
     label : the name of the column of classes.
     keep_class_order : whether to train with the classes in the order given, and not in one that follows their names.
+    texts : (N,) what the features were made from, if that was texts.
     """
 
     inputs: Any
@@ -34,6 +36,21 @@ class Examples:
     origin: Origin
     label: str = "label"
     keep_class_order: bool = False
+    texts: Array | None = None
+
+    def without(self, dropped: Array) -> "Examples":
+        """Return the examples that are not of the classes in the mask `dropped` (c,)."""
+        targets = self.targets
+        kept = np.flatnonzero(~dropped[targets.labels])
+        labels = np.unique(targets.labels[kept], return_inverse=True)[1]
+        groups = None if targets.groups is None else np.unique(targets.groups[kept], return_inverse=True)[1]
+        return replace(
+            self,
+            inputs=self.inputs[kept],
+            targets=Targets(targets.classes[~dropped], labels, groups),
+            origin=self.origin.take(kept),
+            texts=None if self.texts is None else self.texts[kept],
+        )
 
 
 def python_examples(rows: Any, y: Any, groups: Any, dialect: Dialect, precomputed: bool = False) -> Examples:

@@ -1,27 +1,29 @@
 """The one function that builds a tuned model, for the estimator, `tailmargin fit`, `advise` and `train.py`."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from tailmargin.adjustment import Adjustment
+from tailmargin.auto.cautions import warn_of_interpolation, warn_of_mixed_units
 from tailmargin.auto.examples import Examples
+from tailmargin.auto.features import Features, read_features
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.trees import Blend, blend_with_trees
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
 from tailmargin.data.dataset import in_order
-from tailmargin.data.interpolation import interpolated_classes
-from tailmargin.data.notes import Notes
-from tailmargin.data.scaling import Scaling, candidate_scalings, mixed_units
+from tailmargin.data.grouping import Grouping, find_grouping
+from tailmargin.data.leaks import Leaks
+from tailmargin.data.scaling import Scaling, candidate_scalings
+from tailmargin.data.strays import find_strays
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.hopeless import warn_of_hopeless
 from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.held_out.wrong_labels import LabelNoise
 from tailmargin.margin.task import Progress, no_progress
 from tailmargin.model.model import Model
-from tailmargin.model.readers.base import Reader
 from tailmargin.model.scorer import Scorer
 from tailmargin.spelling import ARGUMENTS, Spelling
 
@@ -37,6 +39,8 @@ class Fit:
     held_out : its held-out scores, whose `rows` are positions among the examples.
     tuner : what trained the kernel. It can train again on the same examples.
     tuner_classes : (c,) the tuner's index of each of the model's classes.
+    noise : which of the `held_out` examples look wrongly labelled.
+    grouping, leaks : what was found in the examples.
     """
 
     model: Model
@@ -45,6 +49,9 @@ class Fit:
     held_out: HeldOutScores
     tuner: Tuner
     tuner_classes: Array
+    noise: LabelNoise
+    grouping: Grouping
+    leaks: Leaks
 
 
 def fit_model(
@@ -52,8 +59,9 @@ def fit_model(
 ) -> Fit:
     """Return the model that `options` ask for, trained on `examples`. Warnings name options in the user's `spelling`.
 
-    The steps are to read the inputs as features, scale them, tune a kernel classifier, and add trees on a table.
-    Last, `Model.with_held_out` records the held-out scores and calibrates the probabilities on them.
+    The steps are to read the inputs as features, scale them, find the rows that vouch for each other, tune a kernel
+    classifier, and add trees on a table. Last, `Model.with_held_out` records the held-out scores and calibrates the
+    probabilities on them.
     """
     targets = examples.targets
     targets.check()
@@ -61,28 +69,38 @@ def fit_model(
         np.arange(len(targets.classes)) if examples.keep_class_order else _canonical_indices(targets.classes)
     )
     labels = tuner_classes[targets.labels]
+    names = targets.classes[np.argsort(tuner_classes)]
 
-    reader, features, indicators = _read(examples, labels, options)
-    tuner, scaling = _choose_scaling(features, indicators, labels, targets.groups, options, progress)
+    read = read_features(examples, labels, options)
+    read.leaks.warn(spelling)
+    strays = find_strays(names, np.bincount(labels))
+    if options.searches and options.objective != "minimax":
+        strays.warn(spelling)
+    tuner, scaling, grouping = _choose_scaling(read, labels, targets.groups, strays.mask, options, progress)
+    grouping.warn(names, labels, spelling)
     if options.scale == "auto" and not options.searches and options.kernel != "precomputed":
-        _warn_of_mixed_units(tuner.points)
+        warn_of_mixed_units(tuner.points)
     blend = blend_with_trees(tuner, progress)
     assessment = blend.assessment
 
     # Back in the caller's order of classes, and with the copies counted that the tuner dropped.
     scorer = _scorer(tuner, scaling, blend).reordered(tuner_classes)
     errors = replace(assessment.errors, counts=np.bincount(labels)).reordered(tuner_classes)
-    held_out = replace(assessment.held_out, rows=tuner.rows[assessment.held_out.rows]).reordered(tuner_classes)
+    held_out = replace(assessment.trusted, rows=tuner.rows[assessment.held_out.rows]).reordered(tuner_classes)
     trained = tuner.best.adjustment
     adjustment = Adjustment(trained.margins[tuner_classes], trained.temperatures[tuner_classes], scorer.offsets)
     settings = {**tuner.settings, "trees": blend.share, "standardised": scaling.standardises}
-    model = Model(reader, scorer, targets.classes, examples.label, estimated_errors_=errors, settings_=settings)
+    model = Model(read.reader, scorer, targets.classes, examples.label, estimated_errors_=errors, settings_=settings)
+    model = model.with_held_out(held_out, examples.origin)
+    noise = replace(assessment.noise, rivals=np.argsort(tuner_classes)[assessment.noise.rivals])
 
-    names = targets.classes[np.argsort(tuner_classes)]
-    warn_of_hopeless(names[assessment.hopeless], spelling.setting("objective", "minimax"))
+    if spelling.has("objective"):
+        warn_of_hopeless(names[assessment.hopeless], spelling.setting("objective", "minimax"))
     if options.kernel != "precomputed":
-        _warn_of_interpolation(names[interpolated_classes(tuner.points, tuner.labels)])
-    return Fit(model.with_held_out(held_out, examples.origin), adjustment, errors, held_out, tuner, tuner_classes)
+        warn_of_interpolation(tuner.points, tuner.labels, names)
+    if not options.audits:
+        noise.warn(spelling)
+    return Fit(model, adjustment, errors, held_out, tuner, tuner_classes, noise, grouping, read.leaks)
 
 
 def _canonical_indices(classes: Array) -> Array:
@@ -98,59 +116,39 @@ def _canonical_indices(classes: Array) -> Array:
     return np.array([index_of[name] for name in names])
 
 
-def _read(examples: Examples, labels: Array, options: FitOptions) -> tuple[Reader, Any, Array]:
-    """Return the reader, the features (N, d), and a mask (d,) of those that are 0 or 1 by construction."""
-    if examples.reader is not None:
-        return examples.reader, examples.inputs, np.zeros(examples.inputs.shape[1], dtype=bool)
-    from tailmargin.data.columns import Columns  # they bring pandas, which is slow to import
-    from tailmargin.model.readers.table import TableReader
-
-    table = examples.inputs
-    columns = Columns.of(table, labels, keep_row_numbers=not options.searches)
-    return TableReader(columns, table.dialect.file_choices), columns.encode(table, Notes()), columns.indicators
-
-
 def _choose_scaling(
-    features: Any, indicators: Array, labels: Array, groups: Array | None, options: FitOptions, progress: Progress
-) -> tuple[Tuner, Scaling]:
-    """Return the scaling of the features, and a tuner on the scaled features.
+    read: Features, labels: Array, groups: Array | None, strays: Array, options: FitOptions, progress: Progress
+) -> tuple[Tuner, Scaling, Grouping]:
+    """Return a tuner on the scaled features, that scaling, and the grouping that the tuner holds out by.
 
     Where it is in doubt whether to standardise, held-out scores at the starting hyperparameters decide.
     """
-    if options.scale is None or options.kernel == "precomputed":
-        return Tuner(features, labels, options, groups, progress=progress), Scaling.none(features.shape[1])
+    is_kernel = options.kernel == "precomputed"
+    if options.scale is None or is_kernel:
+        usual = Scaling.none(read.values.shape[1])
+        alternatives: list[Scaling] = []
+        points = read.values
+    else:
+        usual, *alternatives = candidate_scalings(read.values, options.scale, read.indicators)
+        points = usual.apply(read.values)
+    # The rows of a kernel matrix are no coordinates, so only the given groups count.
+    grouping = Grouping() if is_kernel and groups is None else find_grouping(points, labels, groups, read.times)
 
-    def tuner_for(scaling: Scaling) -> Tuner:
+    def tuner_on(points: Any, scaling: Scaling) -> Tuner:
         # Categories, gaps and mixed units are the marks of a table, as against pixels or an embedding.
-        tabular = options.allows_trees and (bool(indicators.any()) or scaling.standardises)
-        return Tuner(scaling.apply(features), labels, options, groups, tabular, progress)
+        tabular = options.allows_trees and (bool(read.indicators.any()) or scaling.standardises)
+        return Tuner(points, labels, options, grouping.groups, tabular, progress, strays=strays)
 
-    usual, *alternatives = candidate_scalings(features, options.scale, indicators)
-    usual_tuner = tuner_for(usual)
-    if not alternatives or not options.searches:
-        return usual_tuner, usual
-    standardised = alternatives[0]
-    standardised_tuner = tuner_for(standardised)
-    if standardised_tuner.assess_start().clearly_beats(usual_tuner.assess_start()):
-        return standardised_tuner, standardised
-    return usual_tuner, usual
+    usual_tuner = tuner_on(points, usual)
+    if alternatives and options.searches:
+        standardised = alternatives[0]
+        standardised_tuner = tuner_on(standardised.apply(read.values), standardised)
+        if standardised_tuner.assess_start().clearly_beats(usual_tuner.assess_start()):
+            return standardised_tuner, standardised, grouping
+    return usual_tuner, usual, grouping
 
 
 def _scorer(tuner: Tuner, scaling: Scaling, blend: Blend) -> Scorer:
     """Return the scorer of the tuner's best trial with the blend's trees and offsets, in the tuner's class order."""
     kernel, weights = tuner.expansion()
     return Scorer(scaling, kernel, weights, tuner.best.fit.bias, blend.assessment.offsets, blend.forest)
-
-
-def _warn_of_mixed_units(points: Any) -> None:
-    if cause := mixed_units(points):
-        warnings.warn(f"{cause} Set scale=True, unless that is intended.", stacklevel=3)
-
-
-def _warn_of_interpolation(names: Array) -> None:
-    if len(names):
-        warnings.warn(
-            f"Many rows of {', '.join(map(repr, names.tolist()[:10]))} lie on lines between others, as SMOTE makes "
-            "them. Their estimated errors are then far too low. Fit on the original rows.",
-            stacklevel=3,
-        )

@@ -10,7 +10,7 @@ class FitOptions:
     """The parameters of `TailMarginClassifier`, which describes them, after they were checked.
 
     A `rho`, `ridge` or `width` of None is chosen from the data. A `scale` of None takes the features as they are, for
-    a caller that has scaled them already.
+    a caller that has scaled them already. A fit that `audits` is for its verdicts on the labels, and not for its model.
     """
 
     method: str = "auto"
@@ -26,6 +26,7 @@ class FitOptions:
     rank: Rank = "auto"
     trees: bool = True
     seed: int = 0
+    audits: bool = False
 
     @property
     def searches(self) -> bool:

@@ -15,6 +15,7 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
+from tailmargin.data.splits import drawn_groups
 from tailmargin.held_out.errors import EstimatedErrors, effective_trials
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.margin.task import Progress, no_progress
@@ -29,9 +30,13 @@ _CARRY_OVER = 0.5  # how much of the spared examples' chance difficulty on froze
 _LEAST_VARIANCE = 1.0  # of a count of errors, so that a mix with almost none does not seem certain
 
 
-def spared_rows(labels: Array, seed: int) -> Array:
-    """Return a mask (N,) of the examples to keep out of the fine-tuning. A class of under seven spares none."""
-    return drawn(labels, np.minimum((_SPARED_SHARE * np.bincount(labels)).astype(int), _MOST_SPARED), seed)
+def spared_rows(labels: Array, seed: int, groups: Array | None = None) -> Array:
+    """Return a mask (N,) of the examples to keep out of the fine-tuning, in whole `groups` (N,) if there are any.
+
+    A class of under seven spares none.
+    """
+    wanted = np.minimum((_SPARED_SHARE * np.bincount(labels)).astype(int), _MOST_SPARED)
+    return drawn(labels, wanted, seed) if groups is None else drawn_groups(labels, groups, wanted, seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +68,14 @@ def refit_head(
     spared: Array,
     options: FitOptions,
     progress: Progress = no_progress,
+    groups: Array | None = None,
 ) -> RefittedHead:
     """Return the head for the features (N, d) after fine-tuning, given those before it and the mask `spared` (N,).
 
-    The `options` must ask for a search, and not for a fixed rule.
+    The `options` must ask for a search, and not for a fixed rule. Each of the `groups` (N,) is held out together.
     """
-    before = Tuner(frozen, labels, options, progress=progress)
-    after = Tuner(fine_tuned[before.rows], before.labels, options, progress=progress, start_gamma=_GAMMA)
+    before = Tuner(frozen, labels, options, groups, progress=progress)
+    after = Tuner(fine_tuned[before.rows], before.labels, options, before.groups, progress=progress, start_gamma=_GAMMA)
     rows = before.rows[after.rows]  # each tuner drops copies
 
     on_frozen = before.trial(after.chosen).assessment.held_out
@@ -85,7 +91,7 @@ def refit_head(
         weights=after.expansion()[1],
         bias=after.best.fit.bias,
         adjustment=Adjustment(trained.margins, trained.temperatures, assessment.offsets),
-        held_out=replace(assessment.held_out, rows=rows),
+        held_out=replace(assessment.trusted, rows=rows),
         errors=replace(assessment.errors, trials=trials),
         hopeless=assessment.hopeless,
         settings={**after.settings, "trees": 0.0},

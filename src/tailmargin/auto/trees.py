@@ -18,9 +18,7 @@ _MOST_CLASSES = 40
 _TREES = 100
 _MOST_ROWS = 4000  # for one tree
 _GROUPS_LEFT_OUT = 0.25  # the share of the groups that each tree does not draw from
-# The trees' shares of the summed scores. The usual one stands unless none, or the large one, is clearly better.
-_USUAL_SHARE = 0.5
-_LARGE_SHARE = 0.85
+_SHARE = 0.5  # the trees' scores are given the same spread as the kernel's
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +31,7 @@ class Blend:
 
 
 def blend_with_trees(tuner: Tuner, progress: Progress) -> Blend:
-    """Return the best blend of the tuner's kernel with trees. It has none unless the data is a table that they suit."""
+    """Return the tuner's kernel with trees, unless the data is no table or the kernel is clearly better alone."""
     kernel_alone = Blend(0.0, None, tuner.best.assessment)
     held_out = kernel_alone.assessment.held_out
     suits_trees = tuner.tabular and len(held_out.counts) <= _MOST_CLASSES and not sparse.issparse(tuner.points)
@@ -42,18 +40,11 @@ def blend_with_trees(tuner: Tuner, progress: Progress) -> Blend:
 
     progress("growing trees")
     forest, tree_scores = grow_forest(tuner.points, tuner.labels, tuner.groups, tuner.options.seed)
-    equal_spread = held_out.spread / HeldOutScores.of(tree_scores, tuner.labels).spread
-
-    def blend(share: float) -> Blend:
-        weight = equal_spread * share / (1 - share)
-        summed = held_out.with_scores(held_out.scores + weight * tree_scores)
-        return Blend(share, replace(forest, weight=weight), replace(kernel_alone.assessment, held_out=summed))
-
-    best = blend(_USUAL_SHARE)
-    for candidate in (kernel_alone, blend(_LARGE_SHARE)):
-        if candidate.assessment.clearly_beats(best.assessment):
-            best = candidate
-    return best
+    weight = held_out.spread / HeldOutScores.of(tree_scores, tuner.labels).spread
+    summed = replace(kernel_alone.assessment, held_out=held_out.with_scores(held_out.scores + weight * tree_scores))
+    if kernel_alone.assessment.clearly_beats(summed):
+        return kernel_alone
+    return Blend(_SHARE, replace(forest, weight=weight), summed)
 
 
 def grow_forest(X: Array, labels: Array, groups: Array | None, seed: int) -> tuple[Forest, Array]:

@@ -10,9 +10,9 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.search import Directions, Hyperparameters, search
 from tailmargin.checks import Array
+from tailmargin.data.grouping import groups_per_class, merge_groups_with_copies
 from tailmargin.data.repeats import distinct_rows, find_first_copies
 from tailmargin.held_out.assessment import Assessment
-from tailmargin.held_out.folds import merge_groups_with_copies
 from tailmargin.held_out.margin_scores import held_out_scores
 from tailmargin.margin.fit import MarginFit
 from tailmargin.margin.kernels import Kernel, median_distance
@@ -31,8 +31,10 @@ _MANY_CLASSES = 16
 # The relative duality gaps to solve to. Held-out scores cannot tell apart solutions that are closer than the first.
 _SEARCH_TOL = 3e-3
 _FIXED_RULE_TOL = 1e-6
-# The ridges, as shares of the kernel's variance, that a search starts from and that a fixed rule keeps.
-_SEARCH_RIDGE = 0.3
+# The ridges, as shares of the kernel's variance. A search starts from one that costs clean data little and bears wrong
+# labels. An audit starts from a smoother model still, in which a wrong label hardly vouches for its neighbours.
+_SEARCH_RIDGE = 1.0
+_AUDIT_RIDGE = 3.0
 _FIXED_RULE_RIDGE = 0.03
 # With offsets to place the boundaries, margins need only even out the noise, which takes half the strength.
 _START_GAMMAS = {"ce": 0.0, "la": 0.0, "ma_la": 0.5, "ma": 1.0, "cdt": 1.0}
@@ -60,10 +62,12 @@ class Tuner:
     rule trains on them, and leaves them out together.
 
     `labels` (N,) and `groups` (N,) are numbered from 0. `tabular` data starts from a wider kernel, needs fewer
-    landmarks, and may later get trees. `start_gamma` replaces the method's usual strength.
+    landmarks, and may later get trees. `start_gamma` replaces the method's usual strength. `strays` is as in
+    `Assessment`.
 
     Attributes
     ----------
+    first_copies : (N,) the position of the first row that each is a copy of, or its own.
     rows : (n,) the positions of the rows that are trained on.
     points, labels, groups : those of these rows.
     """
@@ -77,18 +81,18 @@ class Tuner:
         tabular: bool = False,
         progress: Progress = no_progress,
         start_gamma: float | None = None,
+        strays: Array | None = None,
     ) -> None:
         self.options = options
         self.tabular = tabular
         self._progress = progress
         self._start_gamma = start_gamma
-        self._given_rows = len(labels)
+        self._strays = strays
 
-        first_copies = find_first_copies(points, labels)
+        self.first_copies = find_first_copies(points, labels)
         if groups is not None:
-            groups = merge_groups_with_copies(groups, first_copies)
-        self.rows = distinct_rows(first_copies) if options.searches else np.arange(len(labels))
-        self._first_copies = None if options.searches else first_copies
+            groups = merge_groups_with_copies(groups, self.first_copies)
+        self.rows = distinct_rows(self.first_copies) if options.searches else np.arange(len(labels))
         self.points, self.labels, self.groups = self._subset(points, labels, groups, self.rows)
 
         self._trials: dict[Hyperparameters, Trial] = {}
@@ -144,7 +148,7 @@ class Tuner:
         if self.options.kernel != "precomputed":
             return kernel, weights
         # A new row still has a kernel value for each copy that was dropped.
-        with_copies = np.zeros((self._given_rows, weights.shape[1]))
+        with_copies = np.zeros((len(self.first_copies), weights.shape[1]))
         with_copies[self.rows] = weights
         return None, with_copies
 
@@ -171,7 +175,7 @@ class Tuner:
             can_choose_offsets = np.bincount(self.labels).max() > 1
             method = "ma_la" if can_choose_offsets else "ma"
         gamma = _START_GAMMAS[method] if self._start_gamma is None else self._start_gamma
-        return Hyperparameters(method, gamma, width, _SEARCH_RIDGE)
+        return Hyperparameters(method, gamma, width, _AUDIT_RIDGE if options.audits else _SEARCH_RIDGE)
 
     def _directions(self) -> Directions:
         """Return the values to try for each hyperparameter that the user left open."""
@@ -185,8 +189,9 @@ class Tuner:
                 directions["width"] = [[width / 2, width / 4], [width * 2]]
             else:
                 directions["width"] = [[width * 2], [width / 1.5]]
-        if self.options.ridge is None:
-            directions["relative_ridge"] = [[3.0, 30.0], [0.03]]
+        if self.options.ridge is None and (self.tabular or not self.options.audits):
+            ridge = self._start.relative_ridge
+            directions["relative_ridge"] = [[ridge * 3, ridge * 30], [ridge * 0.3, ridge * 0.03]]
         return directions
 
     def _assess_on_sample(self, hyperparameters: Hyperparameters) -> Assessment:
@@ -207,7 +212,8 @@ class Tuner:
         sizes = capped(np.where(np.isin(np.arange(len(counts)), classes), counts, 0), total)
         rows = np.flatnonzero(drawn(self.labels, sizes, self.options.seed))
         points, labels, groups = self._subset(self.points, self.labels, self.groups, rows)
-        return Tuner(points, labels, replace(self.options, rank="auto"), groups, self.tabular)
+        strays = None if self._strays is None else self._strays[np.sort(classes)]
+        return Tuner(points, labels, replace(self.options, rank="auto"), groups, self.tabular, strays=strays)
 
     def _train(self, hyperparameters: Hyperparameters) -> Trial:
         options = self.options
@@ -217,15 +223,26 @@ class Tuner:
 
         rule = counts_rule if options.tuning == "theory" else standard_rule
         tau = 0.0 if options.searches else options.tau
-        adjustment = rule(np.bincount(self.labels), hyperparameters.method, hyperparameters.gamma, tau)
+        adjustment = rule(self._class_sizes, hyperparameters.method, hyperparameters.gamma, tau)
         tol = _SEARCH_TOL if options.searches else _FIXED_RULE_TOL
         fit = problem.solve(adjustment, self.rho, tol, progress=self._progress)
 
         self._progress("leaving each example out")
-        held_out = held_out_scores(problem, fit, adjustment, self.rho, self._first_copies, self.groups, options.seed)
+        first_copies = None if options.searches else self.first_copies
+        held_out = held_out_scores(problem, fit, adjustment, self.rho, first_copies, self.groups, options.seed)
         chooses_offsets = options.searches and hyperparameters.method in WITH_OFFSETS
-        assessment = Assessment(held_out, options.objective, None if chooses_offsets else adjustment.offsets)
+        fixed_offsets = None if chooses_offsets else adjustment.offsets
+        assessment = Assessment(held_out, options.objective, fixed_offsets, self._strays)
         return Trial(space, problem, ridge, adjustment, fit, assessment)
+
+    @cached_property
+    def _class_sizes(self) -> Array:
+        """The sizes (c,) that set the margins. A search counts groups if each lies in one class, as near copies do."""
+        if self.groups is not None and self.options.searches:
+            sizes = groups_per_class(self.labels, self.groups)
+            if sizes.sum() == len(np.unique(self.groups)):
+                return sizes
+        return np.bincount(self.labels)
 
     def _space(self, width: float | None) -> Space:
         """Return the kernel of this width, which is the last one that was asked for if the width is the same."""

@@ -5,7 +5,7 @@ from argparse import Namespace
 from tailmargin.errors import metric_of
 from tailmargin.exceptions import InputError
 
-_OF_DATA = ("label", "budget", "ignore", "plot", "group", "text", "encoder", "size")
+_OF_DATA = ("label", "budget", "ignore", "plot", "group", "drop_label", "text", "encoder", "size")
 _OF_MIXTURE = ("counts", "signals", "dim", "rho")
 
 
@@ -34,4 +34,4 @@ def _refuse(options: Namespace, names: tuple[str, ...], reason: str) -> None:
     """Raise if any of these options was given."""
     for name in names:
         if getattr(options, name) not in (None, []):
-            raise InputError(f"--{name} {reason}. Leave it out.")
+            raise InputError(f"--{name.replace('_', '-')} {reason}. Leave it out.")

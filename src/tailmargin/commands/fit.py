@@ -7,10 +7,9 @@ import numpy as np
 
 from tailmargin.auto.fit import Fit, fit_model
 from tailmargin.commands.options import fit_options
-from tailmargin.commands.training_data import read_examples
+from tailmargin.commands.training_data import check_out, read_examples
 from tailmargin.data.column import BOOLEAN, CATEGORY, DATE, NUMBER
 from tailmargin.data.columns import Columns
-from tailmargin.exceptions import InputError
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.readers.table import TableReader
 from tailmargin.report.summary import describe_settings
@@ -24,10 +23,7 @@ _MOST_NAMES = 8
 
 def main(options: Namespace) -> None:
     out = options.out
-    if out.is_dir():
-        raise InputError(f"--out {out} is a folder. Name a new file.")
-    if out.exists() and options.source.exists() and out.samefile(options.source):
-        raise InputError(f"--out {out} is the table itself. Name a new file.")
+    check_out(options)
     settings = fit_options(options)
     examples = read_examples(options)
     with working("Fitting") as progress:

@@ -20,6 +20,7 @@ def build_parser() -> ArgumentParser:
     _add_fit(command("fit", "train on your own table, texts or images"))
     _add_predict(command("predict", "write the predicted labels as CSV to standard output"))
     _add_evaluate(command("evaluate", "a model's measured errors on labelled data, beside those that it expected"))
+    _add_audit(command("audit", "write the doubtful labels, near copies and leaks as CSV"))
     _add_advise(
         command("advise", "each method's predicted errors, and what to label next: on your data or the paper's model")
     )
@@ -62,6 +63,13 @@ def _add_evaluate(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--label", metavar="COLUMN", help="the column of class labels (default: as in training)")
     parser.add_argument("--json", action="store_true", help="print JSON for scripts")
+    _add_reading_options(parser)
+
+
+def _add_audit(parser: ArgumentParser) -> None:
+    parser.add_argument("source", type=Path, metavar="SOURCE", help="as for fit")
+    parser.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
+    _add_training_options(parser)
     _add_reading_options(parser)
 
 
@@ -127,7 +135,13 @@ def _add_training_options(parser: ArgumentParser) -> None:
         "--ignore", nargs="+", default=[], metavar="COLUMN", help="columns that are not features, such as an id"
     )
     parser.add_argument(
-        "--group", metavar="COLUMN", help="rows that share this, such as a patient, are held out together"
+        "--group",
+        metavar="COLUMN",
+        help="rows that share this, such as a patient, are held out together; for images, folder means a class's "
+        "subfolders; none takes every row as independent (default: look for near copies and time order)",
+    )
+    parser.add_argument(
+        "--drop-label", nargs="+", default=[], metavar="LABEL", help="leave out the examples that have these labels"
     )
     parser.add_argument(
         "--rank", default="auto", help="full for the exact kernel, or low or a number of landmarks for less"

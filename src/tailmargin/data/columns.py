@@ -8,7 +8,7 @@ import numpy as np
 
 from tailmargin.checks import Array
 from tailmargin.data.cells import Cells
-from tailmargin.data.column import BOOLEAN, FREE_TEXT, IDENTIFIER, LEFT_OUT_KINDS, NUMBER, USED_KINDS, Column
+from tailmargin.data.column import BOOLEAN, DATE, FREE_TEXT, IDENTIFIER, LEFT_OUT_KINDS, NUMBER, USED_KINDS, Column
 from tailmargin.data.column_kinds import detect_column, is_monotonic, is_row_number
 from tailmargin.data.decimal_mark import detect_mark, mark_as_in_training
 from tailmargin.data.notes import Notes
@@ -83,6 +83,12 @@ class Columns:
     def indicators(self) -> Array:
         """A mask (d,) of the features that are 0 or 1 by construction."""
         return np.array([each for column in self.used for each in column.indicators])
+
+    @property
+    def first_date(self) -> int | None:
+        """The index of the feature that counts the days of the first column of dates, if there is one."""
+        starts = np.cumsum([0, *(len(column.indicators) for column in self.used)])
+        return next((int(start) for start, column in zip(starts, self.used) if column.kind == DATE), None)
 
     def names(self, *kinds: str) -> list[str]:
         """Return the names of the columns of these kinds."""

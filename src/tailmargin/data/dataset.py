@@ -10,26 +10,27 @@ from tailmargin.checks import Array
 from tailmargin.data.dialect import FileChoices
 from tailmargin.data.origin import Origin
 from tailmargin.exceptions import InputError
-from tailmargin.sampling import drawn
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
     """Examples with their `labels` (n,), and their `indices` (n,) in the source that they were chosen from.
 
-    The `inputs` are a matrix of features, a `Table`, `Images` or `Texts`.
+    The `inputs` are a matrix of features, a `Table`, `Images` or `Texts`. `groups` (n,) are those that the user gave.
     """
 
     inputs: Any
     labels: Array
     indices: Array
+    groups: Array | None = None
 
     @classmethod
     def of(cls, inputs: Any, labels: Any) -> "Split":
         return cls(inputs, np.asarray(labels, dtype=np.int64), np.arange(len(labels)))
 
     def take(self, rows: Array) -> "Split":
-        return Split(self.inputs[rows], self.labels[rows], self.indices[rows])
+        groups = None if self.groups is None else self.groups[rows]
+        return Split(self.inputs[rows], self.labels[rows], self.indices[rows], groups)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +73,6 @@ class Dataset:
         names = [self.class_names[k] for k in chosen]
         return replace(self, class_names=names, train=renumbered(self.train), test=renumbered(self.test))
 
-    def holding_out(self, share: float) -> "Dataset":
-        """Return the dataset in which that share of each class has left the training split to be the test split."""
-        is_test = rows_to_test(self.train.labels, share)
-        train = self.train.take(np.flatnonzero(~is_test))
-        return replace(self, train=train, test=self.train.take(np.flatnonzero(is_test)))
-
     def subset(self, split: Split, counts: Array, seed: int | None, key: str) -> Split:
         """Return `counts[k]` random examples of each class, sorted by class. `key` is the setting that asked for them.
 
@@ -100,15 +95,6 @@ class Dataset:
             rng = legacy if seed is None else np.random.default_rng([seed, k])
             rows.append(np.sort(rng.permutation(members)[:count]))
         return split.take(np.concatenate(rows))
-
-
-def rows_to_test(labels: Array, share: float) -> Array:
-    """Return a mask (n,) of that share of each class, the same for every seed.
-
-    A class of two or more has examples on both sides.
-    """
-    counts = np.bincount(labels)
-    return drawn(labels, np.minimum(np.maximum(np.rint(share * counts), 1), counts - 1))
 
 
 def in_order(labels: Sequence[str]) -> list[str]:

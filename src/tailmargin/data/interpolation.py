@@ -30,7 +30,11 @@ def interpolated_classes(X: Any, labels: Array) -> Array:
 
 def _share_on_lines(X: Array) -> float:
     """Return the share of a few evenly spaced rows of `X` (n, d) that are in line with two of their neighbours."""
+    # Rows that share their categories lie in the space of the other columns, which may be just a line.
+    X = X[:, ((X.min(axis=0) < X) & (X.max(axis=0) > X)).any(axis=0)]
     X = X - X.mean(axis=0)
+    if X.shape[1] < 3:
+        return 0.0
     tried = np.linspace(0, len(X) - 1, _TRIED_ROWS).astype(int)
     distances = squared_norms(X) - 2 * matmul(X[tried], X.T)  # squared, less a constant for each tried row
     on_lines = [_has_collinear_pair(X[np.argsort(each)[:_NEIGHBOURS]] - X[row]) for row, each in zip(tried, distances)]
@@ -40,7 +44,8 @@ def _share_on_lines(X: Array) -> float:
 def _has_collinear_pair(steps: Array) -> bool:
     """Return whether two of the `steps` (k, d) from a row to its neighbours are parallel, beyond what is natural."""
     lengths = np.sqrt(squared_norms(steps))
-    apart = lengths > 1e-4 * lengths.max()
+    # A step in one column alone is natural wherever the other columns have few values.
+    apart = (lengths > 1e-4 * lengths.max()) & (np.count_nonzero(steps, axis=1) > 1)
     if apart.sum() < 4:
         return False
     lengths = lengths[apart]

@@ -10,8 +10,9 @@ import numpy as np
 
 from tailmargin.checks import Array
 from tailmargin.data.dialect import Dialect
+from tailmargin.data.grouping import NO_GROUPS
 from tailmargin.data.origin import Origin
-from tailmargin.data.table import Table
+from tailmargin.data.table import Table, key_of
 from tailmargin.data.tables import read_table
 from tailmargin.data.texts import Texts
 from tailmargin.exceptions import InputError
@@ -49,7 +50,7 @@ def read_labelled(
     """Return the rows of a table that have a label, with a warning if some have none.
 
     The features are the column `text`, or else all columns but the `label`, the `group` and those to `ignore`. Rows for
-    `testing` may be few, and all of different classes.
+    `testing` may be few, and all of different classes. The `group` "none" puts each row in its own.
     """
     option = dialect.spelling.name
     is_npz = path.suffix.lower() == ".npz"
@@ -65,6 +66,9 @@ def read_labelled(
             f"{option('ignore')} needs named columns, and {path} holds a matrix. Save it without those columns."
         )
 
+    is_independent = group == NO_GROUPS and NO_GROUPS not in map(key_of, table.columns)
+    if is_independent:
+        group = None
     not_features = {table.find(name) for name in (label, *ignore, *([group] if group else []))}
     columns = [name for index, name in enumerate(table.columns) if name and index not in not_features]
     if text is not None:
@@ -78,6 +82,8 @@ def read_labelled(
     if not testing:
         _check_labels(y, label, table)
     groups = np.array([name or None for name in table.texts(group)]) if group else None
+    if is_independent:
+        groups = np.arange(len(y))
     origin = Origin(np.flatnonzero(has_label), table.row_numbers)
     return Labelled(table.columns[table.find(label)], table.select(columns), y, groups, origin)
 

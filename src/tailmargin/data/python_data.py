@@ -34,15 +34,20 @@ def read_targets(y: Any, groups: Any = None) -> tuple[Targets, Array]:
     assert_all_finite(y, input_name="y")
     check_classification_targets(y)
     classes, labels = np.unique(y, return_inverse=True)
-    return Targets(classes, labels, None if groups is None else _numbered_groups(groups, has_label)), has_label
+    return Targets(classes, labels, None if groups is None else _groups_of_labelled(groups, has_label)), has_label
 
 
-def _numbered_groups(groups: Any, has_label: Array) -> Array:
+def _groups_of_labelled(groups: Any, has_label: Array) -> Array:
     if np.ndim(groups) != 1 or len(groups) != len(has_label):
         raise InputError(
             f"groups must hold one value for each of the {len(has_label):,} rows; got shape {np.shape(groups)}."
         )
-    numbers = pd.factorize(np.asarray(groups, dtype=object)[has_label])[0]
+    return numbered_groups(np.asarray(groups, dtype=object)[has_label])
+
+
+def numbered_groups(groups: Array) -> Array:
+    """Return the `groups` (n,) numbered from 0. A missing value is a group of its own."""
+    numbers = pd.factorize(groups)[0]
     missing = numbers < 0
     return np.where(missing, numbers.max() + np.cumsum(missing), numbers)
 
@@ -62,13 +67,16 @@ def checked_rows(X: Any, estimator: Any = None) -> Any:
     return check_array(X, dtype=None, ensure_all_finite=False, estimator=estimator)
 
 
-def comparable_rows(X: Any) -> Any:
-    """Return a matrix of numbers whose rows are equal where those of `X`, which is anything scikit-learn takes, are."""
+def comparable_rows(X: Any) -> tuple[Any, bool]:
+    """Return a matrix of numbers whose rows are equal where those of `X`, which is anything scikit-learn takes, are.
+
+    The second value says whether all columns were numbers, so that near rows are alike too.
+    """
     if sparse.issparse(X):
-        return sparse.csr_array(X, dtype=float)
+        return sparse.csr_array(X, dtype=float), True
     if not isinstance(X, pd.DataFrame):
         array = np.asarray(X)
         X = pd.DataFrame(array.reshape(len(array), -1))
     numbers = X.select_dtypes("number").to_numpy(dtype=float, na_value=np.nan)
     codes = [distinct_texts(column.array)[0] for _, column in X.select_dtypes(exclude="number").items()]
-    return np.column_stack([np.nan_to_num(numbers, posinf=0, neginf=0), *codes])
+    return np.column_stack([np.nan_to_num(numbers, posinf=0, neginf=0), *codes]), not codes

@@ -117,7 +117,8 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
     def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> "TailMarginClassifier":
         """Fit on the rows `X` (n, d) with the labels `y` (n,), and return this estimator.
 
-        Rows with equal `groups` (n,), such as one patient's, are held out together. A failed fit changes nothing.
+        Rows with equal `groups` (n,), such as one patient's, are held out together. Without them, near copies and
+        rows in time order are found and held out together, with a warning. A failed fit changes nothing.
         """
         before = dict(vars(self))
         try:

@@ -6,19 +6,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
+from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing, get_tags, indexable  # noqa: PLC2701 (documented, despite its name)
 from sklearn.utils.validation import check_is_fitted
 
 from tailmargin.checks import Array, choice, whole
+from tailmargin.data.grouping import find_grouping, merge_groups_with_copies
 from tailmargin.data.python_data import comparable_rows, read_targets
 from tailmargin.data.repeats import distinct_rows, find_first_copies
+from tailmargin.data.scaling import candidate_scalings
+from tailmargin.data.strays import find_strays
 from tailmargin.data.targets import Targets
 from tailmargin.errors import GOALS
 from tailmargin.estimators.seeds import seed_of
 from tailmargin.exceptions import InputError
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.calibration import fit_temperature, probabilities
-from tailmargin.held_out.folds import group_folds, held_out_from_folds, merge_groups_with_copies
+from tailmargin.held_out.folds import group_folds, held_out_from_folds
 from tailmargin.held_out.hopeless import warn_of_hopeless
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.model.model import as_decision
@@ -38,7 +42,8 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     estimator : a classifier or pipeline. Give it balanced class weights if it takes them.
     objective : {"worst_class_error", "minimax", "balanced_error", "macro_f1"}
     cv : int
-        The number of folds. A group's rows share a fold, and so do copies of a row.
+        The number of folds. A group's rows share a fold, and so do copies of a row. If all columns are numbers,
+        so do near copies and stretches of time.
     random_state : int, RandomState or None
         Seeds the folds.
 
@@ -72,13 +77,17 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         fitted = clone(self.estimator).fit(X, targets.classes[targets.labels])
         targets.check()
 
-        assessment = Assessment(self._cross_validate(fitted, X, targets, fold_count), objective)
+        strays = find_strays(targets.classes, np.bincount(targets.labels))
+        if objective != "minimax":
+            strays.warn(ARGUMENTS)
+        assessment = Assessment(self._cross_validate(fitted, X, targets, fold_count), objective, strays=strays.mask)
+        assessment.noise.warn(ARGUMENTS)
         warn_of_hopeless(targets.classes[assessment.hopeless], ARGUMENTS.setting("objective", "minimax"))
         self.estimator_ = fitted
         self.classes_ = targets.classes
         self.offsets_ = assessment.offsets
         self.estimated_errors_ = replace(assessment.errors, counts=np.bincount(targets.labels))
-        self._temperature = fit_temperature(assessment.held_out, assessment.offsets)
+        self._temperature = fit_temperature(assessment.trusted, assessment.offsets)
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(fitted, name):
                 setattr(self, name, getattr(fitted, name))
@@ -112,9 +121,15 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         rows, and nothing is known of their class's error.
         """
         labels = targets.labels
-        first_copies = find_first_copies(comparable_rows(X), labels)
-        groups = np.arange(len(labels)) if targets.groups is None else targets.groups
-        groups = merge_groups_with_copies(groups, first_copies)
+        rows, are_numbers = comparable_rows(X)
+        groups = targets.groups
+        if groups is None and are_numbers and not get_tags(self).input_tags.pairwise:
+            scaling = candidate_scalings(rows, "auto", np.zeros(rows.shape[1], dtype=bool))[0]
+            grouping = find_grouping(scaling.apply(rows), labels, None)
+            grouping.warn(targets.classes, labels, ARGUMENTS)
+            groups = grouping.groups
+        first_copies = find_first_copies(rows, labels)
+        groups = merge_groups_with_copies(np.arange(len(labels)) if groups is None else groups, first_copies)
         folds = group_folds(labels, groups, seed_of(self.random_state), fold_count)
         scores = _scores(fitted, X)
         for fold in range(folds.max() + 1):
@@ -137,7 +152,17 @@ def _scores(model: Any, X: Any) -> Array:
     """Return a fitted classifier's scores (n, c): its log-probabilities, or else its decision function."""
     if hasattr(model, "predict_proba"):
         return np.log(np.asarray(model.predict_proba(X), dtype=float) + _SMOOTHING)
-    if getattr(model, "decision_function_shape", "ovr") != "ovr":
+    if getattr(_innermost(model), "decision_function_shape", "ovr") != "ovr":
         raise InputError('The estimator must give one score for each class. Set decision_function_shape="ovr".')
     scores = np.asarray(model.decision_function(X), dtype=float)
     return np.column_stack([-scores, scores]) / 2 if scores.ndim == 1 else scores
+
+
+def _innermost(model: Any) -> Any:
+    """Return the classifier that gives a fitted model its scores, inside any pipelines, searches and other wrappers."""
+    if isinstance(model, Pipeline):
+        return _innermost(model[-1])
+    for name in ("best_estimator_", "final_estimator_", "estimator_"):
+        if hasattr(model, name):
+            return _innermost(getattr(model, name))
+    return model

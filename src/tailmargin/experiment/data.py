@@ -18,6 +18,7 @@ from tailmargin.model.model import Model
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.scorer import Scorer
+from tailmargin.spelling import CONFIG_KEYS, Spelling
 from tailmargin.theory.mixture import Mixture
 from tailmargin.theory.simulate import Sample
 
@@ -32,6 +33,8 @@ class Data:
     sample : the draw of a simulated dataset. A linear predictor on it needs no `test` split.
     table : the table that the examples came from, if they did.
     standardise : whether a matrix of features is to be standardised.
+    is_users : whether it is the user's own data, in which groups are looked for.
+    spelling : the keys that messages may name.
     """
 
     name: str
@@ -42,6 +45,8 @@ class Data:
     sample: Sample | None = None
     table: TableSource | None = None
     standardise: bool = False
+    is_users: bool = False
+    spelling: Spelling = CONFIG_KEYS
 
     @property
     def mixture(self) -> Mixture | None:

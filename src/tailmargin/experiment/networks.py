@@ -22,6 +22,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.features import Features
+from tailmargin.experiment.grouping import groups_of
 from tailmargin.experiment.kernels import SMALL_RIDGE, KernelLearner
 from tailmargin.experiment.learner import Estimate, Method, Trained, Tuned
 from tailmargin.experiment.options.solvers import Exact
@@ -184,9 +185,13 @@ class NetworkLearner:
             raise InputError(f"This loss brings a cosine head and a scale of its own. Set {fix}.")
         return replace(self.design, cosine=1.0)
 
+    @cached_property
+    def _groups(self) -> Array | None:
+        return groups_of(self.data, self.initial_features) if self.data.is_users else None
+
     @property
     def _spared(self) -> Array:
-        return spared_rows(self.data.train.labels, self.recipe.seed)
+        return spared_rows(self.data.train.labels, self.recipe.seed, self._groups)
 
     def _without_spared(self, train: Split) -> tuple[Split, Recipe]:
         """Return the examples to fine-tune on, and a recipe whose smaller batches keep the number of steps."""
@@ -200,7 +205,8 @@ class NetworkLearner:
         rho = None if math.isfinite(self.design.rho) else math.inf  # a finite one is only the bias's rate
         options = FitOptions(kernel="linear", rho=rho, objective=objective, seed=self.recipe.seed)
         with working("Solving the head again") as progress:
-            head = refit_head(features, self.initial_features, data.train.labels, self._spared, options, progress)
+            frozen = self.initial_features
+            head = refit_head(features, frozen, data.train.labels, self._spared, options, progress, self._groups)
         warn_of_hopeless(np.array(data.class_names)[head.hopeless], "backbone.refit=minimax")
         network.make_linear()
         network.set_head(head.weights, head.bias)

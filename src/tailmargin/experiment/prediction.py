@@ -71,7 +71,7 @@ def from_solution(problem: Problem, fit: MarginFit, adjustment: Adjustment, rho:
     space = problem.space
     with working("Predicting the errors"):
         first_copies = find_first_copies(space.points, space.labels)
-        held_out = held_out_scores(problem.margin, fit, adjustment, rho, first_copies)
+        held_out = held_out_scores(problem.margin, fit, adjustment, rho, first_copies, problem.groups)
     return from_held_out(held_out, space, lambda: problem.summary)
 
 

@@ -13,6 +13,7 @@ from tailmargin.data.scaling import Scaling
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError, NotSeparableError
 from tailmargin.experiment.data import Data
+from tailmargin.experiment.grouping import groups_of
 from tailmargin.linalg import matmul
 from tailmargin.margin.factor import KernelFactor
 from tailmargin.margin.fit import MarginFit
@@ -47,6 +48,11 @@ class Problem:
     def margin(self) -> MarginProblem:
         with working("Computing the kernel"):
             return self.space.problem(self.ridge, self._warm_start)
+
+    @cached_property
+    def groups(self) -> Array | None:
+        """The groups (N,) of examples to hold out together, or None if they are independent."""
+        return groups_of(self.data, self.space.points)
 
     @property
     def K(self) -> Array:

@@ -32,12 +32,14 @@ def tune_on_table(data: Data, text_features: Features | None, options: FitOption
     """Return the fit of the run's training rows, or of their `text_features` if the table is one of texts."""
     assert data.table is not None
     file_order = np.argsort(data.train.indices)  # a run holds its examples sorted by class
+    train = data.train.take(file_order)
     examples = Examples(
-        inputs=data.train.inputs[file_order] if text_features is None else text_features.train[file_order],
+        inputs=train.inputs if text_features is None else text_features.train[file_order],
         reader=None if text_features is None else text_features.reader,
-        targets=Targets(np.array(data.class_names), data.train.labels[file_order]),
+        targets=Targets(np.array(data.class_names), train.labels, train.groups),
         origin=data.origin.take(file_order),
         label=data.table.label,
+        texts=None if text_features is None else train.inputs.items,
     )
     start = time.perf_counter()
     with working("Fitting") as progress:

@@ -1,6 +1,6 @@
 """What held-out scores say of a model: the offsets to give it, and the errors to expect with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,53 +8,85 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.estimate import estimate_errors
-from tailmargin.held_out.offsets import ExpectedCost, cost_of
+from tailmargin.held_out.hopeless import hopeless_classes
+from tailmargin.held_out.offsets import ExpectedCost
 from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.held_out.wrong_labels import LabelNoise
 
 _LEAST_GAIN = 0.03  # the share of the cost that a rival model must save, since smaller savings are mostly noise
-_SELECTION_BIAS = 0.05  # standard deviations by which choosing the offsets on held-out scores improves their leads
+_SELECTION_BIAS = 0.25  # standard errors by which choosing the offsets on held-out scores improves the mean leads
+_STRAY_WEIGHT = 0.02  # of a stray class beside a real one, which bounds the errors that it can cause the others
 
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """A model as its `held_out` scores show it, judged by an `objective` that `cost_of` knows.
+    """A model as its `held_out` scores show it, judged by an `objective` that `ExpectedCost` knows.
 
-    The offsets are chosen for that objective, unless a rule has given `fixed_offsets` (c,).
+    The offsets are chosen for that objective, unless a rule has given `fixed_offsets` (c,). `strays` is a mask (c,) of
+    the classes that are probably slips of the pen. Only "minimax" lets the others pay for them.
     """
 
     held_out: HeldOutScores
     objective: str
     fixed_offsets: Array | None = None
+    strays: Array | None = None
+
+    @cached_property
+    def noise(self) -> LabelNoise:
+        """Which labels look wrong."""
+        return LabelNoise.of(self._weighted)
+
+    @cached_property
+    def trusted(self) -> HeldOutScores:
+        """The held-out scores, with little weight on stray classes and on labels that look wrong."""
+        if not self.noise.flagged.any():
+            return self._weighted
+        return replace(self._weighted, trust=self.noise.trust)
 
     @cached_property
     def offsets(self) -> Array:
         """What to subtract from the model's scores (c,)."""
         if self.fixed_offsets is not None:
             return self.fixed_offsets
-        if self._expected_cost is None:
+        if self.held_out.uninformative:
             return np.zeros(len(self.held_out.counts))
-        return self._expected_cost.best_offsets()
+        return ExpectedCost(self.trusted, self.objective, self.passed_over).best_offsets()
 
     @cached_property
     def errors(self) -> EstimatedErrors:
         """The errors to expect on new data with those offsets."""
-        selection_bias = _SELECTION_BIAS if self.fixed_offsets is None else 0.0
-        return estimate_errors(self.held_out, self.offsets, selection_bias)
+        if self.fixed_offsets is not None:
+            return estimate_errors(self.held_out, self.offsets)
+        return estimate_errors(self.trusted, self.offsets, _SELECTION_BIAS)
 
-    @property
+    @cached_property
     def hopeless(self) -> Array:
-        """The indices of the classes that the choice of offsets passed over."""
-        if self._expected_cost is None:
+        """The indices of the classes that the choice of offsets passed over because nothing tells them apart."""
+        if self.objective != "worst_class_error" or self.fixed_offsets is not None or self.held_out.uninformative:
             return np.empty(0, dtype=int)
-        return np.flatnonzero(self._expected_cost.hopeless)
+        return np.flatnonzero(hopeless_classes(self.held_out))
 
     def clearly_beats(self, other: "Assessment") -> bool:
         """Return whether this model's expected cost is lower than the `other`'s by more than noise would explain."""
-        return cost_of(self.errors, self.objective) < cost_of(other.errors, self.objective) * (1 - _LEAST_GAIN)
+        served = np.flatnonzero(~(self.passed_over & other.passed_over))
+        own_cost, other_cost = (self._cost(each.errors.reordered(served)) for each in (self, other))
+        return own_cost < other_cost * (1 - _LEAST_GAIN)
+
+    def _cost(self, errors: EstimatedErrors) -> float:
+        if self.objective == "worst_class_error":
+            return errors.worst_class_error + errors.balanced_error
+        return errors.worst_class_error if self.objective == "minimax" else errors.cost(self.objective)
 
     @cached_property
-    def _expected_cost(self) -> ExpectedCost | None:
-        """The cost that chooses the offsets, or None if they are fixed or the scores cannot choose them."""
-        if self.fixed_offsets is not None or self.held_out.uninformative:
-            return None
-        return ExpectedCost(self.held_out.scores, self.held_out.labels, self.objective)
+    def _weighted(self) -> HeldOutScores:
+        if self.strays is None or not self.strays.any() or self.objective == "minimax":
+            return self.held_out
+        return replace(self.held_out, class_weights=np.where(self.strays, _STRAY_WEIGHT, 1.0))
+
+    @cached_property
+    def passed_over(self) -> Array:
+        """A mask (c,) of the classes that never count as the worst. It leaves at least one."""
+        weights = self._weighted.class_weights
+        strays = np.zeros(len(self.held_out.counts), dtype=bool) if weights is None else weights < 1
+        passed_over = strays | np.isin(np.arange(len(strays)), self.hopeless)
+        return strays if passed_over.all() else passed_over

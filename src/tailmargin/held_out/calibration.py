@@ -22,18 +22,20 @@ def fit_temperature(held_out: HeldOutScores, offsets: Array) -> float:
     As in Platt's scaling, each label is smoothed by `1/(n + 2)`, where `n` counts the examples of all classes. A few
     examples that all came out right then do not lead to certainty. That share goes to the example's best rival.
     """
-    smoothed = held_out.smoothed
-    scores = smoothed.scores - (offsets / smoothed.spread).astype(smoothed.scores.dtype)
+    labels = held_out.labels[held_out.sampled]
+    scores = held_out.scores[held_out.sampled]
+    scores -= offsets.astype(scores.dtype)
+    scores /= held_out.spread
     every = np.arange(len(scores))
     rival_scores = scores.copy()
-    rival_scores[every, smoothed.labels] = -np.inf
+    rival_scores[every, labels] = -np.inf
     best_rivals = rival_scores.argmax(axis=1)
     label_smoothing = 1 / (len(scores) + 2)
 
     def cross_entropy(log_temperature: float) -> float:
         logs = log_softmax(scores / float(np.exp(log_temperature)), axis=1)
-        likelihoods = (1 - label_smoothing) * logs[every, smoothed.labels] + label_smoothing * logs[every, best_rivals]
-        return -float((likelihoods * smoothed.weights).sum())
+        likelihoods = (1 - label_smoothing) * logs[every, labels] + label_smoothing * logs[every, best_rivals]
+        return -float((likelihoods * held_out.smoothed.weights).sum())
 
     best = minimize_scalar(cross_entropy, bounds=(-5, 6), method="bounded", options={"xatol": 0.02})
-    return smoothed.spread * float(np.exp(best.x))
+    return held_out.spread * float(np.exp(best.x))

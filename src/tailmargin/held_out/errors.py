@@ -9,13 +9,13 @@ from scipy.special import betainc, ndtri
 
 from tailmargin.checks import Array
 from tailmargin.errors import Errors
+from tailmargin.held_out.borrowing import PRIOR_EXAMPLES
 
 _Z = float(ndtri(0.95))  # for a two-sided 90% interval
 _GRID = (np.arange(200) + 0.5) / 200  # the error rates over which distributions are integrated
 _PROBIT_FLOOR = 1e-4
-_PRIOR_TRIALS = 6.0  # what a class borrows from the others counts as this many examples of its own
 _MOST_TRIALS = 80  # held-out scores are not quite the final model's, and no sample size removes that difference
-_SHARED_ERROR = 0.15  # the part of a class's standard error that all classes share, so that averaging cannot remove it
+_SHARED_ERROR = 0.4  # the part of a class's standard error that all classes share, so that averaging cannot remove it
 
 
 def probit(errors: Array) -> Array:
@@ -25,7 +25,7 @@ def probit(errors: Array) -> Array:
 
 def effective_trials(counts: Array) -> Array:
     """Return for each class (c,) how many test examples would measure its error as well as `counts` held-out ones."""
-    return 1 / (1 / (counts + _PRIOR_TRIALS) + 1 / _MOST_TRIALS)
+    return 1 / (1 / (counts + PRIOR_EXAMPLES) + 1 / _MOST_TRIALS)
 
 
 def wilson_interval(share: Array, trials: Array) -> Array:
@@ -85,19 +85,27 @@ class EstimatedErrors(Errors):
         low, high = self._worst_class_band() if metric == "worst_class_error" else self._balanced_band()
         return float(np.clip(low, 0, middle)), float(np.clip(high, middle, 1))
 
+    @cached_property
+    def _standard_errors(self) -> Array:
+        """The standard error (c,) of each class's error."""
+        return np.sqrt(self.class_error * (1 - self.class_error) / np.maximum(self.trials, 2))
+
     def _worst_class_band(self) -> tuple[float, float]:
         of_maximum = self._cumulative.prod(axis=0)
-        low, high = np.interp([0.05, 0.95], np.r_[0, of_maximum, 1], np.r_[0, _GRID, 1])
+        ends = np.interp([0.05, 0.95], np.r_[0, of_maximum, 1], np.r_[0, _GRID, 1])
+        middle = self.worst_class_error
+        shared = _Z * _SHARED_ERROR * self._standard_errors[self.class_error.argmax()]
+        below, above = np.hypot(ends - middle, shared)
         # A beta law is too sure of an error near 0, so the band reaches at least as high as any class's interval.
-        return low, max(high, self.interval[:, 1].max())
+        return middle - below, max(middle + above, self.interval[:, 1].max())
 
     def _balanced_band(self) -> tuple[float, float]:
-        errors = self.class_error
-        standard_errors = np.sqrt(errors * (1 - errors) / np.maximum(self.trials, 2))
-        independent_variance = (standard_errors**2).mean() / len(errors)
-        shared_variance = (_SHARED_ERROR * standard_errors.mean()) ** 2
-        half_width = _Z * np.sqrt(independent_variance + shared_variance)
-        return self.balanced_error - half_width, self.balanced_error + half_width
+        """Return Wilson's interval for as many trials as would give the balanced error its variance."""
+        standard_errors = self._standard_errors
+        variance = (standard_errors**2).mean() / len(standard_errors) + (_SHARED_ERROR * standard_errors.mean()) ** 2
+        error = np.array([self.balanced_error])
+        low, high = wilson_interval(error, error * (1 - error) / variance)[0]
+        return low, high
 
     def reordered(self, order: Array) -> "EstimatedErrors":
         """Return the same errors with the classes renumbered, so that class `k` is the present class `order[k]`."""

@@ -1,100 +1,71 @@
 """The one estimator of errors from held-out scores.
 
-A class's error is the chance that an example's lead is negative. Five leads say little about that, so a class borrows
-from the others by empirical Bayes: the standard deviation of its leads shrinks towards theirs, and its mean lead
-towards a trend in class size. The constants were chosen on the development seeds of `scripts/validate`.
+A class's error is the chance that an example's lead is negative. The mean and the standard deviation of its leads
+borrow from the other classes as `borrowing.py` says, and their shape from that of all classes together. That shape
+matters most where errors are rare, since a real class has more far outliers than a Gaussian.
 """
 
 import numpy as np
 from scipy.special import ndtr
 
 from tailmargin.checks import Array
+from tailmargin.held_out.borrowing import bessel_factors, reliability, shrinkage_of_means, shrunk_deviations
 from tailmargin.held_out.errors import EstimatedErrors, effective_trials
 from tailmargin.held_out.scores import HeldOutScores
-from tailmargin.held_out.smoothing import BANDWIDTH_POWER
+from tailmargin.held_out.smoothing import SHAPE_PRIOR
 
-SCARCITY_POWER = 0.35  # the probit of a class's error is close to linear in its size to minus this power
-# A class of n has its leads smoothed by a Gaussian of `1.6·n^-0.3` standard deviations, or of 1 if that is less.
-_BANDWIDTH = 1.6
-_VARIANCE_PRIOR = 6.0  # the other classes' variance counts as this many examples of a class's own
-_HALF_RELIABLE = 10  # a class with this many degrees of freedom has half a large one's say in that variance
-_BETWEEN_CLASSES = 0.4  # how far the classes' true mean leads lie from the trend, in standard deviations
-_HARD_QUANTILE = 0.3  # this quantile of the classes' mean leads is that of a typical hard class
-_EASIEST_CLASS = 2.0  # a mean lead counts for at most this many standard deviations above that
-_VARIANCE_INFLATION = 2.1  # held-out examples train each other, so their mean varies more than an independent one
-_PRIOR_SLOPE = -1.0  # the usual slope of the standardised mean lead against scarcity
-_SLOPE_PRECISION = 1.0  # one over the prior variance of that slope
-
-
-def scarcity(counts: Array) -> Array:
-    """Return the transform (c,) of the class sizes in which the probit of the error is close to linear."""
-    return np.asarray(counts, dtype=float) ** -SCARCITY_POWER
+_SHAPE_POINTS = 2000  # the common shape is summarised by at most this many quantiles
+_KERNEL_WIDTH = 0.3  # of the density estimate of the leads, in their standard deviations
 
 
 def estimate_errors(held_out: HeldOutScores, offsets: Array, selection_bias: float = 0.0) -> EstimatedErrors:
     """Return the errors to expect on new data, for a model that subtracts `offsets` (c,) from its scores.
 
-    `selection_bias` is by how many standard deviations the leads look too good because they chose the offsets.
+    Every example counts as it is labelled, however little it is trusted.
+    `selection_bias` is by how many standard errors the mean leads look too good because they chose the offsets.
     """
     counts = held_out.counts
     labels = held_out.labels
-    trials = np.where(held_out.independent > 1, effective_trials(held_out.independent), 0)
+    independent = held_out.independent
+    trials = np.where(independent > 1, effective_trials(independent), 0)
     if held_out.uninformative:
         return EstimatedErrors(np.full((len(counts), len(counts)), 1 / len(counts)), counts, trials)
 
     leads = held_out.leads(offsets)
     means = held_out.class_means(leads)
-    residuals = leads - means[labels]
-    variances = held_out.class_means(residuals**2)
+    residuals = (leads - means[labels]) * bessel_factors(independent)[labels]
 
     # From here on, each class's leads are in units of their standard deviation.
-    deviations = _shrunk_deviations(held_out, variances)
+    deviations = shrunk_deviations(held_out.class_means(residuals**2), independent, held_out.score_deviations)
+    residuals /= deviations[labels]
     # Shrinkage is measured at the balancing offsets, so that a class which `offsets` favour on purpose keeps its gain.
-    shrinkage, posterior_variance = _shrinkage_of_means(held_out, held_out.balanced_mean_leads / deviations)
-    centres = means / deviations - shrinkage + held_out.fold_bias - selection_bias
+    shrinkage, posterior_variance = shrinkage_of_means(held_out.balanced_mean_leads / deviations, independent)
+    centres = means / deviations - shrinkage + held_out.fold_bias - selection_bias / np.sqrt(independent)
 
-    # A kernel density estimate with a variance of 1: a large class keeps its shape, and a small one becomes Gaussian.
-    bandwidths = np.minimum(_BANDWIDTH * counts**BANDWIDTH_POWER, 1)
-    rescaling = np.sqrt((1 - bandwidths**2) / np.maximum(variances, 1e-12 * deviations**2))
-    kernel_centres = centres[labels] + residuals * rescaling[labels]
-    kernel_widths = np.sqrt(bandwidths**2 + posterior_variance)[labels]
-    class_error = held_out.class_means(ndtr(-kernel_centres / kernel_widths))
+    own = held_out.class_means(_chance_of_error(centres[labels], posterior_variance[labels], residuals))
+    shape, shares = _common_shape(held_out, residuals)
+    common = _chance_of_error(centres[:, None], posterior_variance[:, None], shape) @ shares
+    class_error = (independent * own + SHAPE_PRIOR * common) / (independent + SHAPE_PRIOR)
 
-    confusion = held_out.smoothed.confusion(offsets / held_out.spread)
+    confusion = held_out.smoothed.confusion(offsets)
     return EstimatedErrors.of(class_error, confusion, counts, trials)
 
 
-def _shrunk_deviations(held_out: HeldOutScores, variances: Array) -> Array:
-    """Return the standard deviation (c,) of each class's leads, with their `variances` (c,) shrunk towards a prior.
+def _chance_of_error(centres: Array, centre_variances: Array, residuals: Array) -> Array:
+    """Return the chance that a lead is negative, if it lies about `residuals` from a centre that is itself uncertain.
 
-    A class's prior variance is proportional to the standard deviation of the score for that class. All examples have
-    such a score, so it is known well even for a class of one.
+    Each residual is blurred by a Gaussian kernel, and drawn in so that their variance stays at 1.
     """
-    n = held_out.counts
-    score_deviations = held_out.smoothed.score_deviations
-    unbiased = variances * n / np.maximum(n - 1, 1)
-    reliability = (n - 1) / (n - 1 + _HALF_RELIABLE)  # 0 for a class of one, and near 1 for any large class
-    prior = np.average(unbiased / score_deviations, weights=reliability) * score_deviations
-    pooled = (variances * n + _VARIANCE_PRIOR * prior) / (n - 1 + _VARIANCE_PRIOR)
-    return np.maximum(np.sqrt(pooled), 1e-3 * held_out.spread)
+    drawn_in = residuals * np.sqrt(1 - _KERNEL_WIDTH**2)
+    return ndtr(-(centres + drawn_in) / np.sqrt(_KERNEL_WIDTH**2 + centre_variances))
 
 
-def _shrinkage_of_means(held_out: HeldOutScores, means: Array) -> tuple[Array, Array]:
-    """Return how much to subtract (c,) from each class's standardised mean lead, and the variance (c,) that remains.
-
-    This is a random-effects regression of the `means` (c,) on scarcity. The part of a class's distance from the line
-    that its sampling variance explains is put down to chance.
-    """
-    sampling_variance = _VARIANCE_INFLATION / held_out.independent
-    precision = 1 / (sampling_variance + _BETWEEN_CLASSES**2)
-    # A class that is far easier than the rest, such as one that a single column gives away, says nothing of them.
-    means = np.minimum(means, np.quantile(means, _HARD_QUANTILE) + _EASIEST_CLASS)
-    means = means - np.average(means, weights=precision)
-    x = scarcity(held_out.counts)
-    x = x - np.average(x, weights=precision)
-    # The balancing offsets make two classes' errors equal, so the prior has no slope with two, and all of it from ten.
-    prior_slope = _PRIOR_SLOPE * min(1.0, 1.25 - 2.5 / len(x))
-    slope_precision = (precision * x**2).sum() + _SLOPE_PRECISION
-    slope = ((precision * x * means).sum() + _SLOPE_PRECISION * prior_slope) / slope_precision
-    shrinkage = (means - slope * x) * sampling_variance * precision
-    return shrinkage, sampling_variance * (1 - sampling_variance * precision)
+def _common_shape(held_out: HeldOutScores, residuals: Array) -> tuple[Array, Array]:
+    """Return the law of all classes' standardised `residuals` (N,), as points (m,) and their shares (m,)."""
+    weights = (reliability(held_out.independent) / held_out.counts)[held_out.labels]
+    shares = weights / weights.sum()
+    points = residuals / (np.sqrt(shares @ residuals**2) or 1.0)
+    if len(points) <= _SHAPE_POINTS:
+        return points, shares
+    levels = (np.arange(_SHAPE_POINTS) + 0.5) / _SHAPE_POINTS
+    return np.quantile(points, levels, weights=shares, method="inverted_cdf"), np.full(len(levels), 1 / len(levels))

@@ -3,10 +3,9 @@
 import warnings
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from tailmargin.checks import Array
+from tailmargin.data.grouping import groups_per_class
 from tailmargin.held_out.scores import HeldOutScores
 
 _FOLDS = 5
@@ -24,7 +23,7 @@ def group_folds(labels: Array, groups: Array, seed: int, count: int = _FOLDS) ->
         folds = _stratified_folds(labels, groups, seed, count)
     else:
         folds = _dealt_folds(labels, groups, seed, count)
-    can_be_left_out = _groups_per_class(labels, folds)[labels] > 1
+    can_be_left_out = groups_per_class(labels, folds)[labels] > 1
     folds[can_be_left_out] = np.unique(folds[can_be_left_out], return_inverse=True)[1]
     return np.where(can_be_left_out, folds, -1)
 
@@ -52,29 +51,11 @@ def _dealt_folds(labels: Array, groups: Array, seed: int, count: int) -> Array:
     return (turns % count)[groups]
 
 
-def merge_groups_with_copies(groups: Array, first_copies: Array) -> Array:
-    """Return the `groups` (N,) numbered afresh, with any two that hold copies of one row made into one.
-
-    `first_copies` (N,) has the position of each row's first copy.
-    """
-    group_count = groups.max() + 1
-    links = coo_array((np.ones(len(groups)), (groups, groups[first_copies])), shape=(group_count, group_count))
-    _, merged = connected_components(links, directed=False)
-    return np.unique(merged[groups], return_inverse=True)[1]
-
-
 def held_out_from_folds(scores: Array, labels: Array, folds: Array, groups: Array, rows: Array) -> HeldOutScores:
     """Return the cross-validated `scores` (N, c) as held-out scores, keeping only the positions `rows`.
 
     Each class counts as one independent example for each of its groups, or as one in all if no fold left it out.
     """
     was_left_out = np.bincount(labels, folds >= 0) > 0
-    independent = np.where(was_left_out, _groups_per_class(labels, groups), 1)
+    independent = np.where(was_left_out, groups_per_class(labels, groups), 1)
     return HeldOutScores(scores[rows], labels[rows], rows, independent, _FOLD_BIAS)
-
-
-def _groups_per_class(labels: Array, groups: Array) -> Array:
-    """Return how many groups (c,) each class appears in."""
-    group_count = groups.max() + 1
-    pairs = np.unique(labels * group_count + groups)
-    return np.bincount(pairs // group_count)

@@ -6,30 +6,34 @@ import numpy as np
 from scipy.stats import rankdata
 
 from tailmargin.checks import Array
+from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.spelling import quoted
 
 _HOPELESS_AREA = 0.65  # under the ROC curve, where 0.5 is chance
 _LEARNT_AREA = 0.8
-_FEWEST_EXAMPLES = 5
 
 
-def hopeless_classes(scores: Array, labels: Array) -> Array:
+def hopeless_classes(held_out: HeldOutScores) -> Array:
     """Return a mask (c,) of the classes whose own examples surely score little better for them than others do.
 
     No class is hopeless unless the median class has been learnt, since otherwise the whole problem is just hard.
     """
+    labels = held_out.labels[held_out.sampled]
+    scores = held_out.scores[held_out.sampled]
+    scores -= scores.mean(axis=1, keepdims=True)
     sizes = np.bincount(labels)
     rank_sums = np.array([rankdata(column)[labels == k].sum() for k, column in enumerate(scores.T)])
     areas = (rank_sums - sizes * (sizes + 1) / 2) / (sizes * (len(labels) - sizes))  # by Mann and Whitney's U
     standard_errors = np.sqrt(1 / (12 * sizes))
     surely_low = areas + 2 * standard_errors < _HOPELESS_AREA
-    return surely_low & (sizes >= _FEWEST_EXAMPLES) & (np.median(areas) > _LEARNT_AREA)
+    return surely_low & (np.median(areas) > _LEARNT_AREA)
 
 
 def warn_of_hopeless(names: Array, minimax: str) -> None:
     """Warn of the classes with these `names`, if there are any. `minimax` is how the user would ask to serve them."""
     if len(names):
         warnings.warn(
-            f"Nothing in the features tells {', '.join(map(repr, names.tolist()[:10]))} from the other classes, so the "
+            f"Nothing in the features tells {quoted(names)} from the other classes, so the "
             f"boundaries serve the others. Add features or check the labels; {minimax} serves all.",
             stacklevel=3,
         )

@@ -4,6 +4,7 @@ import numpy as np
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
+from tailmargin.data.grouping import merge_groups_with_copies
 from tailmargin.data.repeats import distinct_rows
 from tailmargin.held_out.folds import group_folds, held_out_from_folds
 from tailmargin.held_out.scores import HeldOutScores
@@ -36,7 +37,7 @@ def held_out_scores(
             scores = scores[rows]
         return HeldOutScores(scores, labels[rows], rows, np.bincount(labels[rows]))
 
-    groups = np.unique(first_copies if groups is None else groups, return_inverse=True)[1]
+    groups = merge_groups_with_copies(first_copies if groups is None else groups, first_copies)
     folds = group_folds(labels, groups, seed)
     if folds.max() < 0:  # no class can spare an example, so the training scores stand in and count for nothing
         return HeldOutScores(problem.scores(fit)[rows], labels[rows], rows, np.ones(labels.max() + 1))

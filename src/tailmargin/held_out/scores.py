@@ -8,6 +8,10 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.held_out.smoothing import SmoothedScores
 from tailmargin.linalg import blocks
+from tailmargin.sampling import capped, class_means, drawn
+
+MOST_ROWS = 30_000  # what is fitted to the scores is fitted to a sample of this size
+_FEWEST_SAMPLED = 16  # of a class
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +25,9 @@ class HeldOutScores:
         group, and 1 means that nothing of the class could be held out.
     fold_bias : by how many of their standard deviations the final model's leads should exceed these, because it is
         trained on more data.
+    trust : (N,) how much each example counts towards the offsets and the probabilities, from 0 to 1. It is low where
+        the label looks wrong. None trusts them all.
+    class_weights : (c,) how much each class counts towards the same. None weighs them equally.
     """
 
     scores: Array
@@ -28,6 +35,8 @@ class HeldOutScores:
     rows: Array
     independent: Array
     fold_bias: float = 0.0
+    trust: Array | None = None
+    class_weights: Array | None = None
 
     @classmethod
     def of(cls, scores: Array, labels: Array) -> "HeldOutScores":
@@ -45,20 +54,44 @@ class HeldOutScores:
         return bool(self.independent.max() == 1)
 
     @cached_property
-    def smoothed(self) -> SmoothedScores:
-        return SmoothedScores(self.scores, self.labels, bandwidth=1.0)
+    def sampled(self) -> Array:
+        """The positions of a sample of the examples, which keeps the small classes whole."""
+        return np.flatnonzero(drawn(self.labels, capped(self.counts, MOST_ROWS, least=_FEWEST_SAMPLED)))
+
+    @cached_property
+    def score_deviations(self) -> Array:
+        """The standard deviation (c,) of each column of scores within a class, pooled over all the classes."""
+        labels = self.labels[self.sampled]
+        scores = self.scores[self.sampled]
+        scores -= scores.mean(axis=1, keepdims=True)
+        floor = 1e-3 * float(np.abs(scores).max()) or 1.0
+        scores -= class_means(scores, labels).astype(scores.dtype)[labels]
+        degrees_of_freedom = max(len(labels) - len(self.counts), 1)
+        return np.maximum(np.sqrt((scores**2).sum(axis=0, dtype=float) / degrees_of_freedom), floor)
 
     @property
     def spread(self) -> float:
         """The standard deviation of the scores within a class."""
-        return self.smoothed.spread
+        return float(np.sqrt((self.score_deviations**2).sum() / (len(self.counts) - 1)))
+
+    @cached_property
+    def smoothed(self) -> SmoothedScores:
+        trust = np.ones(len(self.labels)) if self.trust is None else self.trust
+        return SmoothedScores(
+            self.scores[self.sampled],
+            self.labels[self.sampled],
+            trust[self.sampled],
+            sizes=np.maximum(self.class_means(trust) * self.independent, 1),
+            class_weights=np.ones(len(self.counts)) if self.class_weights is None else self.class_weights,
+            score_deviations=self.score_deviations,
+        )
 
     @property
     def balancing_offsets(self) -> Array:
-        """The offsets (c,), in the scores' own units, at which a balanced test set gets each label equally often."""
+        """The offsets (c,) at which a balanced test set gets each label equally often."""
         if self.counts.max() == 1:
             return np.zeros(len(self.counts))
-        return self.smoothed.balancing_offsets * self.spread
+        return self.smoothed.balancing_offsets
 
     def leads(self, offsets: Array) -> Array:
         """Return each example's own score less its best rival's (N,), after `offsets`. A negative lead is an error."""
@@ -87,4 +120,7 @@ class HeldOutScores:
     def reordered(self, order: Array) -> "HeldOutScores":
         """Return the same scores with the classes renumbered, so that class `k` is the present class `order[k]`."""
         labels = np.argsort(order)[self.labels]
-        return replace(self, scores=self.scores[:, order], labels=labels, independent=self.independent[order])
+        class_weights = None if self.class_weights is None else self.class_weights[order]
+        independent = self.independent[order]
+        scores = self.scores[:, order]
+        return replace(self, scores=scores, labels=labels, independent=independent, class_weights=class_weights)

@@ -1,88 +1,86 @@
 """The confusion matrix of held-out scores, as a smooth function of the offsets.
 
-Five examples give an error in steps of 0.2, which no optimiser can follow. So each example's prediction is a softmax
-of its scores in place of their argmax, with a wider bandwidth for a smaller class.
+Five examples give an error in steps of 0.2, and one hard example among them would decide their class's offset. So each
+lead is drawn in towards its class's mean, which itself borrows from the other classes. The variance that this takes
+away comes back as logistic noise. A large class thus keeps its own leads, and a small one becomes a smooth law.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import expit
 
 from tailmargin.checks import Array
-from tailmargin.sampling import capped, class_means, drawn
+from tailmargin.held_out.borrowing import bessel_factors, reliability, shrinkage_of_means, shrunk_deviations
+from tailmargin.sampling import class_means
 
-BANDWIDTH_POWER = -0.3  # a class of n examples is smoothed in proportion to n to this power
-_MOST_CANDIDATES = 16  # with more classes than this, an example keeps only its own and its nearest rivals
-_MOST_ROWS = 30_000  # larger data is sampled, with the small classes kept whole
+SHAPE_PRIOR = 100  # a tail takes many examples to learn, so a class's own leads have half the say only at this size
+_LOGISTIC_SCALE = np.sqrt(3) / np.pi  # that of the logistic law whose variance is 1
+_RIVAL_SOFTNESS = 0.15  # rivals within about this many units of the best share its place, which keeps the matrix smooth
+_MOST_RIVALS = 8  # an example keeps only its nearest
+_ROUNDS = 2  # the leads depend on the offsets and the offsets on the leads, so the two are fitted in turn
 
 
-def minimise(cost: Callable[[Array], tuple[float, Array]], start: Array) -> Array:
-    """Return the point at which L-BFGS stops, for a `cost` that returns its value and its gradient."""
-    return minimize(cost, start, jac=True, method="L-BFGS-B", options={"ftol": 1e-6, "maxiter": 100}).x
+def minimise(cost: Callable[[Array], tuple[float, Array]], start: Array, unit: float = 1.0) -> Array:
+    """Return the point at which L-BFGS stops, for a `cost` that returns its value and its gradient.
+
+    `unit` is the length of a natural step.
+    """
+
+    def in_units(point: Array) -> tuple[float, Array]:
+        value, gradient = cost(point * unit)
+        return value, gradient * unit
+
+    options = {"ftol": 1e-6, "maxiter": 100}
+    return minimize(in_units, start / unit, jac=True, method="L-BFGS-B", options=options).x * unit
+
+
+def nearest_rivals(scores: Array, labels: Array, offsets: Array) -> tuple[Array, Array]:
+    """Return each example's k best other classes (k, n) at these `offsets` (c,), and its `scores` (k, n) for them."""
+    shortfalls = offsets.astype(scores.dtype) - scores
+    shortfalls[np.arange(len(labels)), labels] = np.inf
+    count = min(_MOST_RIVALS, len(offsets) - 1)
+    rivals = np.argpartition(shortfalls, count - 1, axis=1)[:, :count]
+    return rivals.T.copy(), np.take_along_axis(scores, rivals, axis=1).T.astype(float, order="C")
 
 
 class SmoothedScores:
-    """Held-out `scores` (N, c) with their `labels` (N,), standardised and smoothed.
+    """Held-out `scores` (n, c) with their `labels` (n,), smoothed.
 
-    A class of `n` examples has a softmax bandwidth of `bandwidth·n^-0.3` spreads.
+    `trust` (n,), `class_weights` (c,) and `score_deviations` (c,) are as in `HeldOutScores`. `sizes` (c,) say how many
+    independent and trusted examples each class has.
 
     Attributes
     ----------
-    spread : the standard deviation of the given scores within a class. **All scores and offsets in this class are in
-        multiples of it.**
-    scores, labels : those of the sampled examples, (n, c) and (n,). Each row of scores has a mean of 0.
-    weights : (n,) each sampled example's weight, such that every class weighs 1.
-    counts : (c,) the class sizes before sampling.
-    score_deviations : (c,) the standard deviation of each column of scores within a class, pooled over all the
-        classes. Like `spread`, it is in the given units.
+    balancing_offsets : (c,) those at which a test set with the classes in proportion to their weights would get the
+        labels in the same proportions. They are known better than any rare class's error.
+    weights : (n,) each example's weight, such that a class's examples sum to its class weight.
+    unit : the standard deviation of a typical class's leads.
+    standard_errors : (c,) that of each class's mean lead, in standard deviations of its leads.
     """
 
-    def __init__(self, scores: Array, labels: Array, bandwidth: float) -> None:
-        self.counts = np.bincount(labels)
-        classes = len(self.counts)
-        sampled = drawn(labels, capped(self.counts, _MOST_ROWS, least=_MOST_CANDIDATES))
-        self.labels = labels[sampled]
-        scores = scores[sampled]
-        scores -= scores.mean(axis=1, keepdims=True)
+    def __init__(
+        self, scores: Array, labels: Array, trust: Array, sizes: Array, class_weights: Array, score_deviations: Array
+    ) -> None:
+        self._scores = scores
+        self._labels = labels
+        self._shares = trust / np.bincount(labels, trust)[labels]
+        self.class_weights = class_weights
+        self.weights = self._shares * class_weights[labels]
 
-        means = class_means(scores, self.labels)
-        squared_residuals = ((scores - means.astype(scores.dtype)[self.labels]) ** 2).sum(axis=0, dtype=float)
-        spread = np.sqrt(squared_residuals.sum() / max(len(scores) - classes, 1) / (classes - 1))
-        self.spread = max(float(spread), 1e-3 * float(np.abs(scores).max())) or 1.0
-        self.score_deviations = np.maximum(np.sqrt(squared_residuals / len(scores)), 1e-3 * self.spread)
-
-        self.scores = scores / self.spread
-        self.weights = (1 / np.bincount(self.labels))[self.labels]
-        self._bandwidths = (bandwidth * self.counts**BANDWIDTH_POWER)[self.labels]
-        self._mean_scores = means.mean(axis=0) / self.spread
-        self._candidates, self._candidate_scores = self._candidates_at(self._mean_scores)
-
-    @cached_property
-    def balancing_offsets(self) -> Array:
-        """The offsets (c,) at which a balanced test set would get each label equally often.
-
-        They depend mostly on how the large classes score, so they are known better than any rare class's error.
-        """
-
-        def cost(offsets: Array) -> tuple[float, Array]:
-            # A convex function whose gradient is 1 less the weight of the examples that each class is given.
-            predictions, top_scores = self._softmax(self._candidate_scores - offsets[self._candidates])
-            value = float((top_scores * self.weights).sum() + offsets.sum())
-            return value, 1 - self._sum_by_candidate(predictions * self.weights)
-
-        offsets = minimise(cost, self._mean_scores)
-        if len(offsets) > _MOST_CANDIDATES:  # the nearest rivals have changed with the offsets
-            self._candidates, self._candidate_scores = self._candidates_at(offsets)
-            offsets = minimise(cost, offsets)
-        return offsets
+        offsets = np.average(class_means(scores, labels), axis=0, weights=class_weights)
+        for _ in range(_ROUNDS):
+            self._rivals, self._rival_scores = nearest_rivals(scores, labels, offsets)
+            self._smooth_leads(offsets, sizes, score_deviations)
+            offsets = minimise(self._imbalance, offsets - offsets.mean(), self.unit)
+        self.balancing_offsets = offsets
 
     def confusion(self, offsets: Array) -> Array:
         """Return the smoothed confusion matrix (c, c) at any `offsets` (c,). Each row sums to 1."""
-        candidates, scores = self._candidates_at(offsets)
-        predictions, _ = self._softmax(scores - offsets[candidates])
-        return self._tally(candidates, predictions)
+        rivals, rival_scores = nearest_rivals(self._scores, self._labels, offsets)
+        _, leads, rival_shares = self._contest(offsets, rivals, rival_scores)
+        return self._tally(expit(-leads), rivals, rival_shares)
 
     def differentiable_confusion(self, offsets: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Return the confusion matrix (c, c) at offsets near the balancing ones, and its backward pass.
@@ -90,41 +88,67 @@ class SmoothedScores:
         The backward pass turns a cost's gradient in the matrix (c, c) into its gradient in the offsets (c,). Each
         example keeps the rivals that it has at the balancing offsets, which makes the matrix smooth.
         """
-        predictions, _ = self._softmax(self._candidate_scores - offsets[self._candidates])
+        _, leads, rival_shares = self._contest(offsets, self._rivals, self._rival_scores)
+        errors = expit(-leads)
 
         def backward(gradient: Array) -> Array:
-            weighted = predictions * gradient[self.labels, self._candidates]
-            by_score = predictions * weighted.sum(axis=0) - weighted
-            return self._sum_by_candidate(by_score * (self.weights / self._bandwidths))
+            by_rival = gradient[self._labels, self._rivals]
+            by_any_rival = (by_rival * rival_shares).sum(axis=0)
+            by_error = by_any_rival - np.diag(gradient)[self._labels]
+            by_own_offset = self._shares * by_error * errors * (1 - errors) / self._bandwidths
+            # A rival's offset also moves the error between the rivals.
+            between_rivals = self._shares * errors * (by_rival - by_any_rival) / (_RIVAL_SOFTNESS * self.unit)
+            return self._sum_by_class(by_own_offset, -rival_shares * (by_own_offset + between_rivals))
 
-        return self._tally(self._candidates, predictions), backward
+        return self._tally(errors, self._rivals, rival_shares), backward
 
-    def _candidates_at(self, offsets: Array) -> tuple[Array, Array]:
-        """Return the k classes (k, n) that each example might be given at these offsets, and its scores for them.
+    def _smooth_leads(self, offsets: Array, sizes: Array, score_deviations: Array) -> None:
+        """Set each example's smoothed own score and its bandwidth, from the leads at these `offsets` (c,)."""
+        labels = self._labels
+        own_scores = self._scores[np.arange(len(labels)), labels]
+        leads = own_scores - offsets[labels] - (self._rival_scores - offsets[self._rivals]).max(axis=0)
+        means = np.bincount(labels, self._shares * leads)
+        residuals = leads - means[labels]
+        variances = np.bincount(labels, self._shares * residuals**2) * bessel_factors(sizes) ** 2
+        deviations = shrunk_deviations(variances, sizes, score_deviations)
+        shrinkage, posterior_variance = shrinkage_of_means(means / deviations, sizes)
 
-        An example's own class is always among them.
-        """
-        if len(offsets) <= _MOST_CANDIDATES:
-            every_class = np.repeat(np.arange(len(offsets))[:, None], len(self.labels), axis=1)
-            return every_class, self.scores.T.astype(float, order="C")
-        shortfalls = offsets.astype(self.scores.dtype) - self.scores
-        shortfalls[np.arange(len(shortfalls)), self.labels] = -np.inf
-        nearest = np.argpartition(shortfalls, _MOST_CANDIDATES, axis=1)[:, :_MOST_CANDIDATES]
-        return nearest.T.copy(), np.take_along_axis(self.scores, nearest, axis=1).T.astype(float, order="C")
+        noise_share = SHAPE_PRIOR / (SHAPE_PRIOR + sizes)  # of the leads' variance
+        pull = 1 - np.sqrt(1 - noise_share)
+        self._own_scores = own_scores - (shrinkage * deviations)[labels] - pull[labels] * residuals
+        self._bandwidths = (_LOGISTIC_SCALE * deviations * np.sqrt(noise_share + posterior_variance))[labels]
+        self.unit = float(np.sqrt(np.average(deviations**2, weights=reliability(sizes))))
+        self.standard_errors = np.sqrt(posterior_variance)
 
-    def _softmax(self, scores: Array) -> tuple[Array, Array]:
-        """Return each example's smoothed prediction (k, n) and smoothed top score (n,), from its `scores` (k, n)."""
+    def _contest(self, offsets: Array, rivals: Array, rival_scores: Array) -> tuple[Array, Array, Array]:
+        """Return each example's best rival score (n,), its lead in bandwidths (n,), and the rivals' shares (k, n)."""
+        softness = _RIVAL_SOFTNESS * self.unit
+        scores = rival_scores - offsets[rivals]
         top = scores.max(axis=0)
-        odds = np.exp(np.maximum((scores - top) / self._bandwidths, -40))
+        odds = np.exp(np.maximum((scores - top) / softness, -40))
         total = odds.sum(axis=0)
-        return odds / total, top + self._bandwidths * np.log(total)
+        best = top + softness * np.log(total)
+        return best, (self._own_scores - offsets[self._labels] - best) / self._bandwidths, odds / total
 
-    def _tally(self, candidates: Array, predictions: Array) -> Array:
-        """Return the confusion matrix (c, c) of smoothed `predictions` (k, n) over their `candidates` (k, n)."""
-        c = len(self.counts)
-        cells = self.labels * c + candidates
-        return np.bincount(cells.ravel(), (predictions * self.weights).ravel(), c * c).reshape(c, c)
+    def _imbalance(self, offsets: Array) -> tuple[float, Array]:
+        """Return a convex function of the `offsets` (c,) that the balancing ones minimise, and its gradient (c,).
 
-    def _sum_by_candidate(self, values: Array) -> Array:
-        """Return for each class (c,) the sum of the `values` (k, n) in whose place it is the candidate."""
-        return np.bincount(self._candidates.ravel(), values.ravel(), len(self.counts))
+        The gradient is each class's weight less that of the examples that it is given.
+        """
+        best_rival, leads, rival_shares = self._contest(offsets, self._rivals, self._rival_scores)
+        top_scores = best_rival + self._bandwidths * np.logaddexp(0, leads)
+        lost = self.weights * expit(-leads)
+        value = float((self.weights * top_scores).sum() + self.class_weights @ offsets)
+        return value / self.unit, self._sum_by_class(lost, -rival_shares * lost) / self.unit
+
+    def _tally(self, errors: Array, rivals: Array, rival_shares: Array) -> Array:
+        """Return the confusion matrix (c, c) of examples that go to their `rivals` (k, n) with the chances `errors`."""
+        c = len(self.class_weights)
+        cells = self._labels * c + rivals
+        mistakes = np.bincount(cells.ravel(), (rival_shares * (self._shares * errors)).ravel(), c * c).reshape(c, c)
+        return mistakes + np.diag(1 - mistakes.sum(axis=1))
+
+    def _sum_by_class(self, for_own: Array, for_rivals: Array) -> Array:
+        """Return each class's sum (c,) of values for the examples' own classes (n,) and for their rivals (k, n)."""
+        c = len(self.class_weights)
+        return np.bincount(self._labels, for_own, c) + np.bincount(self._rivals.ravel(), for_rivals.ravel(), c)

@@ -12,9 +12,12 @@ from scipy.special import ndtr
 from tailmargin.auto.fit import Fit
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
+from tailmargin.data.grouping import groups_per_class
+from tailmargin.data.splits import drawn_groups
+from tailmargin.held_out.borrowing import SCARCITY_POWER, scarcity
 from tailmargin.held_out.errors import EstimatedErrors, effective_trials, probit
-from tailmargin.held_out.estimate import SCARCITY_POWER, estimate_errors, scarcity
-from tailmargin.held_out.smoothing import SmoothedScores
+from tailmargin.held_out.estimate import estimate_errors
+from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.sampling import drawn
 
 TRUSTED_GROWTH = 4  # times the data; forecasts were checked this far
@@ -22,8 +25,7 @@ FURTHEST_GROWTH = 100
 _SUBSAMPLES = 6  # at each size, for data of under 2,000 rows
 _OWN_SHARE = 0.15  # offsets spread the rest of a class's gain over all classes
 # The slope that subsamples show is noisy. It is steadied by the usual one, which grows with the distance from guessing.
-_MEASURED_SLOPE_WEIGHT = 0.7
-_USUAL_SLOPE_WEIGHT = 0.35
+_MEASURED_WEIGHT = 2 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,20 +33,22 @@ class Forecast:
     """A learning curve through the errors `now`.
 
     `difficulty` (c,) has the class errors at the balancing offsets, which favour no class. `slope` is that of the
-    error's probit against scarcity.
+    error's probit against scarcity. Each row of a class counts as the share `independence` (c,) of an independent one.
     """
 
     now: EstimatedErrors
     difficulty: Array
     slope: float
+    independence: Array | float = 1.0
 
     @classmethod
     def of(cls, fit: Fit) -> "Forecast":
         difficulty = estimate_errors(fit.held_out, fit.held_out.balancing_offsets).class_error
         guessing = np.array(1 - 1 / len(difficulty))
         learnt = max(float(probit(guessing) - probit(difficulty.mean())), 0.0)
-        slope = _MEASURED_SLOPE_WEIGHT * max(_measured_slope(fit.tuner), 0.0) + _USUAL_SLOPE_WEIGHT * learnt
-        return cls(fit.errors, difficulty, slope)
+        measured = _measured_slope(fit.tuner)
+        slope = learnt if measured is None else _MEASURED_WEIGHT * max(measured, 0.0) + (1 - _MEASURED_WEIGHT) * learnt
+        return cls(fit.errors, difficulty, slope, fit.held_out.independent / fit.errors.counts)
 
     @property
     def trusted_budget(self) -> int:
@@ -58,10 +62,10 @@ class Forecast:
         changed_share = min(0.5, float((np.abs(counts - now.counts) / np.maximum(counts, now.counts)).mean()))
         errors = now.class_error + changed_share * (self.difficulty - now.class_error)
         errors *= now.balanced_error / errors.mean()
-        change = scarcity(counts) - scarcity(now.counts)
+        change = scarcity(counts * self.independence) - scarcity(now.counts * self.independence)
         shift = self.slope * (_OWN_SHARE * change + (1 - _OWN_SHARE) * change.mean())
         # Examples that are only planned narrow the interval less than real ones would.
-        known_counts = np.minimum(counts, np.sqrt(counts.astype(float) * now.counts))
+        known_counts = np.minimum(counts, np.sqrt(counts.astype(float) * now.counts)) * self.independence
         trials = np.where(counts > 1, effective_trials(known_counts), 0)
         return EstimatedErrors.of(ndtr(probit(errors) + shift), now.confusion, counts, trials)
 
@@ -112,32 +116,50 @@ class Forecast:
         return enough
 
 
-def _measured_slope(tuner: Tuner) -> float:
-    """Return the slope that shows on training with a half and a quarter of each class, and testing on the rest."""
+def _measured_slope(tuner: Tuner) -> float | None:
+    """Return the slope that shows on training with a half and a quarter of each class, and testing on the rest.
+
+    It is None if too few classes can be subsampled.
+    """
     labels = tuner.labels
-    counts = np.bincount(labels)
-    # Rows drawn at random would part the groups.
-    if tuner.groups is not None or (counts > 2).sum() < 2:
-        return 0.0
+    groups = np.arange(len(labels)) if tuner.groups is None else tuner.groups
+    counts = groups_per_class(labels, groups)
+    is_tested = counts > 2
+    if is_tested.sum() < 2:
+        return None
     rng = np.random.default_rng(tuner.options.seed)
     sizes = [np.maximum(counts - 1, 1)]
-    errors = [_balanced_error(tuner.best.assessment.held_out.scores, labels, counts)]
+    errors = [_balanced_error(tuner.best.assessment.held_out.scores, labels, is_tested)]
     for share in (0.5, 0.25):
         sizes.append(np.minimum(np.maximum((counts * share).round(), 2), counts))
         subsample_errors = []
         for _ in range(_SUBSAMPLES if len(labels) < 2000 else 2):
-            kept = drawn(labels, sizes[-1], rng)
-            subsample_errors.append(_balanced_error(tuner.scores_of_the_rest(kept), labels[~kept], counts))
+            kept = _subsample(labels, tuner.groups, sizes[-1], counts, rng)
+            subsample_errors.append(_balanced_error(tuner.scores_of_the_rest(kept), labels[~kept], is_tested))
         errors.append(float(np.mean(subsample_errors)))
     x = np.array([scarcity(each).mean() for each in sizes])
     x -= x.mean()
-    return float(x @ probit(np.array(errors)) / (x @ x + 1e-4))
+    slope = float(x @ probit(np.array(errors)) / (x @ x + 1e-4))
+    return slope if np.isfinite(slope) else None
 
 
-def _balanced_error(scores: Array, labels: Array, counts: Array) -> float:
-    """Return the balanced error at the balancing offsets, between the classes that are large enough to subsample."""
-    is_tested = counts > 2
+def _subsample(labels: Array, groups: Array | None, sizes: Array, counts: Array, rng: np.random.Generator) -> Array:
+    """Return a mask (N,) of about `sizes[k]` of the `counts[k]` groups of each class, or of its rows without groups."""
+    if groups is None:
+        return drawn(labels, sizes, rng)
+    left_out = (1 - sizes / counts) * np.bincount(labels)
+    return ~drawn_groups(labels, groups, left_out, int(rng.integers(2**31)))
+
+
+def _balanced_error(scores: Array, labels: Array, is_tested: Array) -> float:
+    """Return the balanced error at the balancing offsets, between the classes in the mask `is_tested` (c,).
+
+    It is NaN if fewer than two of them have examples.
+    """
+    is_tested = is_tested & (np.bincount(labels, minlength=len(is_tested)) > 0)
+    if is_tested.sum() < 2:
+        return np.nan
     rows = is_tested[labels]
     renumbered = (is_tested.cumsum() - 1)[labels[rows]]
-    smoothed = SmoothedScores(scores[rows][:, is_tested], renumbered, bandwidth=0.5)
+    smoothed = HeldOutScores.of(scores[rows][:, is_tested], renumbered).smoothed
     return 1 - float(np.diag(smoothed.confusion(smoothed.balancing_offsets)).mean())

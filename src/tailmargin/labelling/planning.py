@@ -16,14 +16,14 @@ from tailmargin.labelling.forecast import TRUSTED_GROWTH, Forecast
 from tailmargin.spelling import NO_READING_OPTIONS
 
 
-def forecast_errors(X: ArrayLike, y: ArrayLike, counts: ArrayLike) -> Errors:
+def forecast_errors(X: ArrayLike, y: ArrayLike, counts: ArrayLike, groups: ArrayLike | None = None) -> Errors:
     """Return the errors that `TailMarginClassifier()` would have with classes of the sizes `counts` (c,).
 
     Classes are in the order of `numpy.unique(y)`, and each has a 90% `interval`. Beyond four times the data, or below
-    a quarter, there is a warning.
+    a quarter, there is a warning. `groups` (n,) are as for that estimator's `fit`.
     """
     sizes = class_counts("counts", counts)
-    forecast = default_forecast(X, y)
+    forecast = default_forecast(X, y, groups)
     present = forecast.now.counts
     if len(sizes) != len(present):
         raise InputError(f"counts has {len(sizes)} entries for {len(present)} classes. Give one for each.")
@@ -36,18 +36,18 @@ def forecast_errors(X: ArrayLike, y: ArrayLike, counts: ArrayLike) -> Errors:
     return forecast.at(sizes)
 
 
-def plan_labels(X: ArrayLike, y: ArrayLike, budget: int) -> Array:
+def plan_labels(X: ArrayLike, y: ArrayLike, budget: int, groups: ArrayLike | None = None) -> Array:
     """Return how many more examples of each class to label (c,), in the order of `numpy.unique(y)`.
 
-    They sum to `budget`.
+    They sum to `budget`. `groups` (n,) are as for `TailMarginClassifier.fit`.
     """
     budget = checked_budget("budget", budget)
-    return default_forecast(X, y).plan(budget)
+    return default_forecast(X, y, groups).plan(budget)
 
 
-def default_forecast(X: ArrayLike, y: ArrayLike) -> Forecast:
+def default_forecast(X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Forecast:
     """Return the forecast for the model that `TailMarginClassifier()` fits."""
-    examples = python_examples(checked_rows(X), y, None, Dialect(spelling=NO_READING_OPTIONS))
+    examples = python_examples(checked_rows(X), y, groups, Dialect(spelling=NO_READING_OPTIONS))
     return Forecast.of(fit_model(examples, FitOptions()))
 
 

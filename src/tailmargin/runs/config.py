@@ -14,8 +14,9 @@ _ADDED_TO_OPTIONS: dict[tuple[str, str], Config] = {
     ("loss", "focal"): {"_target_": f"{_LOSSES}.FocalLoss"},
     ("loss", "ldam"): {"_target_": f"{_LOSSES}.LDAMLoss"},
     **{("backbone", name): {"rank": "auto"} for name in ("linear", "rbf")},
-    ("dataset", "features"): {"standardise": False, "test_share": None},
-    ("dataset", "folder"): {"test_share": None},
+    ("dataset", "features"): {"standardise": False, "test_share": None, "group": None},
+    ("dataset", "folder"): {"test_share": None, "group": None},
+    **{("dataset", name): {"group": None} for name in ("table", "list")},
     **{("dataset", name): {"draw": "own"} for name in ("cifar10", "cifar100", "cifar_lt")},
     **{(group, name): {"preprocess": None} for group in ("encoder", "backbone") for name in ("clip", "timm")},
 }
@@ -40,6 +41,9 @@ def upgraded(config: Config) -> Config:
             _add_missing(node, added)
     if "optimizer" in config.get("backbone", {}):  # a user's own network has any name
         _add_missing(config["backbone"], _ADDED_TO_NETWORKS)
+    dataset = config.get("dataset", {})
+    if dataset and (dataset.get("name") != "gmm" or "loader" in dataset):
+        dataset.setdefault("label_noise", 0.0)
     _add_missing(config, _ADDED)
     return config
 

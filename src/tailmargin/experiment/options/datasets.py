@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from tailmargin.checks import Array, choice, class_counts, whole
+from tailmargin.checks import Array, choice, class_counts, number, whole
 from tailmargin.data.dataset import Dataset
 from tailmargin.data.images import Images
+from tailmargin.data.label_noise import with_wrong_labels
 from tailmargin.data.named import data_root, load_digits, load_named
 from tailmargin.data.profiles import PROFILES, profile_counts
 from tailmargin.exceptions import InputError
@@ -48,7 +49,10 @@ class Source(Option):
         return np.array([whole("dataset.test_counts", item, least) for item in counts])
 
 
+@dataclass(frozen=True, kw_only=True)
 class RealData(Source):
+    label_noise: float = key(number, least=0, below=1)
+
     def read(self) -> Dataset:
         raise NotImplementedError
 
@@ -61,10 +65,19 @@ class RealData(Source):
         return self.seed
 
     def load(self, shared: Shared, undersample: bool, linear: bool, indices: Array | None = None) -> Data:
-        own = [getattr(self, each.name) for each in fields(self)[len(fields(Source)) :]]
+        own = [getattr(self, each.name) for each in fields(self)[len(fields(RealData)) :]]
         source = shared.get("source", (self.name, own, data_root()), self.read)
         key = self, undersample, None if indices is None else indices.tolist()
-        return shared.get("data", key, lambda: self.select(source, undersample, indices))
+        return shared.get("data", key, lambda: self.with_wrong_labels(self.select(source, undersample, indices)))
+
+    def with_wrong_labels(self, data: Data) -> Data:
+        """Return the data with the share `label_noise` of its training labels replaced, still sorted by class."""
+        if not self.label_noise:
+            return data
+        labels = with_wrong_labels(data.train.labels, self.label_noise, self.seed)
+        train = replace(data.train, labels=labels).take(np.argsort(labels, kind="stable"))
+        counts = data.counts + np.bincount(labels) - np.bincount(data.train.labels)
+        return replace(data, train=train, counts=np.maximum(counts, 1))
 
     def idle_keys(self) -> dict[str, str]:
         if self.counts is not None:
@@ -145,7 +158,7 @@ class Cifar(RealData):
 
     def idle_keys(self) -> dict[str, str]:
         idle = {"seed": "dataset.draw=published. Set dataset.draw=own"} if self.draw == "published" else {}
-        return super().idle_keys() | idle
+        return super().idle_keys() | ({} if self.label_noise else idle)
 
     def read(self) -> Dataset:
         dataset = load_named(self.name.replace("_lt", "10"))

@@ -6,16 +6,23 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tailmargin.checks import Array, choice, number
 from tailmargin.data.dataset import Dataset
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.features import from_arrays, load_features
 from tailmargin.data.folder import load_folder
+from tailmargin.data.grouping import NO_GROUPS
+from tailmargin.data.images import Images
 from tailmargin.data.lists import load_lists
 from tailmargin.data.scaling import mixed_units
+from tailmargin.data.splits import warn_of_repeats, with_test_share
+from tailmargin.data.subfolders import folder_groups
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.options.datasets import RealData
+from tailmargin.experiment.shared import Shared
 from tailmargin.option import flag, key, user_function
 from tailmargin.spelling import CONFIG_KEYS
 from tailmargin.terminal import say
@@ -45,13 +52,43 @@ def _names(name: str, value: Any) -> list[str]:
 class OnDisk(RealData):
     path: Path = key(_path)
     test_share: float | None = key(number, above=0, below=1, optional=True)
+    group: str | None = key(_name, optional=True)
 
     @property
     def title(self) -> str:
         return str(self.path)
 
+    @property
+    def keeps_together(self) -> bool:
+        """Whether copies and groups stay on one side when test examples are held out."""
+        return self.group != NO_GROUPS
+
+    def load(self, shared: Shared, undersample: bool, linear: bool, indices: Array | None = None) -> Data:
+        data = super().load(shared, undersample, linear, indices)
+        if indices is not None and len(data.train.labels) < len(indices) and self.keeps_together:
+            # A run of a release that split the rows one by one is scored on its own split.
+            return replace(self, group=NO_GROUPS).load(shared, undersample, linear, indices)
+        return data
+
+    def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
+        data = super().select(source, undersample, indices)
+        if indices is None and data.test is not None:
+            warn_of_repeats(data.train, data.test, data.class_names)
+        return replace(data, is_users=True)
+
+    def with_groups(self, dataset: Dataset) -> Dataset:
+        """Return the dataset with the groups that `group` asks for, where there are no columns for it to name."""
+        train = dataset.train
+        if isinstance(train.inputs, Images):
+            groups = folder_groups(train, self.group, CONFIG_KEYS)
+        else:
+            choice("dataset.group", self.group, (None, NO_GROUPS))
+            groups = None if self.group is None else np.arange(len(train.labels))
+        return replace(dataset, train=replace(train, groups=groups))
+
     def with_test(self, dataset: Dataset, other_way: str) -> Dataset:
-        """Return the dataset with a test split. `other_way` says how this source can have one of its own."""
+        """Return the dataset with its groups and a test split. `other_way` says how it can have one of its own."""
+        dataset = self.with_groups(dataset)
         if len(dataset.test.labels):
             self.check_share_is_unset()
             return dataset
@@ -59,7 +96,7 @@ class OnDisk(RealData):
             raise InputError(
                 f"{self.path} has no test examples. {other_way}, or hold some out with dataset.test_share=0.2."
             )
-        return dataset.holding_out(self.test_share)
+        return with_test_share(dataset, self.test_share, self.keeps_together)
 
     def check_share_is_unset(self) -> None:
         if self.test_share is not None:
@@ -119,14 +156,14 @@ class TableRows(OnDisk):
 
         is_text = self.text is not None
         dialect = Dialect(self.encoding, self.decimal, self.sheet, self.dates, prose=is_text, spelling=CONFIG_KEYS)
-        rows = read_labelled(self.path, self.label, dialect, self.ignore, self.text)
+        rows = read_labelled(self.path, self.label, dialect, self.ignore, self.text, self.group)
         if self.test_path is not None:
             self.check_share_is_unset()
             test = read_labelled(self.test_path, self.label, dialect, text=self.text, testing=True)
-            return table_dataset(rows, test, is_text)
+            return table_dataset(rows, test, is_text, self.keeps_together)
         if self.test_share is None:
             say(f"Testing on {_USUAL_SHARE:.0%} of each class. dataset.test_share or dataset.test_path changes that.")
-        return table_dataset(rows, self.test_share or _USUAL_SHARE, is_text)
+        return table_dataset(rows, self.test_share or _USUAL_SHARE, is_text, self.keeps_together)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,7 +181,7 @@ class Loader(RealData):
     def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
         data = super().select(source, undersample, indices)
         _warn_of_units(data, "Standardise them in the loader")
-        return data
+        return replace(data, is_users=True, spelling=CONFIG_KEYS.without("group"))
 
 
 def _warn_of_units(data: Data, fix: str) -> None:

@@ -1,0 +1,143 @@
+"""Near copies: a text with a greeting added, a mirrored image, or several views of one subject.
+
+They form *clusters*: sets of classmates that are all nearer to each other than to any other row. A cluster's *gap* is
+the logarithm of how much further the next row is than its own furthest member. Natural data has some clusters too, such
+as two phrasings of one question. So a class has near copies only if its gaps add up to clearly more than is natural.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tailmargin.checks import Array
+from tailmargin.data.neighbours import nearest_rows
+from tailmargin.data.repeats import equal_row_ids
+
+_LARGEST_CLUSTER = 32
+_FEWEST_CLUSTERS = 3  # a cluster holds at most one in so many of its class's rows
+_LEAST_GAP = 0.1
+_LEAST_CLUSTERED = 0.6  # of a class's rows
+# Each row that joins a cluster adds the gap to its class's evidence. Natural data adds about the natural gap for each
+# row, which for short texts is up to the first figure. Chance adds up to the second figure, in natural gaps.
+_LEAST_NATURAL_GAP = 0.15
+_CHANCE_EVIDENCE = 16
+_SUBTYPE_ROWS = 12  # clusters of this size may as well be natural subtypes of a class
+_PATCH_ROWS = 1000  # a larger class is tested on a patch of this many neighbouring rows
+_MOST_PAIRS = 10**9  # of rows to compare for one class, beyond which the search would take longer than the fit
+
+
+@dataclass(frozen=True, eq=False)
+class NearCopies:
+    """`firsts` (N,) has the position of the first row of each row's cluster, or its own if it has no near copy.
+
+    `undecided` are the indices of the classes whose clusters are left alone, since they may be natural or are too many.
+    """
+
+    firsts: Array
+    undecided: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Clusters:
+    """The `firsts` (n,) of some classmates, and the `evidence` of their gaps beyond what is natural."""
+
+    firsts: Array
+    evidence: float
+
+    @property
+    def typical_size(self) -> float:
+        """The size of the median row's cluster."""
+        return float(np.median(np.bincount(self.firsts)[self.firsts]))
+
+
+def find_near_copies(X: Any, labels: Array) -> NearCopies:
+    """Return the near copies among the rows of `X` (N, d).
+
+    Once one class or all together show them beyond doubt, so does every class that has more clusters than is natural.
+    """
+    members = np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
+    natural_gap = _natural_gap(X)
+    tested = [_clusters(X, labels, _patch(X, rows), natural_gap) for rows in members]
+    evidence = np.array([clusters.evidence for clusters in tested])
+    firsts = np.arange(len(labels))
+    undecided = []
+    if max(evidence.max(), evidence.sum()) > _CHANCE_EVIDENCE:
+        for k in np.flatnonzero(evidence > 0):
+            rows = members[k]
+            if tested[k].typical_size >= _SUBTYPE_ROWS or len(rows) * len(labels) > _MOST_PAIRS:
+                undecided.append(k)
+            else:
+                clusters = tested[k] if len(rows) <= _PATCH_ROWS else _clusters(X, labels, rows, natural_gap)
+                firsts[rows] = rows[clusters.firsts]
+    return NearCopies(firsts, np.array(undecided, dtype=int))
+
+
+def _patch(X: Any, rows: Array) -> Array:
+    """Return those of the `rows` that are nearest to the middle one. A random sample would part the near copies."""
+    if len(rows) <= _PATCH_ROWS:
+        return rows
+    nearest, _ = nearest_rows(X[rows[[len(rows) // 2]]], X[rows], _PATCH_ROWS)
+    return rows[np.sort(nearest[0])]
+
+
+def _clusters(X: Any, labels: Array, rows: Array, natural_gap: float) -> _Clusters:
+    """Return the clusters among the classmates at the positions `rows`. Equal rows count as one."""
+    _, distinct, index_among_distinct = np.unique(equal_row_ids(X[rows]), return_index=True, return_inverse=True)
+    largest = min(_LARGEST_CLUSTER, len(distinct) // _FEWEST_CLUSTERS)
+    if largest < 2:
+        return _Clusters(np.arange(len(rows)), 0.0)
+    points = X[rows[distinct]]
+    neighbours, distances = nearest_rows(points, points, largest + 1)  # each row is its own nearest
+    distances = np.maximum(distances[:, 1:], 1e-9 * distances.max())
+
+    def clusters(to_other_class: Array | float) -> _Clusters:
+        firsts, summed_gaps = _closed_sets(neighbours, distances, to_other_class)
+        evidence = summed_gaps / natural_gap - len(firsts)
+        if np.mean(np.bincount(firsts)[firsts] > 1) < _LEAST_CLUSTERED:
+            evidence = min(evidence, 0.0)
+        return _Clusters(distinct[firsts][index_among_distinct], evidence)
+
+    within_class = clusters(np.inf)
+    if within_class.evidence <= 0:  # which spares the distances to all other classes
+        return within_class
+    return clusters(nearest_rows(points, X[labels != labels[rows[0]]], 1)[1])
+
+
+def _natural_gap(X: Any) -> float:
+    """Return the gap that chance leaves after a row's nearest neighbour, or `_LEAST_NATURAL_GAP` if that is more.
+
+    Points that are scattered in few dimensions leave wide gaps: the k-th is exponential, with the mean
+    `1/(k·dimension)`. Their median tells that dimension, and the one wide gap after a cluster does not move it.
+    """
+    sample = X[:: max(1, X.shape[0] // _PATCH_ROWS)]
+    sample = sample[np.unique(equal_row_ids(sample), return_index=True)[1]]
+    _, distances = nearest_rows(
+        sample[:: max(1, sample.shape[0] // 100)], sample, min(_LARGEST_CLUSTER, sample.shape[0])
+    )
+    if distances.shape[1] < 3:
+        return _LEAST_NATURAL_GAP
+    gaps = np.diff(np.log(np.maximum(distances[:, 1:], 1e-300)), axis=1)
+    return max(_LEAST_NATURAL_GAP, float(np.median(gaps * np.arange(1, gaps.shape[1] + 1))) / np.log(2))
+
+
+def _closed_sets(neighbours: Array, distances: Array, to_other_class: Array | float) -> tuple[Array, float]:
+    """Return the first row (n,) of each row's largest cluster, and the sum of the gaps of the rows that joined.
+
+    `neighbours` (n, m + 1) begin with the row itself, and `distances` (n, m) are to the others.
+    """
+    count = len(neighbours)
+    # Column j is about the set of a row and its j + 1 nearest. It is closed if each member finds the same set.
+    sizes = np.arange(2, neighbours.shape[1])
+    hashes = np.random.default_rng(0).integers(2**56, size=count)[neighbours].cumsum(axis=1)[:, 1:-1]
+    _, sets, finders = np.unique(hashes, return_inverse=True, return_counts=True)
+    next_distances = np.maximum(np.minimum(distances[:, 1:], to_other_class), distances[:, :-1] / 2)
+    own_gaps = np.log(next_distances / distances[:, :-1])
+    gaps = (np.bincount(sets.ravel(), own_gaps.ravel()) / finders)[sets]
+    is_cluster = (finders[sets] == sizes) & (gaps > _LEAST_GAP)
+
+    rows = np.flatnonzero(is_cluster.any(axis=1))
+    columns = (is_cluster[rows] * sizes).argmax(axis=1)
+    firsts = np.arange(count)
+    firsts[rows] = np.minimum.accumulate(neighbours, axis=1)[rows, columns + 1]
+    return firsts, float(gaps[rows, columns] @ (1 - 1 / sizes[columns]))

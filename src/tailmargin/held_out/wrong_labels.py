@@ -1,0 +1,142 @@
+"""Which labels are wrong, by a mixture model of the held-out scores.
+
+An example's true class has the probabilities `p = softmax(slope·scores + log(counts) + biases)`. With the chance `rate`
+its label is then replaced by a draw from `q`, which is proportional to `counts^power`. A `power` of 0 spreads the slips
+evenly, so that they swamp the rare classes, and 1 spreads them as the classes are. So the label `y` has the likelihood
+
+    (1 - rate)·p[y] + rate·q[y].
+
+The parameters are those of the greatest posterior density. Classes that merely overlap give moderate probabilities and
+a `rate` near 0. It takes labels that contradict confident scores to raise it.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, log_expit, logit, softmax
+
+from tailmargin.checks import Array
+from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.held_out.smoothing import minimise
+from tailmargin.linalg import blocks
+from tailmargin.spelling import Spelling
+
+# The rate's prior is as if one label had been seen to be wrong, and this many to be right. The power's is flat, and the
+# biases are standard normal.
+_PRIOR_RIGHT = 20
+_MOST_SCORES = 500_000  # the parameters are fitted to a sample of this size
+_MANY = 0.01  # of the labels. Clean data rarely has this share flagged
+_HARM_RATIO = 10  # a wrong label harms the offsets about this many times as much as a right one helps them
+
+
+@dataclass(frozen=True, eq=False)
+class LabelNoise:
+    """`suspicion` (N,) is the chance that each label is wrong, and `rivals` (N,) are the likeliest other classes."""
+
+    suspicion: Array
+    rivals: Array
+
+    @classmethod
+    def of(cls, held_out: HeldOutScores) -> "LabelNoise":
+        """Return what the held-out scores say. The only example of a class has no classmates to judge it by."""
+        labels = held_out.labels
+        log_counts = np.log(held_out.counts)
+
+        def mixture(rows: Array | slice) -> _Mixture:
+            scores = (held_out.scores[rows] - held_out.balancing_offsets) / held_out.smoothed.unit
+            return _Mixture(scores.T.copy(), labels[rows], log_counts)
+
+        block_rows = _MOST_SCORES // len(log_counts)
+        parameters = mixture(np.random.default_rng(0).permutation(len(labels))[:block_rows]).fit()
+        suspicion, rivals = zip(*(mixture(rows).verdicts(parameters) for rows in blocks(len(labels), block_rows)))
+        can_be_judged = held_out.independent[labels] > 1
+        return cls(np.concatenate(suspicion) * can_be_judged, np.concatenate(rivals))
+
+    @property
+    def flagged(self) -> Array:
+        """A mask (N,) of the labels that are more likely wrong than right."""
+        return self.suspicion > 0.5
+
+    @property
+    def is_common(self) -> bool:
+        """Whether many labels look wrong. One alone is never many."""
+        return bool(self.flagged.sum() > max(_MANY * len(self.suspicion), 1))
+
+    @property
+    def trust(self) -> Array:
+        """How much each example (N,) should count towards the offsets, from near 0 to 1.
+
+        Where wrong labels are rare, mild suspicion marks the hard examples, which the offsets must allow for.
+        """
+        suspicion = self.suspicion if self.is_common else self.suspicion * self.flagged
+        return np.maximum((1 - suspicion) / (1 - suspicion + _HARM_RATIO * suspicion), 1e-3)
+
+    def warn(self, spelling: Spelling) -> None:
+        """Say in one line if many labels look wrong."""
+        if self.is_common:
+            warnings.warn(
+                f"About {self.suspicion.mean():.0%} of the labels look wrong, and the estimate counts them as errors. "
+                f"{spelling.name('audit')} lists them.",
+                stacklevel=3,
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class _Mixture:
+    """The model on examples with these `scores` (c, n) and `labels` (n,), from classes of the sizes `exp(log_counts)`.
+
+    Its `parameters` (3 + c,) are the logarithm of the slope, the logits of the rate and of the power, and the biases.
+    """
+
+    scores: Array
+    labels: Array
+    log_counts: Array
+
+    def fit(self) -> Array:
+        """Return the parameters of the greatest posterior density."""
+        return minimise(self.cost, np.r_[np.log(5), logit(1 / _PRIOR_RIGHT), 0.0, np.zeros(len(self.log_counts))])
+
+    def verdicts(self, parameters: Array) -> tuple[Array, Array]:
+        """Return the chance (n,) that each label is wrong, and each example's likeliest other class (n,)."""
+        p, _, replaced = self._posterior(parameters)
+        p[self._own] = 0
+        # A replaced label is still right if the true class is the one that was drawn.
+        return replaced * p.sum(axis=0), p.argmax(axis=0)
+
+    def cost(self, parameters: Array) -> tuple[float, Array]:
+        """Return the negative logarithm of the posterior density, and its gradient in the `parameters`."""
+        rate, power = expit(parameters[1:3])
+        biases = parameters[3:]
+        p, likelihoods, replaced = self._posterior(parameters)
+        log_prior = log_expit(parameters[1:3]).sum() + log_expit(-parameters[1:3]) @ [_PRIOR_RIGHT, 1]
+        log_density = np.log(likelihoods).sum() + log_prior - biases @ biases / 2
+
+        by_logit = p * (replaced - 1)
+        by_logit[self._own] += 1 - replaced
+        typical_log_count = softmax(power * self.log_counts) @ self.log_counts
+        by_power = replaced @ (self.log_counts[self.labels] - typical_log_count)
+        gradient = np.r_[
+            _slope(parameters) * (by_logit * self.scores).sum(),
+            (replaced - rate).sum() + 1 - (1 + _PRIOR_RIGHT) * rate,
+            power * (1 - power) * by_power + 1 - 2 * power,
+            by_logit.sum(axis=1) - biases,
+        ]
+        return -float(log_density), -gradient
+
+    @property
+    def _own(self) -> tuple[Array, Array]:
+        """The index of each example's own class in an array (c, n)."""
+        return self.labels, np.arange(len(self.labels))
+
+    def _posterior(self, parameters: Array) -> tuple[Array, Array, Array]:
+        """Return `p` (c, n), each label's likelihood (n,), and the chance (n,) that it was replaced."""
+        rate, power = expit(parameters[1:3])
+        p = softmax(_slope(parameters) * self.scores + (self.log_counts + parameters[3:])[:, None], axis=0)
+        by_replacement = rate * softmax(power * self.log_counts)[self.labels]
+        likelihoods = (1 - rate) * p[self._own] + by_replacement + 1e-300
+        return p, likelihoods, by_replacement / likelihoods
+
+
+def _slope(parameters: Array) -> float:
+    return float(np.exp(np.minimum(parameters[0], 20)))

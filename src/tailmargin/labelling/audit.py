@@ -1,0 +1,67 @@
+"""The labels that are most likely to be wrong."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from tailmargin.auto.examples import python_examples
+from tailmargin.auto.fit import Fit, fit_model
+from tailmargin.auto.options import FitOptions
+from tailmargin.checks import Array
+from tailmargin.data.dialect import Dialect
+from tailmargin.data.python_data import checked_rows
+from tailmargin.spelling import NO_READING_OPTIONS
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    """What the held-out scores say of each of N labels.
+
+    Attributes
+    ----------
+    suspicion : (N,) the chance that the label is wrong.
+    suggested : (N,) the index of the class that the example looks most like, which may be its own.
+    flagged : (N,) whether the label is more likely wrong than right.
+    originals : (N,) the position of the first example that it is a copy or a near copy of, or its own.
+    """
+
+    suspicion: Array
+    suggested: Array
+    flagged: Array
+    originals: Array
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Audit":
+        held_out = fit.held_out
+        noise = fit.noise
+        looks_like_another = noise.flagged | (held_out.leads(held_out.balancing_offsets) < 0)
+        suggested = np.where(looks_like_another, noise.rivals, held_out.labels)
+        # Only the first of several copies has scores, and the others share its verdict.
+        first_copies = fit.tuner.first_copies
+        scored = np.searchsorted(held_out.rows, first_copies)
+        near_copies = fit.grouping.near_copies
+        originals = first_copies if near_copies is None else near_copies[first_copies]
+        return cls(noise.suspicion[scored], suggested[scored], noise.flagged[scored], originals)
+
+
+def audit_labels(X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> pd.DataFrame:
+    """Return a frame with one row for each row of `X` (n, d), in the same order, that says how doubtful its label is.
+
+    `X`, `y` and `groups` are as for `TailMarginClassifier.fit`. The frame has the index of a data frame `X`, and these
+    columns. A row with no label is not flagged, and has nothing in the other two.
+
+    - `suspicion` is the chance that the label is wrong, from 0 to 1. Sort by it to see which labels to check first.
+    - `suggested` is the label that the row looks most like, which for most rows is their own.
+    - `flagged` says whether the label is more likely wrong than right.
+    """
+    rows: Any = checked_rows(X)
+    examples = python_examples(rows, y, groups, Dialect(spelling=NO_READING_OPTIONS))
+    fit = fit_model(examples, FitOptions(audits=True), spelling=NO_READING_OPTIONS)
+    audit = Audit.of(fit)
+    columns = {"suspicion": audit.suspicion, "suggested": fit.model.classes_[audit.suggested], "flagged": audit.flagged}
+    frame = pd.DataFrame(columns, index=examples.origin.rows).reindex(range(rows.shape[0]))
+    frame["flagged"] = frame["flagged"].eq(True)
+    return frame.set_axis(rows.index) if isinstance(rows, pd.DataFrame) else frame
