@@ -211,3 +211,9 @@ def patients(counts, seed=0, classes=None):
         "outcome": np.array(classes or ["home", "ward", "transfer"])[y],
     }
     return pd.DataFrame(columns)
+
+
+def clouds(counts, seed, signal, columns=40):
+    """Gaussian classes of these sizes, each `signal` standard deviations out along an axis of its own."""
+    y = np.repeat(range(len(counts)), counts)
+    return np.random.default_rng(seed).normal(size=(len(y), columns)) + signal * np.eye(columns)[y], y

@@ -94,6 +94,7 @@ def test_only_one_function_builds_a_tuned_model():
         "estimators.classifier",
         "commands.fit",
         "commands.advise_table",
+        "commands.audit",
         "experiment.tuned_table",
     }
     assert users("tailmargin.auto.tuner.Tuner") <= {"auto.fit", "auto.trees", "auto.refit", "labelling.forecast"}

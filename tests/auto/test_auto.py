@@ -4,18 +4,21 @@ from helpers import DIGITS, job
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist
 from scipy.stats import binomtest, norm
+from sklearn.datasets import load_digits
 
 import tailmargin as tm
 from tailmargin.data.scaling import column_scales
 from tailmargin.errors import GOALS
+from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.errors import wilson_interval
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.offsets import ExpectedCost
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.launch.python import evaluate
 from tailmargin.margin.problems import KernelProblem
+from tailmargin.sampling import drawn
 
 
 def gaussian_scores(counts, leads, seed):
@@ -52,14 +55,15 @@ def test_a_lone_example_gets_the_scores_of_its_classmates():
 @pytest.mark.parametrize("objective", GOALS)
 @pytest.mark.parametrize("classes", [3, 30])
 def test_the_gradient_of_the_expected_cost(objective, classes):
-    cost = ExpectedCost(*gaussian_scores([60, 20, 4] * (classes // 3), [2, 1, 1] * (classes // 3), 0), objective)
+    held_out = HeldOutScores.of(*gaussian_scores([60, 20, 4] * (classes // 3), [2, 1, 1] * (classes // 3), 0))
+    cost = ExpectedCost(held_out, objective, np.zeros(classes, dtype=bool))
     offsets = np.tile([0.3, 0.0, -0.2], classes // 3)
     assert cost.at(offsets)[1] == pytest.approx(approx_fprime(offsets, lambda o: cost.at(o)[0]), abs=1e-4)
 
 
 def test_with_much_data_offsets_and_errors_are_the_true_ones():
     scores, y = gaussian_scores([20000, 8000], [2.0, 0.5], 0)
-    offsets = ExpectedCost(scores, y, "worst_class_error").best_offsets()
+    offsets = Assessment(HeldOutScores.of(scores, y), "worst_class_error").offsets
     assert offsets[0] - offsets[1] == pytest.approx(0.75, abs=0.05)
     assert estimate_errors(HeldOutScores.of(scores, y), offsets).class_error == pytest.approx(
         [norm.cdf(-1.25 / 2**0.5)] * 2, abs=0.025
@@ -107,8 +111,50 @@ def test_test_data_changes_nothing_that_auto_chooses(tmp_path):
 def test_auto_in_train_py(tmp_path, overrides, method):
     results = job(tmp_path / "auto", *overrides, "loss.tuning=auto")
     assert method in (None, results["auto"]["method"]) and evaluate(tmp_path / "auto")["test"] == results["test"]
-    assert results["estimate"]["balanced_error"] == pytest.approx(results["test"]["balanced_error"], abs=0.1)
+    # This is one draw, whose smallest class has three examples.
+    assert 0.4 < results["estimate"]["balanced_error"] / results["test"]["balanced_error"] < 2
     assert (
         results["test"]["worst_class_error"]
         <= job(tmp_path / "ce", *overrides, "loss.gamma=0", "loss.tau=0")["test"]["worst_class_error"]
     )
+
+
+def test_trees_are_added_to_a_table_and_learn_its_thresholds():
+    def table(rows, seed):
+        X = np.random.default_rng(seed).lognormal(0, 2, (rows, 8)) * 10.0 ** np.arange(8)
+        return X, (X[:, 0] > 1) & (X[:, 1] < 2)
+
+    with_trees, without = (tm.TailMarginClassifier(trees=trees).fit(*table(600, 0)) for trees in (True, False))
+    X, y = table(3000, 1)
+    assert with_trees.settings_["trees"] == 0.5 and without.settings_["trees"] == 0
+    assert -tm.worst_class_error(with_trees, X, y) < 0.6 * -tm.worst_class_error(without, X, y)
+
+
+def test_the_search_narrows_the_kernel_and_lowers_the_ridge_for_fine_detail():
+    def rings(rows, seed):
+        X = np.random.default_rng(seed).normal(size=(rows, 2))
+        return X, np.sin(5 * np.hypot(*X.T)) > 0.5
+
+    X, y = rings(700, 0)
+    searched = tm.TailMarginClassifier().fit(X, y)
+    start_width = np.median(pdist(X)) / 2
+    unsearched = tm.TailMarginClassifier(width=start_width, ridge=0.7).fit(X, y)
+    assert searched.settings_["width"] < 0.9 * start_width and searched.settings_["ridge"] < 0.4
+    X, y = rings(3000, 1)
+    assert -tm.worst_class_error(searched, X, y) < 0.6 * -tm.worst_class_error(unsearched, X, y)
+
+
+def test_on_digits_the_estimate_is_neither_hopeful_nor_gloomy_and_its_bands_hold():
+    X, y = load_digits(return_X_y=True)
+    estimated, measured, held = [], [], []
+    for seed in range(10):
+        trained = drawn(y, np.random.default_rng(seed).permutation(np.geomspace(100, 5, 10).astype(int)), seed)
+        model = tm.TailMarginClassifier().fit(X[trained], y[trained])
+        errors = tm.Errors.from_predictions(y[~trained], model.predict(X[~trained]), np.bincount(y))
+        estimated.append(model.estimated_errors_.balanced_error)
+        measured.append(errors.balanced_error)
+        for metric in ("balanced_error", "worst_class_error"):
+            low, high = model.estimated_errors_.band(metric)
+            held.append(low <= getattr(errors, metric) <= high)
+    assert 0.8 < np.mean(estimated) / np.mean(measured) < 1.25 and np.mean(held) >= 0.8
+    assert np.abs(np.subtract(estimated, measured)).mean() < 0.35 * np.mean(measured)

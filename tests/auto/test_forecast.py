@@ -25,7 +25,7 @@ def test_a_forecast_is_nearer_than_assuming_no_change():
         X, y = blobs(start, seed)
         true = 1 - tm.TailMarginClassifier().fit(*blobs(4 * start, seed + 10)).score(X_test, y_test)
         found.append([tm.forecast_errors(X, y, counts).balanced_error - true for counts in (4 * start, start)])
-    forecast, unchanged = np.abs(np.mean(found, axis=0))
+    forecast, unchanged = np.abs(found).mean(axis=0)
     assert forecast < 0.1 and forecast < 0.6 * unchanged
     now = tm.TailMarginClassifier().fit(X, y).estimated_errors_
     assert tm.forecast_errors(X, y, start).class_error == pytest.approx(now.class_error, abs=1e-3)
@@ -47,6 +47,20 @@ def test_hard_classes_get_more_labels():
     X[y == 1, 1] += 9
     plan = tm.plan_labels(X, np.array(["a", "b", "c"])[y], 100)
     assert plan.sum() == 100 and plan[1] < min(plan[0], plan[2])
+
+
+def test_groups_of_one_row_change_nothing_and_groups_of_copies_count_once():
+    X, y = blobs([60, 30, 10], 0)
+    more = 3 * np.bincount(y)
+    plain = tm.forecast_errors(X, y, more)
+    assert tm.forecast_errors(X, y, more, groups=range(len(y))).class_error.tolist() == plain.class_error.tolist()
+    assert tm.plan_labels(X, y, 50, groups=range(len(y))).tolist() == tm.plan_labels(X, y, 50).tolist()
+
+    groups = np.repeat(range(len(y)), 3)
+    views = X[groups] + 0.1 * np.random.default_rng(1).normal(size=(len(groups), 80))
+    now, later = (tm.forecast_errors(views, y[groups], times * more, groups=groups) for times in (1, 3))
+    assert later.balanced_error == pytest.approx(plain.balanced_error, rel=0.35)
+    assert later.balanced_error < 0.8 * now.balanced_error
 
 
 @pytest.mark.parametrize("counts", [[20, 1], [20, 6, 1], [1, 1], [2, 2]], ids=str)

@@ -28,7 +28,7 @@ def test_the_estimate_counts_what_was_learnt_and_not_what_was_memorised(real_gai
         scores = ((2 + real_gain) * test_means + test_noise) @ refit.weights + refit.bias - refit.adjustment.offsets
         truth = tm.Errors.from_predictions(y_test, scores.argmax(axis=1), np.array(COUNTS)).balanced_error
         misses.append(refit.errors.balanced_error - truth)
-    assert abs(np.mean(misses)) < 0.06
+    assert np.abs(misses).mean() < 0.06
 
 
 def test_a_few_of_each_class_are_spared():

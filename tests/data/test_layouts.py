@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.datasets import load_wine
 
-from tailmargin.data.dataset import Dataset, Split, rows_to_test
+from tailmargin.data.dataset import Dataset, Split
 from tailmargin.data.folder import load_classes
 from tailmargin.data.images import Images
+from tailmargin.data.splits import hold_out
 from tailmargin.launch.python import evaluate
 
 TRAIN, TEST = {"a b": 10, "c": 5, "train": 3}, {"a b": 2, "c": 2, "train": 2}
@@ -100,7 +101,7 @@ def test_a_share_is_held_out_where_there_is_no_test_split(tmp_path, source):
 @given(st.lists(st.integers(1, 40), min_size=2, max_size=6), st.floats(0.01, 0.99))
 def test_every_class_keeps_a_training_example_and_gets_a_test_one_if_it_can(counts, share):
     labels, counts = np.repeat(range(len(counts)), counts), np.array(counts)
-    tested = np.bincount(labels, rows_to_test(labels, share))
+    tested = np.bincount(hold_out(Split.of(labels, labels), share, together=False)[1].labels, minlength=len(counts))
     assert ((tested >= (counts > 1)) & (tested < counts) & (np.abs(tested - share * counts) <= 1)).all()
 
 

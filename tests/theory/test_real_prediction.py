@@ -6,7 +6,7 @@ from helpers import DIGITS, job, read_csv
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
-from scipy.stats import beta, norm
+from scipy.stats import beta, expon, norm
 
 import tailmargin as tm
 from tailmargin.data.repeats import find_first_copies
@@ -74,7 +74,9 @@ def test_the_worst_class_is_the_mean_of_the_maximum():
     estimated = EstimatedErrors.of(errors, np.ones((3, 3)), np.ones(3), trials)
     worst = beta.rvs(errors * trials, (1 - errors) * trials, size=(200_000, 3), random_state=0).max(axis=1)
     assert estimated.worst_class_error == pytest.approx(worst.mean(), abs=2e-3) and worst.mean() > 0.33
-    assert estimated.band("worst_class_error") == pytest.approx(np.quantile(worst, [0.05, 0.95]), abs=5e-3)
+    # The error that the classes share widens the band a little.
+    widening = np.subtract(estimated.band("worst_class_error"), np.quantile(worst, [0.05, 0.95])) * [-1, 1]
+    assert (widening > 0).all() and (widening < 0.015).all()
 
 
 def test_borrowing_beats_counting_and_the_intervals_cover():
@@ -88,6 +90,18 @@ def test_borrowing_beats_counting_and_the_intervals_cover():
         covered.append((estimated.interval[:, 0] <= true) & (true <= estimated.interval[:, 1]))
     ours, counted = np.mean(misses, axis=0)
     assert ours < 0.8 * counted and np.mean(covered) > 0.88
+
+
+def test_rare_errors_from_a_heavy_tail_are_not_underestimated():
+    """Leads are skewed as on real embeddings. A Gaussian of the same mean and variance has far fewer errors."""
+    y = np.repeat(range(30), np.geomspace(100, 5, 30).astype(int))
+    true = expon.sf(3.7)
+    assert norm.cdf(-2.7) < true / 4
+    ratios = []
+    for seed in range(10):
+        scores = np.eye(30)[y] * (3.7 - np.random.default_rng(seed).exponential(size=len(y)))[:, None]
+        ratios.append(estimate_errors(HeldOutScores.of(scores, y), np.zeros(30)).balanced_error / true)
+    assert np.abs(np.log(ratios)).mean() < 0.25
 
 
 def test_a_trivial_class_does_not_flatter_the_others():
@@ -133,7 +147,8 @@ def test_on_digits_the_prediction_follows_the_measurement_and_picks_well(tmp_pat
 def test_every_adjustment_and_backbone_is_predicted(tmp_path, overrides):
     results = job(tmp_path, *DIGITS, *overrides.split())
     assert results["theory"]["source"] == "leave-one-out"
-    assert results["theory"]["balanced_error"] == pytest.approx(results["test"]["balanced_error"], abs=0.1)
+    # This is one draw, whose smallest class has three examples.
+    assert 0.4 < results["theory"]["balanced_error"] / results["test"]["balanced_error"] < 2
 
 
 def test_the_tau_curve_is_predicted(tmp_path):

@@ -39,8 +39,8 @@ class Grouping:
         if self.near_copies is not None:
             is_copy = self.near_copies != np.arange(len(labels))
             warnings.warn(
-                f"{is_copy.sum():,} rows of {quoted(names[np.unique(labels[is_copy])])} are near copies of others, or "
-                f"views of one subject, so each such group is held out together.{overrule}",
+                f"{is_copy.sum():,} rows labelled {quoted(names[np.unique(labels[is_copy])])} are near copies of "
+                f"others, or views of one subject, so each such group is held out together.{overrule}",
                 stacklevel=3,
             )
         if self.stretches:
@@ -51,7 +51,7 @@ class Grouping:
             )
         if len(self.undecided):
             warnings.warn(
-                f"The rows of {quoted(names[self.undecided])} come in tight clusters. If a cluster is one subject or "
+                f"The rows labelled {quoted(names[self.undecided])} come in tight clusters. If a cluster is one subject or "
                 f"near copies of one row, the estimated errors are too low{give_groups and ': '}{give_groups}.",
                 stacklevel=3,
             )

@@ -17,11 +17,11 @@ from tailmargin.data.repeats import equal_row_ids
 _LARGEST_CLUSTER = 32
 _FEWEST_CLUSTERS = 3  # a cluster holds at most one in so many of its class's rows
 _LEAST_GAP = 0.1
-_LEAST_CLUSTERED = 0.6  # of a class's rows
+_LEAST_CLUSTERED = 0.5  # of a class's rows
 # Each row that joins a cluster adds the gap to its class's evidence. Natural data adds about the natural gap for each
 # row, which for short texts is up to the first figure. Chance adds up to the second figure, in natural gaps.
 _LEAST_NATURAL_GAP = 0.15
-_CHANCE_EVIDENCE = 16
+_CHANCE_EVIDENCE = 12
 _SUBTYPE_ROWS = 12  # clusters of this size may as well be natural subtypes of a class
 _PATCH_ROWS = 1000  # a larger class is tested on a patch of this many neighbouring rows
 _MOST_PAIRS = 10**9  # of rows to compare for one class, beyond which the search would take longer than the fit
@@ -112,9 +112,8 @@ def _natural_gap(X: Any) -> float:
     """
     sample = X[:: max(1, X.shape[0] // _PATCH_ROWS)]
     sample = sample[np.unique(equal_row_ids(sample), return_index=True)[1]]
-    _, distances = nearest_rows(
-        sample[:: max(1, sample.shape[0] // 100)], sample, min(_LARGEST_CLUSTER, sample.shape[0])
-    )
+    queries = sample[:: max(1, sample.shape[0] // 100)]
+    _, distances = nearest_rows(queries, sample, min(_SUBTYPE_ROWS, sample.shape[0]))
     if distances.shape[1] < 3:
         return _LEAST_NATURAL_GAP
     gaps = np.diff(np.log(np.maximum(distances[:, 1:], 1e-300)), axis=1)

@@ -9,7 +9,7 @@ from tailmargin.checks import Array
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.hopeless import hopeless_classes
-from tailmargin.held_out.offsets import ExpectedCost
+from tailmargin.held_out.offsets import ERROR_WEIGHTS, ExpectedCost
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.held_out.wrong_labels import LabelNoise
 
@@ -73,9 +73,9 @@ class Assessment:
         return own_cost < other_cost * (1 - _LEAST_GAIN)
 
     def _cost(self, errors: EstimatedErrors) -> float:
-        if self.objective == "worst_class_error":
-            return errors.worst_class_error + errors.balanced_error
-        return errors.worst_class_error if self.objective == "minimax" else errors.cost(self.objective)
+        if self.objective not in ERROR_WEIGHTS:
+            return errors.cost(self.objective)
+        return float(np.dot(ERROR_WEIGHTS[self.objective], [errors.worst_class_error, errors.balanced_error]))
 
     @cached_property
     def _weighted(self) -> HeldOutScores:

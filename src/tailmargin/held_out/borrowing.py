@@ -13,7 +13,7 @@ SCARCITY_POWER = 0.35  # the probit of a class's error is close to linear in its
 _VARIANCE_INFLATION = 2  # held-out examples train each other, so their mean varies more than an independent one
 # The priors of the regression of the classes' mean leads on their scarcity. Its slope is Gaussian with a variance of 1.
 # The variance of the true means about the line counts as if it had been seen in a few more classes.
-_PRIOR_SLOPE = -1.0
+_PRIOR_SLOPE = -1.5
 _PRIOR_VARIANCE = 0.25
 _PRIOR_CLASSES = 3
 _ROUNDS = 6  # of expectation and maximisation for that variance
@@ -68,5 +68,7 @@ def _distances_from_trend(values: Array, x: Array, precision: Array) -> Array:
     shares = precision / precision.sum()
     values = values - shares @ values
     x = x - shares @ x
-    slope = ((precision * x) @ values + _PRIOR_SLOPE) / (precision @ x**2 + 1)
+    # The balancing offsets make two classes' leads equal, so the prior has no slope with two.
+    prior_slope = _PRIOR_SLOPE * (1 - 2 / len(x))
+    slope = ((precision * x) @ values + prior_slope) / (precision @ x**2 + 1)
     return values - slope * x

@@ -96,6 +96,8 @@ class EstimatedErrors(Errors):
         middle = self.worst_class_error
         shared = _Z * _SHARED_ERROR * self._standard_errors[self.class_error.argmax()]
         below, above = np.hypot(ends - middle, shared)
+        if not self.trials.all():  # a class of unknown error may be the best of all
+            below = max(below, middle - self.interval[:, 0].max())
         # A beta law is too sure of an error near 0, so the band reaches at least as high as any class's interval.
         return middle - below, max(middle + above, self.interval[:, 1].max())
 

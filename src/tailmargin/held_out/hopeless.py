@@ -11,6 +11,7 @@ from tailmargin.spelling import quoted
 
 _HOPELESS_AREA = 0.65  # under the ROC curve, where 0.5 is chance
 _LEARNT_AREA = 0.8
+_FEWEST_EXAMPLES = 5
 
 
 def hopeless_classes(held_out: HeldOutScores) -> Array:
@@ -24,9 +25,9 @@ def hopeless_classes(held_out: HeldOutScores) -> Array:
     sizes = np.bincount(labels)
     rank_sums = np.array([rankdata(column)[labels == k].sum() for k, column in enumerate(scores.T)])
     areas = (rank_sums - sizes * (sizes + 1) / 2) / (sizes * (len(labels) - sizes))  # by Mann and Whitney's U
-    standard_errors = np.sqrt(1 / (12 * sizes))
+    standard_errors = np.sqrt(1 / (12 * np.minimum(sizes, held_out.independent)))
     surely_low = areas + 2 * standard_errors < _HOPELESS_AREA
-    return surely_low & (np.median(areas) > _LEARNT_AREA)
+    return surely_low & (held_out.independent >= _FEWEST_EXAMPLES) & (np.median(areas) > _LEARNT_AREA)
 
 
 def warn_of_hopeless(names: Array, minimax: str) -> None:

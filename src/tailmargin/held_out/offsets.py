@@ -10,17 +10,19 @@ from tailmargin.held_out.smoothing import minimise
 
 _DRAWS = 100  # of the true errors, each used with both signs
 _SOFT_MAXIMUM = 0.01  # class errors within about this of the worst share in the maximum, which makes it smooth
+# The weights of the worst class's error and of the balanced error in each objective. The worst class alone gives up
+# points on every class for a doubtful gain on one, so by default the balanced error counts too.
+ERROR_WEIGHTS = {"worst_class_error": (1.0, 0.5), "minimax": (1.0, 0.0), "balanced_error": (0.0, 1.0)}
 # The cost is flat in a small class's offset, so noise would carry that far without a penalty on its squared distance
 # from the balancing offset.
-_PENALTY = {"worst_class_error": 0.03, "minimax": 0.0, "balanced_error": 0.1, "macro_f1": 0.003}
+_PENALTY = {"worst_class_error": 0.02, "minimax": 0.0, "balanced_error": 0.1, "macro_f1": 0.003}
 
 
 class ExpectedCost:
     """The cost of `objective` as a smooth function of the offsets, given the `held_out` scores.
 
-    For "minimax" it is the worst class's error. For "worst_class_error" the balanced error is added, since the worst
-    class alone gives up points on every class for a doubtful gain on one. For "balanced_error" it is that error, and
-    for "macro_f1" it is 1 less that score. The classes in the mask `passed_over` (c,) never count as the worst.
+    For "macro_f1" it is 1 less that score, and for the others a sum with their `ERROR_WEIGHTS`. The classes in the mask
+    `passed_over` (c,) never count as the worst.
     """
 
     def __init__(self, held_out: HeldOutScores, objective: str, passed_over: Array) -> None:
@@ -53,32 +55,27 @@ class ExpectedCost:
     def at(self, offsets: Array) -> tuple[float, Array]:
         """Return the cost at `offsets` (c,), and its gradient (c,) in them."""
         confusion, backward = self._smoothed.differentiable_confusion(offsets)
-        terms = []
-        if self._objective in ("worst_class_error", "minimax"):
-            terms.append(self._worst_class_cost(confusion))
-        if self._objective in ("worst_class_error", "balanced_error"):
-            terms.append(self._balanced_cost(confusion))
         if self._objective == "macro_f1":
-            terms.append(_f1_cost(confusion, self._counts))
-        costs, gradients = zip(*terms)
-        return sum(costs), backward(np.sum(gradients, axis=0))
+            cost, gradient = _f1_cost(confusion, self._counts)
+            return cost, backward(gradient)
+        worst_weight, balanced_weight = ERROR_WEIGHTS[self._objective]
+        errors = 1 - np.diag(confusion)
+        worst, by_worst = self._worst_class_cost(errors)
+        cost = worst_weight * worst + balanced_weight * float(self._class_shares @ errors)
+        return cost, backward(-np.diag(worst_weight * by_worst + balanced_weight * self._class_shares))
 
-    def _worst_class_cost(self, confusion: Array) -> tuple[float, Array]:
-        """Return the expected error of the worst class, and its gradient (c, c) in `confusion`.
+    def _worst_class_cost(self, errors: Array) -> tuple[float, Array]:
+        """Return the expected error of the worst class, and its gradient (c,) in the held-out `errors` (c,).
 
         The expectation is over draws of the true errors, which leaves more room for the classes that are known least.
         """
-        held_out_probits = probit(1 - np.diag(confusion))
+        held_out_probits = probit(errors)
         true_probits = held_out_probits + self._sampling_errors
         logits = np.where(self._passed_over, -np.inf, ndtr(true_probits)) / _SOFT_MAXIMUM
         worst = float(_SOFT_MAXIMUM * np.logaddexp.reduce(logits, axis=1).mean())
         # A drawn error changes with the held-out one by the ratio of the normal densities at their probits.
         slopes = np.exp((held_out_probits**2 - true_probits**2) / 2)
-        return worst, -np.diag((softmax(logits, axis=1) * slopes).mean(axis=0))
-
-    def _balanced_cost(self, confusion: Array) -> tuple[float, Array]:
-        """Return the balanced error, and its gradient (c, c) in `confusion`."""
-        return 1 - float(self._class_shares @ np.diag(confusion)), -np.diag(self._class_shares)
+        return worst, (softmax(logits, axis=1) * slopes).mean(axis=0)
 
 
 def _f1_cost(confusion: Array, counts: Array) -> tuple[float, Array]:

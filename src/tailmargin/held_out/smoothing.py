@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 from tailmargin.checks import Array
 from tailmargin.held_out.borrowing import bessel_factors, reliability, shrinkage_of_means, shrunk_deviations
@@ -19,6 +19,7 @@ SHAPE_PRIOR = 100  # a tail takes many examples to learn, so a class's own leads
 _LOGISTIC_SCALE = np.sqrt(3) / np.pi  # that of the logistic law whose variance is 1
 _RIVAL_SOFTNESS = 0.15  # rivals within about this many units of the best share its place, which keeps the matrix smooth
 _MOST_RIVALS = 8  # an example keeps only its nearest
+_OUTLIER = 4  # robust standard deviations from its class's median, beyond which a lead counts no further
 _ROUNDS = 2  # the leads depend on the offsets and the offsets on the leads, so the two are fitted in turn
 
 
@@ -43,6 +44,25 @@ def nearest_rivals(scores: Array, labels: Array, offsets: Array) -> tuple[Array,
     count = min(_MOST_RIVALS, len(offsets) - 1)
     rivals = np.argpartition(shortfalls, count - 1, axis=1)[:, :count]
     return rivals.T.copy(), np.take_along_axis(scores, rivals, axis=1).T.astype(float, order="C")
+
+
+def _outlying_part(leads: Array, labels: Array, score_deviations: Array) -> Array:
+    """Return how far (n,) each lead lies beyond what is plausible for its class.
+
+    Left in, one such lead could move a small class's mean anywhere.
+    """
+    counts = np.bincount(labels)
+    middles = counts.cumsum() - counts + counts // 2
+
+    def class_medians(values: Array) -> Array:
+        return values[np.lexsort((values, labels))[middles]]
+
+    residuals = leads - class_medians(leads)[labels]
+    robust_deviations = class_medians(np.abs(residuals)) / ndtri(0.75)
+    # A small class's median may be near 0 by chance, and so may that of scores which saturate.
+    least = np.maximum(np.median(robust_deviations), np.sqrt(2) * score_deviations)
+    limits = _OUTLIER * np.maximum(robust_deviations, least)[labels]
+    return residuals - np.clip(residuals, -limits, limits)
 
 
 class SmoothedScores:
@@ -107,6 +127,9 @@ class SmoothedScores:
         labels = self._labels
         own_scores = self._scores[np.arange(len(labels)), labels]
         leads = own_scores - offsets[labels] - (self._rival_scores - offsets[self._rivals]).max(axis=0)
+        excess = _outlying_part(leads, labels, score_deviations)
+        own_scores = own_scores - excess
+        leads = leads - excess
         means = np.bincount(labels, self._shares * leads)
         residuals = leads - means[labels]
         variances = np.bincount(labels, self._shares * residuals**2) * bessel_factors(sizes) ** 2

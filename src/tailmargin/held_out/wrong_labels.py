@@ -27,31 +27,37 @@ from tailmargin.spelling import Spelling
 _PRIOR_RIGHT = 20
 _MOST_SCORES = 500_000  # the parameters are fitted to a sample of this size
 _MANY = 0.01  # of the labels. Clean data rarely has this share flagged
+_SURE = 0.8  # a suspicion that data which is merely hard does not reach
 _HARM_RATIO = 10  # a wrong label harms the offsets about this many times as much as a right one helps them
 
 
 @dataclass(frozen=True, eq=False)
 class LabelNoise:
-    """`suspicion` (N,) is the chance that each label is wrong, and `rivals` (N,) are the likeliest other classes."""
+    """`suspicion` (N,) is the chance that each label is wrong, and `rivals` (N,) are the likeliest other classes.
+
+    `weights` (N,) say how much of an independent example each is. The rows of a group err together, so they share one.
+    """
 
     suspicion: Array
     rivals: Array
+    weights: Array
 
     @classmethod
     def of(cls, held_out: HeldOutScores) -> "LabelNoise":
         """Return what the held-out scores say. The only example of a class has no classmates to judge it by."""
         labels = held_out.labels
         log_counts = np.log(held_out.counts)
+        weights = (held_out.independent / held_out.counts * held_out.smoothed.class_weights)[labels]
 
         def mixture(rows: Array | slice) -> _Mixture:
             scores = (held_out.scores[rows] - held_out.balancing_offsets) / held_out.smoothed.unit
-            return _Mixture(scores.T.copy(), labels[rows], log_counts)
+            return _Mixture(scores.T.copy(), labels[rows], weights[rows], log_counts)
 
         block_rows = _MOST_SCORES // len(log_counts)
         parameters = mixture(np.random.default_rng(0).permutation(len(labels))[:block_rows]).fit()
         suspicion, rivals = zip(*(mixture(rows).verdicts(parameters) for rows in blocks(len(labels), block_rows)))
         can_be_judged = held_out.independent[labels] > 1
-        return cls(np.concatenate(suspicion) * can_be_judged, np.concatenate(rivals))
+        return cls(np.concatenate(suspicion) * can_be_judged, np.concatenate(rivals), weights)
 
     @property
     def flagged(self) -> Array:
@@ -60,8 +66,9 @@ class LabelNoise:
 
     @property
     def is_common(self) -> bool:
-        """Whether many labels look wrong. One alone is never many."""
-        return bool(self.flagged.sum() > max(_MANY * len(self.suspicion), 1))
+        """Whether many labels look wrong, and half as many surely so. Two are never many."""
+        many = max(_MANY * self.weights.sum(), 2)
+        return bool(self.weights @ self.flagged > many and self.weights @ (self.suspicion > _SURE) > many / 2)
 
     @property
     def trust(self) -> Array:
@@ -84,13 +91,15 @@ class LabelNoise:
 
 @dataclass(frozen=True, eq=False)
 class _Mixture:
-    """The model on examples with these `scores` (c, n) and `labels` (n,), from classes of the sizes `exp(log_counts)`.
+    """The model on examples with these `scores` (c, n), `labels` (n,) and `weights` (n,).
 
+    The classes have the sizes `exp(log_counts)` (c,).
     Its `parameters` (3 + c,) are the logarithm of the slope, the logits of the rate and of the power, and the biases.
     """
 
     scores: Array
     labels: Array
+    weights: Array
     log_counts: Array
 
     def fit(self) -> Array:
@@ -110,15 +119,16 @@ class _Mixture:
         biases = parameters[3:]
         p, likelihoods, replaced = self._posterior(parameters)
         log_prior = log_expit(parameters[1:3]).sum() + log_expit(-parameters[1:3]) @ [_PRIOR_RIGHT, 1]
-        log_density = np.log(likelihoods).sum() + log_prior - biases @ biases / 2
+        log_density = self.weights @ np.log(likelihoods) + log_prior - biases @ biases / 2
 
-        by_logit = p * (replaced - 1)
-        by_logit[self._own] += 1 - replaced
+        kept = self.weights * (1 - replaced)
+        by_logit = -p * kept
+        by_logit[self._own] += kept
         typical_log_count = softmax(power * self.log_counts) @ self.log_counts
-        by_power = replaced @ (self.log_counts[self.labels] - typical_log_count)
+        by_power = (self.weights * replaced) @ (self.log_counts[self.labels] - typical_log_count)
         gradient = np.r_[
             _slope(parameters) * (by_logit * self.scores).sum(),
-            (replaced - rate).sum() + 1 - (1 + _PRIOR_RIGHT) * rate,
+            self.weights @ (replaced - rate) + 1 - (1 + _PRIOR_RIGHT) * rate,
             power * (1 - power) * by_power + 1 - 2 * power,
             by_logit.sum(axis=1) - biases,
         ]

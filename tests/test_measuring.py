@@ -1,0 +1,36 @@
+"""The scripts that measure the figures in the manual."""
+
+import numpy as np
+import pytest
+from helpers import ROOT
+
+
+@pytest.fixture(autouse=True)
+def scripts(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+
+
+def test_a_measurement_is_reused_only_for_the_same_code_and_data(tmp_path):
+    from problems.store import digest_of_code, digest_of_data, kept
+
+    made = []
+
+    def measured(code, data):
+        (tmp_path / "method.py").write_text(code)
+        digest_of_code.cache_clear()  # as in a new process
+        digests = digest_of_code((tmp_path,)), digest_of_data(np.array(data))
+        return kept(tmp_path / "out", "name", digests, lambda: made.append(code) or {"count": len(made)})["count"]
+
+    assert [measured("a", [1]), measured("a", [1]), measured("b", [1]), measured("b", [2])] == [1, 1, 2, 3]
+
+
+@pytest.mark.parametrize("condition", ["clean", "wrong10", "copies"])
+def test_a_draw_never_tests_on_what_it_trains_on(tmp_path, condition):
+    from problems.catalogue import DEVELOPMENT, REPORTING
+    from problems.draws import draw
+
+    assert not set(DEVELOPMENT) & set(REPORTING)
+    problem = draw("digits", tmp_path, DEVELOPMENT["digits"].shapes["ten"], 0, condition)
+    assert not set(map(bytes, problem.X)) & set(map(bytes, problem.X_test))
+    assert np.mean(problem.y != problem.true_y) == pytest.approx(0.1 * (condition == "wrong10"), abs=0.005)
+    assert (len(problem.originals) < len(problem.y)) == (condition == "copies")

@@ -1,0 +1,244 @@
+"""Rows that vouch for each other: near copies, subjects and time order."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import clouds, image_folder, job, load
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.spatial.distance import cdist
+from sklearn import config_context
+from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine, make_classification
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, StratifiedGroupKFold
+
+import tailmargin as tm
+from tailmargin.auto.refit import spared_rows
+from tailmargin.cli import main
+from tailmargin.data.grouping import find_grouping
+from tailmargin.data.near_copies import find_near_copies
+from tailmargin.data.neighbours import nearest_rows
+from tailmargin.data.splits import drawn_groups
+from tailmargin.launch.python import evaluate
+
+
+def with_views(X, y, views, seed=0, blur=0.3):
+    """Each row of class k `views[k]` times with noise, in shuffled order, and the row that each came from."""
+    rng = np.random.default_rng(seed)
+    subjects = rng.permutation(np.repeat(range(len(y)), np.array(views)[y]))
+    return X[subjects] + blur * rng.normal(size=(len(subjects), X.shape[1])), y[subjects], subjects
+
+
+def class_errors(model, X, y):
+    return np.bincount(y, model.predict(X) != y) / np.bincount(y)
+
+
+def readings(rows, seed, memory=0.95):
+    """Hourly readings that drift, with a fault of 15 hours in every 150."""
+    rng = np.random.default_rng(seed)
+    y = (np.arange(rows) % 150 // 15 == np.repeat(rng.integers(1, 9, rows // 150), 150)).astype(int)
+    X = rng.normal(size=(rows, 4))
+    for row in range(1, rows):
+        X[row] = memory * X[row - 1] + np.sqrt(1 - memory**2) * X[row]
+    X[:, 0] += y
+    return X, y
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_nearest_rows_are_scipys(seed, is_sparse):
+    X = np.random.default_rng(seed).normal(size=(30, 5))
+    form = sparse.csr_array if is_sparse else np.asarray
+    positions, distances = nearest_rows(form(X[:7]), form(X[7:]), 4)
+    assert (positions == cdist(X[:7], X[7:]).argsort(axis=1)[:, :4]).all()
+    assert distances == pytest.approx(np.sort(cdist(X[:7], X[7:]), axis=1)[:, :4])
+
+
+@pytest.mark.parametrize(
+    ("counts", "views"), [([80, 8], [1, 4]), ([80, 20], [1, 2]), ([30, 6], [8, 8]), ([500, 9], [3, 1])], ids=str
+)
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_the_near_copies_that_were_made_are_found(counts, views, form):
+    X, y, subjects = with_views(*clouds(counts, 0, 2), views, blur=0.2)
+    firsts = find_near_copies(form(X), y).firsts
+    made = np.unique(subjects, return_index=True)[1][subjects]
+    assert (firsts == firsts[made]).all() and (firsts == made).mean() > 0.99  # none is parted, and few are joined
+
+
+def test_near_copies_do_no_harm_and_the_search_for_them_can_be_overruled():
+    test = clouds([500] * 3, 99, 3)
+    harms, misses, hopes = [], [], []
+    for seed in range(4):
+        X, y = clouds([80, 40, 8], seed, 3)
+        views, labels, _ = with_views(X, y, [1, 1, 4], seed)
+        with pytest.warns(UserWarning, match="24 rows labelled 2 are near copies"):
+            model = tm.TailMarginClassifier().fit(views, labels)
+        error = class_errors(model, *test)[2]
+        harms.append(error - class_errors(tm.TailMarginClassifier().fit(X, y), *test)[2])
+        misses.append(model.estimated_errors_.class_error[2] - error)
+        overruled = tm.TailMarginClassifier().fit(views, labels, groups=range(len(labels)))
+        hopes.append(overruled.estimated_errors_.class_error[2] - class_errors(overruled, *test)[2])
+    assert np.mean(harms) < 0.05 and np.abs(misses).mean() < 0.15 and max(hopes) < -0.25
+
+
+def test_large_clusters_may_be_natural_so_they_get_a_warning():
+    X, y, _ = with_views(*clouds([6, 4], 0, 2), [20, 20])
+    with pytest.warns(UserWarning, match="labelled 0, 1 come in tight clusters.*groups="):
+        tm.TailMarginClassifier().fit(X, y)
+    assert find_grouping(X, y, None).groups is None
+
+
+def test_natural_data_raises_no_alarm():
+    sets = [load(return_X_y=True) for load in (load_iris, load_wine, load_digits, load_breast_cancer)]
+    sets.append(make_classification(300, weights=[0.9], shuffle=False, random_state=0))
+    rng = np.random.default_rng(0)
+    for columns in (1, 2, 3, 10) * 5:
+        y = np.repeat(range(3), [200, 30, 8])
+        X = rng.normal(size=(len(y), columns)) + 5 * y[:, None]
+        by_first_column = X[:, 0].argsort()
+        sets += [(X, y), (X.round(1), y), (X[by_first_column], y[by_first_column])]
+    alarms = [find_grouping(X, y, None) for X, y in sets]
+    assert np.mean([each.groups is not None or len(each.undecided) > 0 for each in alarms]) <= 0.05
+    assert all(each.groups is None for each in alarms[:5])
+
+
+def test_rows_in_time_order_are_held_out_in_stretches():
+    misses, hopes = [], []
+    for seed in range(4):
+        X, y = readings(6000, seed)
+        with pytest.warns(UserWarning, match="time order"):
+            model = tm.TailMarginClassifier().fit(X[:900], y[:900])
+        overruled = tm.TailMarginClassifier().fit(X[:900], y[:900], groups=range(900))
+        for found, each in ((misses, model), (hopes, overruled)):
+            found.append(each.estimated_errors_.balanced_error - class_errors(each, X[900:], y[900:]).mean())
+    assert np.abs(misses).mean() < 0.1 and np.mean(hopes) < -0.2
+
+
+def test_a_column_of_dates_gives_the_order_and_no_fault_is_parted():
+    X, y = readings(900, 0, memory=0)
+    hours = np.random.default_rng(0).permutation(900)
+    groups = find_grouping(X[hours], y[hours], None, times=hours).groups[hours.argsort()]
+    assert (np.diff(groups) >= 0).all() and not np.diff(groups)[(y[1:] == 1) & (y[:-1] == 1)].any()
+
+    frame = pd.DataFrame(X, columns=list("abcd")).assign(time=pd.date_range("2024-01-01", periods=900, freq="h"))
+    with pytest.warns(UserWarning, match="time order"):
+        tm.TailMarginClassifier().fit(frame.iloc[hours], y[hours])
+    with warnings.catch_warnings(action="error"):  # labels that do not come in runs
+        tm.TailMarginClassifier().fit(frame, y[hours])
+
+
+def test_a_search_passes_groups_on_by_routing_and_without_it_they_are_found():
+    X, y, subjects = with_views(*clouds([30, 9], 0, 2), [6, 6], blur=0.15)
+
+    def estimate(model):
+        search = GridSearchCV(model, {"kernel": ["rbf"]}, cv=StratifiedGroupKFold(3)).fit(X, y, groups=subjects)
+        return search.best_estimator_.estimated_errors_.balanced_error
+
+    with config_context(enable_metadata_routing=True), warnings.catch_warnings(action="error"):
+        routed = estimate(tm.TailMarginClassifier().set_fit_request(groups=True))
+    with pytest.warns(UserWarning, match="near copies"):
+        assert estimate(tm.TailMarginClassifier()) == pytest.approx(routed, abs=0.1) and routed > 0.12
+
+
+def test_offsets_around_another_classifier_find_near_copies_too():
+    X, y, _ = with_views(*clouds([60, 10], 0, 2), [1, 4], blur=0.15)
+    with pytest.warns(UserWarning, match="near copies"):
+        found = tm.TunedOffsetClassifier(LogisticRegression()).fit(X, y).estimated_errors_
+    overruled = tm.TunedOffsetClassifier(LogisticRegression()).fit(X, y, groups=range(100)).estimated_errors_
+    assert found.balanced_error > 2 * overruled.balanced_error
+
+
+@pytest.mark.parametrize("tuning", ["theory", "auto"])
+def test_a_runs_prediction_holds_near_copies_out_together(tmp_path, tuning):
+    X, y, _ = with_views(*clouds([60, 8], 0, 2), [1, 4])
+    X_test, y_test = clouds([300, 300], 1, 2)
+    np.savez(tmp_path / "f.npz", X_train=X, y_train=y, X_test=X_test, y_test=y_test)
+    overrides = ["dataset=features", f"dataset.path={tmp_path}/f.npz", "solver=exact", f"loss.tuning={tuning}"]
+    with pytest.warns(UserWarning, match="near copies.*dataset.group=none"):
+        found = job(tmp_path / "found", *overrides)
+    low, high = found["theory"]["interval"][1]
+    assert low < found["test"]["class_error"][1] < high
+    overruled = job(tmp_path / "none", *overrides, "dataset.group=none")
+    assert overruled["theory"]["interval"][1][1] < overruled["test"]["class_error"][1]
+
+
+def test_subfolders_are_groups_if_asked_for_and_else_get_a_warning(tmp_path, tiny_dino, capsys):
+    root = image_folder(tmp_path / "scans", {"cat": 24, "dog": 12}, {}) / "train"
+    fit = ["fit", str(root), "--encoder", str(tiny_dino), "--out", str(tmp_path / "m")]
+    with pytest.raises(SystemExit, match="needs subfolders"):
+        main([*fit, "--group", "folder"])
+    for path in list(root.glob("*/*.png")):
+        (subject := path.parent / "images" / f"{path.parent.name}{int(path.stem) // 4}").mkdir(
+            parents=True, exist_ok=True
+        )
+        path.rename(subject / path.name)
+    main(fit)
+    assert "have subfolders" in capsys.readouterr().err
+    for group, independent in (("folder", [6, 3]), ("none", [24, 12])):
+        main([*fit, "--group", group])
+        assert "have subfolders" not in capsys.readouterr().err
+        assert tm.load(tmp_path / "m").held_out_.independent.tolist() == independent
+    with pytest.raises(SystemExit, match="--group patient names a column"):
+        main([*fit, "--group", "patient"])
+
+    job(tmp_path / "run", "dataset=folder", f"dataset.path={root}", "dataset.test_share=0.3", "dataset.group=folder")
+    subjects = pd.Series(load(tmp_path / "run/train_indices.json")["files"]).str.rsplit("/", n=1).str[0]
+    assert subjects.value_counts().tolist() == [4] * 6
+
+
+@given(st.lists(st.tuples(st.integers(0, 2), st.integers(1, 6)), min_size=3, max_size=30), st.floats(0.1, 0.9))
+def test_groups_are_drawn_whole_and_a_class_with_several_is_on_both_sides(made, share):
+    classes, sizes = np.transpose(made)
+    classes = np.unique(classes, return_inverse=True)[1]
+    groups = np.repeat(range(len(made)), sizes)
+    labels = classes[groups]
+    is_drawn = drawn_groups(labels, groups, share * np.bincount(labels))
+    assert not set(groups[is_drawn]) & set(groups[~is_drawn])
+    assert set(labels[~is_drawn]) == set(labels)
+    assert set(labels[is_drawn]) == set(np.flatnonzero(np.bincount(classes) > 1))
+
+
+def test_fine_tuning_spares_whole_groups():
+    groups = np.repeat(range(40), 3)
+    spared = spared_rows((groups >= 30).astype(int), 0, groups)
+    assert set(np.bincount(groups, spared)) == {0, 3}
+
+
+@pytest.fixture
+def repeats(tmp_path):
+    """The overrides for a table in which each of 10 rare rows appears five times, each time with a new id."""
+    X, y = clouds([80, 10], 0, 1)
+    rows = np.r_[:90, np.tile(range(80, 90), 4)]
+    frame = pd.DataFrame(X[rows]).add_prefix("x").assign(id=range(130), kind=y[rows], site=rows // 2)
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    return ["dataset=table", f"dataset.path={tmp_path}/t.csv", "dataset.label=kind", "solver=exact"], rows
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.parametrize(("option", "size"), [("dataset.ignore=[site]", 1), ("dataset.group=site", 2)])
+def test_copies_and_groups_stay_on_one_side_of_a_runs_own_split(tmp_path, repeats, option, size):
+    overrides, rows = repeats
+    results = job(tmp_path / "run", *overrides, option)
+    trained = np.isin(range(130), load(tmp_path / "run/train_indices.json")["indices"])
+    assert not set(rows[trained] // size) & set(rows[~trained] // size) and results["counts"] == [64, 40]
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_a_run_that_split_copies_is_warned_and_scored_on_its_own_split(tmp_path, repeats):
+    overrides, _ = repeats
+    with pytest.warns(UserWarning, match="10 test examples repeat a training example.*'1' are too low"):
+        results = job(tmp_path / "run", *overrides, "dataset.ignore=[site]", "dataset.group=none")
+    # A run from before the key existed has the same split, and no key.
+    path = tmp_path / "run/results.json"
+    path.write_text(path.read_text().replace('"group": "none",', ""))
+    assert "group" not in load(path)["config"]["dataset"] and evaluate(tmp_path / "run")["test"] == results["test"]
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_a_given_test_set_that_repeats_the_training_set_is_pointed_out(tmp_path, repeats):
+    overrides, _ = repeats
+    pd.read_csv(tmp_path / "t.csv")[70:90].assign(id=range(500, 520)).to_csv(tmp_path / "test.csv", index=False)
+    with pytest.warns(UserWarning, match="20 test examples repeat a training example"):
+        job(tmp_path / "run", *overrides, f"dataset.test_path={tmp_path}/test.csv")
