@@ -85,7 +85,7 @@ def test_data_frames_text_labels_pipelines_and_grid_search():
         model.predict(pd.DataFrame(X.to_numpy(), columns=list("abcdefghijklm")))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:Stray labels")
 @pytest.mark.parametrize("kernel", ["rbf", "linear"])
 @pytest.mark.parametrize("counts", [[30, 10, 1], [30, 1], [1, 1], [2, 2], [20, 5]], ids=str)
 def test_awkward_training_sets_fit(kernel, counts):

@@ -131,7 +131,9 @@ def test_groups_stop_one_patients_rows_vouching_for_each_other(model):
     patients, y = blobs([40, 15], 0, signal=0)
     groups = np.repeat(range(55), 6)
     X = patients[groups] + 0.1 * np.random.default_rng(0).normal(size=(330, 10))
-    leaky, honest = (model.fit(X, y[groups], groups=given).estimated_errors_.balanced_error for given in (None, groups))
+    leaky, honest = (
+        model.fit(X, y[groups], groups=given).estimated_errors_.balanced_error for given in (range(330), groups)
+    )
     assert leaky < 0.15 and honest > 0.35
 
 

@@ -102,7 +102,11 @@ def test_a_stored_run_says_what_it_lacks(copy):
 def test_stored_adapters_continue_from_their_checkpoint(copy):
     tm.run("resume=runs/adapters", "trainer.max_epochs=4")
     ours, theirs = (torch.load(path) for path in ("runs/adapters/model.pt", "runs/adapters-after-4-epochs.pt"))
-    torch.testing.assert_close(ours["state_dict"], theirs["state_dict"], atol=1e-3, rtol=0)
+    # The head is solved again after training, by today's tuning. The adapters were trained under the stored head.
+    adapters = [name for name in theirs["state_dict"] if "lora" in name]
+    assert adapters and set(ours["state_dict"]) == set(theirs["state_dict"])
+    for name in adapters:
+        torch.testing.assert_close(ours["state_dict"][name], theirs["state_dict"][name], atol=1e-3, rtol=0)
     assert tm.load("runs/adapters").predict_proba("photos/test/moss/0.png").shape == (1, 3)
 
 

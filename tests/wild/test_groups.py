@@ -105,15 +105,19 @@ def test_natural_data_raises_no_alarm():
 
 
 def test_rows_in_time_order_are_held_out_in_stretches():
-    misses, hopes = [], []
-    for seed in range(4):
+    def band_holds(model, X, y):
+        low, high = model.estimated_errors_.band("balanced_error")
+        return low < class_errors(model, X, y).mean() < high
+
+    held = []
+    for seed in range(5):
         X, y = readings(6000, seed)
         with pytest.warns(UserWarning, match="time order"):
             model = tm.TailMarginClassifier().fit(X[:900], y[:900])
         overruled = tm.TailMarginClassifier().fit(X[:900], y[:900], groups=range(900))
-        for found, each in ((misses, model), (hopes, overruled)):
-            found.append(each.estimated_errors_.balanced_error - class_errors(each, X[900:], y[900:]).mean())
-    assert np.abs(misses).mean() < 0.1 and np.mean(hopes) < -0.2
+        held.append([band_holds(each, X[900:], y[900:]) for each in (model, overruled)])
+    found, ignored = np.sum(held, axis=0)
+    assert found >= 4 and ignored == 0
 
 
 def test_a_column_of_dates_gives_the_order_and_no_fault_is_parted():

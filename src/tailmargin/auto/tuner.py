@@ -32,7 +32,7 @@ _MANY_CLASSES = 16
 _SEARCH_TOL = 3e-3
 _FIXED_RULE_TOL = 1e-6
 # The ridges, as shares of the kernel's variance. A search starts from one that costs clean data little and bears wrong
-# labels. An audit starts from a smoother model still, in which a wrong label hardly vouches for its neighbours.
+# labels. An audit keeps a smoother model still, in which a wrong label hardly vouches for its neighbours.
 _SEARCH_RIDGE = 1.0
 _AUDIT_RIDGE = 3.0
 _FIXED_RULE_RIDGE = 0.03
@@ -189,9 +189,8 @@ class Tuner:
                 directions["width"] = [[width / 2, width / 4], [width * 2]]
             else:
                 directions["width"] = [[width * 2], [width / 1.5]]
-        if self.options.ridge is None and (self.tabular or not self.options.audits):
-            ridge = self._start.relative_ridge
-            directions["relative_ridge"] = [[ridge * 3, ridge * 30], [ridge * 0.3, ridge * 0.03]]
+        if self.options.ridge is None and not self.options.audits:
+            directions["relative_ridge"] = [[3.0, 30.0], [0.3, 0.03]]
         return directions
 
     def _assess_on_sample(self, hyperparameters: Hyperparameters) -> Assessment:

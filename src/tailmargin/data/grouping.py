@@ -34,8 +34,11 @@ class Grouping:
 
     def warn(self, names: Array, labels: Array, spelling: Spelling) -> None:
         """Say what was found and how to overrule it. `names` (c,) are the classes that the `labels` (N,) index."""
-        give_groups = f"name the groups with {spelling.name('group')}" if spelling.has("group") else ""
-        overrule = f" To overrule this, {give_groups} or use {spelling.name('no groups')}." if give_groups else ""
+        overrule = remedy = ""
+        if spelling.has("group"):
+            give_groups = f"name the groups with {spelling.name('group')}"
+            overrule = f" To overrule this, {give_groups} or use {spelling.name('no groups')}."
+            remedy = f": {give_groups}"
         if self.near_copies is not None:
             is_copy = self.near_copies != np.arange(len(labels))
             warnings.warn(
@@ -51,8 +54,8 @@ class Grouping:
             )
         if len(self.undecided):
             warnings.warn(
-                f"The rows labelled {quoted(names[self.undecided])} come in tight clusters. If a cluster is one subject or "
-                f"near copies of one row, the estimated errors are too low{give_groups and ': '}{give_groups}.",
+                f"The rows labelled {quoted(names[self.undecided])} come in tight clusters. If a cluster is one "
+                f"subject or near copies of one row, the estimated errors are too low{remedy}.",
                 stacklevel=3,
             )
 

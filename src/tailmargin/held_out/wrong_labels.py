@@ -11,7 +11,7 @@ a `rate` near 0. It takes labels that contradict confident scores to raise it.
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, log_expit, logit, softmax
@@ -56,8 +56,10 @@ class LabelNoise:
         block_rows = _MOST_SCORES // len(log_counts)
         parameters = mixture(np.random.default_rng(0).permutation(len(labels))[:block_rows]).fit()
         suspicion, rivals = zip(*(mixture(rows).verdicts(parameters) for rows in blocks(len(labels), block_rows)))
-        can_be_judged = held_out.independent[labels] > 1
-        return cls(np.concatenate(suspicion) * can_be_judged, np.concatenate(rivals), weights)
+        noise = cls(np.concatenate(suspicion) * (held_out.independent[labels] > 1), np.concatenate(rivals), weights)
+        if noise.flagged.mean() > 0.5:  # it is the scores that are wrong, as when the features say nothing
+            return replace(noise, suspicion=np.zeros(len(labels)))
+        return noise
 
     @property
     def flagged(self) -> Array:
