@@ -1,4 +1,4 @@
-"""Samples that keep the small classes whole."""
+"""The rows of each class, and samples of them that keep the small classes whole."""
 
 import numpy as np
 from scipy import sparse
@@ -36,6 +36,40 @@ def drawn(labels: Array, sizes: Array, seed: int | np.random.Generator = 0) -> A
     mask = np.empty(len(labels), bool)
     mask[order] = rank_in_class < sizes[sorted_labels]
     return mask
+
+
+def drawn_groups(labels: Array, groups: Array | None, wanted: Array, seed: int | np.random.Generator = 0) -> Array:
+    """Return a mask (N,) of whole random `groups` (N,), which hold about `wanted[k]` rows of each class `k`.
+
+    The rarest classes choose first. A class that has several groups has one on each side, unless it wants none or
+    rarer classes have taken them. With no groups, or one for each row, this is `drawn`.
+    """
+    if groups is None or groups.max() + 1 == len(labels):
+        return drawn(labels, wanted, seed)
+    rng = np.random.default_rng(seed)
+    is_drawn = np.zeros(groups.max() + 1, dtype=bool)
+    is_settled = np.zeros(groups.max() + 1, dtype=bool)
+    counts = np.bincount(labels)
+    for k in np.argsort(counts, kind="stable"):
+        own, sizes = np.unique(groups[labels == k], return_counts=True)
+        free = rng.permutation(np.flatnonzero(~is_settled[own]))
+        if not (is_settled[own] & ~is_drawn[own]).any():
+            free = free[1:]  # which keeps one group back
+        totals = sizes[is_drawn[own]].sum() + np.cumsum(np.r_[0, sizes[free]])
+        misses = np.where((totals == 0) & (wanted[k] > 0), counts[k], np.abs(totals - wanted[k]))
+        is_drawn[own[free[: misses.argmin()]]] = True
+        is_settled[own] = True
+    return is_drawn[groups]
+
+
+def capped_sample(labels: Array, total: int, least: int) -> Array:
+    """Return the positions of about `total` random rows, with each class's size `capped`."""
+    return np.flatnonzero(drawn(labels, capped(np.bincount(labels), total, least)))
+
+
+def class_members(labels: Array) -> list[Array]:
+    """Return the positions of each class's rows, in order."""
+    return np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
 
 
 def class_means(values: Array, labels: Array) -> Array:

@@ -10,7 +10,10 @@ _MOST_LISTED = 10
 
 @dataclass(frozen=True)
 class Spelling:
-    """`names` has what users type for each option that this entry point has. `template` joins a name to a value."""
+    """`names` has this entry point's words for each option and remedy that it has.
+
+    `template` joins an option's name to a value.
+    """
 
     names: Mapping[str, str]
     template: str
@@ -59,10 +62,10 @@ ARGUMENTS = Spelling({name: name for name in ("decimal", "dates", "objective")} 
 NO_READING_OPTIONS = Spelling(_IN_PYTHON, "")
 
 
-def listed(items: Sequence[str]) -> str:
+def listed(items: Sequence[str], most: int = _MOST_LISTED) -> str:
     """Return the first few items for a message, and how many more there are."""
-    shown = ", ".join(items[:_MOST_LISTED])
-    return shown if len(items) <= _MOST_LISTED else f"{shown} and {len(items) - _MOST_LISTED:,} more"
+    shown = ", ".join(items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
 def quoted(names: Array) -> str:

@@ -21,8 +21,8 @@ from tailmargin.cli import main
 from tailmargin.data.grouping import find_grouping
 from tailmargin.data.near_copies import find_near_copies
 from tailmargin.data.neighbours import nearest_rows
-from tailmargin.data.splits import drawn_groups
 from tailmargin.launch.python import evaluate
+from tailmargin.sampling import drawn_groups
 
 
 def with_views(X, y, views, seed=0, blur=0.3):

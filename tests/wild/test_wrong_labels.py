@@ -174,7 +174,7 @@ def test_a_label_used_once_is_named_and_does_little_harm():
 )
 def test_which_labels_are_strays(counts, strays):
     names = np.array(list(counts))
-    assert names[find_strays(names, np.array(list(counts.values()))).mask].tolist() == strays
+    assert names[find_strays(names, np.array(list(counts.values())), "worst_class_error").mask].tolist() == strays
 
 
 def test_stray_labels_can_be_left_out(tmp_path, capsys):

@@ -5,5 +5,5 @@ n_max: 500
 ratio: 100
 classes: null  # keep only these, by name or index
 test_counts: null  # one number, or one for each class; null is the whole test set
-label_noise: 0.0  # the share of training labels to replace at random
+label_noise: null  # the share of training labels to replace at random
 seed: ${seed}

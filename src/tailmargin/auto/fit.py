@@ -1,5 +1,6 @@
 """The one function that builds a tuned model, for the estimator, `tailmargin fit`, `advise` and `train.py`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from tailmargin.adjustment import Adjustment
 from tailmargin.auto.cautions import warn_of_interpolation, warn_of_mixed_units
 from tailmargin.auto.examples import Examples
-from tailmargin.auto.features import Features, read_features
+from tailmargin.auto.features import FitFeatures, read_features
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.trees import Blend, blend_with_trees
 from tailmargin.auto.tuner import Tuner
@@ -54,6 +55,14 @@ class Fit:
     leaks: Leaks
 
 
+@dataclass(frozen=True, eq=False)
+class _Scaled:
+    """The features after a `scaling`, as `points` (N, d)."""
+
+    scaling: Scaling
+    points: Any
+
+
 def fit_model(
     examples: Examples, options: FitOptions, progress: Progress = no_progress, spelling: Spelling = ARGUMENTS
 ) -> Fit:
@@ -73,11 +82,20 @@ def fit_model(
 
     read = read_features(examples, labels, options)
     read.leaks.warn(spelling)
-    strays = find_strays(names, np.bincount(labels))
-    if options.searches and options.objective != "minimax":
+    strays = find_strays(names, np.bincount(labels), options.objective)
+    if options.searches:
         strays.warn(spelling)
-    tuner, scaling, grouping = _choose_scaling(read, labels, targets.groups, strays.mask, options, progress)
+    usual, *alternatives = _scalings(read, options)
+    grouping = _grouping(usual, labels, targets.groups, read.times, options)
     grouping.warn(names, labels, spelling)
+
+    def tuner_on(scaled: _Scaled) -> Tuner:
+        # Categories, gaps and mixed units are the marks of a table, as against pixels or an embedding.
+        tabular = options.allows_trees and (bool(read.indicators.any()) or scaled.scaling.standardises)
+        return Tuner(scaled.points, labels, options, grouping.groups, tabular, progress, strays=strays.mask)
+
+    tuner, scaling = _choose_scaling(usual, alternatives, tuner_on)
+    del usual, alternatives  # only the chosen points are needed, and the others may be large
     if options.scale == "auto" and not options.searches and options.kernel != "precomputed":
         warn_of_mixed_units(tuner.points)
     blend = blend_with_trees(tuner, progress)
@@ -116,36 +134,33 @@ def _canonical_indices(classes: Array) -> Array:
     return np.array([index_of[name] for name in names])
 
 
+def _scalings(read: FitFeatures, options: FitOptions) -> list[_Scaled]:
+    """Return the features in their usual scaling, and standardised too if that is in doubt and a search can decide."""
+    if options.scale is None or options.kernel == "precomputed":
+        return [_Scaled(Scaling.none(read.values.shape[1]), read.values)]
+    scalings = candidate_scalings(read.values, options.scale, read.indicators)
+    return [_Scaled(scaling, scaling.apply(read.values)) for scaling in scalings[: 2 if options.searches else 1]]
+
+
+def _grouping(
+    scaled: _Scaled, labels: Array, given: Array | None, times: Array | None, options: FitOptions
+) -> Grouping:
+    """Return what to hold out together. A kernel matrix has no coordinates to search, so only the `given` count."""
+    if options.kernel == "precomputed" and given is None:
+        return Grouping()
+    return find_grouping(scaled.points, labels, given, times)
+
+
 def _choose_scaling(
-    read: Features, labels: Array, groups: Array | None, strays: Array, options: FitOptions, progress: Progress
-) -> tuple[Tuner, Scaling, Grouping]:
-    """Return a tuner on the scaled features, that scaling, and the grouping that the tuner holds out by.
-
-    Where it is in doubt whether to standardise, held-out scores at the starting hyperparameters decide.
-    """
-    is_kernel = options.kernel == "precomputed"
-    if options.scale is None or is_kernel:
-        usual = Scaling.none(read.values.shape[1])
-        alternatives: list[Scaling] = []
-        points = read.values
-    else:
-        usual, *alternatives = candidate_scalings(read.values, options.scale, read.indicators)
-        points = usual.apply(read.values)
-    # The rows of a kernel matrix are no coordinates, so only the given groups count.
-    grouping = Grouping() if is_kernel and groups is None else find_grouping(points, labels, groups, read.times)
-
-    def tuner_on(points: Any, scaling: Scaling) -> Tuner:
-        # Categories, gaps and mixed units are the marks of a table, as against pixels or an embedding.
-        tabular = options.allows_trees and (bool(read.indicators.any()) or scaling.standardises)
-        return Tuner(points, labels, options, grouping.groups, tabular, progress, strays=strays)
-
-    usual_tuner = tuner_on(points, usual)
-    if alternatives and options.searches:
-        standardised = alternatives[0]
-        standardised_tuner = tuner_on(standardised.apply(read.values), standardised)
-        if standardised_tuner.assess_start().clearly_beats(usual_tuner.assess_start()):
-            return standardised_tuner, standardised, grouping
-    return usual_tuner, usual, grouping
+    usual: _Scaled, alternatives: list[_Scaled], tuner_on: Callable[[_Scaled], Tuner]
+) -> tuple[Tuner, Scaling]:
+    """Return a tuner and its scaling, which is the usual one unless another clearly has better held-out scores."""
+    usual_tuner = tuner_on(usual)
+    for alternative in alternatives:
+        tuner = tuner_on(alternative)
+        if tuner.assess_start().clearly_beats(usual_tuner.assess_start()):
+            return tuner, alternative.scaling
+    return usual_tuner, usual.scaling
 
 
 def _scorer(tuner: Tuner, scaling: Scaling, blend: Blend) -> Scorer:

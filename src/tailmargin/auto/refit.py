@@ -15,11 +15,10 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
-from tailmargin.data.splits import drawn_groups
 from tailmargin.held_out.errors import EstimatedErrors, effective_trials
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.margin.task import Progress, no_progress
-from tailmargin.sampling import drawn
+from tailmargin.sampling import drawn_groups
 
 _SPARED_SHARE = 0.15  # of each class
 _MOST_SPARED = 12  # of each class
@@ -36,7 +35,7 @@ def spared_rows(labels: Array, seed: int, groups: Array | None = None) -> Array:
     A class of under seven spares none.
     """
     wanted = np.minimum((_SPARED_SHARE * np.bincount(labels)).astype(int), _MOST_SPARED)
-    return drawn(labels, wanted, seed) if groups is None else drawn_groups(labels, groups, wanted, seed)
+    return drawn_groups(labels, groups, wanted, seed)
 
 
 @dataclass(frozen=True, eq=False)

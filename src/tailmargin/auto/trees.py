@@ -12,7 +12,7 @@ from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.margin.task import Progress
 from tailmargin.model.forest import Forest, log_shares
-from tailmargin.sampling import capped
+from tailmargin.sampling import capped, class_members
 
 _MOST_CLASSES = 40
 _TREES = 100
@@ -59,7 +59,7 @@ def grow_forest(X: Array, labels: Array, groups: Array | None, seed: int) -> tup
     counts = np.bincount(labels)
     rng = np.random.default_rng(seed)
     bag_sizes = capped(np.ceil(np.sqrt(counts * float(counts.min()))).astype(int), _MOST_ROWS)
-    members = [np.flatnonzero(labels == k) for k in range(len(counts))]
+    members = class_members(labels)
     features_per_split = int(max(X.shape[1] ** 0.5, min(X.shape[1] / 2, 50)))
     group_of_row = np.arange(len(X)) if groups is None else groups
 

@@ -1,7 +1,5 @@
 """`tailmargin audit`."""
 
-import io
-import sys
 from argparse import Namespace
 from dataclasses import replace
 
@@ -13,7 +11,7 @@ from tailmargin.commands.options import fit_options
 from tailmargin.commands.training_data import check_out, read_examples
 from tailmargin.files import atomic
 from tailmargin.labelling.audit import Audit
-from tailmargin.report.tables import write_csv
+from tailmargin.report.tables import print_csv, write_csv
 from tailmargin.spelling import FLAGS
 from tailmargin.terminal import say, working
 
@@ -31,9 +29,7 @@ def main(options: Namespace) -> None:
     most_suspect_first = np.argsort(-audit.suspicion, kind="stable")
     rows = zip(*(np.asarray(column, dtype=object)[most_suspect_first] for column in columns.values()))
     if options.out is None:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")
-        write_csv(sys.stdout, list(columns), rows)
+        print_csv(list(columns), rows)
     else:
         options.out.parent.mkdir(parents=True, exist_ok=True)
         with atomic(options.out) as partial, partial.open("w", encoding="utf-8", newline="") as file:

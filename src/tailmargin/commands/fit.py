@@ -14,7 +14,7 @@ from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.readers.table import TableReader
 from tailmargin.report.summary import describe_settings
 from tailmargin.report.tables import write_csv
-from tailmargin.spelling import FLAGS
+from tailmargin.spelling import FLAGS, listed
 from tailmargin.terminal import interval_cell, print_table, working
 
 _MOST_CLASSES = 30
@@ -47,10 +47,8 @@ def _print_columns(columns: Columns) -> None:
         "With gaps": [column.name for column in columns.used if column.flagged or "" in column.categories],
     }
     for title, names in names_by_title.items():
-        if len(names) > _MOST_NAMES:
-            print(f"{title}: {', '.join(names[:_MOST_NAMES])} and {len(names) - _MOST_NAMES:,} more")
-        elif names:
-            print(f"{title}: {', '.join(names)}")
+        if names:
+            print(f"{title}: {listed(names, _MOST_NAMES)}")
 
 
 def _print_errors(fit: Fit, overflow: Path) -> None:

@@ -1,7 +1,5 @@
 """`tailmargin predict`."""
 
-import io
-import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from itertools import chain
@@ -16,7 +14,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.held_out.calibration import probabilities
 from tailmargin.model.loading import open_model
 from tailmargin.model.model import Model
-from tailmargin.report.tables import write_csv
+from tailmargin.report.tables import print_csv
 
 
 def main(options: Namespace) -> None:
@@ -35,9 +33,7 @@ def main(options: Namespace) -> None:
 
     rows = _rows(model, parts, temperature)
     first = next(rows)  # most mistakes show before anything is written
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
-    write_csv(sys.stdout, header, chain([first], rows))
+    print_csv(header, chain([first], rows))
 
 
 def _class_names(model: Model) -> list[str]:

@@ -85,10 +85,14 @@ class Columns:
         return np.array([each for column in self.used for each in column.indicators])
 
     @property
+    def feature_starts(self) -> Array:
+        """The index of each used column's first feature."""
+        return np.cumsum([0, *(len(column.indicators) for column in self.used[:-1])])
+
+    @property
     def first_date(self) -> int | None:
         """The index of the feature that counts the days of the first column of dates, if there is one."""
-        starts = np.cumsum([0, *(len(column.indicators) for column in self.used)])
-        return next((int(start) for start, column in zip(starts, self.used) if column.kind == DATE), None)
+        return next((int(start) for start, column in zip(self.feature_starts, self.used) if column.kind == DATE), None)
 
     def names(self, *kinds: str) -> list[str]:
         """Return the names of the columns of these kinds."""

@@ -60,6 +60,11 @@ class Grouping:
             )
 
 
+def independent_rows(count: int) -> Array:
+    """Return the groups (N,) that put each of so many rows in its own, which rules out a search for others."""
+    return np.arange(count)
+
+
 def find_grouping(X: Any, labels: Array, given: Array | None, times: Array | None = None) -> Grouping:
     """Return the grouping of the scaled features `X` (N, d), which are in the order of their source.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tailmargin.checks import Array
 from tailmargin.data.dialect import Dialect
-from tailmargin.data.grouping import NO_GROUPS
+from tailmargin.data.grouping import NO_GROUPS, independent_rows
 from tailmargin.data.origin import Origin
 from tailmargin.data.table import Table, key_of
 from tailmargin.data.tables import read_table
@@ -83,7 +83,7 @@ def read_labelled(
         _check_labels(y, label, table)
     groups = np.array([name or None for name in table.texts(group)]) if group else None
     if is_independent:
-        groups = np.arange(len(y))
+        groups = independent_rows(len(y))
     origin = Origin(np.flatnonzero(has_label), table.row_numbers)
     return Labelled(table.columns[table.find(label)], table.select(columns), y, groups, origin)
 

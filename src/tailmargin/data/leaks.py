@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from tailmargin.checks import Array
 from tailmargin.data.features import matrix_columns
-from tailmargin.sampling import capped, drawn
+from tailmargin.sampling import capped_sample
 from tailmargin.spelling import Spelling, quoted
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def leaks_in_texts(texts: Array, names: Array, labels: Array) -> Leaks:
         return " " + " ".join(re.findall(r"[^\W_]+", str(text).casefold())) + " "
 
     phrases = np.array([words(name) for name in names])
-    rows = _sample(labels)
+    rows = capped_sample(labels, _MOST_ROWS, least=2)
     sampled = np.array([words(text[:1000] + " " + text[-1000:]) for text in texts[rows]], dtype=object)
 
     def share_holding(classes: Array) -> float:
@@ -73,10 +73,9 @@ def leaks_in_table(columns: "Columns", features: Array, labels: Array) -> Leaks:
     named = [column.name for column in columns.all] != matrix_columns(len(columns.all))
     if len(columns.used) > _MOST_COLUMNS or not _is_beyond_chance(labels, len(columns.used)):
         return Leaks()
-    rows = _sample(labels)
-    ends = np.cumsum([len(column.indicators) for column in columns.used])
+    rows = capped_sample(labels, _MOST_ROWS, least=2)
     found = []
-    for column, block in zip(columns.used, np.split(features[rows], ends[:-1], axis=1)):
+    for column, block in zip(columns.used, np.split(features[rows], columns.feature_starts[1:], axis=1)):
         values = block @ np.arange(1, block.shape[1] + 1) if column.kind == CATEGORY else block[:, 0]
         may_leak = column.kind != DATE and (named or len(np.unique(values)) <= labels.max() + 1)
         if may_leak and _gives_label(values, labels[rows], ordered=column.kind != CATEGORY):
@@ -115,7 +114,3 @@ def _is_beyond_chance(labels: Array, tries: int) -> bool:
     counts = np.bincount(labels)
     log_chance = gammaln(len(counts) + 1) + gammaln(counts + 1).sum() - gammaln(len(labels) + 1)
     return bool(log_chance + np.log(tries) < np.log(_SIGNIFICANCE))
-
-
-def _sample(labels: Array) -> Array:
-    return np.flatnonzero(drawn(labels, capped(np.bincount(labels), _MOST_ROWS, least=2)))

@@ -9,10 +9,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import svd
 
 from tailmargin.checks import Array
 from tailmargin.data.neighbours import nearest_rows
 from tailmargin.data.repeats import equal_row_ids
+from tailmargin.linalg import product
+from tailmargin.sampling import class_members
 
 _LARGEST_CLUSTER = 32
 _FEWEST_CLUSTERS = 3  # a cluster holds at most one in so many of its class's rows
@@ -23,6 +27,7 @@ _LEAST_CLUSTERED = 0.5  # of a class's rows
 _LEAST_NATURAL_GAP = 0.15
 _CHANCE_EVIDENCE = 12
 _SUBTYPE_ROWS = 12  # clusters of this size may as well be natural subtypes of a class
+_MOST_REMOVED = 0.05  # of the dimensions, so that the rest still tell different rows apart
 _PATCH_ROWS = 1000  # a larger class is tested on a patch of this many neighbouring rows
 _MOST_PAIRS = 10**9  # of rows to compare for one class, beyond which the search would take longer than the fit
 
@@ -54,9 +59,33 @@ class _Clusters:
 def find_near_copies(X: Any, labels: Array) -> NearCopies:
     """Return the near copies among the rows of `X` (N, d).
 
-    Once one class or all together show them beyond doubt, so does every class that has more clusters than is natural.
+    Copies that were made in the same way differ from their originals in the same direction. A greeting moves a short
+    text so far along it that the cluster dissolves. So the search is repeated without the directions that it found.
     """
-    members = np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
+    found = _search(X, labels)
+    directions = _directions_of_copying(X, found.firsts)
+    if not len(directions):
+        return found
+    again = _search(X - product(product(X, directions.T), directions), labels)
+    has_copies = np.bincount(labels, again.firsts != np.arange(len(labels))) > 0
+    undecided = found.undecided[~has_copies[found.undecided]]
+    return NearCopies(np.where(has_copies[labels], again.firsts, found.firsts), undecided)
+
+
+def _directions_of_copying(X: Any, firsts: Array) -> Array:
+    """Return the main directions (k, d) in which rows differ from their `firsts` (N,), one for each usual copy."""
+    copies = np.flatnonzero(firsts != np.arange(len(firsts)))
+    if not len(copies) or sparse.issparse(X):
+        return np.empty((0, X.shape[1]))
+    copies_per_cluster = round(len(copies) / len(np.unique(firsts[copies])))
+    count = min(copies_per_cluster, int(_MOST_REMOVED * X.shape[1]))
+    sample = copies[:: 1 + len(copies) // _PATCH_ROWS]
+    return svd(X[sample] - X[firsts[sample]], full_matrices=False)[2][:count]
+
+
+def _search(X: Any, labels: Array) -> NearCopies:
+    """Return the clusters of every class that has more than is natural, once one or all show them beyond doubt."""
+    members = class_members(labels)
     natural_gap = _natural_gap(X)
     tested = [_clusters(X, labels, _patch(X, rows), natural_gap) for rows in members]
     evidence = np.array([clusters.evidence for clusters in tested])

@@ -12,6 +12,10 @@ from tailmargin.margin.kernels import linear_scores
 _PROJECTIONS = 8
 _GRID_SHIFTS = (0.17, 0.5, 0.83)  # a line of one grid may part two near rows, but rarely a line of each
 _ABOVE_CHANCE = 30  # a class's equal rows are copies if they are this many times as common as chance would make them
+_ABOVE_CHANCE_IN_CLASS = 4  # and this many times as common as the class's own typical values would
+_LEAST_UNREPEATED = 0.5
+_NO_CHANCE = 1e-15  # below which the other columns need not be read
+_ROUNDS = 50  # of a fixed-point iteration
 
 
 def equal_row_ids(X: Any) -> Array:
@@ -73,6 +77,12 @@ def find_first_copies(X: Any, labels: Array) -> Array:
     chance = max(rate_if_independent, across_classes / (len(counts) * (len(counts) - 1)))
 
     class_has_copies = rate_in_class > _ABOVE_CHANCE * chance
+    if not sparse.issparse(X):
+        for k in np.flatnonzero(class_has_copies):
+            sets = np.flatnonzero(set_labels == k)
+            if np.mean(set_sizes[sets] == 1) >= _LEAST_UNREPEATED:
+                chance_in_class = _chance_within_class(X[first_of_set[sets]], set_sizes[sets])
+                class_has_copies[k] = rate_in_class[k] > _ABOVE_CHANCE_IN_CLASS * chance_in_class
     return np.where(class_has_copies[labels], first_of_set[set_of_row], own_positions)
 
 
@@ -89,6 +99,29 @@ def _chance_of_equal_rows(X: Any) -> float:
     chance = 1.0
     for column in X.T:
         chance *= float(((np.unique(column, return_counts=True)[1] / len(X)) ** 2).sum())
-        if chance < 1e-15:
+        if chance < _NO_CHANCE:
             break
+    return chance
+
+
+def _chance_within_class(distinct: Array, multiplicities: Array) -> float:
+    """Return the chance that two classmates would be equal if their columns were independent.
+
+    The class has these `distinct` rows (m, d), each so many times (m,). Only its unequal pairs are used, since copies
+    cannot sway those. If a column agrees in the share `q` of them, it agrees in `chance + (1 - chance)·q` of all pairs,
+    and the chance is the product of these.
+    """
+    equal_pairs = float(multiplicities @ multiplicities)
+    unequal_pairs = float(multiplicities.sum()) ** 2 - equal_pairs
+    if not unequal_pairs:
+        return 0.0
+    agreements = np.ones(distinct.shape[1])
+    for index, column in enumerate(distinct.T):
+        totals = np.bincount(np.unique(column, return_inverse=True)[1], multiplicities)
+        agreements[index] = (totals @ totals - equal_pairs) / unequal_pairs
+        if agreements.prod() < _NO_CHANCE:
+            return 0.0
+    chance = 0.0
+    for _ in range(_ROUNDS):
+        chance = float(np.prod(chance + (1 - chance) * agreements))
     return chance

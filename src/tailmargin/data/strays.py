@@ -29,10 +29,11 @@ class Strays:
             )
 
 
-def find_strays(names: Array, counts: Array) -> Strays:
+def find_strays(names: Array, counts: Array, objective: str) -> Strays:
     """Return the strays among the classes of these `names` (c,) and sizes (c,). At least two classes are left.
 
     A stray is rare, and it respells a common label, joins several labels, or is used once where most are common.
+    The `objective` "minimax" asks to serve every class, so it has none.
     """
     texts = list(map(str, names))
     common_by_spelling = {_plain(text): text for text, count in zip(texts, counts) if count >= _REAL_CLASS}
@@ -48,7 +49,7 @@ def find_strays(names: Array, counts: Array) -> Strays:
         return "is used once" if count == 1 and most_are_common else None
 
     oddities = {k: odd for k in np.flatnonzero(counts < _REAL_CLASS) if (odd := oddity(texts[k], counts[k]))}
-    if len(counts) - len(oddities) < 2:
+    if objective == "minimax" or len(counts) - len(oddities) < 2:
         oddities = {}
     mask = np.isin(np.arange(len(counts)), list(oddities))
     return Strays(mask, [f"{names.tolist()[k]!r} {odd}" for k, odd in oddities.items()])

@@ -8,6 +8,7 @@ from scipy.stats import binom
 
 from tailmargin.checks import Array
 from tailmargin.data.neighbours import nearest_rows
+from tailmargin.sampling import class_members
 
 _WINDOW = 3  # rows on either side that count as close in time
 _LEAST_EXCESS = 0.5  # of what chance leaves: the share of a class that must follow its neighbours in time
@@ -44,9 +45,7 @@ def _resemble_their_neighbours(X: Any, labels: Array) -> bool:
 
     A column that the table is sorted by does not count, since it says nothing of how the rows were gathered.
     """
-    counts = np.bincount(labels)
-    members = np.split(np.argsort(labels, kind="stable"), counts.cumsum()[:-1])
-    for rows in members:
+    for rows in class_members(labels):
         rows = rows[:_MOST_ROWS]
         tried = np.unique(np.linspace(0, len(rows) - 1, _TRIED_ROWS).astype(int))
         windows = np.searchsorted(rows, rows[tried, None] + [-_WINDOW, _WINDOW + 1])

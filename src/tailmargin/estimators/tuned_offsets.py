@@ -77,9 +77,8 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         fitted = clone(self.estimator).fit(X, targets.classes[targets.labels])
         targets.check()
 
-        strays = find_strays(targets.classes, np.bincount(targets.labels))
-        if objective != "minimax":
-            strays.warn(ARGUMENTS)
+        strays = find_strays(targets.classes, np.bincount(targets.labels), objective)
+        strays.warn(ARGUMENTS)
         assessment = Assessment(self._cross_validate(fitted, X, targets, fold_count), objective, strays=strays.mask)
         assessment.noise.warn(ARGUMENTS)
         warn_of_hopeless(targets.classes[assessment.hopeless], ARGUMENTS.setting("objective", "minimax"))

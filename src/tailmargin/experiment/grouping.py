@@ -1,11 +1,12 @@
 """The groups of a run's training examples."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.grouping import find_grouping
+from tailmargin.data.grouping import find_grouping, independent_rows
 from tailmargin.experiment.data import Data
 
 
@@ -18,3 +19,11 @@ def groups_of(data: Data, features: Any) -> Array | None:
     grouping = find_grouping(features[file_order], train.labels, train.groups)
     grouping.warn(np.array(data.class_names), train.labels, data.spelling)
     return None if grouping.groups is None else grouping.groups[np.argsort(file_order)]
+
+
+def with_settled_groups(data: Data, features: Any) -> Data:
+    """Return the data with `groups_of` as its given groups, so that no later step searches again."""
+    groups = groups_of(data, features)
+    if groups is None:
+        groups = independent_rows(len(data.train.labels))
+    return replace(data, train=replace(data.train, groups=groups))

@@ -18,7 +18,7 @@ from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.features import Features
-from tailmargin.experiment.grouping import groups_of
+from tailmargin.experiment.grouping import with_settled_groups
 from tailmargin.experiment.learner import Estimate, Method, Trained, Tuned
 from tailmargin.experiment.options.solvers import Exact, Solver
 from tailmargin.experiment.problem import Problem
@@ -127,11 +127,9 @@ class KernelLearner:
 
     def tuned_for_solver(self, options: FitOptions) -> Tuned:
         """Return the settings that `fit_model` chooses on the features as they are, for the solver to train."""
-        data = self.data
+        data = with_settled_groups(self.data, self.features.train)
         options = replace(options, scale=None, rank=self._rank(has_ridge=True))
-        groups = groups_of(data, self.features.train)
-        independent = np.arange(len(data.train.labels))
-        targets = Targets(np.array(data.class_names), data.train.labels, independent if groups is None else groups)
+        targets = Targets(np.array(data.class_names), data.train.labels, data.train.groups)
         examples = Examples(self.features.train, self.features.reader, targets, data.origin, keep_class_order=True)
         with working("Choosing settings") as progress:
             fit = fit_model(examples, options, progress, CONFIG_KEYS)

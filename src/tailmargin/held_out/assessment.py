@@ -23,7 +23,7 @@ class Assessment:
     """A model as its `held_out` scores show it, judged by an `objective` that `ExpectedCost` knows.
 
     The offsets are chosen for that objective, unless a rule has given `fixed_offsets` (c,). `strays` is a mask (c,) of
-    the classes that are probably slips of the pen. Only "minimax" lets the others pay for them.
+    the classes that are probably slips of the pen, which the others should not pay for.
     """
 
     held_out: HeldOutScores
@@ -79,14 +79,13 @@ class Assessment:
 
     @cached_property
     def _weighted(self) -> HeldOutScores:
-        if self.strays is None or not self.strays.any() or self.objective == "minimax":
+        if self.strays is None or not self.strays.any():
             return self.held_out
         return replace(self.held_out, class_weights=np.where(self.strays, _STRAY_WEIGHT, 1.0))
 
     @cached_property
     def passed_over(self) -> Array:
         """A mask (c,) of the classes that never count as the worst. It leaves at least one."""
-        weights = self._weighted.class_weights
-        strays = np.zeros(len(self.held_out.counts), dtype=bool) if weights is None else weights < 1
+        strays = np.zeros(len(self.held_out.counts), dtype=bool) if self.strays is None else self.strays
         passed_over = strays | np.isin(np.arange(len(strays)), self.hopeless)
         return strays if passed_over.all() else passed_over

@@ -8,9 +8,9 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.held_out.smoothing import SmoothedScores
 from tailmargin.linalg import blocks
-from tailmargin.sampling import capped, class_means, drawn
+from tailmargin.sampling import capped_sample, class_means
 
-MOST_ROWS = 30_000  # what is fitted to the scores is fitted to a sample of this size
+_MOST_ROWS = 30_000  # what is fitted to the scores is fitted to a sample of this size
 _FEWEST_SAMPLED = 16  # of a class
 
 
@@ -56,7 +56,7 @@ class HeldOutScores:
     @cached_property
     def sampled(self) -> Array:
         """The positions of a sample of the examples, which keeps the small classes whole."""
-        return np.flatnonzero(drawn(self.labels, capped(self.counts, MOST_ROWS, least=_FEWEST_SAMPLED)))
+        return capped_sample(self.labels, _MOST_ROWS, least=_FEWEST_SAMPLED)
 
     @cached_property
     def score_deviations(self) -> Array:

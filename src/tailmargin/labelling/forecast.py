@@ -13,12 +13,11 @@ from tailmargin.auto.fit import Fit
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
 from tailmargin.data.grouping import groups_per_class
-from tailmargin.data.splits import drawn_groups
 from tailmargin.held_out.borrowing import SCARCITY_POWER, scarcity
 from tailmargin.held_out.errors import EstimatedErrors, effective_trials, probit
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.scores import HeldOutScores
-from tailmargin.sampling import drawn
+from tailmargin.sampling import drawn_groups
 
 TRUSTED_GROWTH = 4  # times the data; forecasts were checked this far
 FURTHEST_GROWTH = 100
@@ -122,8 +121,7 @@ def _measured_slope(tuner: Tuner) -> float | None:
     It is None if too few classes can be subsampled.
     """
     labels = tuner.labels
-    groups = np.arange(len(labels)) if tuner.groups is None else tuner.groups
-    counts = groups_per_class(labels, groups)
+    counts = np.bincount(labels) if tuner.groups is None else groups_per_class(labels, tuner.groups)
     is_tested = counts > 2
     if is_tested.sum() < 2:
         return None
@@ -132,23 +130,16 @@ def _measured_slope(tuner: Tuner) -> float | None:
     errors = [_balanced_error(tuner.best.assessment.held_out.scores, labels, is_tested)]
     for share in (0.5, 0.25):
         sizes.append(np.minimum(np.maximum((counts * share).round(), 2), counts))
+        left_out = np.rint((1 - sizes[-1] / counts) * np.bincount(labels))
         subsample_errors = []
         for _ in range(_SUBSAMPLES if len(labels) < 2000 else 2):
-            kept = _subsample(labels, tuner.groups, sizes[-1], counts, rng)
+            kept = ~drawn_groups(labels, tuner.groups, left_out, rng)
             subsample_errors.append(_balanced_error(tuner.scores_of_the_rest(kept), labels[~kept], is_tested))
         errors.append(float(np.mean(subsample_errors)))
     x = np.array([scarcity(each).mean() for each in sizes])
     x -= x.mean()
     slope = float(x @ probit(np.array(errors)) / (x @ x + 1e-4))
     return slope if np.isfinite(slope) else None
-
-
-def _subsample(labels: Array, groups: Array | None, sizes: Array, counts: Array, rng: np.random.Generator) -> Array:
-    """Return a mask (N,) of about `sizes[k]` of the `counts[k]` groups of each class, or of its rows without groups."""
-    if groups is None:
-        return drawn(labels, sizes, rng)
-    left_out = (1 - sizes / counts) * np.bincount(labels)
-    return ~drawn_groups(labels, groups, left_out, int(rng.integers(2**31)))
 
 
 def _balanced_error(scores: Array, labels: Array, is_tested: Array) -> float:

@@ -1,8 +1,10 @@
 """A comparison as a table for people, in LaTeX, and as CSV."""
 
 import csv
+import io
 import math
 import re
+import sys
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import Any, TextIO
@@ -107,6 +109,13 @@ def inert(value: Any) -> Any:
     if starts_like_formula and not re.fullmatch(r"[+-]?[\d.]*(e[+-]?\d+)?", value):
         return f"'{value}"
     return value
+
+
+def print_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write CSV to standard output, in UTF-8 whatever the locale."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    write_csv(sys.stdout, header, rows)
 
 
 def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

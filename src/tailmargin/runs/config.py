@@ -43,7 +43,7 @@ def upgraded(config: Config) -> Config:
         _add_missing(config["backbone"], _ADDED_TO_NETWORKS)
     dataset = config.get("dataset", {})
     if dataset and (dataset.get("name") != "gmm" or "loader" in dataset):
-        dataset.setdefault("label_noise", 0.0)
+        dataset.setdefault("label_noise", None)
     _add_missing(config, _ADDED)
     return config
 

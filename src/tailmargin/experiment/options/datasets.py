@@ -51,7 +51,7 @@ class Source(Option):
 
 @dataclass(frozen=True, kw_only=True)
 class RealData(Source):
-    label_noise: float = key(number, least=0, below=1)
+    label_noise: float | None = key(number, least=0, below=1, optional=True)
 
     def read(self) -> Dataset:
         raise NotImplementedError

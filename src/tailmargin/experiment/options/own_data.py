@@ -3,17 +3,16 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from inspect import signature
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from tailmargin.checks import Array, choice, number
 from tailmargin.data.dataset import Dataset
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.features import from_arrays, load_features
 from tailmargin.data.folder import load_folder
-from tailmargin.data.grouping import NO_GROUPS
+from tailmargin.data.grouping import NO_GROUPS, independent_rows
 from tailmargin.data.images import Images
 from tailmargin.data.lists import load_lists
 from tailmargin.data.scaling import mixed_units
@@ -72,7 +71,8 @@ class OnDisk(RealData):
 
     def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
         data = super().select(source, undersample, indices)
-        if indices is None and data.test is not None:
+        copies_are_together = self.test_share is not None and self.keeps_together
+        if indices is None and data.test is not None and not copies_are_together:
             warn_of_repeats(data.train, data.test, data.class_names)
         return replace(data, is_users=True)
 
@@ -83,7 +83,7 @@ class OnDisk(RealData):
             groups = folder_groups(train, self.group, CONFIG_KEYS)
         else:
             choice("dataset.group", self.group, (None, NO_GROUPS))
-            groups = None if self.group is None else np.arange(len(train.labels))
+            groups = None if self.group is None else independent_rows(len(train.labels))
         return replace(dataset, train=replace(train, groups=groups))
 
     def with_test(self, dataset: Dataset, other_way: str) -> Dataset:
@@ -174,6 +174,19 @@ class Loader(RealData):
 
     loader: str
     arguments: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        if self.label_noise is not None and self._takes("label_noise"):  # the loader then adds its own noise
+            object.__setattr__(self, "arguments", {**self.arguments, "label_noise": self.label_noise})
+            object.__setattr__(self, "label_noise", None)
+        super().__post_init__()
+
+    def _takes(self, argument: str) -> bool:
+        try:
+            signature(user_function("dataset.loader", self.loader)).bind_partial(**{argument: None})
+        except TypeError:
+            return False
+        return True
 
     def read(self) -> Dataset:
         return from_arrays(user_function("dataset.loader", self.loader)(**self.arguments), self.loader)
