@@ -26,6 +26,15 @@ class Weighted(nn.Module):
 
 def small(width, flat=True):
     return nn.Sequential(nn.Conv2d(3, width, 3), nn.ReLU(), nn.Flatten() if flat else nn.Identity())
+
+def pairs():
+    X, y = torch.eye(40).numpy(), torch.arange(40).numpy() % 2
+    return {"X_train": X, "y_train": y.copy(), "X_test": X, "y_test": y}
+
+def noisy_pairs(label_noise):
+    arrays = pairs()
+    arrays["y_train"][: round(80 * label_noise)] = 1
+    return arrays
 """
 LOSS = ["loss=torch", "loss._target_=own_parts.Weighted", "+loss.beta=0.99"]
 NETWORK = ["backbone=network", "backbone.network._target_=own_parts.small", "+backbone.network.width=4"]
@@ -56,6 +65,21 @@ def test_a_users_network_learns_and_is_scored_again(tmp_path):
     assert after["test"]["balanced_error"] < 0.4 < before["test"]["balanced_error"]
     assert not torch.equal(state(tmp_path / "0")["body.0.weight"], state(tmp_path / "8")["body.0.weight"])
     assert evaluate(tmp_path / "8")["test"] == after["test"] and after["theory"]["source"] == "initial features"
+
+
+def test_label_noise_goes_to_a_loader_that_takes_it_and_is_otherwise_added(tmp_path):
+    (tmp_path / "mine/dataset").mkdir(parents=True)
+    (tmp_path / "mine/dataset/mine.yaml").write_text("defaults: [base/real, _self_]\nname: mine\nprofile: all\n")
+
+    def labels(loader):
+        overrides = [f"+dataset.loader=own_parts.{loader}", "+dataset.label_noise=0.25", "solver=exact", "logger=none"]
+        tm.run("--config-dir", "mine", "dataset=mine", *overrides, f"hydra.run.dir={loader}")
+        saved = load(tmp_path / loader / "train_indices.json")
+        return np.array(saved["labels"])[np.argsort(saved["indices"])]
+
+    true = np.arange(40) % 2
+    assert np.flatnonzero(labels("noisy_pairs") != true).tolist() == list(range(0, 20, 2))
+    assert (labels("pairs") != true).sum() == 10
 
 
 @pytest.mark.slow

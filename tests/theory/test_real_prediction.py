@@ -195,6 +195,16 @@ def test_rows_that_coincide_by_chance_are_no_copies():
     assert (find_first_copies(np.vstack([X, X + 1e-7]), np.tile(y[:200], 2)) == np.tile(range(200), 2)).all()
 
 
+def test_a_class_that_keeps_to_its_typical_row_has_no_copies_until_it_is_oversampled():
+    rng = np.random.default_rng(0)
+    y = np.repeat(range(6), 40)
+    X = (rng.integers(2, size=(6, 16))[y] ^ (rng.random((240, 16)) < 0.1)).astype(float)
+    assert len(np.unique(X, axis=0)) < 200
+    assert (find_first_copies(X, y) == np.arange(240)).all()
+    rows = np.r_[:240, 200:240]
+    assert (find_first_copies(X[rows], y[rows])[240:] < 240).all()
+
+
 def test_the_worst_classs_interval_reaches_as_high_as_any_classs():
     errors = EstimatedErrors.of(np.zeros(3), np.ones((3, 3)), np.array([50, 9, 4]), np.array([30.0, 12.0, 9.0]))
     assert errors.band("worst_class_error")[1] >= errors.interval.max() > 0.2

@@ -67,6 +67,18 @@ def test_the_near_copies_that_were_made_are_found(counts, views, form):
     assert (firsts == firsts[made]).all() and (firsts == made).mean() > 0.99  # none is parted, and few are joined
 
 
+def test_copies_that_were_all_moved_the_same_way_are_found_even_where_they_moved_far():
+    rng = np.random.default_rng(0)
+    y = np.repeat(range(4), [60, 20, 20, 20])
+    X = rng.normal(size=(120, 100))
+    copied = np.flatnonzero(y > 0)
+    greeting = rng.normal(size=100)
+    reach = np.where(y[copied] == 3, 2.0, 0.2)  # the last class's copies are no nearer than its other rows
+    copies = X[copied] + reach[:, None] * greeting + 0.05 * rng.normal(size=(60, 100))
+    firsts = find_near_copies(np.vstack([X, copies]), np.r_[y, y[copied]]).firsts
+    assert (firsts == np.r_[:120, copied]).all()
+
+
 def test_near_copies_do_no_harm_and_the_search_for_them_can_be_overruled():
     test = clouds([500] * 3, 99, 3)
     harms, misses, hopes = [], [], []

@@ -12,8 +12,7 @@ from tailmargin.margin.kernels import linear_scores
 _PROJECTIONS = 8
 _GRID_SHIFTS = (0.17, 0.5, 0.83)  # a line of one grid may part two near rows, but rarely a line of each
 _ABOVE_CHANCE = 30  # a class's equal rows are copies if they are this many times as common as chance would make them
-_ABOVE_CHANCE_IN_CLASS = 4  # and this many times as common as the class's own typical values would
-_LEAST_UNREPEATED = 0.5
+_LEAST_UNREPEATED = 0.5  # of a class's distinct rows: chance repeats the typical rows, and oversampling nearly all
 _NO_CHANCE = 1e-15  # below which the other columns need not be read
 _ROUNDS = 50  # of a fixed-point iteration
 
@@ -77,12 +76,12 @@ def find_first_copies(X: Any, labels: Array) -> Array:
     chance = max(rate_if_independent, across_classes / (len(counts) * (len(counts) - 1)))
 
     class_has_copies = rate_in_class > _ABOVE_CHANCE * chance
-    if not sparse.issparse(X):
-        for k in np.flatnonzero(class_has_copies):
-            sets = np.flatnonzero(set_labels == k)
-            if np.mean(set_sizes[sets] == 1) >= _LEAST_UNREPEATED:
-                chance_in_class = _chance_within_class(X[first_of_set[sets]], set_sizes[sets])
-                class_has_copies[k] = rate_in_class[k] > _ABOVE_CHANCE_IN_CLASS * chance_in_class
+    # A class whose rows keep close to one typical row repeats itself more often than the whole table does.
+    for k in np.flatnonzero(class_has_copies):
+        in_class = set_labels == k
+        if not sparse.issparse(X) and np.mean(set_sizes[in_class] == 1) >= _LEAST_UNREPEATED:
+            chance_in_class = _chance_within_class(X[first_of_set[in_class]], set_sizes[in_class])
+            class_has_copies[k] = rate_in_class[k] > _ABOVE_CHANCE * chance_in_class
     return np.where(class_has_copies[labels], first_of_set[set_of_row], own_positions)
 
 
