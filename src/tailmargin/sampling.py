@@ -41,17 +41,22 @@ def drawn(labels: Array, sizes: Array, seed: int | np.random.Generator = 0) -> A
 def drawn_groups(labels: Array, groups: Array | None, wanted: Array, seed: int | np.random.Generator = 0) -> Array:
     """Return a mask (N,) of whole random `groups` (N,), which hold about `wanted[k]` rows of each class `k`.
 
-    The rarest classes choose first. A class that has several groups has one on each side, unless it wants none or
-    rarer classes have taken them. With no groups, or one for each row, this is `drawn`.
+    The rarest classes choose first. Every class keeps a group back. One that has several also has one drawn, unless it
+    wants none or other classes keep them. With no groups, or one for each row, this is `drawn`.
     """
+    counts = np.bincount(labels)
     if groups is None or groups.max() + 1 == len(labels):
-        return drawn(labels, wanted, seed)
+        return drawn(labels, np.minimum(wanted, counts - 1), seed)
     rng = np.random.default_rng(seed)
     is_drawn = np.zeros(groups.max() + 1, dtype=bool)
     is_settled = np.zeros(groups.max() + 1, dtype=bool)
-    counts = np.bincount(labels)
+    members = class_members(labels)
+    for rows in members:
+        is_settled[groups[rows]] |= len(np.unique(groups[rows])) == 1
     for k in np.argsort(counts, kind="stable"):
-        own, sizes = np.unique(groups[labels == k], return_counts=True)
+        own, sizes = np.unique(groups[members[k]], return_counts=True)
+        if is_drawn[own].all():  # rarer classes took them
+            is_drawn[own[sizes.argmax()]] = False
         free = rng.permutation(np.flatnonzero(~is_settled[own]))
         if not (is_settled[own] & ~is_drawn[own]).any():
             free = free[1:]  # which keeps one group back

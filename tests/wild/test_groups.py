@@ -18,11 +18,17 @@ from sklearn.model_selection import GridSearchCV, StratifiedGroupKFold
 import tailmargin as tm
 from tailmargin.auto.refit import spared_rows
 from tailmargin.cli import main
-from tailmargin.data.grouping import find_grouping
+from tailmargin.data.dataset import Split
+from tailmargin.data.grouping import find_grouping, merge_groups_with_copies
+from tailmargin.data.images import Images
 from tailmargin.data.near_copies import find_near_copies
 from tailmargin.data.neighbours import nearest_rows
+from tailmargin.data.repeats import find_first_copies
+from tailmargin.data.shuffling import with_independent_columns
+from tailmargin.data.subfolders import folder_groups
 from tailmargin.launch.python import evaluate
 from tailmargin.sampling import drawn_groups
+from tailmargin.spelling import FLAGS
 
 
 def with_views(X, y, views, seed=0, blur=0.3):
@@ -114,6 +120,81 @@ def test_natural_data_raises_no_alarm():
     alarms = [find_grouping(X, y, None) for X, y in sets]
     assert np.mean([each.groups is not None or len(each.undecided) > 0 for each in alarms]) <= 0.05
     assert all(each.groups is None for each in alarms[:5])
+
+
+def customers(seed):
+    """A table of 400 independent rows with three categories and a number, one-hot encoded, and its labels."""
+    rng = np.random.default_rng(seed)
+    y = (rng.random(400) < 0.15).astype(int)
+    categories = [np.eye(levels)[rng.integers(levels, size=400)] for levels in (6, 5, 3)]
+    return np.column_stack([*categories, 0.1 * (rng.normal(size=400) + y)]), y
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_that_share_their_categories_by_chance_are_no_near_copies(seed):
+    X, y = customers(seed)
+    assert not len(find_near_copies(X, y).classes(y))
+
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([X, 0.1 * rng.normal(size=(400, 3))])
+    rows = np.r_[:400, np.tile(np.flatnonzero(y), 3)]
+    views = X[rows]
+    views[:, -4:] += 0.002 * rng.normal(size=(len(rows), 4))
+    firsts = find_near_copies(views, y[rows]).firsts
+    assert (firsts == firsts[rows]).mean() > 0.98 and (firsts[:400] == np.arange(400))[y == 0].all()
+
+
+def test_shuffling_keeps_each_classs_values_and_each_category_whole():
+    X, y = customers(0)
+    shuffled = with_independent_columns(X, y)
+    assert (np.sort(shuffled[y == 1], axis=0) == np.sort(X[y == 1], axis=0)).all()
+    assert (np.add.reduceat(shuffled[:, :14], [0, 6, 11], axis=1) == 1).all()
+    assert len(np.unique(np.vstack([X, shuffled]), axis=0)) > 750
+
+
+def test_a_table_that_is_sorted_by_two_keys_is_not_in_time_order():
+    rng = np.random.default_rng(0)
+    y = np.repeat([0, 1], [370, 30])
+    X = np.column_stack([rng.integers(2, size=400), rng.normal(size=400)])
+    assert find_grouping(X[np.lexsort((X[:, 1], X[:, 0], y))], y, None).groups is None
+
+
+def test_copies_are_found_although_some_have_another_label():
+    X, y = clouds([200, 40], 0, 1)
+    labels = np.r_[y, np.where(np.arange(240) % 10, y, 1 - y)]
+    copies = find_first_copies(np.vstack([X, X]), labels)[240:]
+    assert (copies == np.where(labels[240:] == y, np.arange(240), np.arange(240, 480))).all()
+
+
+def test_a_common_row_joins_no_groups_and_a_copied_group_joins_its_original():
+    groups = np.repeat(range(6), 4)
+    first_copies = np.where(np.arange(24) % 4, np.arange(24), 0)
+    first_copies[20:] = first_copies[4:8]
+    assert (merge_groups_with_copies(groups[:20], first_copies[:20]) == groups[:20]).all()
+    merged = merge_groups_with_copies(groups, first_copies)
+    assert merged[20] == merged[4] and len(set(merged[4:20])) == 4
+
+
+@pytest.mark.parametrize("model", [tm.TailMarginClassifier(), tm.TunedOffsetClassifier(LogisticRegression())])
+def test_a_class_in_one_group_is_named(model):
+    X, y = clouds([40, 12], 0, 2)
+    with pytest.warns(UserWarning, match="labelled 1 lie in one group"):
+        model.fit(X, y, groups=np.where(y, 99, np.arange(52) % 8))
+    assert model.estimated_errors_.interval[1].tolist() == [0, 1]
+
+
+def test_a_class_with_one_subject_is_a_group_too():
+    subjects = ["ok/scans/a", "ok/scans/b", "ill/scans/a"]
+    paths = np.array([f"root/{subject}/{index}.png" for subject in subjects for index in range(2)], dtype=object)
+    images = Split.of(Images(paths), np.repeat([0, 1], [4, 2]))
+    assert folder_groups(images, "folder", FLAGS).tolist() == [0, 0, 1, 1, 0, 0]
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 4)), min_size=8, max_size=40), st.floats(0.1, 0.9))
+def test_groups_that_span_classes_leave_every_class_something_to_train_on(rows, share):
+    labels, groups = (np.unique(each, return_inverse=True)[1] for each in np.transpose(rows))
+    wanted = np.minimum(np.rint(share * np.bincount(labels)), np.bincount(labels) - 1)
+    assert set(labels[~drawn_groups(labels, groups, wanted)]) == set(labels)
 
 
 def test_rows_in_time_order_are_held_out_in_stretches():

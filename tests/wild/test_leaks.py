@@ -1,5 +1,7 @@
 """Inputs that give the label away, and natural ones that only look odd."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,3 +80,24 @@ def test_one_against_one_scores_are_refused_however_they_are_wrapped(searched):
     with pytest.raises(tm.InputError, match='decision_function_shape="ovr"'):
         wrapped("ovo").fit(X, y)
     assert wrapped("ovr").fit(X, y).score(X, y) > 0.95
+
+
+@pytest.mark.parametrize(
+    "values", [np.arange(200) % 5, pd.date_range("2024-01-01", periods=200)], ids=["number", "date"]
+)
+@pytest.mark.parametrize("filled", [0, 1])
+def test_a_column_that_is_blank_in_one_class_is_a_leak(values, filled):
+    rng = np.random.default_rng(0)
+    y = rng.permutation(np.repeat([0, 1], [160, 40]))
+    frame = pd.DataFrame({"size": rng.normal(size=200), "cancelled": pd.Series(values).where(y == filled)})
+    with pytest.warns(UserWarning, match="'cancelled' alone gives the label") as seen:
+        tm.TailMarginClassifier().fit(frame, y)
+    assert len(seen) == 1
+
+
+def test_noise_with_many_values_is_no_leak_for_a_very_rare_class():
+    rng = np.random.default_rng(0)
+    y = rng.permutation(np.repeat([0, 1], [795, 5]))
+    frame = pd.DataFrame({"amount": rng.integers(200, size=800), "size": rng.normal(size=800) + 2 * y})
+    with warnings.catch_warnings(action="error"):
+        tm.TailMarginClassifier().fit(frame, y)

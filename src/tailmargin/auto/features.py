@@ -44,5 +44,5 @@ def read_features(examples: Examples, labels: Array, options: FitOptions) -> Fit
         values=values,
         indicators=columns.indicators,
         leaks=leaks_in_table(columns, values, labels),
-        times=None if columns.first_date is None else values[:, columns.first_date],
+        times=columns.first_dates(values),
     )

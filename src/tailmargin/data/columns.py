@@ -89,10 +89,13 @@ class Columns:
         """The index of each used column's first feature."""
         return np.cumsum([0, *(len(column.indicators) for column in self.used[:-1])])
 
-    @property
-    def first_date(self) -> int | None:
-        """The index of the feature that counts the days of the first column of dates, if there is one."""
-        return next((int(start) for start, column in zip(self.feature_starts, self.used) if column.kind == DATE), None)
+    def first_dates(self, features: Array) -> Array | None:
+        """Return the days (n,) of the first column of dates in these `features` (n, d), with NaN in its gaps."""
+        for start, column in zip(self.feature_starts, self.used):
+            if column.kind == DATE:
+                is_gap = column.flagged and features[:, start + len(column.indicators) - 1] > 0
+                return np.where(is_gap, np.nan, features[:, start])
+        return None
 
     def names(self, *kinds: str) -> list[str]:
         """Return the names of the columns of these kinds."""

@@ -58,6 +58,14 @@ class Grouping:
                 f"subject or near copies of one row, the estimated errors are too low{remedy}.",
                 stacklevel=3,
             )
+        if self.groups is not None:
+            in_one_group = (groups_per_class(labels, self.groups) == 1) & (np.bincount(labels) > 1)
+            if in_one_group.any():
+                warnings.warn(
+                    f"The rows labelled {quoted(names[in_one_group])} lie in one group or stretch of time, so none can "
+                    "be held out. Their error is unknown, and their labels cannot be checked. Add rows from another.",
+                    stacklevel=3,
+                )
 
 
 def independent_rows(count: int) -> Array:
@@ -88,12 +96,15 @@ def find_grouping(X: Any, labels: Array, given: Array | None, times: Array | Non
 
 
 def merge_groups_with_copies(groups: Array, first_copies: Array) -> Array:
-    """Return the `groups` (N,) numbered afresh, with any two that hold copies of one row made into one.
+    """Return the `groups` (N,) numbered afresh, with each that mostly copies other groups' rows joined to those.
 
-    `first_copies` (N,) has the position of each row's first copy.
+    `first_copies` (N,) has the position of each row's first copy. A row that many groups happen to have, such as a
+    common phrase, joins none of them, since it would chain them all into one.
     """
     group_count = groups.max() + 1
-    links = coo_array((np.ones(len(groups)), (groups, groups[first_copies])), shape=(group_count, group_count))
+    sources = groups[first_copies]
+    is_copy = (2 * np.bincount(groups, sources != groups) >= np.bincount(groups))[groups]
+    links = coo_array((np.ones(is_copy.sum()), (groups[is_copy], sources[is_copy])), shape=(group_count, group_count))
     _, merged = connected_components(links, directed=False)
     return np.unique(merged[groups], return_inverse=True)[1]
 

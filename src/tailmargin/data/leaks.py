@@ -64,7 +64,7 @@ def leaks_in_texts(texts: Array, names: Array, labels: Array) -> Leaks:
 
 
 def leaks_in_table(columns: "Columns", features: Array, labels: Array) -> Leaks:
-    """Return the columns that each give the label, from the `features` (N, d) that they were encoded as.
+    """Return the columns whose values or gaps give the label, from the `features` (N, d) that they were encoded as.
 
     A column of a bare matrix must have one value for each class, since a simulated one may well part the classes.
     """
@@ -78,7 +78,9 @@ def leaks_in_table(columns: "Columns", features: Array, labels: Array) -> Leaks:
     for column, block in zip(columns.used, np.split(features[rows], columns.feature_starts[1:], axis=1)):
         values = block @ np.arange(1, block.shape[1] + 1) if column.kind == CATEGORY else block[:, 0]
         may_leak = column.kind != DATE and (named or len(np.unique(values)) <= labels.max() + 1)
-        if may_leak and _gives_label(values, labels[rows], ordered=column.kind != CATEGORY):
+        by_values = may_leak and _gives_label(values, labels[rows], ordered=column.kind != CATEGORY)
+        by_gaps = column.kind != CATEGORY and column.flagged and _gives_label(block[:, -1], labels[rows], ordered=False)
+        if by_values or by_gaps:
             found.append(column.name)
     return Leaks(tuple(found))
 
@@ -86,17 +88,17 @@ def leaks_in_table(columns: "Columns", features: Array, labels: Array) -> Leaks:
 def _gives_label(values: Array, labels: Array, ordered: bool) -> bool:
     """Return whether the `values` (n,) tell nearly every row's class.
 
-    Each value belongs to the class that has it most. It must recur, or if the values are `ordered`, continue a run of
-    that class's values. There must be few such runs.
+    Each value belongs to the class that has it most. It must recur in that class, or if the values are `ordered`,
+    occur once and continue a run of that class's values. There must be few such runs.
     """
     _, codes = np.unique(values, return_inverse=True)
     tally = np.zeros((codes.max() + 1, labels.max() + 1))
     np.add.at(tally, (codes, labels), 1)
     owners = (tally / tally.sum(axis=0)).argmax(axis=1)
-    is_vouched_for = tally.sum(axis=1) > 1
+    is_vouched_for = tally[np.arange(len(tally)), owners] > 1
     if ordered:
         as_the_next = owners[1:] == owners[:-1]
-        is_vouched_for |= np.r_[as_the_next, False] | np.r_[False, as_the_next]
+        is_vouched_for |= (tally.sum(axis=1) == 1) & (np.r_[as_the_next, False] | np.r_[False, as_the_next])
         if np.count_nonzero(~as_the_next) > max(len(tally.T), (1 - _NEARLY_ALL) * len(labels)):
             return False
     return _balanced_mean(labels, (owners[codes] == labels) & is_vouched_for[codes]) >= _NEARLY_ALL

@@ -15,6 +15,7 @@ from scipy.linalg import svd
 from tailmargin.checks import Array
 from tailmargin.data.neighbours import nearest_rows
 from tailmargin.data.repeats import equal_row_ids
+from tailmargin.data.shuffling import with_independent_columns
 from tailmargin.linalg import product
 from tailmargin.sampling import class_members
 
@@ -28,6 +29,7 @@ _LEAST_NATURAL_GAP = 0.15
 _CHANCE_EVIDENCE = 12
 _SUBTYPE_ROWS = 12  # clusters of this size may as well be natural subtypes of a class
 _MOST_REMOVED = 0.05  # of the dimensions, so that the rest still tell different rows apart
+_FEW_VALUES = 10  # a column with at most this many is taken for a category
 _PATCH_ROWS = 1000  # a larger class is tested on a patch of this many neighbouring rows
 _MOST_PAIRS = 10**9  # of rows to compare for one class, beyond which the search would take longer than the fit
 
@@ -42,12 +44,17 @@ class NearCopies:
     firsts: Array
     undecided: Array
 
+    def classes(self, labels: Array) -> Array:
+        """Return the indices of the classes that have clusters, whether or not those were decided."""
+        return np.union1d(labels[self.firsts != np.arange(len(labels))], self.undecided)
+
 
 @dataclass(frozen=True, eq=False)
 class _Clusters:
-    """The `firsts` (n,) of some classmates, and the `evidence` of their gaps beyond what is natural."""
+    """The `firsts` (n,) of some classmates, their `summed_gaps`, and the `evidence` of those beyond what is natural."""
 
     firsts: Array
+    summed_gaps: float
     evidence: float
 
     @property
@@ -59,10 +66,38 @@ class _Clusters:
 def find_near_copies(X: Any, labels: Array) -> NearCopies:
     """Return the near copies among the rows of `X` (N, d).
 
+    Rows that happen to share all their categories form clusters too. Where that explains what was found, only the other
+    columns are searched.
+    """
+    found = _search(X, labels)
+    classes = found.classes(labels)
+    if not len(classes) or sparse.issparse(X):
+        return found
+    sample = np.sort(X[:: 1 + len(X) // _PATCH_ROWS], axis=0)
+    is_measured = np.count_nonzero(np.diff(sample, axis=0), axis=0) >= _FEW_VALUES
+    if is_measured.all() or not _arise_by_chance(X, labels, classes):
+        return _with_moved_copies(X, labels, found)
+    if not is_measured.any():
+        return NearCopies(np.arange(len(labels)), np.empty(0, dtype=int))
+    return _search(X[:, is_measured], labels)
+
+
+def _arise_by_chance(X: Array, labels: Array, classes: Array) -> bool:
+    """Return whether these `classes` would keep over half of their gaps if the columns were independent."""
+    members = class_members(labels)
+
+    def summed_gaps(points: Array) -> float:
+        return sum(_clusters(points, labels, _patch(points, members[k]), np.inf).summed_gaps for k in classes)
+
+    return summed_gaps(with_independent_columns(X, labels)) > summed_gaps(X) / 2
+
+
+def _with_moved_copies(X: Array, labels: Array, found: NearCopies) -> NearCopies:
+    """Return what a second search adds to what was `found`.
+
     Copies that were made in the same way differ from their originals in the same direction. A greeting moves a short
     text so far along it that the cluster dissolves. So the search is repeated without the directions that it found.
     """
-    found = _search(X, labels)
     directions = _directions_of_copying(X, found.firsts)
     if not len(directions):
         return found
@@ -72,10 +107,10 @@ def find_near_copies(X: Any, labels: Array) -> NearCopies:
     return NearCopies(np.where(has_copies[labels], again.firsts, found.firsts), undecided)
 
 
-def _directions_of_copying(X: Any, firsts: Array) -> Array:
+def _directions_of_copying(X: Array, firsts: Array) -> Array:
     """Return the main directions (k, d) in which rows differ from their `firsts` (N,), one for each usual copy."""
     copies = np.flatnonzero(firsts != np.arange(len(firsts)))
-    if not len(copies) or sparse.issparse(X):
+    if not len(copies):
         return np.empty((0, X.shape[1]))
     copies_per_cluster = round(len(copies) / len(np.unique(firsts[copies])))
     count = min(copies_per_cluster, int(_MOST_REMOVED * X.shape[1]))
@@ -115,7 +150,7 @@ def _clusters(X: Any, labels: Array, rows: Array, natural_gap: float) -> _Cluste
     _, distinct, index_among_distinct = np.unique(equal_row_ids(X[rows]), return_index=True, return_inverse=True)
     largest = min(_LARGEST_CLUSTER, len(distinct) // _FEWEST_CLUSTERS)
     if largest < 2:
-        return _Clusters(np.arange(len(rows)), 0.0)
+        return _Clusters(np.arange(len(rows)), 0.0, 0.0)
     points = X[rows[distinct]]
     neighbours, distances = nearest_rows(points, points, largest + 1)  # each row is its own nearest
     distances = np.maximum(distances[:, 1:], 1e-9 * distances.max())
@@ -125,7 +160,7 @@ def _clusters(X: Any, labels: Array, rows: Array, natural_gap: float) -> _Cluste
         evidence = summed_gaps / natural_gap - len(firsts)
         if np.mean(np.bincount(firsts)[firsts] > 1) < _LEAST_CLUSTERED:
             evidence = min(evidence, 0.0)
-        return _Clusters(distinct[firsts][index_among_distinct], evidence)
+        return _Clusters(distinct[firsts][index_among_distinct], summed_gaps, evidence)
 
     within_class = clusters(np.inf)
     if within_class.evidence <= 0:  # which spares the distances to all other classes

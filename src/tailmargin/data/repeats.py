@@ -12,6 +12,7 @@ from tailmargin.margin.kernels import linear_scores
 _PROJECTIONS = 8
 _GRID_SHIFTS = (0.17, 0.5, 0.83)  # a line of one grid may part two near rows, but rarely a line of each
 _ABOVE_CHANCE = 30  # a class's equal rows are copies if they are this many times as common as chance would make them
+_FEW_COPIES = 8  # a row that occurs more often, and under several labels, is a common case with an uncertain label
 _LEAST_UNREPEATED = 0.5  # of a class's distinct rows: chance repeats the typical rows, and oversampling nearly all
 _NO_CHANCE = 1e-15  # below which the other columns need not be read
 _ROUNDS = 50  # of a fixed-point iteration
@@ -75,14 +76,18 @@ def find_first_copies(X: Any, labels: Array) -> Array:
     across_classes = (np.bincount(ids[first_of_set], shares) ** 2).sum() - (shares**2).sum()
     chance = max(rate_if_independent, across_classes / (len(counts) * (len(counts) - 1)))
 
-    class_has_copies = rate_in_class > _ABOVE_CHANCE * chance
+    are_copies = (rate_in_class > _ABOVE_CHANCE * chance)[set_labels]
+    # Copies with conflicting labels raise that chance too. So where no rows should be equal, a few are always copies.
+    if rate_if_independent * len(labels) ** 2 < 1:
+        are_copies |= np.bincount(ids)[ids[first_of_set]] <= _FEW_COPIES
+
     # A class whose rows keep close to one typical row repeats itself more often than the whole table does.
-    for k in np.flatnonzero(class_has_copies):
+    for k in np.unique(set_labels[are_copies & (set_sizes > 1)]):
         in_class = set_labels == k
         if not sparse.issparse(X) and np.mean(set_sizes[in_class] == 1) >= _LEAST_UNREPEATED:
             chance_in_class = _chance_within_class(X[first_of_set[in_class]], set_sizes[in_class])
-            class_has_copies[k] = rate_in_class[k] > _ABOVE_CHANCE * chance_in_class
-    return np.where(class_has_copies[labels], first_of_set[set_of_row], own_positions)
+            are_copies[in_class] &= rate_in_class[k] > _ABOVE_CHANCE * chance_in_class
+    return np.where(are_copies[set_of_row], first_of_set[set_of_row], own_positions)
 
 
 def distinct_rows(first_copies: Array) -> Array:

@@ -15,6 +15,7 @@ _LEAST_EXCESS = 0.5  # of what chance leaves: the share of a class that must fol
 _SIGNIFICANCE = 1e-5  # for each class, so that a thousand classes still rarely raise a false alarm
 _TRIED_ROWS = 200  # of each class
 _MOST_ROWS = 5000  # of each class, among which those look for their nearest
+_MOST_RESTARTS = 0.1  # of a sorted column's changes: a second key of the sort starts again with each value of the first
 _FEWEST_STRETCHES = 10
 
 
@@ -32,7 +33,10 @@ def find_stretches(X: Any, labels: Array, times: Array | None) -> Array | None:
 
 
 def _come_in_runs(labels: Array, times: Array) -> bool:
-    """Return whether a class's rows are mostly followed in time by classmates."""
+    """Return whether a class's rows are mostly followed in time by classmates. A time of NaN is unknown."""
+    is_known = ~np.isnan(times)
+    labels = np.unique(labels[is_known], return_inverse=True)[1]
+    times = times[is_known]
     # Rows of one time, such as a day, are shuffled, since the file may be sorted by class.
     labels = labels[np.lexsort((np.random.default_rng(0).random(len(times)), times))]
     counts = np.bincount(labels)
@@ -68,7 +72,9 @@ def _resemble_their_neighbours(X: Any, labels: Array) -> bool:
 def _without_sorted_columns(X: Any) -> Any:
     if sparse.issparse(X):
         return X
-    return X[:, ~((X[1:] >= X[:-1]).all(axis=0) | (X[1:] <= X[:-1]).all(axis=0))]
+    rises = (X[1:] > X[:-1]).sum(axis=0)
+    falls = (X[1:] < X[:-1]).sum(axis=0)
+    return X[:, np.minimum(rises, falls) > _MOST_RESTARTS * (rises + falls)]
 
 
 def _exceeds_chance(hits: Any, trials: Any, chance: Any) -> Any:

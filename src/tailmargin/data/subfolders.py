@@ -45,14 +45,16 @@ def _subfolders(paths: Array, labels: Array) -> Array:
     """Return a number (n,) for the first folder at which each path parts from its classmates'.
 
     A name is one group in all classes, since one subject may have images in several. An image in no such folder is a
-    group of its own.
+    group of its own. The paths of a class with one subject never part, so it takes the depth at which others' do.
     """
+    parts = [Path(path).parts for path in paths]
+    classes = [np.flatnonzero(labels == k) for k in np.unique(labels)]
+    depths = [len(Path(os.path.commonpath(list(paths[members]))).parts) for members in classes]
     names = paths.astype(object)
-    for k in np.unique(labels):
-        members = np.flatnonzero(labels == k)
-        shared = len(Path(os.path.commonpath(list(paths[members]))).parts)
+    for members, own_depth in zip(classes, depths):
+        has_subfolders = any(len(parts[row]) > own_depth + 1 for row in members)
+        depth = own_depth if has_subfolders else min(depths)
         for row in members:
-            rest = Path(paths[row]).parts[shared:]
-            if len(rest) > 1:
-                names[row] = rest[0]
+            if len(parts[row]) > depth + 1:
+                names[row] = parts[row][depth]
     return np.unique(names, return_inverse=True)[1]

@@ -11,7 +11,7 @@ from sklearn.utils import _safe_indexing, get_tags, indexable  # noqa: PLC2701 (
 from sklearn.utils.validation import check_is_fitted
 
 from tailmargin.checks import Array, choice, whole
-from tailmargin.data.grouping import find_grouping, merge_groups_with_copies
+from tailmargin.data.grouping import Grouping, find_grouping, independent_rows, merge_groups_with_copies
 from tailmargin.data.python_data import comparable_rows, read_targets
 from tailmargin.data.repeats import distinct_rows, find_first_copies
 from tailmargin.data.scaling import candidate_scalings
@@ -121,14 +121,14 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         """
         labels = targets.labels
         rows, are_numbers = comparable_rows(X)
-        groups = targets.groups
-        if groups is None and are_numbers and not get_tags(self).input_tags.pairwise:
+        grouping = Grouping(targets.groups)
+        if targets.groups is None and are_numbers and not get_tags(self).input_tags.pairwise:
             scaling = candidate_scalings(rows, "auto", np.zeros(rows.shape[1], dtype=bool))[0]
             grouping = find_grouping(scaling.apply(rows), labels, None)
-            grouping.warn(targets.classes, labels, ARGUMENTS)
-            groups = grouping.groups
+        grouping.warn(targets.classes, labels, ARGUMENTS)
         first_copies = find_first_copies(rows, labels)
-        groups = merge_groups_with_copies(np.arange(len(labels)) if groups is None else groups, first_copies)
+        groups = independent_rows(len(labels)) if grouping.groups is None else grouping.groups
+        groups = merge_groups_with_copies(groups, first_copies)
         folds = group_folds(labels, groups, seed_of(self.random_state), fold_count)
         scores = _scores(fitted, X)
         for fold in range(folds.max() + 1):
