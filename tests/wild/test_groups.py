@@ -14,6 +14,7 @@ from sklearn import config_context
 from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine, make_classification
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, StratifiedGroupKFold
+from sklearn.neighbors import KNeighborsClassifier
 
 import tailmargin as tm
 from tailmargin.auto.refit import spared_rows
@@ -170,9 +171,22 @@ def test_a_common_row_joins_no_groups_and_a_copied_group_joins_its_original():
     groups = np.repeat(range(6), 4)
     first_copies = np.where(np.arange(24) % 4, np.arange(24), 0)
     first_copies[20:] = first_copies[4:8]
-    assert (merge_groups_with_copies(groups[:20], first_copies[:20]) == groups[:20]).all()
+    first_copies[23] = 23
     merged = merge_groups_with_copies(groups, first_copies)
-    assert merged[20] == merged[4] and len(set(merged[4:20])) == 4
+    assert (merged == merged[first_copies]).all()
+    assert merged[23] == merged[5] and len(set(merged[5:20:4])) == 4
+
+
+def test_copies_that_are_dealt_over_the_given_groups_do_not_vouch_for_each_other():
+    X, y = clouds([200, 10], 0, 0)
+    rows = np.r_[:210, np.tile(range(200, 210), 5)]
+    model = tm.TunedOffsetClassifier(KNeighborsClassifier(3)).fit(X[rows], y[rows], groups=np.arange(260) % 19)
+    assert model.estimated_errors_.balanced_error > 0.35
+
+
+def test_meters_that_mostly_rise_are_in_time_order():
+    X = np.random.default_rng(0).normal(1, 0.5, (400, 5)).cumsum(axis=0)
+    assert find_grouping(X, (np.arange(400) // 20 % 4 == 0).astype(int), None).stretches
 
 
 @pytest.mark.parametrize("model", [tm.TailMarginClassifier(), tm.TunedOffsetClassifier(LogisticRegression())])
@@ -181,6 +195,13 @@ def test_a_class_in_one_group_is_named(model):
     with pytest.warns(UserWarning, match="labelled 1 lie in one group"):
         model.fit(X, y, groups=np.where(y, 99, np.arange(52) % 8))
     assert model.estimated_errors_.interval[1].tolist() == [0, 1]
+
+
+@pytest.mark.filterwarnings("ignore:The rows labelled")
+def test_a_forecast_knows_nothing_of_a_class_in_one_group():
+    X, y = clouds([40, 12], 0, 2)
+    forecast = tm.forecast_errors(X, y, counts=[40, 12], groups=np.where(y, 99, np.arange(52) % 8))
+    assert forecast.interval[1].tolist() == [0, 1]
 
 
 def test_a_class_with_one_subject_is_a_group_too():

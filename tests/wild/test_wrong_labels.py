@@ -191,3 +191,8 @@ def test_stray_labels_can_be_left_out(tmp_path, capsys):
     for labels, message in ((["z"], "which no example has"), (["a", "b"], "fewer than two")):
         with pytest.raises(SystemExit, match=message):
             main([*fit, "--drop-label", *labels])
+
+
+def test_typos_are_strays_even_where_they_outnumber_the_classes():
+    names = np.array(["no", "yes", "yse", "n0", "noo"])
+    assert find_strays(names, np.array([100, 100, 1, 1, 1]), "worst_class_error").mask.tolist() == [0, 0, 1, 1, 1]

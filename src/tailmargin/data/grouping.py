@@ -96,17 +96,17 @@ def find_grouping(X: Any, labels: Array, given: Array | None, times: Array | Non
 
 
 def merge_groups_with_copies(groups: Array, first_copies: Array) -> Array:
-    """Return the `groups` (N,) numbered afresh, with each that mostly copies other groups' rows joined to those.
+    """Return the `groups` (N,) numbered afresh, with each row in the group of its first copy in `first_copies` (N,).
 
-    `first_copies` (N,) has the position of each row's first copy. A row that many groups happen to have, such as a
-    common phrase, joins none of them, since it would chain them all into one.
+    A group that mostly copies other groups' rows is joined to those. Others are not, since one common phrase would
+    chain them all into one.
     """
     group_count = groups.max() + 1
     sources = groups[first_copies]
     is_copy = (2 * np.bincount(groups, sources != groups) >= np.bincount(groups))[groups]
     links = coo_array((np.ones(is_copy.sum()), (groups[is_copy], sources[is_copy])), shape=(group_count, group_count))
     _, merged = connected_components(links, directed=False)
-    return np.unique(merged[groups], return_inverse=True)[1]
+    return np.unique(merged[sources], return_inverse=True)[1]
 
 
 def groups_per_class(labels: Array, groups: Array) -> Array:

@@ -126,4 +126,4 @@ def _check_labels(labels: Array, name: str, table: Table) -> None:
         plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".,;")
         first = first_spellings.setdefault(plain, label)
         if first != label:
-            warnings.warn(f"{first!r} and {label!r} look like one label, but are kept as two classes.", stacklevel=2)
+            warnings.warn(f"{first!r} and {label!r} look like one label, but are read as two.", stacklevel=2)

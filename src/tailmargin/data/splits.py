@@ -18,7 +18,7 @@ _NATURAL_REPEATS = 0.05  # of a class's test examples, up to which repeats are t
 def hold_out(examples: Split, share: float, together: bool) -> tuple[Split, Split]:
     """Return a training split, and a test split with about that `share` of each class, the same for every seed.
 
-    With `together`, each of the examples' groups stays on one side, along with any group that copies it.
+    With `together`, each of the examples' groups stays on one side, except that a copy goes with its original.
     """
     labels = examples.labels
     groups = np.arange(len(labels))

@@ -32,13 +32,13 @@ class Strays:
 def find_strays(names: Array, counts: Array, objective: str) -> Strays:
     """Return the strays among the classes of these `names` (c,) and sizes (c,). At least two classes are left.
 
-    A stray is rare, and it respells a common label, joins several labels, or is used once where most are common.
-    The `objective` "minimax" asks to serve every class, so it has none.
+    A stray is rare, and it respells a common label, joins several labels, or is used once where most others are
+    common. The `objective` "minimax" asks to serve every class, so it has none.
     """
     texts = list(map(str, names))
     common_by_spelling = {_plain(text): text for text, count in zip(texts, counts) if count >= _REAL_CLASS}
     all_spellings = set(map(_plain, texts))
-    most_are_common = 2 * np.count_nonzero(counts >= _REAL_CLASS) > len(counts)
+    most_are_common = 2 * np.count_nonzero(counts >= _REAL_CLASS) > np.count_nonzero(counts > 1)
 
     def oddity(text: str, count: int) -> str | None:
         parts = set(map(_plain, _SEPARATORS.split(text)))

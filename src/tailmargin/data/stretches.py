@@ -15,7 +15,6 @@ _LEAST_EXCESS = 0.5  # of what chance leaves: the share of a class that must fol
 _SIGNIFICANCE = 1e-5  # for each class, so that a thousand classes still rarely raise a false alarm
 _TRIED_ROWS = 200  # of each class
 _MOST_ROWS = 5000  # of each class, among which those look for their nearest
-_MOST_RESTARTS = 0.1  # of a sorted column's changes: a second key of the sort starts again with each value of the first
 _FEWEST_STRETCHES = 10
 
 
@@ -70,11 +69,20 @@ def _resemble_their_neighbours(X: Any, labels: Array) -> bool:
 
 
 def _without_sorted_columns(X: Any) -> Any:
+    """Return `X` (n, d) without the keys that it is sorted by. A later key is in order where the earlier ones tie."""
     if sparse.issparse(X):
         return X
-    rises = (X[1:] > X[:-1]).sum(axis=0)
-    falls = (X[1:] < X[:-1]).sum(axis=0)
-    return X[:, np.minimum(rises, falls) > _MOST_RESTARTS * (rises + falls)]
+    rises = X[1:] > X[:-1]
+    falls = X[1:] < X[:-1]
+    is_key = np.zeros(X.shape[1], dtype=bool)
+    is_tie = np.ones(len(X) - 1, dtype=bool)
+    while is_tie.mean() > 0.5:  # among fewer ties, any column may be in order by chance
+        is_next_key = ~is_key & ~(rises[is_tie].any(axis=0) & falls[is_tie].any(axis=0))
+        if not is_next_key.any():
+            break
+        is_key |= is_next_key
+        is_tie = ~(rises | falls)[:, is_key].any(axis=1)
+    return X[:, ~is_key]
 
 
 def _exceeds_chance(hits: Any, trials: Any, chance: Any) -> Any:

@@ -23,8 +23,7 @@ TRUSTED_GROWTH = 4  # times the data; forecasts were checked this far
 FURTHEST_GROWTH = 100
 _SUBSAMPLES = 6  # at each size, for data of under 2,000 rows
 _OWN_SHARE = 0.15  # offsets spread the rest of a class's gain over all classes
-# The slope that subsamples show is noisy. It is steadied by the usual one, which grows with the distance from guessing.
-_MEASURED_WEIGHT = 2 / 3
+_LEAST_DIFFICULTY = 0.02  # so that a class with no errors so far still gets some labels of a large budget
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,8 @@ class Forecast:
         guessing = np.array(1 - 1 / len(difficulty))
         learnt = max(float(probit(guessing) - probit(difficulty.mean())), 0.0)
         measured = _measured_slope(fit.tuner)
-        slope = learnt if measured is None else _MEASURED_WEIGHT * max(measured, 0.0) + (1 - _MEASURED_WEIGHT) * learnt
+        # The measured slope is noisy. It is steadied by the usual one, which is the distance from guessing.
+        slope = learnt if measured is None else (max(measured, 0.0) + learnt) / 2
         return cls(fit.errors, difficulty, slope, fit.held_out.independent / fit.errors.counts)
 
     @property
@@ -57,16 +57,12 @@ class Forecast:
     def at(self, counts: Array) -> EstimatedErrors:
         """Return the errors to expect with classes of these sizes (c,)."""
         now = self.now
-        # The present offsets suit this very sample, and count for less as the sample changes.
-        changed_share = min(0.5, float((np.abs(counts - now.counts) / np.maximum(counts, now.counts)).mean()))
-        errors = now.class_error + changed_share * (self.difficulty - now.class_error)
-        errors *= now.balanced_error / errors.mean()
         change = scarcity(counts * self.independence) - scarcity(now.counts * self.independence)
         shift = self.slope * (_OWN_SHARE * change + (1 - _OWN_SHARE) * change.mean())
         # Examples that are only planned narrow the interval less than real ones would.
         known_counts = np.minimum(counts, np.sqrt(counts.astype(float) * now.counts)) * self.independence
-        trials = np.where(counts > 1, effective_trials(known_counts), 0)
-        return EstimatedErrors.of(ndtr(probit(errors) + shift), now.confusion, counts, trials)
+        trials = np.where(np.rint(counts * self.independence) > 1, effective_trials(known_counts), 0)
+        return EstimatedErrors.of(ndtr(probit(now.class_error) + shift), now.confusion, counts, trials)
 
     def is_trusted(self, counts: Array) -> bool:
         """Return whether forecasts were checked as far from the present size as these `counts` are."""
@@ -78,7 +74,7 @@ class Forecast:
         Each label goes where `difficulty·scarcity` falls most, so to classes that are small or hard.
         """
         present = self.now.counts
-        weights = np.maximum(self.difficulty, 0.02)
+        weights = np.maximum(self.difficulty, _LEAST_DIFFICULTY)
         # One more label gains equally in all classes when their sizes are in these proportions.
         proportions = (weights / weights.min()) ** (1 / (1 + SCARCITY_POWER))
         low = 0.0
