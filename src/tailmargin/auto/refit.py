@@ -22,7 +22,6 @@ from tailmargin.sampling import drawn_groups
 
 _SPARED_SHARE = 0.15  # of each class
 _MOST_SPARED = 12  # of each class
-_GAMMA = 0.25  # fine-tuning tightens the small classes most, so margins have less noise to even out
 _MIXES = np.linspace(0, 1, 21)  # the shares of the pessimistic scores to consider
 _ERROR_BANDWIDTH = 0.3  # in spreads: an example whose lead is about this near to 0 counts as part of an error
 _CARRY_OVER = 0.5  # how much of the spared examples' chance difficulty on frozen features remains after fine-tuning
@@ -74,7 +73,7 @@ def refit_head(
     The `options` must ask for a search, and not for a fixed rule. Each of the `groups` (N,) is held out together.
     """
     before = Tuner(frozen, labels, options, groups, progress=progress)
-    after = Tuner(fine_tuned[before.rows], before.labels, options, before.groups, progress=progress, start_gamma=_GAMMA)
+    after = Tuner(fine_tuned[before.rows], before.labels, options, before.groups, progress=progress)
     rows = before.rows[after.rows]  # each tuner drops copies
 
     on_frozen = before.trial(after.chosen).assessment.held_out

@@ -62,8 +62,7 @@ class Tuner:
     rule trains on them, and leaves them out together.
 
     `labels` (N,) and `groups` (N,) are numbered from 0. `tabular` data starts from a wider kernel, needs fewer
-    landmarks, and may later get trees. `start_gamma` replaces the method's usual strength. `strays` is as in
-    `Assessment`.
+    landmarks, and may later get trees. `strays` is as in `Assessment`.
 
     Attributes
     ----------
@@ -80,13 +79,11 @@ class Tuner:
         groups: Array | None = None,
         tabular: bool = False,
         progress: Progress = no_progress,
-        start_gamma: float | None = None,
         strays: Array | None = None,
     ) -> None:
         self.options = options
         self.tabular = tabular
         self._progress = progress
-        self._start_gamma = start_gamma
         self._strays = strays
 
         self.first_copies = find_first_copies(points, labels)
@@ -174,8 +171,7 @@ class Tuner:
         if method == "auto":
             can_choose_offsets = np.bincount(self.labels).max() > 1
             method = "ma_la" if can_choose_offsets else "ma"
-        gamma = _START_GAMMAS[method] if self._start_gamma is None else self._start_gamma
-        return Hyperparameters(method, gamma, width, _AUDIT_RIDGE if options.audits else _SEARCH_RIDGE)
+        return Hyperparameters(method, _START_GAMMAS[method], width, _AUDIT_RIDGE if options.audits else _SEARCH_RIDGE)
 
     def _directions(self) -> Directions:
         """Return the values to try for each hyperparameter that the user left open."""
