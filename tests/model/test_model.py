@@ -134,7 +134,8 @@ def test_the_record_holds_scores_from_models_that_did_not_see_each_row():
 @pytest.mark.filterwarnings("ignore:Skipped")
 def test_the_record_leads_back_to_the_rows_of_the_source(tmp_path):
     """The file has a title, rows with no label and copies, and the run also keeps some rows for testing."""
-    frame = pd.concat([TRAIN[:9], TRAIN], ignore_index=True)
+    # The first row has a gap, which leaves so few values that its repeat might be chance.
+    frame = pd.concat([TRAIN[1:10], TRAIN], ignore_index=True)
     frame.loc[[20, 21], "outcome"] = None
     lines = ["Patients", *frame.to_csv(index=False).splitlines()]
     (tmp_path / "train.csv").write_text("\n".join(lines))
@@ -148,7 +149,7 @@ def test_the_record_leads_back_to_the_rows_of_the_source(tmp_path):
         assert model.classes_[record.labels].tolist() == frame.outcome[record.rows].tolist()
         assert record.places.tolist() == (record.rows + (0 if name == "saved" else 3)).tolist()
         assert record.scores.shape == (len(record.rows), 3) and len(record.rows) > 70
-    assert set(tm.load("fitted").held_out_.rows) == set(range(len(frame))) - {20, 21, *range(9, 18)}
+    assert set(tm.load("fitted").held_out_.rows) == set(range(len(frame))) - {20, 21, *range(10, 19)}
 
 
 def test_a_large_record_keeps_the_small_classes_whole(monkeypatch):
