@@ -1,26 +1,32 @@
-"""Gradient descent on a kernel problem, set beside the margin solution that it tends to."""
+"""Gradient descent on a kernel problem, set beside its predicted curve and the margin solution that it tends to."""
 
 import math
 import time
 import warnings
-from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from tailmargin.checks import Array
-from tailmargin.exceptions import ConvergenceWarning, NotSeparableError
-from tailmargin.experiment.learner import Method
+from tailmargin.exceptions import ConvergenceWarning, NotSeparableError, TooLargeError
+from tailmargin.experiment.learner import Method, Solved
+from tailmargin.experiment.prediction import NoPrediction, Prediction
 from tailmargin.experiment.problem import Problem
+from tailmargin.experiment.step_prediction import StepPredictor, step_predictor
 from tailmargin.linalg import matmul, one_thread
 from tailmargin.margin.fit import MarginFit
 from tailmargin.model.scorer import Scorer
-from tailmargin.runs.results import Section, SolverReport
+from tailmargin.runs.results import SolverReport
+from tailmargin.training.curve import Observation, TheoryCallback, say_curve_is_missing
 from tailmargin.training.descent import Descent, Schedule
-from tailmargin.training.settings import Job
+from tailmargin.training.kernel_descent import Alongside
+from tailmargin.training.ranks import cluster_and_rank
+from tailmargin.training.settings import CurveOptions, Job, TrainerSettings
 from tailmargin.training.trainer import fitted
 
 _THREADED_ENTRIES = 10**7
 _LIMIT_ROWS = 5000  # up to here, descent is also compared with the exact solution
+State = dict[str, Tensor]  # one step's `weights` and `bias`, and any `evidence` of its prediction
 
 
 def descend(
@@ -28,54 +34,115 @@ def descend(
     method: Method,
     rho: float,
     schedule: Schedule,
-    arguments: dict[str, Any],
+    settings: TrainerSettings,
     job: Job,
-    theory: dict[str, float],
-) -> tuple[Scorer, SolverReport]:
-    """Return the scorer that descent ends at, and how near to its limit that is. `arguments` are Lightning's."""
-    data = problem.data
-    offsets = method.adjustment.offsets
+    options: CurveOptions,
+) -> Solved:
+    """Return the scorer of the step that is kept, the training curve, and how near to its limit descent ended."""
+    arguments = settings.for_descent()
     separable, limit = _limit(problem, method, rho)
-    # Any other kernel descends on its Cholesky factor, whose rows are features with the same inner products.
-    on_points = problem.space.width is None and not problem.ridge
-    features = np.asarray(problem.space.points, dtype=float) if on_points else problem.factor.pivoted[0]
-
-    def scorer_of(weights: Array, bias: Array) -> Scorer:
-        if on_points:
-            return problem.scorer_on(None, weights, bias)
-        return problem.scorer(problem.factor.coef_of(weights.T).T, bias)
-
-    def measure(weights: Array, bias: Array) -> dict[str, float]:
-        with one_thread():  # torch's threads are still spinning
-            errors = problem.test_errors(scorer_of(weights, bias), offsets)
-        return Section.of(errors).metrics("test", data.class_names)
-
-    tends_to = method.adjustment if separable else None
-    module = Descent(features, data.train.labels, method.loss(), tends_to, rho, schedule, measure)
+    run = _Run(problem, method, separable, rho, schedule)
     start = time.perf_counter()
-    with fitted(module, arguments, job, theory, small=features.size < _THREADED_ENTRIES) as trainer:
-        weights, bias = module.predictor()
+    if options.predict and cluster_and_rank()[1] == 0:
+        run.predict_steps(options)
+
+    curve = TheoryCallback(options, problem.data.class_names, "theory", spaced=not settings.sets_validation)
+    if curve.spaced:
+        arguments["limit_val_batches"] = 0
+    callbacks = [curve] if run.alongside is None else [run.alongside, curve]
+    module = run.module
+    with fitted(module, arguments, job, [*callbacks], small=module.features.size < _THREADED_ENTRIES) as trainer:
+        if not curve.has_recorded(trainer.global_step):
+            curve.record(trainer, module.observe())
+        last = run.state()
         gap = module.gap() if separable else None
     converged = None if gap is None else gap <= schedule.tol
-    scorer = scorer_of(weights, bias)
     report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step, gap=gap, converged=converged)
-
     if limit is not None:
-        squared_distance = ((weights - matmul(features.T, limit.coef)) ** 2).sum()
-        if math.isfinite(rho):
-            squared_distance += rho * ((bias - limit.bias) ** 2).sum()
-        reached = problem.test_errors(scorer, offsets).class_error
-        at_limit = problem.test_errors(problem.scorer(limit.coef, limit.bias), offsets).class_error
-        report["distance_from_limit"] = math.sqrt(squared_distance / limit.objective)
-        report["class_error_from_limit"] = float(np.nanmax(np.abs(reached - at_limit)))
-    if converged is False:
+        report.update(run.distances(last, limit))
+    if run.predictor is not None and run.predictor.descent.diverged:
+        say_curve_is_missing("the loss became NaN or infinite in the descent that predicts it", options)
+
+    kept = last
+    if curve.best is not None and options.keep_by is not None:
+        kept = curve.best["state"]
+        report.update(SolverReport(kept_step=curve.best["step"], kept_by=options.keep_by))
+    if converged is False and report.get("kept_step", trainer.global_step) == trainer.global_step:
         warnings.warn(
             f"Descent stopped after {trainer.global_step} steps at a relative gap of {gap:.1e}, short of "
             f"{schedule.tol:.0e}. Raise trainer.max_epochs, or use solver=exact.",
             ConvergenceWarning,
             stacklevel=2,
         )
-    return scorer, report
+    return Solved(run.scorer(kept), report, curve.points, run.prediction(kept))
+
+
+class _Run:
+    """The `module` that descends on a `problem`, and the errors of its steps."""
+
+    def __init__(self, problem: Problem, method: Method, separable: bool, rho: float, schedule: Schedule) -> None:
+        self.problem = problem
+        self.offsets = method.adjustment.offsets
+        self.predictor: StepPredictor | None = None
+        self.alongside: Alongside | None = None
+        # Any other kernel descends on its Cholesky factor, whose rows are features with the same inner products.
+        self.on_points = problem.space.width is None and not problem.ridge
+        features = np.asarray(problem.space.points, dtype=float) if self.on_points else problem.factor.pivoted[0]
+        limit = method.adjustment if separable else None
+        self.module = Descent(features, problem.data.train.labels, method.loss(), limit, rho, schedule, self.measure)
+
+    def predict_steps(self, options: CurveOptions) -> None:
+        """Start the descent that predicts this one, or say why there can be none."""
+        try:
+            self.predictor = step_predictor(self.problem, self.module, options.class_means)
+        except (NoPrediction, TooLargeError) as reason:
+            say_curve_is_missing(str(reason).rstrip("."), options)
+        else:
+            self.alongside = Alongside(self.predictor.descent)
+
+    def state(self) -> State:
+        """Return the present step."""
+        weights, bias = self.module.predictor()
+        arrays = {"weights": weights, "bias": bias}
+        if self.predictor is not None and self.alongside is not None:
+            self.alongside.catch_up(self.module)
+            if not self.predictor.descent.diverged:
+                arrays["evidence"] = self.predictor.evidence()
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+    def scorer(self, state: State) -> Scorer:
+        weights = state["weights"].numpy()
+        bias = state["bias"].numpy()
+        if self.on_points:
+            return self.problem.scorer_on(None, weights, bias)
+        return self.problem.scorer(self.problem.factor.coef_of(weights.T).T, bias)
+
+    def prediction(self, state: State) -> Prediction | None:
+        if self.predictor is None or "evidence" not in state:
+            return None
+        return self.predictor.prediction(state["evidence"].numpy())
+
+    def measure(self) -> Observation:
+        """Return the measured and the predicted errors of the present step."""
+        state = self.state()
+        prediction = self.prediction(state)
+        with one_thread():  # torch's threads are still spinning
+            test = self.problem.test_errors(self.scorer(state), self.offsets)
+            predicted = None if prediction is None else prediction.at(self.offsets)
+        return Observation(test, predicted, lambda: state)
+
+    def distances(self, state: State, limit: MarginFit) -> SolverReport:
+        """Return how far a step is from the margin solution `limit`, in relative norm and in its class errors."""
+        problem = self.problem
+        squared_distance = ((state["weights"].numpy() - matmul(self.module.features.T, limit.coef)) ** 2).sum()
+        if math.isfinite(self.module.rho):
+            squared_distance += self.module.rho * ((state["bias"].numpy() - limit.bias) ** 2).sum()
+        reached = problem.test_errors(self.scorer(state), self.offsets).class_error
+        at_limit = problem.test_errors(problem.scorer(limit.coef, limit.bias), self.offsets).class_error
+        return SolverReport(
+            distance_from_limit=math.sqrt(squared_distance / limit.objective),
+            class_error_from_limit=float(np.nanmax(np.abs(reached - at_limit))),
+        )
 
 
 def _limit(problem: Problem, method: Method, rho: float) -> tuple[bool, MarginFit | None]:

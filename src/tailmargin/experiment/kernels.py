@@ -30,7 +30,7 @@ from tailmargin.margin.space import Space
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.spelling import CONFIG_KEYS
 from tailmargin.terminal import say, working
-from tailmargin.training.settings import Job, TrainerSettings
+from tailmargin.training.settings import CurveOptions, Job, TrainerSettings
 
 SMALL_RIDGE = 0.03  # as a share of the kernel's variance
 
@@ -158,9 +158,10 @@ class KernelLearner:
         fit = self.solver.solution(self.problem, adjustment, self.rho)
         return prediction.from_solution(self.problem, fit, adjustment, self.rho)
 
-    def train(self, method: Method, job: Job, theory: dict[str, float]) -> Trained:
+    def train(self, method: Method, job: Job, options: CurveOptions) -> Trained:
         problem = self.problem
-        scorer, report = self.solver.train(problem, method, self.rho, self.trainer, job, theory)
+        solved = self.solver.train(problem, method, self.rho, self.trainer, job, options)
+        scorer = solved.scorer
         test_scores = problem.test_scores(scorer)
         kernel = {"width": problem.space.width, "ridge": self.used_ridge, "rho": self.rho}
         if problem.space.rank is not None:
@@ -169,6 +170,8 @@ class KernelLearner:
             model=self.data.model(self.features.reader, replace(scorer, scaling=self.features.scaling)),
             train_scores=problem.train_scores(scorer),
             test_errors=lambda offsets: problem.test_errors(scorer, offsets, test_scores),
-            solver=report,
+            solver=solved.report,
             kernel=kernel,
+            curve=solved.curve,
+            prediction=solved.prediction,
         )

@@ -14,8 +14,9 @@ from tailmargin.experiment.data import Data
 from tailmargin.experiment.prediction import Prediction
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.model.model import Model
+from tailmargin.model.scorer import Scorer
 from tailmargin.runs.results import SolverReport
-from tailmargin.training.settings import Job
+from tailmargin.training.settings import CurveOptions, Job
 
 if TYPE_CHECKING:
     from tailmargin.training.losses import ImbalanceLoss
@@ -47,6 +48,16 @@ class Method:
 
 
 @dataclass(frozen=True, eq=False)
+class Solved:
+    """What a solver of a linear or RBF model gives. Descent also has a `curve` and a `prediction`, as in `Trained`."""
+
+    scorer: Scorer
+    report: SolverReport
+    curve: list[dict[str, Any]] | None = None
+    prediction: Prediction | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Trained:
     """What training gives. It has no offsets yet, so that one training serves every `tau`.
 
@@ -58,6 +69,8 @@ class Trained:
     kernel : the `width`, `ridge`, `rho` and `rank` of a linear or RBF model.
     method : takes the place of the run's, if training has changed it.
     save_weights : writes a network's weights in torch's own format, given the run's folder.
+    curve : the measured and predicted errors at each logged step, which are with the method's offsets.
+    prediction : the prediction for the step that was kept.
     """
 
     model: Model
@@ -67,6 +80,8 @@ class Trained:
     kernel: dict[str, Any] | None = None
     method: Method | None = None
     save_weights: Callable[[Path], None] | None = None
+    curve: list[dict[str, Any]] | None = None
+    prediction: Prediction | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,5 +113,5 @@ class Learner(Protocol):
     def predict(self, adjustment: Adjustment, class_means: bool) -> Prediction:
         """Return the errors that training with `adjustment` should reach."""
 
-    def train(self, method: Method, job: Job, theory: dict[str, float]) -> Trained:
-        """Return the trained model. `theory` are metrics to log beside the test errors."""
+    def train(self, method: Method, job: Job, options: CurveOptions) -> Trained:
+        """Return the trained model, with any training curve."""

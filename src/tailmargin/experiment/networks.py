@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,7 @@ from tailmargin.encoders.encoder import Encoder
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import EncoderSpec
 from tailmargin.encoders.torch_files import write_torch
+from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
@@ -29,18 +31,20 @@ from tailmargin.experiment.options.solvers import Exact
 from tailmargin.experiment.problem import Problem
 from tailmargin.experiment.shared import Shared
 from tailmargin.held_out.hopeless import warn_of_hopeless
+from tailmargin.held_out.spared import Spared
 from tailmargin.margin.problems import ROUGH_TOL
 from tailmargin.margin.rank import choose_rank
 from tailmargin.margin.space import Space
 from tailmargin.model.model import Model
 from tailmargin.model.scorer import Scorer
 from tailmargin.runs.folder import NETWORK_WEIGHTS
-from tailmargin.runs.results import INITIAL_FEATURES, Section, SolverReport
-from tailmargin.terminal import working
+from tailmargin.runs.results import INITIAL_FEATURES, SolverReport
+from tailmargin.terminal import say, working
+from tailmargin.training.curve import Observation, TheoryCallback, say_curve_is_missing
 from tailmargin.training.finetune import FineTuning, Recipe
 from tailmargin.training.losses import ImbalanceLoss
 from tailmargin.training.network import Design, Network
-from tailmargin.training.settings import Job, TrainerSettings
+from tailmargin.training.settings import CurveOptions, Job, TrainerSettings
 from tailmargin.training.trainer import fitted
 
 _EXACT = Exact(name="exact", tol=1e-6, max_iter=3000, warm_start=False)
@@ -123,7 +127,7 @@ class NetworkLearner:
         fit, _ = problem.solve(adjustment, rho, ROUGH_TOL)
         return prediction.from_solution(problem, fit, adjustment, rho)
 
-    def train(self, method: Method, job: Job, theory: dict[str, float]) -> Trained:
+    def train(self, method: Method, job: Job, options: CurveOptions) -> Trained:
         data = self.data
         train = data.train
         test = data.test
@@ -133,24 +137,39 @@ class NetworkLearner:
         if self.design.head_only and not self.recipe.augment:  # the features never change
             train = replace(train, inputs=self.initial_features)
             test = replace(test, inputs=self._encoded(test))
+        spares = self.refit is not None or options.keep_by is not None
+        estimate_now = self._estimator(network, train, method.adjustment.offsets, options) if spares else None
 
-        def measure(scores: Array) -> dict[str, float]:
-            return Section.of(data.errors(test, scores, method.adjustment.offsets)).metrics("test", data.class_names)
+        def measure(test_scores: Array) -> Observation:
+            measured = data.errors(test, test_scores, method.adjustment.offsets)
+            return Observation(measured, estimate_now() if estimate_now else None, network.trained_state)
 
-        seen, recipe = self._without_spared(train) if self.refit else (train, self.recipe)
+        seen, recipe = self._without_spared(train) if spares else (train, self.recipe)
         module = FineTuning(network, seen, test, loss, recipe, measure)
+        curve = TheoryCallback(options, data.class_names, "estimate", spaced=False)
         start = time.perf_counter()
-        with fitted(module, self.arguments, job, theory) as trainer, working("Scoring"):
-            train_features = module.features(train)
+        kept = SolverReport()
+        with fitted(module, self.arguments, job, [curve]) as trainer, working("Scoring"):
             test_features = module.features(test)
+            if not curve.has_recorded(trainer.global_step):
+                curve.record(trainer, module.observe(test_features))
+            if curve.best is not None and options.keep_by is not None:
+                kept = SolverReport(kept_step=curve.best["step"], kept_by=options.keep_by)
+                network.load_state_dict(curve.best["state"], strict=False)
+                test_features = module.features(test)
+            train_features = module.features(train)
+            estimated = estimate_now() if estimate_now and not self.refit else None
         mean_loss = _mean_loss(loss, network.scores(train_features), train.labels)
 
         final = None
         if self.refit:
             final = self._refitted(network, train_features, method, self.refit)
+        elif estimated is not None:
+            final = replace(method, estimate=Estimate(estimated, None, data.origin))
         elif trainer.global_step and method.estimate:  # what was estimated for the frozen features no longer holds
             final = replace(method, estimate=None)
         report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step, loss=mean_loss)
+        report.update(kept)
         test_scores = network.scores(test_features)
         stored = network.stored({name: tensor.cpu() for name, tensor in network.state_dict().items()})
         return Trained(
@@ -160,7 +179,24 @@ class NetworkLearner:
             solver=report,
             method=final,
             save_weights=lambda folder: write_torch(folder / NETWORK_WEIGHTS, stored),
+            curve=curve.points,
         )
+
+    def _estimator(
+        self, network: Network, train: Split, offsets: Array, options: CurveOptions
+    ) -> Callable[[], Errors] | None:
+        """Return a function that estimates the `network`'s present errors from the spared examples, if they can."""
+        if not options.predict:
+            return None
+        rows = np.flatnonzero(self._spared)
+        examples = train.take(rows)
+        spared = Spared(examples.labels, None if self._groups is None else self._groups[rows], self.data.counts)
+        if not spared.informative:
+            say_curve_is_missing("no class is large enough to spare two examples from the fine-tuning", options)
+            return None
+        if not self.refit:
+            say(f"{len(rows):,} examples are spared from the fine-tuning, to choose the step to keep.")
+        return lambda: spared.errors(network.scores(examples.inputs), offsets)
 
     def _encoded(self, split: Split) -> Array:
         return self.encoder.features(split.inputs, self.trainer.devices())

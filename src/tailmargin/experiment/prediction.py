@@ -16,7 +16,7 @@ from tailmargin.held_out.margin_scores import held_out_scores
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.margin.fit import MarginFit
 from tailmargin.margin.space import Space
-from tailmargin.runs.results import CLASS_MEANS
+from tailmargin.runs.results import CLASS_MEANS, MIXTURE
 from tailmargin.terminal import working
 from tailmargin.theory.measured import KernelSummary
 from tailmargin.theory.mixture import Mixture
@@ -48,7 +48,7 @@ def from_mixture(mixture: Mixture, adjustment: Adjustment, rho: float, ridge: fl
     def errors(offsets: Array) -> Errors:
         return predict_errors(mixture, _with_offsets(adjustment, offsets), rho, ridge)
 
-    return Prediction(errors, {"source": "mixture"})
+    return Prediction(errors, {"source": MIXTURE})
 
 
 def from_class_means(summary: KernelSummary, adjustment: Adjustment, rho: float, ridge: float) -> Prediction:

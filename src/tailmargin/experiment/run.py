@@ -17,10 +17,10 @@ from tailmargin.experiment.settings import Settings
 from tailmargin.experiment.shared import Shared
 from tailmargin.model.model import Model
 from tailmargin.runs.folder import INDICES, MODEL, RunFolder
-from tailmargin.runs.results import INITIAL_FEATURES, MANY_CLASSES, Curves, Results, Section
+from tailmargin.runs.results import INITIAL_FEATURES, Curves, Results, Section, stored_point
 from tailmargin.terminal import say
 from tailmargin.training.ranks import cluster_and_rank
-from tailmargin.training.settings import Job
+from tailmargin.training.settings import CurveOptions, Job
 
 _TAUS = np.arange(21) / 10
 
@@ -31,18 +31,27 @@ def run(settings: Settings, job: Job, shared: Shared) -> Results:
     learner, method = settings.loss.choose(learner, settings.backbone, settings.seed)
     data = learner.data
     is_leader = cluster_and_rank()[1] == 0
-    prediction = None
+    before = None
     if is_leader:
         RunFolder(job.folder).write(INDICES, _training_record(learner))
-        prediction = _predict(learner, method, settings.class_means)
+        before = _predict(learner, method, settings)
     elif method.has_limit:
         learner.encode()  # which the leader's prediction waits for
-    theory, predicted = (None, None) if prediction is None else _theory(prediction, method, data)
+    theory = None if before is None else _section(before, method)
+    limit = None
+    if theory is not None and settings.solver.descends and theory.source != INITIAL_FEATURES:
+        limit = replace(theory, details={key: value for key, value in theory.details.items() if key != "tau_curve"})
 
-    trained = _train(settings, learner, method, job, theory, shared)
+    flat_lines = {} if theory is None else theory.metrics("limit" if limit else "theory", data.class_names)
+    trained = _train(settings, learner, method, job, flat_lines, shared)
     method = trained.method or method
+    if settings.keep_by is not None and trained.method is None:
+        method = replace(method, estimate=None)  # tuning estimated the margin solution, and not the step that was kept
+    if trained.prediction is not None and (theory is None or settings.keep_by is not None):
+        theory = _section(trained.prediction, method)
     if is_leader:
-        _finished_model(trained, method, method.estimate or predicted).save(job.folder / MODEL)
+        estimate = _estimate(trained, method, before, data)
+        _finished_model(trained, method, estimate).save(job.folder / MODEL)
         if trained.save_weights is not None:
             trained.save_weights(job.folder)
 
@@ -58,6 +67,8 @@ def run(settings: Settings, job: Job, shared: Shared) -> Results:
         theory=theory,
         solver={"name": settings.solver.name, **trained.solver},
         estimate=None if method.estimate is None else Section.of(method.estimate.errors),
+        limit=limit,
+        curve=trained.curve,
         kernel=trained.kernel,
         auto=method.auto,
         tau_curve=_tau_curves(method, trained.test_errors) or None,
@@ -72,55 +83,71 @@ def _training_record(learner: Learner) -> dict[str, Any]:
     return record
 
 
-def _predict(learner: Learner, method: Method, class_means: bool) -> Prediction | None:
-    """Return the prediction of the run's errors, or None, with the reason in a warning if that is unexpected."""
+def _predict(learner: Learner, method: Method, settings: Settings) -> Prediction | None:
+    """Return the prediction for the margin solution, or None, with the reason in a warning if that is unexpected."""
     if not method.has_limit:
         return None
     try:
-        prediction = learner.predict(method.adjustment, class_means)
+        prediction = learner.predict(method.adjustment, settings.class_means)
     except (NoPrediction, TooLargeError) as reason:
-        warnings.warn(f"There is no prediction: {str(reason).rstrip('.')}.", stacklevel=2)
+        of_what = " for the margin solution" if settings.solver.predicts_curve else ""
+        warnings.warn(f"There is no prediction{of_what}: {str(reason).rstrip('.')}.", stacklevel=2)
         return None
     # Macro F1 is weighted by the class sizes before any undersampling.
     return replace(prediction, at=lambda offsets: replace(prediction.at(offsets), counts=learner.data.counts))
 
 
-def _theory(prediction: Prediction, method: Method, data: Data) -> tuple[Section, Estimate | None]:
-    """Return the prediction as the results hold it, and as the model does if it is a prediction for that model."""
-    errors = prediction.at(method.adjustment.offsets)
+def _section(prediction: Prediction, method: Method) -> Section:
+    """Return the prediction as the results hold it."""
     curves = {"tau_curve": _tau_curves(method, prediction.at)} if method.tau_units else {}
-    section = Section.of(errors, **prediction.details, **curves)
-    return section, None if section.source == INITIAL_FEATURES else Estimate(errors, prediction.held_out, data.origin)
+    return Section.of(prediction.at(method.adjustment.offsets), **prediction.details, **curves)
 
 
 def _train(
-    settings: Settings, learner: Learner, method: Method, job: Job, theory: Section | None, shared: Shared
+    settings: Settings, learner: Learner, method: Method, job: Job, flat_lines: dict[str, float], shared: Shared
 ) -> Trained:
     """Return the trained model. Offsets are applied after training, so jobs that differ only in them share one."""
-    key = {**vars(settings), "loss": settings.loss.in_training(), **method.adjustment.to_dict(), "offsets": method.auto}
-    if shared.holds("model", key):
+    key = {**vars(settings), "loss": settings.loss.in_training(), **method.adjustment.to_dict()}
+    if settings.keep_by is None:  # otherwise the offsets decide which step is kept
+        key["offsets"] = method.auto
+    options = CurveOptions(flat_lines, settings.solver.predicts_curve, settings.class_means, settings.keep_by)
+    is_reused = shared.holds("model", key)
+    if is_reused:
         say("Only the offsets differ from the last job, so its model is used; the training curve is in that run.")
-    lines = theory.metrics("theory", learner.data.class_names) if theory else {}
-    return shared.get("model", key, lambda: learner.train(method, job, lines))
+    trained = shared.get("model", key, lambda: learner.train(method, job, options))
+    return replace(trained, curve=None) if is_reused else trained
+
+
+def _estimate(trained: Trained, method: Method, before: Prediction | None, data: Data) -> Estimate | None:
+    """Return the errors to expect of the trained model, given the prediction from `before` training.
+
+    That prediction and the estimate of tuning are for the margin solution. They say little of a step far from it.
+    """
+    is_near_solution = (trained.solver.get("gap") or 0.0) <= LARGEST_GAP
+    if method.estimate is not None and is_near_solution:
+        return method.estimate
+    prediction = trained.prediction
+    is_of_this_model = before is not None and before.details["source"] != INITIAL_FEATURES
+    if is_of_this_model and is_near_solution and "kept_step" not in trained.solver:
+        prediction = before
+    if prediction is None:
+        return None
+    return Estimate(prediction.at(method.adjustment.offsets), prediction.held_out, data.origin)
 
 
 def _finished_model(trained: Trained, method: Method, estimate: Estimate | None) -> Model:
     """Return the trained model with its offsets, and with any `estimate` of its errors on new data."""
     scorer = replace(trained.model.scorer, offsets=method.adjustment.offsets)
     model = replace(trained.model, scorer=scorer, settings_={**(trained.kernel or {}), **(method.auto or {})})
-    # Estimates are of the margin solution, and say little of a descent that stopped far from it.
-    if estimate is None or (trained.solver.get("gap") or 0.0) > LARGEST_GAP:
+    if estimate is None:
         return model
     model = replace(model, estimated_errors_=estimate.errors)
     return model if estimate.held_out is None else model.with_held_out(estimate.held_out, estimate.origin)
 
 
 def _tau_curves(method: Method, errors_at: Callable[[Array], Errors]) -> Curves:
-    """Return the errors at each `tau` under each rule. With many classes, a point has only its summaries."""
-    left_out = ("class_error", "interval") if len(method.adjustment.offsets) > MANY_CLASSES else ()
-
-    def point(tau: float, unit: Array) -> dict[str, Any]:
-        errors = errors_at(tau * unit).to_dict()
-        return {"tau": tau} | {key: value for key, value in errors.items() if key not in left_out}
-
-    return {rule: [point(float(tau), unit) for tau in _TAUS] for rule, unit in method.tau_units.items()}
+    """Return the errors at each `tau` under each rule."""
+    return {
+        rule: [{"tau": float(tau)} | stored_point(errors_at(tau * unit)) for tau in _TAUS]
+        for rule, unit in method.tau_units.items()
+    }

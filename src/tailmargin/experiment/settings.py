@@ -20,7 +20,10 @@ from tailmargin.training.settings import TrainerSettings
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """With `class_means`, the prediction on real data is the paper's model fitted to the kernel."""
+    """With `class_means`, the prediction on real data is the paper's model fitted to the kernel.
+
+    `keep_by` is the metric whose prediction chooses the step to keep, or None to keep the last.
+    """
 
     dataset: Source
     encoder: Encoding
@@ -29,6 +32,7 @@ class Settings:
     solver: Solver
     trainer: TrainerSettings
     class_means: bool
+    keep_by: str | None
     seed: int
 
     def __post_init__(self) -> None:

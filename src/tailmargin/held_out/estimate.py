@@ -31,6 +31,10 @@ def estimate_errors(held_out: HeldOutScores, offsets: Array, selection_bias: flo
     if held_out.uninformative:
         return EstimatedErrors(np.full((len(counts), len(counts)), 1 / len(counts)), counts, trials)
 
+    if not np.ptp(held_out.scores, axis=0).any():  # a model that has learnt nothing gives every example one label
+        confusion = np.eye(len(counts))[np.full(len(counts), (held_out.scores[0] - offsets).argmax())]
+        return EstimatedErrors.of(1 - np.diag(confusion), confusion, counts, trials)
+
     leads = held_out.leads(offsets)
     means = held_out.class_means(leads)
     residuals = (leads - means[labels]) * bessel_factors(independent)[labels]

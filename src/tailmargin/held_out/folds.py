@@ -20,9 +20,12 @@ def group_folds(labels: Array, groups: Array, seed: int, count: int = _FOLDS) ->
     """
     group_count = groups.max() + 1
     if count <= group_count <= _MOST_SEARCHED_GROUPS and np.bincount(labels).max() >= count:
-        folds = _stratified_folds(labels, groups, seed, count)
-    else:
-        folds = _dealt_folds(labels, groups, seed, count)
+        return _sparing_lone_classes(labels, _stratified_folds(labels, groups, seed, count))
+    return dealt_folds(labels, groups, seed, count)
+
+
+def _sparing_lone_classes(labels: Array, folds: Array) -> Array:
+    """Return the `folds` (N,) with -1 for each class that lies in one alone, and the others numbered afresh."""
     can_be_left_out = groups_per_class(labels, folds)[labels] > 1
     folds[can_be_left_out] = np.unique(folds[can_be_left_out], return_inverse=True)[1]
     return np.where(can_be_left_out, folds, -1)
@@ -41,14 +44,17 @@ def _stratified_folds(labels: Array, groups: Array, seed: int, count: int) -> Ar
     return folds
 
 
-def _dealt_folds(labels: Array, groups: Array, seed: int, count: int) -> Array:
-    """Return folds (N,) that take the groups in turn, sorted by their rarest class, so that rare classes spread out."""
+def dealt_folds(labels: Array, groups: Array, seed: int, count: int = _FOLDS) -> Array:
+    """Return folds (N,) that take the groups in turn, sorted by their rarest class, so that rare classes spread out.
+
+    They are as `group_folds` describes. They need no search, and are as even as can be if each group is one row.
+    """
     size_ranks = np.bincount(labels).argsort().argsort()
     rarest_class = np.full(groups.max() + 1, np.inf)
     np.minimum.at(rarest_class, groups, size_ranks[labels])
     tie_breaks = np.random.default_rng(seed).random(len(rarest_class))
     turns = np.lexsort((tie_breaks, rarest_class)).argsort()
-    return (turns % count)[groups]
+    return _sparing_lone_classes(labels, (turns % count)[groups])
 
 
 def held_out_from_folds(scores: Array, labels: Array, folds: Array, groups: Array, rows: Array) -> HeldOutScores:

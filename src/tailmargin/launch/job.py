@@ -142,10 +142,21 @@ def _announce(results: Results, path: Path, log: RunLog) -> None:
         print(f"The objective is {chosen['name']}. That is test data, so what it picks is an oracle's choice.")
     print(f"Results: {path / RESULTS}", flush=True)
     try:
-        log.log(results.metrics() | ({"objective": chosen["value"]} if chosen else {}), results.solver.get("steps", 0))
+        objective = {"objective": chosen["value"]} if chosen else {}
+        log.log(_closing_metrics(results) | objective, results.kept_step)
         log.summarise(results)
     except Exception as error:  # whatever a tracker's client or server does, the run has finished
         warnings.warn(f"The results are saved, but could not all be logged: {describe(error)}", stacklevel=2)
+
+
+def _closing_metrics(results: Results) -> dict[str, float]:
+    """Return the results' metrics to log at the step that was kept, less those that would spoil the training curve."""
+    on_curve: tuple[str, ...] = ()
+    if results.kept_step != results.solver.get("steps", 0):
+        on_curve = ("test/", "theory/", "estimate/", "limit/", "solver/gap")  # its line must not turn back
+    elif results.curve and results.limit is not None:
+        on_curve = ("theory/",)  # in the results that is the limit's prediction, and not the step's
+    return {name: value for name, value in results.metrics().items() if not name.startswith(on_curve)}
 
 
 def _with_objective(results: Results, objective: Objective, launch: Launch) -> Results:

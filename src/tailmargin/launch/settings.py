@@ -16,7 +16,7 @@ from tailmargin.experiment.options.solvers import Exact, Solver
 from tailmargin.experiment.settings import Settings
 from tailmargin.launch.config import completed, key_of
 from tailmargin.option import Option
-from tailmargin.runs.config import Config
+from tailmargin.runs.config import Config, kept_metric
 from tailmargin.training.settings import TrainerSettings
 
 T = TypeVar("T", bound=Option)
@@ -77,6 +77,7 @@ def settings_of(config: Config) -> Settings:
         solver=option_of(Solver, config["solver"]),
         trainer=TrainerSettings({key: value for key, value in config["trainer"].items() if value is not None}),
         class_means=choice("theory", config["theory"], ("auto", "class_means")) == "class_means",
+        keep_by=kept_metric(config),
         seed=seed,
     )
 

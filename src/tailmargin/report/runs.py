@@ -8,7 +8,7 @@ from typing import Any
 
 from tailmargin.exceptions import InputError
 from tailmargin.files import read_json
-from tailmargin.runs.config import flatten, is_bookkeeping, upgraded
+from tailmargin.runs.config import flatten, is_bookkeeping, upgraded, with_kept_metric
 from tailmargin.runs.folder import FORMAT
 from tailmargin.runs.results import Results
 
@@ -70,4 +70,4 @@ def _typed_keys(record: Path) -> frozenset[str]:
 
 def _read_run(path: Path) -> Run:
     results = Results.read(path)
-    return Run(flatten(upgraded(results.config)), results, _typed_keys(path.with_name("run.json")))
+    return Run(flatten(with_kept_metric(upgraded(results.config))), results, _typed_keys(path.with_name("run.json")))

@@ -13,6 +13,7 @@ _ADDED_TO_OPTIONS: dict[tuple[str, str], Config] = {
     ("loss", "weighted"): {"_target_": f"{_LOSSES}.WeightedLoss"},
     ("loss", "focal"): {"_target_": f"{_LOSSES}.FocalLoss"},
     ("loss", "ldam"): {"_target_": f"{_LOSSES}.LDAMLoss"},
+    ("solver", "gd"): {"curve": True, "keep": "last"},
     **{("backbone", name): {"rank": "auto"} for name in ("linear", "rbf")},
     ("dataset", "features"): {"standardise": False, "test_share": None, "group": None},
     ("dataset", "folder"): {"test_share": None, "group": None},
@@ -55,7 +56,25 @@ def _add_missing(node: Config, defaults: Config) -> None:
 
 def essence(config: Config, *also_without: str) -> Config:
     """Return the part of `config` that decides a run's results, less the top-level keys in `also_without`."""
-    return {key: value for key, value in upgraded(config).items() if key not in (*BOOKKEEPING, *also_without)}
+    config = with_kept_metric(upgraded(config))
+    return {key: value for key, value in config.items() if key not in (*BOOKKEEPING, *also_without)}
+
+
+def kept_metric(config: Config) -> str | None:
+    """Return the metric by which `solver.keep=predicted` chooses its step, or None if the last is kept.
+
+    It is the metric that `objective` names, and is predicted even if the objective itself is measured.
+    """
+    if config.get("solver", {}).get("keep") != "predicted":
+        return None
+    objective = str(config["objective"])
+    return "worst_class_error" if objective == "auto" else objective.rpartition("/")[2]
+
+
+def with_kept_metric(config: Config) -> Config:
+    """Return `config` with any `kept_metric` as `solver.kept_by`, since the objective then decides the results."""
+    metric = kept_metric(config)
+    return config if metric is None else {**config, "solver": {**config["solver"], "kept_by": metric}}
 
 
 def is_bookkeeping(key: str) -> bool:

@@ -18,7 +18,8 @@ from tailmargin.runs.config import Config
 FORMAT = 1
 MANY_CLASSES = 200  # above this, what grows with the classes is kept out of logs and out of results.json
 _CONFUSION = "confusion.npz"
-SECTIONS = ("train", "test", "theory", "estimate")
+SECTIONS = ("train", "test", "theory", "estimate", "limit")
+MIXTURE = "mixture"  # the source of a prediction from the parameters of `dataset=gmm`
 # These two sources of a prediction need a caveat.
 INITIAL_FEATURES = "initial features"
 CLASS_MEANS = "measured kernel"
@@ -35,9 +36,17 @@ class SolverReport(TypedDict, total=False):
     converged: bool | None
     iterations: int
     steps: int
+    kept_step: int
+    kept_by: str
     loss: float
     distance_from_limit: float
     class_error_from_limit: float
+
+
+def stored_point(errors: Errors) -> dict[str, Any]:
+    """Return `errors` as one point of a curve holds them. With many classes, that is their summaries alone."""
+    left_out = ("class_error", "interval") if len(errors.counts) > MANY_CLASSES else ()
+    return {key: value for key, value in errors.to_dict().items() if key not in left_out}
 
 
 def _finite_metrics(prefix: str, values: Mapping[str, Any]) -> dict[str, float]:
@@ -118,6 +127,8 @@ class Results(Mapping[str, Any]):
     theory: Section | None
     solver: SolverReport
     estimate: Section | None
+    limit: Section | None = None
+    curve: list[dict[str, Any]] | None = None
     kernel: dict[str, Any] | None = None
     auto: dict[str, Any] | None = None
     tau_curve: Curves | None = None
@@ -130,7 +141,7 @@ class Results(Mapping[str, Any]):
         try:
             values: dict[str, Any] = {each.name: stored.get(each.name) for each in fields(cls)}
             for name in SECTIONS:
-                if stored[name] is not None:
+                if values[name] is not None:
                     values[name] = Section.from_dict(stored[name])
             confusion = stored["confusion"]
             if confusion == _CONFUSION:
@@ -141,7 +152,7 @@ class Results(Mapping[str, Any]):
             values["solver"] = dict(stored["solver"])
             values["adjustment"] = Adjustment(**stored["adjustment"])
             results = cls(**values)
-            per_class = [results.counts, results.test.class_error]
+            per_class = [results.counts, results.train.class_error, results.test.class_error]
             per_class += [section.class_error for section in results.sections().values()]
             if any(len(array) != len(results.class_names) for array in per_class):
                 raise ValueError
@@ -160,6 +171,21 @@ class Results(Mapping[str, Any]):
     def sections(self) -> dict[str, Section]:
         """Return the sections that this run has, by name."""
         return {name: section for name in SECTIONS if (section := getattr(self, name)) is not None}
+
+    @property
+    def kept_step(self) -> int:
+        """The step whose model the results describe. It is 0 for a solver that takes no steps."""
+        return self.solver.get("kept_step", self.solver.get("steps", 0))
+
+    def along_curve(self, section: str, metric: str) -> tuple[list[int], list[float]]:
+        """Return the steps at which the training curve has this `section`, and its `metric` at each."""
+        points = [point for point in self.curve or [] if section in point]
+        return [point["step"] for point in points], [point[section][metric] for point in points]
+
+    @property
+    def curve_prediction(self) -> str:
+        """The name of the training curve's predictions: `estimate` if they are from spared examples, or `theory`."""
+        return "estimate" if any("estimate" in point for point in self.curve or []) else "theory"
 
     def metrics(self) -> dict[str, float]:
         """Return the finite numbers of every section and of the solver, under names such as `test/macro_f1`."""

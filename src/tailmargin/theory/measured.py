@@ -9,6 +9,7 @@ from tailmargin.checks import Array
 from tailmargin.errors import Errors
 from tailmargin.linalg import blocks, gram, matmul
 from tailmargin.sampling import class_means
+from tailmargin.theory.class_means import ClassMeans
 from tailmargin.theory.reduced import solve_reduced
 
 
@@ -39,16 +40,22 @@ class KernelSummary:
         return cls(matmul(X, class_sums), np.einsum("ij,ij->i", X, X), float(np.square(second_moments).sum()), labels)
 
     def predict(self, adjustment: Adjustment, rho: float, ridge: float = 0.0) -> Errors:
-        """Return the errors that the theory predicts for training with `adjustment`.
+        """Return the errors that the theory predicts for training with `adjustment`."""
+        means = self.class_means(ridge)
+        coef, bias = solve_reduced(means.gram, adjustment, rho)
+        return means.errors(coef, bias - adjustment.offsets)
 
-        The reduced problem is solved on the measured Gram matrix of the class means. Each training point is then scored
-        by its mean kernel value to each class, leaving the point itself out.
-        """
+    def class_means(self, ridge: float) -> ClassMeans:
+        """Return the measured class means."""
         counts = np.bincount(self.labels)
         one_hot = np.eye(len(counts))[self.labels]
         means_gram = one_hot.T @ self.sums / np.outer(counts, counts)
-        coef, bias = solve_reduced((means_gram + means_gram.T) / 2 + np.diag(ridge / counts), adjustment, rho)
+        lengths = np.sqrt(np.bincount(self.labels, self.diagonal) / counts + ridge)
+        return ClassMeans((means_gram + means_gram.T) / 2 + np.diag(ridge / counts), lengths, self._errors)
 
+    def _errors(self, coef: Array, bias: Array) -> Errors:
+        """Return the errors of the training points, each scored by its mean kernel value to each class but itself."""
+        counts = np.bincount(self.labels)
         k_point_mean = self.sums / counts
         own = (np.arange(len(self.labels)), self.labels)
         classmates = counts[self.labels] - 1
@@ -56,7 +63,7 @@ class KernelSummary:
         to_other_classes = (k_point_mean.sum(axis=1) - k_point_mean[own]) / (len(counts) - 1)
         # The only example of a class says nothing about its signal, so it is as close to it as to the others.
         k_point_mean[own] = np.where(classmates > 0, to_classmates, to_other_classes)
-        predictions = (k_point_mean @ coef + bias - adjustment.offsets).argmax(axis=1)
+        predictions = (k_point_mean @ coef + bias).argmax(axis=1)
         return Errors.from_predictions(self.labels, predictions, counts)
 
     def distance_from_theory(self) -> float:

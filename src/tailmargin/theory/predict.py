@@ -2,12 +2,11 @@
 
 import math
 
-import numpy as np
-
 from tailmargin.adjustment import Adjustment, for_classes
 from tailmargin.checks import bias_penalty, number
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
+from tailmargin.theory.class_means import linear_means, linear_scores
 from tailmargin.theory.gaussian.confusion import confusion
 from tailmargin.theory.gaussian.scores import Scores
 from tailmargin.theory.mixture import Mixture
@@ -21,22 +20,11 @@ def checked_mixture(mixture: object) -> Mixture:
 
 
 def expected_scores(mixture: Mixture, adjustment: Adjustment | None, rho: float, ridge: float = 0.0) -> Scores:
-    """Return the test scores of the expected-kernel predictor, after offsets (`eq:expected-score-statistics`).
-
-    A test point of class `y` has kernel values to the sample means with mean `gram[y]` and covariance
-    `(gram + diag(1/N))/dim`.
-    """
-    counts = checked_mixture(mixture).counts
-    adjustment = for_classes(adjustment, len(counts))
-    training_gram = mixture.gram + np.diag((1 + number("ridge", ridge, least=0)) / counts)
-    coef, bias = solve_reduced(training_gram, adjustment, bias_penalty(rho))
-    if mixture.orthogonal:
-        mean = mixture.squared_norms[:, None] * coef
-        root = np.sqrt(mixture.xi)[:, None] * coef
-    else:
-        mean = mixture.gram @ coef
-        root = np.linalg.cholesky(mixture.gram + np.diag(1 / counts)).T @ coef
-    return Scores(mean + (bias - adjustment.offsets), root / math.sqrt(mixture.dim))
+    """Return the test scores of the expected-kernel predictor, after offsets."""
+    adjustment = for_classes(adjustment, len(checked_mixture(mixture).counts))
+    means = linear_means(mixture, number("ridge", ridge, least=0))
+    coef, bias = solve_reduced(means.gram, adjustment, bias_penalty(rho))
+    return linear_scores(mixture, coef, bias - adjustment.offsets)
 
 
 def predict_errors(

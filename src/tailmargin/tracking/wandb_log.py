@@ -1,5 +1,6 @@
 """One wandb run for each job, and one more that sums up a sweep."""
 
+import math
 import os
 import uuid
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import wandb
 
+from tailmargin.errors import OBJECTIVES
 from tailmargin.files import strict
 from tailmargin.process import environment
 from tailmargin.report.summary import class_table, labels
@@ -53,6 +55,9 @@ class WandbLog(RunLog):
         }
         if results.tau_curve:
             charts["tau_curve"] = _tau_chart(results)
+        if results.curve:
+            charts |= {f"curve/{metric}": _curve_chart(results, metric) for metric in OBJECTIVES}
+        self.run.summary.update(results.metrics())
         self.run.summary.update({"theory/source": results.theory.source} if results.theory else {})
         with _staged_in(self.folder):
             self.run.log(charts)
@@ -106,6 +111,25 @@ def _tau_chart(results: Results) -> Any:
     errors = [[point["worst_class_error"] for point in curve] for curve in curves.values()]
     taus = [point["tau"] for point in curves["theory"]]
     return wandb.plot.line_series(taus, errors, list(curves), title="Worst-class test error", xname="tau")
+
+
+def _curve_chart(results: Results, metric: str) -> Any:
+    """Return the chart of a metric's training curve, predicted over measured, with the limit and the kept step.
+
+    wandb's line charts have no logarithmic axis, so the step's logarithm is drawn.
+    """
+    lines = {
+        "measured": results.along_curve("test", metric),
+        "predicted": results.along_curve(results.curve_prediction, metric),
+    }
+    steps = lines["measured"][0]
+    if results.limit is not None:
+        lines["predicted limit"] = [steps[0], steps[-1]], [getattr(results.limit, metric)] * 2
+    values = [value for _, ys in lines.values() for value in ys]
+    lines["kept step"] = [results.kept_step] * 2, [min(values), max(values)]
+    lines = {name: line for name, line in lines.items() if line[0]}
+    xs = [[math.log10(max(step, 1)) for step in line_steps] for line_steps, _ in lines.values()]
+    return wandb.plot.line_series(xs, [ys for _, ys in lines.values()], list(lines), title=metric, xname="log10 step")
 
 
 def log_sweep(to: Destination, folder: Path, group: str, comparison: "Comparison", pictures: list[Path]) -> None:

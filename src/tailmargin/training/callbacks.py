@@ -1,4 +1,4 @@
-"""What every LightningModule here shares: the theory callback, checkpoints, progress and logging."""
+"""What every LightningModule here shares: checkpoints, progress and logging."""
 
 import time
 from collections.abc import Callable
@@ -30,19 +30,13 @@ def progress(trainer: pl.Trainer, steps_per_epoch: int) -> float:
     return trainer.global_step / total_steps(trainer, steps_per_epoch)
 
 
+def epoch_of(step: int, steps_per_epoch: int) -> int:
+    """Return the epoch, counted from 0, in which the `step` was taken."""
+    return max(step - 1, 0) // steps_per_epoch
+
+
 def not_finite(step: int, cause: str) -> InputError:
     return InputError(f"The loss became NaN or infinite at step {step}. The likely cause is {cause}.")
-
-
-class TheoryCallback(Callback):
-    """Logs the predicted errors at every step where the test errors are logged, so the two overlay in one chart."""
-
-    def __init__(self, metrics: dict[str, float]) -> None:
-        self.metrics = metrics
-
-    def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        if trainer.is_global_zero:
-            pl_module.log_dict(self.metrics)
 
 
 class CheckpointFiles(TorchCheckpointIO):
@@ -77,9 +71,9 @@ class Progress(Callback):
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         latest = "".join(
-            f", {name} {float(trainer.logged_metrics[name]):.3g}"
+            f", {name} {float(trainer.callback_metrics[name]):.3g}"
             for name in ("solver/gap", "train/loss")
-            if name in trainer.logged_metrics
+            if name in trainer.callback_metrics
         )
         self.show(
             f"epoch {trainer.current_epoch + 1} of at most {trainer.max_epochs}, step {trainer.global_step}{latest}"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,10 @@ from tailmargin.checks import Array
 from tailmargin.exceptions import InputError
 from tailmargin.margin.constraints import Constraints
 from tailmargin.training import collective
-from tailmargin.training.callbacks import not_finite, progress, ticks
+from tailmargin.training.callbacks import epoch_of, not_finite, progress, ticks
+from tailmargin.training.curve import Observation
 from tailmargin.training.losses import ImbalanceLoss
-from tailmargin.training.steps import AcceleratedStep, LogLossStep, PolyakStep
+from tailmargin.training.steps import LogLossStep, step_rule
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,25 @@ class Schedule:
     steps_per_epoch: int
 
 
+def smallest_margin_ratio(scores: Array, labels: Array, limit: Adjustment | None) -> float:
+    """Return the smallest ratio of a margin of `scores` (N, c) to the one required, or 0 if there is no `limit`."""
+    if limit is None:
+        return 0.0
+    return float(Constraints(labels, limit.margins, limit.temperatures).ratios(scores.T).min())
+
+
+def margin_unit(scores: Array, labels: Array, limit: Adjustment | None) -> float:
+    """Return what to divide `scores` (N, c) by so that they just meet the margins, or 1 if they do not separate."""
+    ratio = smallest_margin_ratio(scores, labels, limit)
+    return ratio if ratio > 0 else 1.0
+
+
 class Descent(pl.LightningModule):
     """Gradient descent on weights of shape (dim, classes) and a bias, for `features` of shape (N, dim).
 
     `limit` is the adjustment whose margin problem this loss tends to, or None if it has none on this data. With a
     limit, descent stops when the relative duality gap of that problem is at most `schedule.tol`. Without one it runs
-    all its epochs. `measure` turns weights and a bias into the metrics to log.
+    all its epochs. `measure` gives the errors of the predictor as it is when called.
     """
 
     def __init__(
@@ -47,7 +61,7 @@ class Descent(pl.LightningModule):
         limit: Adjustment | None,
         rho: float,
         schedule: Schedule,
-        measure: Callable[[Array, Array], dict[str, float]],
+        measure: Callable[[], Observation],
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -62,6 +76,7 @@ class Descent(pl.LightningModule):
         self.rho = rho
         self.schedule = schedule
         self.measure = measure
+        self.log_loss: float | None = None  # of the mean loss, as the last step found it
         classes = int(labels.max() + 1)
         if loss.cosine:  # a zero vector has no direction, so start from the class means
             start = np.stack([self.features[labels == k].mean(axis=0) for k in range(classes)], axis=1)
@@ -76,10 +91,7 @@ class Descent(pl.LightningModule):
         if self.bias.requires_grad:
             # A constant feature 1/sqrt(rho) scales the gradient once and the bias once more; the paper has sqrt(rho).
             groups.append({"params": [self.bias], "lr": 1 / self.rho})
-        if self.schedule.step == "polyak":
-            self.rule: LogLossStep = PolyakStep(groups)
-        else:
-            self.rule = AcceleratedStep(groups, separable=self.limit is not None)
+        self.rule = step_rule(self.schedule.step, groups, separable=self.limit is not None)
         return self.rule
 
     def train_dataloader(self) -> DataLoader[int]:
@@ -131,24 +143,35 @@ class Descent(pl.LightningModule):
         optimizer.step(value=value, mass=mass, evaluate=evaluate)
         self.log_loss = value - math.log(len(self.labels))
 
-    def validation_step(self, batch: int, batch_idx: int) -> None:
-        if self.trainer.is_global_zero:
-            metrics = {**self.measure(*self.predictor()), "train/log_loss": self.log_loss}
-            if self.limit is not None:
-                metrics["solver/gap"] = self.gap()
-            self.log_dict(metrics, batch_size=1)
+    def validation_step(self, batch: int, batch_idx: int) -> Any:
+        return self.observe()
+
+    def observe(self) -> Observation | None:
+        """Return the errors and the progress of descent at this step. Only the first rank measures them."""
+        if not self.trainer.is_global_zero:
+            return None
+        metrics: dict[str, float] = {"epoch": epoch_of(self.global_step, self.schedule.steps_per_epoch)}
+        if self.log_loss is not None:
+            metrics["train/log_loss"] = self.log_loss
+        if self.limit is not None:
+            metrics["solver/gap"] = self.gap()
+        return replace(self.measure(), metrics=metrics)
 
     def on_train_epoch_end(self) -> None:
-        if self.limit is not None and self.gap() <= self.schedule.tol:
+        if self.limit is None:
+            return
+        gap = self.gap()
+        self.log("solver/gap", gap, logger=False, batch_size=1, rank_zero_only=True)  # for the line of progress
+        if gap <= self.schedule.tol:
             self.trainer.should_stop = True
 
-    def _smallest_margin_ratio(self) -> float:
-        """Return the smallest ratio of a margin to the one required, or 0 if there is no limit."""
-        if self.limit is None:
-            return 0.0
-        scores = self(torch.from_numpy(self.features).to(self.weights)).detach().cpu().numpy()
-        constraints = Constraints(self.labels, self.limit.margins, self.limit.temperatures)
-        return float(constraints.ratios(scores.T).min())
+    def _raw_scores(self) -> Array:
+        return self(torch.from_numpy(self.features).to(self.weights)).detach().cpu().numpy()
+
+    def training_scores(self) -> Array:
+        """Return the scores (N, classes) that `predictor` gives the training examples."""
+        scores = self._raw_scores()
+        return scores / margin_unit(scores, self.labels, self.limit)
 
     def predictor(self) -> tuple[Array, Array]:
         """Return the weights, with shape (dim, classes), and the bias, with shape (classes,).
@@ -157,13 +180,12 @@ class Descent(pl.LightningModule):
         units.
         """
         weights = functional.normalize(self.weights, dim=0) if self.loss.cosine else self.weights
-        ratio = self._smallest_margin_ratio()
-        unit = 1.0 if ratio <= 0 else ratio
+        unit = 1.0 if self.limit is None else margin_unit(self._raw_scores(), self.labels, self.limit)
         return weights.detach().cpu().numpy() / unit, self.bias.detach().cpu().numpy() / unit
 
     def gap(self) -> float:
         """Return the relative duality gap. The predictor is within its square root of the limit, in relative norm."""
-        if self._smallest_margin_ratio() <= 0:
+        if smallest_margin_ratio(self._raw_scores(), self.labels, self.limit) <= 0:
             return 1.0
         weights, bias = self.predictor()
         bias_term = self.rho * (bias**2).sum() if bias.any() else 0.0  # rho is infinite when there is no bias

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from tailmargin.checks import Array
 from tailmargin.data.dataset import Split
 from tailmargin.training import collective
 from tailmargin.training.batches import Batches, Shares
-from tailmargin.training.callbacks import not_finite, progress, ticks, total_steps
+from tailmargin.training.callbacks import epoch_of, not_finite, progress, ticks, total_steps
+from tailmargin.training.curve import Observation
 from tailmargin.training.losses import ImbalanceLoss
 from tailmargin.training.network import Network
 
@@ -39,7 +40,7 @@ class Recipe:
 
 
 class FineTuning(pl.LightningModule):
-    """The training of `network` with `loss`. `measure` turns the test logits into the metrics to log."""
+    """The training of `network` with `loss`. `measure` gives its errors, from the logits of the `test` split."""
 
     def __init__(
         self,
@@ -48,7 +49,7 @@ class FineTuning(pl.LightningModule):
         test: Split,
         loss: ImbalanceLoss,
         recipe: Recipe,
-        measure: Callable[[Array], dict[str, float]],
+        measure: Callable[[Array], Observation],
     ) -> None:
         super().__init__()
         self.network = network
@@ -58,6 +59,7 @@ class FineTuning(pl.LightningModule):
         self.train_split = train
         self.test_split = test
         self.shares = Shares(len(train.labels), recipe.batch_size, recipe.seed, epoch=0)
+        self.tally = np.zeros(3)  # the epoch's summed loss, mistakes and examples, over all ranks
 
     @property
     def steps_per_epoch(self) -> int:
@@ -112,7 +114,7 @@ class FineTuning(pl.LightningModule):
         return ticks(1)
 
     def on_train_epoch_start(self) -> None:
-        self.tally = np.zeros(3)  # the epoch's summed loss, mistakes and examples, over all ranks
+        self.tally[:] = 0
 
     def training_step(self, batch: tuple[Tensor, Tensor, float], batch_idx: int) -> Tensor:
         inputs, labels, weight = batch
@@ -129,12 +131,20 @@ class FineTuning(pl.LightningModule):
         _, ranks = collective.place()
         return summed_loss * weight * ranks
 
-    def validation_step(self, batch: int, batch_idx: int) -> None:
-        metrics = self.measure(self.network.scores(self.features(self.test_split)))
-        if self.trainer.is_global_zero:
-            summed_loss, mistakes, examples = self.tally
-            train_metrics = {"train/loss": summed_loss / examples, "train/error": mistakes / examples}
-            self.log_dict({**metrics, **train_metrics}, batch_size=1)
+    def validation_step(self, batch: int, batch_idx: int) -> Any:
+        observation = self.observe(self.features(self.test_split))
+        loss = observation.metrics.get("train/loss")
+        if loss is not None:
+            self.log("train/loss", loss, logger=False, batch_size=1, rank_zero_only=True)  # for the line of progress
+        return observation
+
+    def observe(self, test_features: Array) -> Observation:
+        """Return the errors and the progress of training at this step, given the test split's features (n, width)."""
+        metrics: dict[str, float] = {"epoch": epoch_of(self.global_step, self.steps_per_epoch)}
+        summed_loss, mistakes, examples = self.tally.tolist()
+        if examples:
+            metrics |= {"train/loss": summed_loss / examples, "train/error": mistakes / examples}
+        return replace(self.measure(self.network.scores(test_features)), metrics=metrics)
 
     def features(self, split: Split) -> Array:
         """Return the network's features of `split`, with shape (N, width). Raise an error if training has diverged."""

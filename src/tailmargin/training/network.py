@@ -139,6 +139,12 @@ class Network(nn.Module):
             results[mine[part]] = function(batch.to(self.weights if batch.is_floating_point() else results.device))
         return collective.total(results).cpu().double().numpy()
 
+    def trained_state(self) -> dict[str, Tensor]:
+        """Return a copy, on the CPU, of the parameters that training changes."""
+        return {
+            name: each.detach().to("cpu", copy=True) for name, each in self.named_parameters() if each.requires_grad
+        }
+
     def stored(self, state: Mapping[str, Tensor], prefix: str = "") -> dict[str, Any]:
         """Return what a file holds of `state`, in which this network's names start with `prefix`.
 

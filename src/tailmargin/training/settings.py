@@ -13,6 +13,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.training.ranks import cluster_and_rank
 
 _RESERVED = ("logger", "callbacks", "plugins", "use_distributed_sampler", "num_sanity_val_steps")
+_VALIDATION = ("check_val_every_n_epoch", "val_check_interval", "limit_val_batches")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,24 @@ class Job:
 
 
 @dataclass(frozen=True)
+class CurveOptions:
+    """What a run does with its training curve.
+
+    Attributes
+    ----------
+    flat_lines : metrics that are the same at every step.
+    predict : whether to predict the errors at each logged step.
+    class_means : whether that prediction is from the paper's model even on real data.
+    keep_by : the metric whose best prediction chooses the step to keep. None keeps the last.
+    """
+
+    flat_lines: dict[str, float]
+    predict: bool
+    class_means: bool
+    keep_by: str | None
+
+
+@dataclass(frozen=True)
 class TrainerSettings:
     """`given` are the arguments of Lightning's Trainer that were set."""
 
@@ -40,6 +59,11 @@ class TrainerSettings:
         if cluster_and_rank() == ("local", 0):
             return names
         return [names[int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0))) % len(names)]]
+
+    @property
+    def sets_validation(self) -> bool:
+        """Whether the user said when to validate."""
+        return any(name in self.given for name in _VALIDATION)
 
     def for_network(self, epochs: int) -> dict[str, Any]:
         """Return Lightning's arguments for fine-tuning, which lasts `epochs` unless the user said otherwise."""

@@ -63,8 +63,8 @@ class LogLossStep(torch.optim.Optimizer):
             assert parameter.grad is not None
             parameter.sub_(parameter.grad, alpha=step_size * rate)
 
-    def advance(self, value: float, mass: float, evaluate: Callable[[], float]) -> None:
-        """Take one step, given the log-loss `value`, its gradient in `.grad`, and that gradient's `mass`.
+    def advance(self, value: float, squared_gradient: float, mass: float, evaluate: Callable[[], float]) -> None:
+        """Take one step, given the log-loss `value`, its gradient in `.grad`, and that gradient's size and `mass`.
 
         `evaluate` returns the log-loss at the parameters as they are when it is called.
         """
@@ -73,16 +73,17 @@ class LogLossStep(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None, **arguments: Any) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
-        if self.squared_gradient() > 0:
+        squared_gradient = self.squared_gradient()
+        if squared_gradient > 0:
             with torch.no_grad():
-                self.advance(**arguments)
+                self.advance(squared_gradient=squared_gradient, **arguments)
 
 
 class PolyakStep(LogLossStep):
     """The paper's `eta = 0.05·L/‖∇L‖²` (`polyakstep`), which is `0.05/‖∇log L‖²` on the log-loss."""
 
-    def advance(self, value: float, mass: float, evaluate: Callable[[], float]) -> None:
-        step_size = 0.05 / self.squared_gradient()
+    def advance(self, value: float, squared_gradient: float, mass: float, evaluate: Callable[[], float]) -> None:
+        step_size = 0.05 / squared_gradient
         self._accumulate(step_size, mass)
         self._descend(step_size)
 
@@ -115,9 +116,8 @@ class AcceleratedStep(LogLossStep):
         time = self.scalars["time"]
         return (1 + math.sqrt(1 + 4 * curvature * time)) / (2 * curvature)
 
-    def advance(self, value: float, mass: float, evaluate: Callable[[], float]) -> None:
+    def advance(self, value: float, squared_gradient: float, mass: float, evaluate: Callable[[], float]) -> None:
         scalars = self.scalars
-        squared_gradient = self.squared_gradient()
         if not scalars["curvature"]:  # the first step
             scalars["curvature"] = squared_gradient
         self._descend(1 / scalars["curvature"])
@@ -148,3 +148,8 @@ class AcceleratedStep(LogLossStep):
         if new_value > scalars["value"] and not self.separable:
             self._restart()
         scalars["value"] = new_value
+
+
+def step_rule(name: str, groups: list[dict[str, Any]], separable: bool) -> LogLossStep:
+    """Return the rule that `solver.step` names, for these groups of parameters."""
+    return PolyakStep(groups) if name == "polyak" else AcceleratedStep(groups, separable)

@@ -19,7 +19,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.process import Terminated
 from tailmargin.runs.folder import CHECKPOINT
 from tailmargin.terminal import working
-from tailmargin.training.callbacks import CheckpointFiles, ForwardingLogger, LastCheckpoint, Progress, TheoryCallback
+from tailmargin.training.callbacks import CheckpointFiles, ForwardingLogger, LastCheckpoint, Progress
 from tailmargin.training.ranks import cluster_and_rank, connected, report_failure
 from tailmargin.training.settings import Job
 from tailmargin.training.signals import SaveOnSigterm
@@ -27,7 +27,7 @@ from tailmargin.training.signals import SaveOnSigterm
 
 @contextmanager
 def fitted(
-    module: pl.LightningModule, arguments: dict[str, Any], job: Job, theory: dict[str, float], small: bool = False
+    module: pl.LightningModule, arguments: dict[str, Any], job: Job, callbacks: list[pl.Callback], small: bool = False
 ) -> Iterator[pl.Trainer]:
     """Train with Lightning's `arguments`, and keep the ranks connected until the block ends.
 
@@ -42,7 +42,7 @@ def fitted(
     threads = 1 if small else max(1, torch.get_num_threads() // local_ranks)
     with connected(job.folder, local_ranks, threads, job.worker), torch_threads(threads):
         try:
-            trainer = _fit(module, arguments, job, theory)
+            trainer = _fit(module, arguments, job, callbacks)
             module.to(trainer.strategy.root_device)
             yield trainer
         except BaseException as error:
@@ -53,13 +53,13 @@ def fitted(
                 torch.distributed.destroy_process_group()
 
 
-def _fit(module: pl.LightningModule, arguments: dict[str, Any], job: Job, theory: dict[str, float]) -> pl.Trainer:
+def _fit(module: pl.LightningModule, arguments: dict[str, Any], job: Job, callbacks: list[pl.Callback]) -> pl.Trainer:
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     with warnings.catch_warnings(), working("Training") as show:
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", message=".*(LeafSpec|in eval mode).*")
-        trainer = _trainer(module, arguments, job, [TheoryCallback(theory), Progress(show)])
+        trainer = _trainer(module, arguments, job, [*callbacks, Progress(show)])
         try:
             trainer.fit(module, ckpt_path=job.resume)
         except (MisconfigurationException, ValueError) as error:

@@ -6,17 +6,15 @@ from typing import ClassVar
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import choice, number, whole
-from tailmargin.exceptions import NotSeparableError
-from tailmargin.experiment.learner import Method
+from tailmargin.exceptions import InputError, NotSeparableError
+from tailmargin.experiment.learner import Method, Solved
 from tailmargin.experiment.prediction import NoPrediction
 from tailmargin.experiment.problem import Problem, solver_report
 from tailmargin.margin.fit import MarginFit
 from tailmargin.margin.reference import solve_with_cvxpy
-from tailmargin.model.scorer import Scorer
 from tailmargin.option import Option, flag, key
-from tailmargin.runs.results import SolverReport
 from tailmargin.terminal import working
-from tailmargin.training.settings import Job, TrainerSettings
+from tailmargin.training.settings import CurveOptions, Job, TrainerSettings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +29,10 @@ class Solver(Option):
     def warm(self) -> bool:
         return False
 
+    @property
+    def predicts_curve(self) -> bool:
+        return False
+
     def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
         """Return the margin solution that the prediction is made from."""
         return problem.solve(adjustment, rho)[0]
@@ -40,10 +42,10 @@ class Solver(Option):
         raise NotImplementedError
 
     def train(
-        self, problem: Problem, method: Method, rho: float, trainer: TrainerSettings, job: Job, theory: dict[str, float]
-    ) -> tuple[Scorer, SolverReport]:
+        self, problem: Problem, method: Method, rho: float, trainer: TrainerSettings, job: Job, options: CurveOptions
+    ) -> Solved:
         fit, seconds = self.timed(problem, method.adjustment, rho)
-        return problem.scorer(fit.coef, fit.bias), solver_report(fit, seconds)
+        return Solved(problem.scorer(fit.coef, fit.bias), solver_report(fit, seconds))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +89,17 @@ class GradientDescent(Solver):
 
     step: str = key(choice, ("accelerated", "polyak"))
     steps_per_epoch: int = key(whole)
+    curve: bool = flag()
+    keep: str = key(choice, ("last", "predicted"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.keep == "predicted" and not self.curve:
+            raise InputError("solver.keep=predicted chooses by the predicted curve. Leave out solver.curve=false.")
+
+    @property
+    def predicts_curve(self) -> bool:
+        return self.curve
 
     def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
         if problem.may_overlap:
@@ -99,10 +112,10 @@ class GradientDescent(Solver):
             raise NoPrediction("the classes cannot be separated. Set backbone.ridge above 0") from None
 
     def train(
-        self, problem: Problem, method: Method, rho: float, trainer: TrainerSettings, job: Job, theory: dict[str, float]
-    ) -> tuple[Scorer, SolverReport]:
+        self, problem: Problem, method: Method, rho: float, trainer: TrainerSettings, job: Job, options: CurveOptions
+    ) -> Solved:
         from tailmargin.experiment.descent import descend
         from tailmargin.training.descent import Schedule
 
         schedule = Schedule(self.step, self.tol, self.steps_per_epoch)
-        return descend(problem, method, rho, schedule, trainer.for_descent(), job, theory)
+        return descend(problem, method, rho, schedule, trainer, job, options)

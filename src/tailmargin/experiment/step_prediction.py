@@ -1,0 +1,113 @@
+"""The prediction for each step of descent, from a second descent beside the run's: on the class means, or on folds."""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from tailmargin.checks import Array, fits_in_memory
+from tailmargin.data.repeats import find_first_copies
+from tailmargin.errors import Errors
+from tailmargin.experiment.prediction import NoPrediction, Prediction
+from tailmargin.experiment.problem import Problem
+from tailmargin.held_out.descending import Folds
+from tailmargin.held_out.estimate import estimate_errors
+from tailmargin.runs.results import CLASS_MEANS, MIXTURE
+from tailmargin.theory.class_means import ClassMeans, linear_means, rbf_means
+from tailmargin.training.descent import Descent, margin_unit
+from tailmargin.training.kernel_descent import KernelDescent, KernelProduct, TrainingSets
+
+_ARRAYS_PER_FOLD = 16  # of shape (N, c) in double precision, which a step holds at once
+
+
+class StepPredictor(Protocol):
+    """Predicts a run's errors from its own `descent`, which must be at the run's step."""
+
+    descent: KernelDescent
+
+    def evidence(self) -> Array:
+        """Return all that the prediction for the present step is made from, as one array that a checkpoint can hold."""
+
+    def prediction(self, evidence: Array) -> Prediction:
+        """Return the prediction for the step that gave this `evidence`."""
+
+
+def step_predictor(problem: Problem, run: Descent, class_means: bool) -> StepPredictor:
+    """Return the predictor for a `run` on this `problem`. With `class_means`, real data too gets the paper's model."""
+    sample = problem.data.sample
+    width = problem.space.width
+    if sample is not None and width is None:
+        return OnMeans(linear_means(sample.mixture, problem.ridge), MIXTURE, run, problem.data.counts)
+    if class_means:
+        return OnMeans(problem.summary.class_means(problem.ridge), CLASS_MEANS, run, problem.data.counts)
+    if sample is not None and width is not None:
+        return OnMeans(rbf_means(sample.mixture, width, problem.ridge), MIXTURE, run, problem.data.counts)
+    return OnFolds(problem, run)
+
+
+class OnMeans:
+    """Descent on the class `means`, each of which stands for all the examples of its class.
+
+    `source` names the means in the results, and `counts` (c,) weight the classes in macro F1.
+    """
+
+    def __init__(self, means: ClassMeans, source: str, run: Descent, counts: Array) -> None:
+        self.means = means
+        self.source = source
+        self.limit = run.limit
+        self.counts = counts
+        sets = TrainingSets(points=run.labels, lengths=means.lengths, weights=np.ones((len(run.labels), 1)))
+        self.descent = KernelDescent(run, KernelProduct(means.gram, 0.0, np.float64), sets, with_coef=True)
+
+    def evidence(self) -> Array:
+        """Return the coefficients (c, c) above the bias (1, c), rescaled as the run's predictor is."""
+        coef, bias = self.descent.predictor()
+        unit = margin_unit(self.descent.scores()[:, 0], np.arange(len(coef)), self.limit)
+        return np.concatenate([coef[:, 0], bias]) / unit
+
+    def prediction(self, evidence: Array) -> Prediction:
+        def errors(offsets: Array) -> Errors:
+            return replace(self.means.errors(evidence[:-1], evidence[-1] - offsets), counts=self.counts)
+
+        return Prediction(errors, {"source": self.source})
+
+
+class OnFolds:
+    """Descent without each of five folds of the training set, whose held-out scores give the errors."""
+
+    def __init__(self, problem: Problem, run: Descent) -> None:
+        points = problem.space.points
+        self.run = run
+        self.counts = problem.data.counts
+        self.folds = Folds.of(run.labels, find_first_copies(points, run.labels), problem.groups)
+        if not self.folds.count:
+            raise NoPrediction("no class has an example to hold out")
+        fits_in_memory(
+            f"Descending on {self.folds.count} folds",
+            8 * _ARRAYS_PER_FOLD * self.folds.count * len(run.labels) * len(self.counts),
+            "Use fewer examples, or theory=class_means.",
+        )
+        kernel = _kernel_of(problem)
+        sets = TrainingSets(points=np.arange(len(points)), lengths=kernel.lengths, weights=self.folds.weights)
+        self.descent = KernelDescent(run, kernel, sets)
+
+    def evidence(self) -> Array:
+        """Return the held-out scores (N, c), in the units of the run's predictor."""
+        return self.folds.held_out_scores(self.descent.scores(), self.run.training_scores())
+
+    def prediction(self, evidence: Array) -> Prediction:
+        held_out = self.folds.held_out(evidence)
+
+        def errors(offsets: Array) -> Errors:
+            return replace(estimate_errors(held_out, offsets), counts=self.counts)
+
+        return Prediction(errors, {"source": "folds"}, held_out)
+
+
+def _kernel_of(problem: Problem) -> KernelProduct:
+    """Return the product with the training kernel, through the features where that is cheaper."""
+    points = problem.space.points
+    rows, columns = points.shape
+    if problem.space.width is None and 2 * columns < rows:
+        return KernelProduct(np.asarray(points, dtype=float), problem.ridge, np.float32, factored=True)
+    return KernelProduct(problem.K, problem.ridge, np.float32)

@@ -1,0 +1,52 @@
+"""The errors to expect of a network, from the examples that were spared from its fine-tuning."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tailmargin.checks import Array
+from tailmargin.data.grouping import groups_per_class
+from tailmargin.held_out.errors import EstimatedErrors, effective_trials
+from tailmargin.held_out.estimate import estimate_errors
+from tailmargin.held_out.scores import HeldOutScores
+
+
+@dataclass(frozen=True, eq=False)
+class Spared:
+    """The `labels` (n,) and any `groups` (n,) of the spared examples, and the sizes `counts` (c,) of all classes."""
+
+    labels: Array
+    groups: Array | None
+    counts: Array
+
+    @cached_property
+    def independent(self) -> Array:
+        """How many independent examples (c,) each class spared."""
+        if self.groups is None or not len(self.labels):
+            return np.bincount(self.labels, minlength=len(self.counts))
+        found = groups_per_class(self.labels, self.groups)
+        return np.pad(found, (0, len(self.counts) - len(found)))
+
+    @property
+    def informative(self) -> bool:
+        """Whether some class spared two examples, which is the least that shows how their scores spread."""
+        return bool(self.independent.max() > 1)
+
+    def errors(self, scores: Array, offsets: Array) -> EstimatedErrors:
+        """Return the errors to expect of a model that gives these examples the `scores` (n, c), less `offsets` (c,).
+
+        A class that spared none is taken to be like the smallest that did: it borrows one of that class's examples,
+        with their two scores exchanged.
+        """
+        lacking = np.flatnonzero(self.independent == 0)
+        donor_row = self.counts[self.labels].argmin()
+        donor = self.labels[donor_row]
+        borrowed = np.tile(scores[donor_row], (len(lacking), 1))
+        borrowed[np.arange(len(lacking)), lacking] = scores[donor_row, donor]
+        borrowed[:, donor] = scores[donor_row, lacking]
+
+        labels = np.concatenate([self.labels, lacking])
+        held_out = HeldOutScores.of(np.concatenate([scores, borrowed]), labels)
+        errors = estimate_errors(replace(held_out, independent=np.maximum(self.independent, 1)), offsets)
+        return replace(errors, counts=self.counts, trials=effective_trials(self.independent))
