@@ -31,11 +31,12 @@ SIMULATED = (
 )
 FIGURES = {
     draw.__name__: draw
-    for draw in (*SIMULATED, trained.descent, kernels.kernels, kernels.kernel_sweeps, trained.finetune)
+    for draw in (*SIMULATED, trained.descent, trained.curves, kernels.kernels, kernels.kernel_sweeps, trained.finetune)
 }
 # The config groups that each figure takes overrides for.
 _GROUPS = {
     "descent": ("solver", "trainer"),
+    "curves": ("solver", "trainer"),
     "kernels": ("encoder", "dataset"),
     "kernel_sweeps": ("encoder", "dataset"),
     "finetune": ("backbone", "dataset", "trainer", "logger"),

@@ -1,5 +1,6 @@
 """The prediction for each step of descent, from a second descent beside the run's: on the class means, or on folds."""
 
+import warnings
 from dataclasses import replace
 from typing import Protocol
 
@@ -14,6 +15,7 @@ from tailmargin.held_out.descending import Folds
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.runs.results import CLASS_MEANS, MIXTURE
 from tailmargin.theory.class_means import ClassMeans, linear_means, rbf_means
+from tailmargin.theory.mixture import Mixture
 from tailmargin.training.descent import Descent, margin_unit
 from tailmargin.training.kernel_descent import KernelDescent, KernelProduct, TrainingSets
 
@@ -34,15 +36,28 @@ class StepPredictor(Protocol):
 
 def step_predictor(problem: Problem, run: Descent, class_means: bool) -> StepPredictor:
     """Return the predictor for a `run` on this `problem`. With `class_means`, real data too gets the paper's model."""
-    sample = problem.data.sample
+    data = problem.data
     width = problem.space.width
-    if sample is not None and width is None:
-        return OnMeans(linear_means(sample.mixture, problem.ridge), MIXTURE, run, problem.data.counts)
-    if class_means:
-        return OnMeans(problem.summary.class_means(problem.ridge), CLASS_MEANS, run, problem.data.counts)
-    if sample is not None and width is not None:
-        return OnMeans(rbf_means(sample.mixture, width, problem.ridge), MIXTURE, run, problem.data.counts)
-    return OnFolds(problem, run)
+    if data.mixture is None and class_means:
+        return OnMeans(problem.summary.class_means(problem.ridge), CLASS_MEANS, run, data.counts)
+    if data.sample is None:
+        return OnFolds(problem, run)
+    mixture = data.sample.mixture
+    if caveat := _caveat(mixture, width, run):
+        warnings.warn(f"The predicted training curve may be far from this run's: {caveat}.", stacklevel=2)
+    means = linear_means(mixture, problem.ridge) if width is None else rbf_means(mixture, width, problem.ridge)
+    return OnMeans(means, MIXTURE, run, data.counts)
+
+
+def _caveat(mixture: Mixture, width: float | None, run: Descent) -> str | None:
+    """Return why descent on the class means cannot follow this `run`, if it is known not to."""
+    if run.trains_bias and run.schedule.step == "polyak":
+        return "Polyak steps make the bias swing, out of phase with the prediction. Use solver.step=accelerated"
+    if run.trains_bias and len(np.unique(mixture.counts)) < len(mixture.counts):
+        return "between classes of equal size, chance sets the bias swinging in the first steps"
+    if width is not None:
+        return "it is the mean over training sets, and under an RBF kernel they differ widely"
+    return None
 
 
 class OnMeans:
@@ -73,7 +88,7 @@ class OnMeans:
 
 
 class OnFolds:
-    """Descent without each of five folds of the training set, whose held-out scores give the errors."""
+    """Descent without each of four folds of the training set, whose held-out scores give the errors."""
 
     def __init__(self, problem: Problem, run: Descent) -> None:
         points = problem.space.points

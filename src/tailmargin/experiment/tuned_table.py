@@ -25,7 +25,7 @@ from tailmargin.model.model import Model
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.spelling import CONFIG_KEYS
 from tailmargin.terminal import working
-from tailmargin.training.settings import Job
+from tailmargin.training.settings import CurveOptions, Job
 
 
 def tune_on_table(data: Data, text_features: Features | None, options: FitOptions) -> Tuned:
@@ -76,7 +76,7 @@ class FittedTable:
             return prediction.from_class_means(summary(), adjustment, tuner.rho, tuner.best.ridge)
         return prediction.from_held_out(self.fit.held_out, tuner.best.space, summary)
 
-    def train(self, method: Method, job: Job, theory: dict[str, float]) -> Trained:
+    def train(self, method: Method, job: Job, options: CurveOptions) -> Trained:
         data = self.data
         test = data.test
         assert test is not None

@@ -6,10 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from tailmargin.exceptions import InputError
 from tailmargin.experiment.options.encoders import Pretrained
 from tailmargin.figures.grid import STRENGTH_LABEL, Method, Point, Request, class_looks, draw_grid, method_looks
+from tailmargin.report.style import METHOD_COLOURS
 
 _WORST = "Worst-class test error"
+_CURVE_LOSSES = {
+    "With a margin form": ("ce", "ma", "cdt", "la"),
+    "Without one": ("balanced_softmax", "weighted", "focal", "ldam"),
+}
 
 
 def descent(request: Request) -> None:
@@ -35,6 +41,26 @@ def descent(request: Request) -> None:
             points.append(Point.of(row, column, name, gamma, measured, predicted))
     title = "The implicit bias of descent at d = 10,000, without a bias"
     draw_grid(request, "descent", title, points, class_looks(names), "γ")
+
+
+def curves(request: Request) -> None:
+    """Not in the paper. The worst class along descent, for each loss and each rate of the bias."""
+    columns = {"inf": "no bias", "100": "bias at 1/100 of the rate (rho = 100)", "1": "bias at the full rate (rho = 1)"}
+    points = []
+    for (row, losses), (rho, column) in product(_CURVE_LOSSES.items(), columns.items()):
+        for loss in losses:
+            overrides = [f"loss={loss}", f"backbone.rho={rho}", "trainer.max_epochs=10", "solver.tol=1e-12"]
+            overrides += request.overrides
+            runs = [request.run("curves", [*overrides, f"seed={seed}"]) for seed in range(request.seeds or 3)]
+            predicted = dict(zip(*runs[0].along_curve("theory", "worst_class_error")))
+            measured = [dict(zip(*run.along_curve("test", "worst_class_error"))) for run in runs]
+            for step, theory in predicted.items():
+                if all(step in curve for curve in measured):
+                    points.append(Point.of(row, column, loss, step, [curve[step] for curve in measured], theory))
+    if not points:
+        raise InputError("The figure curves draws the predicted curve. Leave out solver.curve=false.")
+    looks = {loss: (METHOD_COLOURS[loss], "-") for losses in _CURVE_LOSSES.values() for loss in losses}
+    draw_grid(request, "curves", f"{_WORST} along descent, on the default mixture", points, looks, "step", log_x=True)
 
 
 def _finetuning_runs(request: Request, classes: int, *overrides: str) -> list[Mapping[str, Any]]:

@@ -11,6 +11,8 @@ from tailmargin.data.repeats import distinct_rows
 from tailmargin.held_out.folds import dealt_folds, group_folds, held_out_from_folds
 from tailmargin.held_out.scores import HeldOutScores
 
+_FOLDS = 4  # they predict as well as five, which can take more than twice as long as the descent itself
+
 
 @dataclass(frozen=True, eq=False)
 class Folds:
@@ -29,7 +31,7 @@ class Folds:
         """Return folds that keep together each of the `groups` (N,), and each row with its first copy (N,)."""
         split = dealt_folds if groups is None else group_folds
         groups = merge_groups_with_copies(first_copies if groups is None else groups, first_copies)
-        return cls(labels, split(labels, groups, 0), groups, distinct_rows(first_copies))
+        return cls(labels, split(labels, groups, seed=0, count=_FOLDS), groups, distinct_rows(first_copies))
 
     @property
     def count(self) -> int:

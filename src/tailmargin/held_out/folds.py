@@ -10,7 +10,7 @@ from tailmargin.held_out.scores import HeldOutScores
 
 _FOLDS = 5
 _MOST_SEARCHED_GROUPS = 2000  # beyond which scikit-learn's search is slow, and chance balances the folds as well
-_FOLD_BIAS = 0.05  # folds train on four fifths of the data, so the final model's leads are this much better than theirs
+_FOLD_BIAS = 0.05  # folds train on a part of the data, so the final model's leads are this much better than theirs
 
 
 def group_folds(labels: Array, groups: Array, seed: int, count: int = _FOLDS) -> Array:

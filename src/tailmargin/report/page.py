@@ -67,20 +67,22 @@ def _classes(group: Group, header: list[str], rows: list[list[Any]]) -> str:
 def page(title: str, comparison: Comparison, problems: dict[str, str], pictures: list[Path]) -> str:
     """Return the report's HTML. `problems` maps each folder that was left out to the reason.
 
-    The first of `pictures` goes above the main table, and the others go with the classes.
+    Each of the `pictures` goes in the section that its file is named after: errors, curves or classes.
     """
     parts = [
         f"<h1>{escape(title)}</h1>",
         f"<p>{len(comparison.runs)} runs, varying {escape(', '.join(comparison.varied) or 'nothing but the seed')}. "
         "Test errors are means over seeds ± one standard deviation, each beside the theory's prediction.</p>",
     ]
-    parts += map(_image, pictures[:1])
+    images = {picture.stem: _image(picture) for picture in pictures}
+    parts.append(images["errors"])
     parts.append(_table(*readable(comparison)))
     parts += [f"<p>{escape(remark)}</p>" for remark in comparison.remarks()]
     if problems:
         parts += ["<h2>Runs left out</h2>", _table(["folder", "reason"], problems.items())]
-    parts.append("<h2>Classes</h2>")
-    parts += map(_image, pictures[1:])
+    if "curves" in images:
+        parts += ["<h2>Training curves</h2>", images["curves"]]
+    parts += ["<h2>Classes</h2>", images.get("classes", "")]
     settings_count = len(comparison.varied)
     for group in comparison.groups[:_MOST_DETAILS]:
         header, rows = class_rows(comparison, [group])

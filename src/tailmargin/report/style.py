@@ -40,6 +40,7 @@ METHOD_COLOURS = {
     "ldam": PALETTE[7],
     "vs": PALETTE[8],
     "undersample": PALETTE[9],
+    "balanced_softmax": PALETTE[10],
 }
 METRIC_NAMES = {"worst_class_error": "Worst-class error", "balanced_error": "Balanced error", "macro_f1": "Macro F1"}
 

@@ -9,6 +9,8 @@ from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES, Results, Solv
 from tailmargin.terminal import interval_cell, print_table
 
 _MOST_CLASSES = 20
+_WORTH_STOPPING = 0.05  # of worst-class error, which an earlier step must be predicted to save to get a mention
+_METRICS = dict(zip(OBJECTIVES, ("worst-class error", "balanced error", "macro F1")))
 _LABELS = {"test": "measured", "theory": "predicted", "estimate": "estimated"}
 _CAVEATS = {
     INITIAL_FEATURES: "The prediction is for a linear head on the initial features, before fine-tuning.",
@@ -63,7 +65,7 @@ def _summary_cells(results: Results, metric: str) -> list[Any]:
 
 def print_results(results: Results) -> None:
     header, rows = class_table(results)
-    summaries = dict(zip(OBJECTIVES, ("worst-class error", "balanced error", "macro F1")))
+    summaries = dict(_METRICS)
     if len(rows) > _MOST_CLASSES:
         print(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; results.json has them all.")
         for key in results.test.details:
@@ -76,6 +78,7 @@ def print_results(results: Results) -> None:
     if results.auto:
         print(f"auto chose {describe_settings(results.auto)}.")
     _print_solver(results.solver)
+    _print_curve(results)
     if results.theory and results.theory.source in _CAVEATS:
         print(_CAVEATS[results.theory.source])
 
@@ -91,3 +94,23 @@ def _print_solver(solver: SolverReport) -> None:
     print(", ".join(facts) + (". NOT CONVERGED." if solver.get("converged") is False else "."))
     if "gap" in solver and solver["gap"] is None:
         print("There is no margin solution to converge to, so trainer.max_epochs decided when to stop.")
+
+
+def _print_curve(results: Results) -> None:
+    """Print which step was kept or would be better, and how near the predicted curve came to the measured one."""
+    predicted = results.curve_prediction
+    steps, worst = results.along_curve(predicted, "worst_class_error")
+    if "kept_by" in results.solver:
+        print(f"Kept step {results.kept_step}, whose predicted {_METRICS[results.solver['kept_by']]} is the best.")
+    elif steps and worst[-1] - min(worst) > _WORTH_STOPPING:
+        print(
+            f"The predicted worst class is {min(worst):.3f} at step {steps[np.argmin(worst)]}, and {worst[-1]:.3f} at "
+            "the last. solver.keep=predicted keeps the best."
+        )
+    points = [point for point in results.curve or [] if "class_error" in point.get(predicted, {})]
+    if len(points) > 1:
+        errors = np.array([[point[name]["class_error"] for point in points] for name in ("test", predicted)], float)
+        miss = np.nanmean(np.abs(errors[0] - errors[1]))
+        print(
+            f"Over {len(points)} logged steps, the predicted class errors missed the measured by {miss:.3f} on average."
+        )

@@ -6,6 +6,7 @@ from typing import Any
 from tailmargin.exceptions import InputError
 from tailmargin.files import atomic
 from tailmargin.report.comparison import Comparison
+from tailmargin.report.curves import curves_plot
 from tailmargin.report.page import page
 from tailmargin.report.plots import classes_plot, errors_plot
 from tailmargin.report.runs import find_runs
@@ -34,7 +35,11 @@ def write_report(root: Path) -> tuple[Comparison, list[Path]]:
     classes = class_rows(comparison, comparison.groups)
     _write_tables(out, "summary", csv_table=comparison.table(), latex_table=(header, rows))
     _write_tables(out, "classes", csv_table=classes, latex_table=classes)
-    figures = {"errors": errors_plot(comparison), "classes": classes_plot(comparison)}
+    figures = {
+        "errors": errors_plot(comparison),
+        "classes": classes_plot(comparison),
+        "curves": curves_plot(comparison),
+    }
     pictures = [save(figure, out / name) for name, figure in figures.items() if figure is not None]
     with atomic(root / "report.html") as partial:
         partial.write_text(page(f"tailmargin: {root.resolve().name}", comparison, problems, pictures), encoding="utf-8")

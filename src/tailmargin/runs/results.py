@@ -177,10 +177,10 @@ class Results(Mapping[str, Any]):
         """The step whose model the results describe. It is 0 for a solver that takes no steps."""
         return self.solver.get("kept_step", self.solver.get("steps", 0))
 
-    def along_curve(self, section: str, metric: str) -> tuple[list[int], list[float]]:
-        """Return the steps at which the training curve has this `section`, and its `metric` at each."""
-        points = [point for point in self.curve or [] if section in point]
-        return [point["step"] for point in points], [point[section][metric] for point in points]
+    def along_curve(self, section: str, key: str) -> tuple[list[int], list[Any]]:
+        """Return the steps at which a `section` of the training curve has this `key`, and its value at each."""
+        points = [point for point in self.curve or [] if key in point.get(section, {})]
+        return [point["step"] for point in points], [point[section][key] for point in points]
 
     @property
     def curve_prediction(self) -> str:
@@ -211,5 +211,6 @@ class Results(Mapping[str, Any]):
         return strict(value.to_dict() if isinstance(value, Section | Adjustment) else value)
 
     def __repr__(self) -> str:
-        worst = ", ".join(f"{name} {section.worst_class_error:.3f}" for name, section in self.sections().items())
+        sections = {name: section for name, section in self.sections().items() if name != "limit"}
+        worst = ", ".join(f"{name} {section.worst_class_error:.3f}" for name, section in sections.items())
         return f"<Results for {len(self.counts)} classes; worst-class error: {worst}>"

@@ -75,6 +75,8 @@ def rbf_means(mixture: Mixture, width: float, ridge: float) -> ClassMeans:
     root = np.linalg.cholesky(covariance).T * kernel.mean() / width**2
 
     def errors(coef: Array, bias: Array) -> Errors:
+        if not coef.any():  # every test point then has the same scores, and a tie goes to the first class
+            return Errors(np.eye(len(counts))[np.full(len(counts), bias.argmax())], counts)
         return Errors(confusion(Scores(kernel @ coef + bias, root @ coef)), counts)
 
     gram = kernel + np.diag((1 + ridge - np.diag(kernel)) / counts)

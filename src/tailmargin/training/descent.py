@@ -83,12 +83,12 @@ class Descent(pl.LightningModule):
         else:
             start = np.zeros((features.shape[1], classes))
         self.weights = nn.Parameter(torch.from_numpy(start))
-        trains_bias = math.isfinite(rho) and not loss.cosine
-        self.bias = nn.Parameter(self.weights.new_zeros(classes), requires_grad=trains_bias)
+        self.trains_bias = math.isfinite(rho) and not loss.cosine
+        self.bias = nn.Parameter(self.weights.new_zeros(classes), requires_grad=self.trains_bias)
 
     def configure_optimizers(self) -> LogLossStep:
         groups: list[dict[str, Any]] = [{"params": [self.weights]}]
-        if self.bias.requires_grad:
+        if self.trains_bias:
             # A constant feature 1/sqrt(rho) scales the gradient once and the bias once more; the paper has sqrt(rho).
             groups.append({"params": [self.bias], "lr": 1 / self.rho})
         self.rule = step_rule(self.schedule.step, groups, separable=self.limit is not None)

@@ -88,7 +88,7 @@ class KernelDescent(nn.Module):
         super().__init__()
         self.kernel = kernel
         self.loss = run.loss
-        self.bias_rate = 1 / run.rho if run.bias.requires_grad else 0.0
+        self.bias_rate = 1 / run.rho if run.trains_bias else 0.0
         self.steps = 0
         self.diverged = False
 

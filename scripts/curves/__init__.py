@@ -1,0 +1,1 @@
+"""Predicted training curves beside measured ones."""
