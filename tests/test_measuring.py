@@ -34,3 +34,13 @@ def test_a_draw_never_tests_on_what_it_trains_on(tmp_path, condition):
     assert not set(map(bytes, problem.X)) & set(map(bytes, problem.X_test))
     assert np.mean(problem.y != problem.true_y) == pytest.approx(0.1 * (condition == "wrong10"), abs=0.005)
     assert (len(problem.originals) < len(problem.y)) == (condition == "copies")
+
+
+@pytest.mark.slow
+def test_the_curves_are_measured_on_the_mixture_and_on_real_data(tmp_path):
+    from curves import embeddings, mixtures
+
+    assert 0 < mixtures.miss(mixtures.measure("own", "bias", "gmm_equal", seeds=[100, 101], epochs=1)) < 0.015
+    record = embeddings.measure("digits", "ten", "balanced_softmax", seed=100, folder=tmp_path, epochs=1)
+    kept, best, _ = embeddings.worst_classes(record)
+    assert 0 < embeddings.misses(record)[0] < 0.08 and best <= kept < 0.6

@@ -53,10 +53,15 @@ def state(folder):
 
 
 def test_a_users_copy_of_a_baseline_trains_the_same_model(tmp_path):
-    for name, loss in (("theirs", LOSS), ("ours", ["loss=weighted", "loss.beta=0.99"])):
-        results = job(tmp_path / name, *UNEVEN, *loss, "trainer.max_epochs=1", "solver.steps_per_epoch=10")
+    predictions = [
+        job(tmp_path / name, *UNEVEN, *loss, "trainer.max_epochs=1", "solver.steps_per_epoch=10")["theory"][
+            "class_error"
+        ]
+        for name, loss in (("theirs", LOSS), ("ours", ["loss=weighted", "loss.beta=0.99"]))
+    ]
     theirs, ours = (np.load(tmp_path / name / "model.npz")["weights"] for name in ("theirs", "ours"))
-    assert theirs == pytest.approx(ours, abs=1e-4 * np.abs(ours).max()) and results["theory"] is None
+    assert theirs == pytest.approx(ours, abs=1e-4 * np.abs(ours).max())
+    assert predictions[0] == pytest.approx(predictions[1], abs=1e-3)
 
 
 def test_a_users_network_learns_and_is_scored_again(tmp_path):

@@ -6,7 +6,19 @@ import subprocess
 import numpy as np
 import pytest
 import torch
-from helpers import UNEVEN, clip_overrides, command, forget, job, load, sweep_results, train, wait_for, wandb_runs
+from helpers import (
+    UNEVEN,
+    clip_overrides,
+    command,
+    forget,
+    job,
+    load,
+    read_csv,
+    sweep_results,
+    train,
+    wait_for,
+    wandb_runs,
+)
 
 from tailmargin.process import Terminated
 
@@ -17,6 +29,14 @@ def parameters(folder):
     if (folder / "model.npz").exists():
         return np.concatenate([np.load(folder / "model.npz")[name].ravel() for name in ("weights", "bias")])
     return torch.cat([tensor.ravel() for tensor in torch.load(folder / "model.pt")["state_dict"].values()]).numpy()
+
+
+def assert_same_curves(one, other):
+    assert one["solver"].get("kept_step") == other["solver"].get("kept_step") and len(one["curve"]) >= 3
+    for point, other_point in zip(one["curve"], other["curve"], strict=True):
+        assert point.keys() == other_point.keys() and point["step"] == other_point["step"]
+        for section in point.keys() - {"step"}:
+            assert point[section]["class_error"] == pytest.approx(other_point[section]["class_error"], abs=1e-4)
 
 
 def settings(backbone, tiny_clip):
@@ -49,6 +69,49 @@ def test_two_processes_give_the_result_of_one(tmp_path, tiny_clip, backbone):
         parameters(tmp_path / "2"), parameters(tmp_path / "1"), atol=1e-5 if backbone == "clip" else 1e-9
     )
     assert (one["test"], one["train"]) == (two["test"], two["train"])
+    assert_same_curves(one, two)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backbone", ["gmm", "rbf", "clip"])
+def test_two_processes_keep_the_step_of_one(tmp_path, tiny_clip, backbone):
+    overrides = ["backbone.rho=1", "solver.steps_per_epoch=15"] if backbone == "gmm" else settings(backbone, tiny_clip)
+    overrides += ["loss=weighted", "solver.keep=predicted", "trainer.max_epochs=4"]
+    one, two = job(tmp_path / "1", *overrides), job(tmp_path / "2", *overrides, "trainer=ddp", "trainer.devices=2")
+    assert_same_curves(one, two)
+    np.testing.assert_allclose(parameters(tmp_path / "2"), parameters(tmp_path / "1"), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("backbone", "loss", "checkpoint_has_curve"),
+    [("rbf", "weighted", True), ("rbf", "ldam", False), ("gmm", "ma", True), ("clip", "weighted", True)],
+)
+def test_a_resumed_run_has_the_curve_of_a_whole_one(
+    tmp_path, tiny_clip, monkeypatch, backbone, loss, checkpoint_has_curve
+):
+    from tailmargin.training.signals import SaveOnSigterm
+
+    def interrupt(self, trainer, module):
+        self.checkpoint.due = 0.0
+        if trainer.current_epoch == 2:
+            raise Terminated
+
+    overrides = ["solver.steps_per_epoch=10"] if backbone == "gmm" else settings(backbone, tiny_clip)
+    overrides += [f"loss={loss}", "trainer.max_epochs=3", *["solver.keep=predicted"] * checkpoint_has_curve]
+    with monkeypatch.context() as patch, pytest.raises(Terminated):
+        patch.setattr(SaveOnSigterm, "on_train_epoch_start", interrupt)
+        job(tmp_path / "cut", *overrides, sweep="s")
+    if not checkpoint_has_curve:  # as in earlier releases
+        torch.save({**torch.load(tmp_path / "cut/last.ckpt"), "callbacks": {}}, tmp_path / "cut/last.ckpt")
+    resumed = job(tmp_path / "cut", *overrides, sweep="s")
+    forget()
+    whole = job(tmp_path / "whole", *overrides)
+    assert resumed["curve"] == [point for point in whole["curve"] if checkpoint_has_curve or point["step"] > 60]
+    assert all(resumed[section] == whole[section] for section in ("test", "theory", "estimate"))
+    logged = [
+        [row["test/balanced_error"] for row in read_csv(tmp_path / name / "metrics.csv")] for name in ("cut", "whole")
+    ]
+    assert logged[0] == logged[1]
 
 
 @pytest.mark.slow

@@ -96,7 +96,8 @@ def test_a_resumed_run_continues_its_history(home, server):
     assert (
         list(server.runs) == [run_id] and server.runs[run_id]["exits"] == [1, 0] and rows[: len(before)] == before != []
     )
-    assert {row["step"] for row in rows if "step" in row} == set(range(20, 2001, 20))
+    steps = [point["step"] for point in load(home / "run/results.json")["curve"]]
+    assert {row["step"] for row in rows if "step" in row} == set(steps) and (len(steps), steps[-1]) == (29, 2000)
     assert [row["_step"] for row in rows] == list(range(len(rows)))
 
 

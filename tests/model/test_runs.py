@@ -155,10 +155,14 @@ def test_jobs_that_share_one_training_store_their_own_offsets(tmp_path):
     assert runs[0]["test"] != runs[1]["test"]
 
 
-def test_a_descent_that_stopped_far_from_its_limit_promises_nothing(tmp_path):
-    results = job(tmp_path / "run", *DIGITS, "solver=gd", "solver.steps_per_epoch=2", "trainer.max_epochs=1")
-    model = tm.load("run")
-    assert results["theory"] is not None and model.estimated_errors_ is None
+def test_a_descent_that_stopped_far_from_its_limit_promises_only_what_its_step_has(tmp_path):
+    short = [*DIGITS, "solver=gd", "solver.steps_per_epoch=2", "trainer.max_epochs=1"]
+    results = job(tmp_path / "run", *short)
+    assert results["theory"]["balanced_error"] < 0.2 and results["test"]["balanced_error"] > 0.8
+    assert tm.load("run").estimated_errors_.class_error == pytest.approx(results["test"]["class_error"], abs=0.05)
+    job(tmp_path / "no curve", *short, "solver.curve=false")
+    model = tm.load("no curve")
+    assert model.estimated_errors_ is None
     with pytest.raises(tm.InputError, match="no probabilities"):
         model.predict_proba(load_digits().test.inputs.items)
 

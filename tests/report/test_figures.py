@@ -36,6 +36,14 @@ def test_descent_lands_beside_the_margin_solution(tmp_path):
     assert np.abs(measured[0] - measured[1]).mean() < 0.02
 
 
+@slow
+@pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
+def test_the_curves_follow_descent(tmp_path):
+    rows = draw(tmp_path, "curves", "--seeds", "1", "trainer.max_epochs=1", "solver.steps_per_epoch=40")
+    misses = [abs(float(row["measured"]) - float(row["theory"])) for row in rows]
+    assert len(misses) == 8 * 3 * 14 and 0 < np.mean(misses) < 0.025
+
+
 def test_histograms_confirm_that_la_wins_for_equal_signals(tmp_path):
     equal = [row for row in draw(tmp_path, "histograms") if row["signals"] == "equal"]
     assert len(equal) == 500 and all(float(row["LA"]) <= float(row["MA"]) + 1e-12 for row in equal)

@@ -163,8 +163,9 @@ def test_data_that_cannot_be_separated_gets_a_reason(tmp_path):
         "trainer.max_epochs=1",
     ]
     with pytest.warns(UserWarning) as seen:
-        assert job(tmp_path / "run", *overrides)["theory"] is None
-    assert any("no prediction: the classes cannot be separated" in str(each.message) for each in seen)
+        results = job(tmp_path / "run", *overrides)
+    assert "limit" not in results and results["theory"]["source"] == "folds"
+    assert any("for the margin solution: the classes cannot be separated" in str(each.message) for each in seen)
 
 
 @pytest.mark.parametrize("counts", [[40, 8], [30, 10, 1], [1, 1], [6] * 50 + [2] * 50], ids=len)

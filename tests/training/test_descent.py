@@ -48,7 +48,8 @@ def test_theory_is_logged_wherever_test_is_and_a_short_run_says_so(tmp_path):
     with pytest.warns(UserWarning, match="Descent stopped after 30 steps"):
         results = job(tmp_path, *SMALL, "trainer.max_epochs=3", "solver.steps_per_epoch=10")
     rows = read_csv(tmp_path / "metrics.csv")
-    assert [row["step"] for row in rows] == ["10", "20", "30"] and results["solver"]["converged"] is False
+    assert [int(row["step"]) for row in rows] == [1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 28, 30]
+    assert results["solver"]["converged"] is False
     assert all(
         row[name] and row[name.replace("test/", "theory/")] for row in rows for name in row if name.startswith("test/")
     )
@@ -58,11 +59,8 @@ def test_theory_is_logged_wherever_test_is_and_a_short_run_says_so(tmp_path):
 @pytest.mark.parametrize("loss", ["weighted", "focal", "ldam"])
 def test_baselines_without_a_margin_form(tmp_path, loss):
     results = job(tmp_path / "gd", *UNEVEN, f"loss={loss}", "trainer.max_epochs=2")
-    assert (
-        results["theory"] is None
-        and results["train"]["balanced_error"] == 0
-        and results["test"]["balanced_error"] < 0.4
-    )
+    assert results["theory"]["source"] == "folds" and "limit" not in results
+    assert results["train"]["balanced_error"] == 0 and results["test"]["balanced_error"] < 0.4
     assert "solver=gd" in job(tmp_path / "exact", f"loss={loss}", "solver=exact", succeeds=False)
 
 

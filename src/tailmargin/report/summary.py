@@ -107,6 +107,8 @@ def _print_curve(results: Results) -> None:
             f"The predicted worst class is {min(worst):.3f} at step {steps[np.argmin(worst)]}, and {worst[-1]:.3f} at "
             "the last. solver.keep=predicted keeps the best."
         )
+    if steps and results.limit and results.solver.get("converged") is False and "kept_by" not in results.solver:
+        print(f"The table's prediction is for the limit. For the last step, it is a worst class of {worst[-1]:.3f}.")
     points = [point for point in results.curve or [] if "class_error" in point.get(predicted, {})]
     if len(points) > 1:
         errors = np.array([[point[name]["class_error"] for point in points] for name in ("test", predicted)], float)

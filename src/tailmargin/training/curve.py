@@ -98,8 +98,9 @@ class TheoryCallback(Callback):
     def _keep_if_best(self, step: int, predicted: Errors, state: Callable[[], dict[str, Tensor]]) -> None:
         if self.options.keep_by is None:
             return
-        cost = predicted.cost(self.options.keep_by)
-        if self.best is None or cost <= self.best["cost"]:
+        # The balanced error breaks ties. Rounding leaves a step that changed nothing tied with the one before.
+        cost = [round(predicted.cost(metric), 6) for metric in (self.options.keep_by, "balanced_error")]
+        if self.best is None or cost < self.best["cost"]:
             self.best = {"step": step, "cost": cost, "state": state()}
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
