@@ -53,10 +53,9 @@ def state(folder):
 
 
 def test_a_users_copy_of_a_baseline_trains_the_same_model(tmp_path):
+    short = ["trainer.max_epochs=1", "solver.steps_per_epoch=10"]
     predictions = [
-        job(tmp_path / name, *UNEVEN, *loss, "trainer.max_epochs=1", "solver.steps_per_epoch=10")["theory"][
-            "class_error"
-        ]
+        job(tmp_path / name, *UNEVEN, *loss, *short)["theory"]["class_error"]
         for name, loss in (("theirs", LOSS), ("ours", ["loss=weighted", "loss.beta=0.99"]))
     ]
     theirs, ours = (np.load(tmp_path / name / "model.npz")["weights"] for name in ("theirs", "ours"))

@@ -160,7 +160,18 @@ def test_folds_keep_each_classs_weight_and_come_back_in_the_models_units(seed):
     model, unseen = rng.normal(size=(2, len(labels), 5))
     of_folds = np.where(folds.weights[..., None] > 0, model[:, None], unseen[:, None])
     of_folds = of_folds * rng.uniform(1, 9, (folds.count, 1)) + rng.normal(size=(folds.count, 5))
-    assert folds.held_out_scores(of_folds, model) == pytest.approx(np.where(labels[:, None] < 4, unseen, model))
+    assert folds.held_out_scores(of_folds, model)[:-1] == pytest.approx(unseen[:-1])
+
+
+@pytest.mark.parametrize(
+    ("loss", "counts"), [("ce", [60, 30, 15, 1]), ("weighted", [60, 30, 15, 1]), ("focal", [60, 1])]
+)
+def test_a_class_of_one_is_not_predicted_from_its_own_training_score(tmp_path, loss, counts):
+    data = features(tmp_path, counts=counts)
+    results = job(tmp_path, *data, f"loss={loss}", "trainer.max_epochs=1", "solver.keep=last")
+    last = results["curve"][-1]
+    assert last["test"]["class_error"][-1] > 0.8 and last["theory"]["class_error"][-1] > 0.6
+    assert last["theory"]["interval"][-1] == [0, 1]
 
 
 def test_on_real_data_the_curve_is_near_the_test_errors_and_blind_to_them(tmp_path):
@@ -202,6 +213,21 @@ def test_what_decides_the_kept_step_is_not_shared_between_jobs(tmp_path):
     assert runs[0]["curve"] != runs[1]["curve"]
     again = job(tmp_path / "1", *overrides, "loss.tau=1", "objective=theory/macro_f1", sweep="s")
     assert again["solver"]["kept_by"] == "macro_f1"
+
+
+def test_every_job_of_a_sweep_over_tau_has_its_own_curve(tmp_path):
+    runs = [job(tmp_path / str(tau), *SMALL, *SHORT, "loss=la", f"loss.tau={tau}") for tau in (0, 1)]
+    assert [run["curve"][-1]["test"] for run in runs] == [run["test"] for run in runs] and runs[0]["test"] != runs[1][
+        "test"
+    ]
+
+
+def test_after_tuning_the_estimate_is_of_the_kept_step(tmp_path):
+    overrides = ["loss.tuning=auto", "solver=gd", "solver.keep=predicted", "objective=estimate/balanced_error"]
+    results = job(tmp_path, *UNEVEN, *SHORT, *overrides)
+    assert results["objective"]["value"] == pytest.approx(along(results, "theory", "balanced_error").min(), abs=1e-6)
+    with pytest.raises(tm.InputError, match="Add solver=gd"):
+        tm.run("dataset=digits", "solver.keep=predicted")
 
 
 def test_the_curve_can_be_turned_off_or_logged_by_epoch(tmp_path):
@@ -261,6 +287,15 @@ def test_a_network_keeps_the_step_that_its_spared_examples_like_best(tmp_path, t
     if refit == "null":
         assert (results["test"], results["estimate"]) == (best["test"], best["estimate"])
         assert torch.load(tmp_path / "model.pt")["state_dict"]["weights"].equal(heads[best["step"]])
+
+
+@pytest.mark.parametrize("head", ["exact", "class_means"])
+def test_the_head_starts_without_the_spared_examples(tmp_path, tiny_clip, head):
+    """With half of the labels wrong, no honest estimate is low."""
+    overrides = [*UNEVEN, *clip_overrides(tiny_clip), "dataset.counts=[14,14,14,14,14,14]", "dataset.label_noise=0.5"]
+    overrides += [f"backbone.head={head}", "backbone.ridge=1e-4" if head == "exact" else "backbone.ridge=0"]
+    results = job(tmp_path, *overrides, "loss=ce", "trainer.max_epochs=0", "solver.keep=predicted")
+    assert results["estimate"]["balanced_error"] > results["train"]["balanced_error"] + 0.1
 
 
 def test_wandb_and_the_report_get_the_curves(tmp_path):

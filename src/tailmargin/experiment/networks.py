@@ -133,11 +133,12 @@ class NetworkLearner:
         test = data.test
         assert test is not None
         loss = method.loss()
-        network = self._started(method.adjustment, loss)
+        spares = self.refit is not None or options.keep_by is not None
+        # A head that started from the spared examples would have seen them.
+        network = self._started(method.adjustment, loss, ~self._spared if spares else None)
         if self.design.head_only and not self.recipe.augment:  # the features never change
             train = replace(train, inputs=self.initial_features)
             test = replace(test, inputs=self._encoded(test))
-        spares = self.refit is not None or options.keep_by is not None
         estimate_now = self._estimator(network, train, method.adjustment.offsets, options) if spares else None
 
         def measure(test_scores: Array) -> Observation:
@@ -201,17 +202,27 @@ class NetworkLearner:
     def _encoded(self, split: Split) -> Array:
         return self.encoder.features(split.inputs, self.trainer.devices())
 
-    def _started(self, adjustment: Adjustment, loss: ImbalanceLoss) -> Network:
-        """Return the network before training, with its head at the start that was asked for."""
+    def _started(self, adjustment: Adjustment, loss: ImbalanceLoss, seen: Array | None) -> Network:
+        """Return the network before training, with its head at the start that was asked for.
+
+        That start comes from the examples in the mask `seen` (N,), or from all.
+        """
         network = Network(self.encoder, self.data.class_names, self._design_for(loss))
         needs_direction = network.design.cosine and self.encoder.zero_shot is None  # zeros would have none
         if self.design.head == "exact":
-            problem = self.frozen.problem
+            problem = (self.frozen if seen is None else self._frozen_on(np.flatnonzero(seen))).problem
             fit = _EXACT.solution(problem, adjustment, self.design.rho)
             network.set_head(problem.scorer(fit.coef, fit.bias).weights, fit.bias)
         elif self.design.head == "class_means" or needs_direction:
-            network.start_from_class_means(self.initial_features, self.data.train.labels)
+            rows = slice(None) if seen is None else seen
+            network.start_from_class_means(self.initial_features[rows], self.data.train.labels[rows])
         return network
+
+    def _frozen_on(self, rows: Array) -> KernelLearner:
+        """Return the `frozen` learner with only these `rows` of the training set."""
+        features = replace(self.frozen.features, train=self.initial_features[rows])
+        data = replace(self.data, train=self.data.train.take(rows))
+        return replace(self.frozen, data=data, load_features=lambda: features, shared=Shared())
 
     def _design_for(self, loss: ImbalanceLoss) -> Design:
         if not loss.cosine:

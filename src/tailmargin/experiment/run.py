@@ -45,10 +45,10 @@ def run(settings: Settings, job: Job, shared: Shared) -> Results:
     flat_lines = {} if theory is None else theory.metrics("limit" if limit else "theory", data.class_names)
     trained = _train(settings, learner, method, job, flat_lines, shared)
     method = trained.method or method
-    if settings.keep_by is not None and trained.method is None:
-        method = replace(method, estimate=None)  # tuning estimated the margin solution, and not the step that was kept
     if trained.prediction is not None and (theory is None or settings.keep_by is not None):
         theory = _section(trained.prediction, method)
+        if method.estimate is not None:  # tuning estimated the margin solution, which is not the step that was kept
+            method = replace(method, estimate=_as_estimate(trained.prediction, method, data))
     if is_leader:
         estimate = _estimate(trained, method, before, data)
         _finished_model(trained, method, estimate).save(job.folder / MODEL)
@@ -106,14 +106,14 @@ def _section(prediction: Prediction, method: Method) -> Section:
 def _train(
     settings: Settings, learner: Learner, method: Method, job: Job, flat_lines: dict[str, float], shared: Shared
 ) -> Trained:
-    """Return the trained model. Offsets are applied after training, so jobs that differ only in them share one."""
+    """Return the trained model. Offsets are applied after training, so jobs that differ only in them may share one."""
     key = {**vars(settings), "loss": settings.loss.in_training(), **method.adjustment.to_dict()}
-    if settings.keep_by is None:  # otherwise the offsets decide which step is kept
+    if not settings.follows_offsets:
         key["offsets"] = method.auto
     options = CurveOptions(flat_lines, settings.solver.predicts_curve, settings.class_means, settings.keep_by)
     is_reused = shared.holds("model", key)
     if is_reused:
-        say("Only the offsets differ from the last job, so its model is used; the training curve is in that run.")
+        say("Only the offsets differ from the last job, so its model is used; only that run has a training curve.")
     trained = shared.get("model", key, lambda: learner.train(method, job, options))
     return replace(trained, curve=None) if is_reused else trained
 
@@ -130,8 +130,10 @@ def _estimate(trained: Trained, method: Method, before: Prediction | None, data:
     is_of_this_model = before is not None and before.details["source"] != INITIAL_FEATURES
     if is_of_this_model and is_near_solution and "kept_step" not in trained.solver:
         prediction = before
-    if prediction is None:
-        return None
+    return None if prediction is None else _as_estimate(prediction, method, data)
+
+
+def _as_estimate(prediction: Prediction, method: Method, data: Data) -> Estimate:
     return Estimate(prediction.at(method.adjustment.offsets), prediction.held_out, data.origin)
 
 

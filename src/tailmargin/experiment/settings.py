@@ -9,7 +9,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.learner import Learner
 from tailmargin.experiment.options import mixture, own_data  # noqa: F401 (a Source is an option once it is imported)
-from tailmargin.experiment.options.backbones import Backbone, Linear
+from tailmargin.experiment.options.backbones import Backbone, Linear, OnFeatures
 from tailmargin.experiment.options.datasets import Source
 from tailmargin.experiment.options.encoders import Encoding, Pretrained
 from tailmargin.experiment.options.losses import Loss
@@ -39,6 +39,11 @@ class Settings:
         self.backbone.check(self.encoder, self.solver)
         if not self.loss.has_limit and not self.solver.descends:
             raise InputError(f"{self.loss} has no margin form, so {self.solver} cannot train it. Use solver=gd.")
+
+    @property
+    def follows_offsets(self) -> bool:
+        """Whether training uses the offsets, to predict its curve or choose its step, and so serves no other tau."""
+        return self.keep_by is not None or (self.solver.predicts_curve and isinstance(self.backbone, OnFeatures))
 
     def encoder_differs(self, recorded: dict[str, Any], shared: Shared) -> bool:
         """Return whether the pretrained encoder that these settings name is no longer the `recorded` one.

@@ -10,8 +10,10 @@ from tailmargin.data.grouping import merge_groups_with_copies
 from tailmargin.data.repeats import distinct_rows
 from tailmargin.held_out.folds import dealt_folds, group_folds, held_out_from_folds
 from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.held_out.stand_ins import stand_in_scores
 
 _FOLDS = 4  # they predict as well as five, which can take more than twice as long as the descent itself
+_LONE_LEARNT = 0.5  # a class of one example, or of one group, is learnt about half as well as the next smallest
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ class Folds:
         Each fold's scores are scaled and shifted to match the model's on the examples that both trained on. They are
         then in the model's units, and follow its bias even where that swings from step to step.
         """
-        held_out = of_model.copy()
+        held_out = np.empty_like(of_model)
         balancing = 1 / np.bincount(self.labels)[self.labels]
         for fold in range(self.count):
             shares = self.weights[:, fold] * balancing
@@ -64,6 +66,8 @@ class Folds:
             left_out = self.folds == fold
             scale = size / own_size if own_size else 0.0
             held_out[left_out] = centre + scale * (of_folds[left_out, fold] - own_centre)
+        never = self.folds < 0
+        held_out[never] = stand_in_scores(held_out[~never], self.labels[~never], self.labels[never], _LONE_LEARNT)
         return held_out
 
     def held_out(self, scores: Array) -> HeldOutScores:

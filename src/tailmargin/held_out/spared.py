@@ -10,6 +10,7 @@ from tailmargin.data.grouping import groups_per_class
 from tailmargin.held_out.errors import EstimatedErrors, effective_trials
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.held_out.stand_ins import stand_in_scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,19 +35,10 @@ class Spared:
         return bool(self.independent.max() > 1)
 
     def errors(self, scores: Array, offsets: Array) -> EstimatedErrors:
-        """Return the errors to expect of a model that gives these examples the `scores` (n, c), less `offsets` (c,).
-
-        A class that spared none is taken to be like the smallest that did: it borrows one of that class's examples,
-        with their two scores exchanged.
-        """
+        """Return the errors to expect of a model that gives these examples the `scores` (n, c), less `offsets` (c,)."""
         lacking = np.flatnonzero(self.independent == 0)
-        donor_row = self.counts[self.labels].argmin()
-        donor = self.labels[donor_row]
-        borrowed = np.tile(scores[donor_row], (len(lacking), 1))
-        borrowed[np.arange(len(lacking)), lacking] = scores[donor_row, donor]
-        borrowed[:, donor] = scores[donor_row, lacking]
-
+        stand_ins = stand_in_scores(scores, self.labels, lacking, learnt=1.0)
         labels = np.concatenate([self.labels, lacking])
-        held_out = HeldOutScores.of(np.concatenate([scores, borrowed]), labels)
+        held_out = HeldOutScores.of(np.concatenate([scores, stand_ins]), labels)
         errors = estimate_errors(replace(held_out, independent=np.maximum(self.independent, 1)), offsets)
         return replace(errors, counts=self.counts, trials=effective_trials(self.independent))

@@ -20,6 +20,7 @@ from tailmargin.runs.config import BOOKKEEPING, Config, upgraded
 
 LAUNCH_VARIABLE = "TAILMARGIN_LAUNCH"
 _PATH_KEYS = ("dataset.path", "encoder.model", "encoder.weights", "backbone.model", "backbone.weights")
+_DESCENT_KEYS = ("solver.keep", "solver.curve", "solver.step", "solver.steps_per_epoch")
 _MODEL_GROUPS = ("encoder", "backbone")
 _PATH_KEYS_OF = {"list": ("dataset.train_list", "dataset.test_list"), "table": ("dataset.test_path",)}
 PATH_KEYS = (*_PATH_KEYS, *(key for keys in _PATH_KEYS_OF.values() for key in keys))
@@ -48,6 +49,8 @@ def _explanation(error: Exception) -> str:
         group, _, name = key.partition(".")
         sets_a_model = group in _MODEL_GROUPS and name == "model"
         fix = f"Add {group}=hf, timm or clip" if sets_a_model else "Check the spelling"
+        if key in _DESCENT_KEYS:
+            fix = "Add solver=gd"
         return f"{key} is not a key of this config. {fix}; --cfg job lists the keys."
     if missing := re.search(r"Could not find '(\w+)/([^']*)'.*Available options in '\w+':(.*)", text, re.DOTALL):
         group, given, available = missing.groups()

@@ -63,6 +63,9 @@ def _resumption(record: dict[str, Any], shared: Shared) -> Plan:
     changed = [key for key in now if key in before and before[key] != now[key]]
     if changed:
         key = min(changed, key=lambda key: key.count("."))  # a changed group explains its changed keys
+        if key == "solver.kept_by":  # which follows from the objective
+            key = "objective"
+            before[key] = earlier["config"][key]
         raise InputError(
             f"resume={source.path} was run with {key}={json.dumps(before[key])}. "
             "Only trainer and logger settings can change; leave out resume to start afresh."

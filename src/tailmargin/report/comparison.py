@@ -161,7 +161,7 @@ class Comparison:
         """Return the caveats that apply to `group`, joined by commas."""
         notes = {
             "oracle": any(group is picks.oracle for picks in self.picks),
-            "not converged": any(run.results.solver.get("converged") is False for run in group.runs),
+            "not converged": any(run.results.stopped_short for run in group.runs),
             INITIAL_FEATURES: group.head_only,
             "class means": CLASS_MEANS in group.sources,
         }

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tailmargin.errors import OBJECTIVES
-from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES, Results, SolverReport
+from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES, Results
 from tailmargin.terminal import interval_cell, print_table
 
 _MOST_CLASSES = 20
@@ -77,21 +77,24 @@ def print_results(results: Results) -> None:
         print(f"The kernel was approximated at rank {results.kernel['rank']:,}.")
     if results.auto:
         print(f"auto chose {describe_settings(results.auto)}.")
-    _print_solver(results.solver)
+    _print_solver(results)
     _print_curve(results)
     if results.theory and results.theory.source in _CAVEATS:
         print(_CAVEATS[results.theory.source])
 
 
-def _print_solver(solver: SolverReport) -> None:
+def _print_solver(results: Results) -> None:
+    solver = results.solver
     facts = [f"{solver['name']} took {solver['seconds']:.2f} s"]
     templates = {
         "steps": "{} steps",
         "gap": "relative gap {:.1e}",
         "class_error_from_limit": "class errors within {:.3f} of the limit",
     }
+    if not results.kept_last:  # the rest is of the last step, and so not of the model
+        templates = {"steps": templates["steps"]}
     facts += [text.format(solver.get(key)) for key, text in templates.items() if solver.get(key) is not None]
-    print(", ".join(facts) + (". NOT CONVERGED." if solver.get("converged") is False else "."))
+    print(", ".join(facts) + (". NOT CONVERGED." if results.stopped_short else "."))
     if "gap" in solver and solver["gap"] is None:
         print("There is no margin solution to converge to, so trainer.max_epochs decided when to stop.")
 
@@ -101,14 +104,17 @@ def _print_curve(results: Results) -> None:
     predicted = results.curve_prediction
     steps, worst = results.along_curve(predicted, "worst_class_error")
     if "kept_by" in results.solver:
-        print(f"Kept step {results.kept_step}, whose predicted {_METRICS[results.solver['kept_by']]} is the best.")
+        metric = _METRICS[results.solver["kept_by"]]
+        print(f"Kept step {results.kept_step}, whose predicted {metric} is the best of {len(steps)} logged.")
     elif steps and worst[-1] - min(worst) > _WORTH_STOPPING:
         print(
             f"The predicted worst class is {min(worst):.3f} at step {steps[np.argmin(worst)]}, and {worst[-1]:.3f} at "
             "the last. solver.keep=predicted keeps the best."
         )
-    if steps and results.limit and results.solver.get("converged") is False and "kept_by" not in results.solver:
+    if steps and results.limit and results.stopped_short and "kept_by" not in results.solver:
         print(f"The table's prediction is for the limit. For the last step, it is a worst class of {worst[-1]:.3f}.")
+    if steps and results.config.get("backbone", {}).get("refit"):
+        print("The training curve is that of the fine-tuned head, before it was solved again.")
     points = [point for point in results.curve or [] if "class_error" in point.get(predicted, {})]
     if len(points) > 1:
         errors = np.array([[point[name]["class_error"] for point in points] for name in ("test", predicted)], float)

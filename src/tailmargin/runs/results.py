@@ -177,6 +177,15 @@ class Results(Mapping[str, Any]):
         """The step whose model the results describe. It is 0 for a solver that takes no steps."""
         return self.solver.get("kept_step", self.solver.get("steps", 0))
 
+    @property
+    def kept_last(self) -> bool:
+        return self.kept_step == self.solver.get("steps", 0)
+
+    @property
+    def stopped_short(self) -> bool:
+        """Whether the model was meant to be the margin solution, and the solver did not reach it."""
+        return self.solver.get("converged") is False and self.kept_last
+
     def along_curve(self, section: str, key: str) -> tuple[list[int], list[Any]]:
         """Return the steps at which a `section` of the training curve has this `key`, and its value at each."""
         points = [point for point in self.curve or [] if key in point.get(section, {})]

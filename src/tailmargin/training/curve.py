@@ -22,7 +22,7 @@ _LOGS_PER_DECADE = 9  # which gives 26 steps up to 1,000, and 35 up to 10,000
 def is_spaced_step(step: int) -> bool:
     """Return whether `step` is one of those that are spaced by ratio: 1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22 and so on.
 
-    They do not depend on the length of the run, so one that is resumed with more epochs has the same curve.
+    They do not depend on the length of the run, so one that is resumed with more epochs logs the same steps.
     """
     nearest = round(_LOGS_PER_DECADE * math.log10(step))
     return step == round(10 ** (nearest / _LOGS_PER_DECADE))
