@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+import curve_cost
 import encoding
 import model
 import scale
@@ -24,6 +25,7 @@ SECTIONS = (
     "classes",
     "forms",
     "encoding",
+    "curve",
 )
 
 
@@ -54,6 +56,7 @@ def main() -> None:
         "commands": scale.commands,
         "classes": scale.classes,
         "encoding": encoding.against_the_bare_model,
+        "curve": lambda: curve_cost.against_no_curve(options.sets),
         "forms": lambda: scale.forms(options.sets),
     }
     for name in options.only:

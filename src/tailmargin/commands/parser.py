@@ -98,7 +98,7 @@ def _add_advise(parser: ArgumentParser) -> None:
 def _add_figure(parser: ArgumentParser) -> None:
     parser.add_argument("name", metavar="NAME", help="a figure, all, simulated, or list")
     parser.add_argument(
-        "overrides", nargs="*", metavar="OVERRIDE", help="for figures on images, as for train.py: encoder=timm"
+        "overrides", nargs="*", metavar="OVERRIDE", help="for figures that train, as for train.py: encoder=timm"
     )
     parser.add_argument(
         "--out", type=Path, default=Path("outputs/figures"), help="the folder to write to (default: %(default)s)"

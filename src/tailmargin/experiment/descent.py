@@ -63,10 +63,8 @@ def descend(
     if run.predictor is not None and run.predictor.descent.diverged:
         say_curve_is_missing("the loss became NaN or infinite in the descent that predicts it", options)
 
-    kept = last
-    if curve.best is not None and options.keep_by is not None:
-        kept = curve.best["state"]
-        report.update(SolverReport(kept_step=curve.best["step"], kept_by=options.keep_by))
+    kept = last if curve.best is None else curve.best["state"]
+    report.update(curve.kept())
     if converged is False and report.get("kept_step", trainer.global_step) == trainer.global_step:
         warnings.warn(
             f"Descent stopped after {trainer.global_step} steps at a relative gap of {gap:.1e}, short of "

@@ -24,6 +24,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.features import Features
+from tailmargin.experiment.fine_tuning import fine_tune
 from tailmargin.experiment.grouping import groups_of
 from tailmargin.experiment.kernels import SMALL_RIDGE, KernelLearner
 from tailmargin.experiment.learner import Estimate, Method, Trained, Tuned
@@ -38,14 +39,13 @@ from tailmargin.margin.space import Space
 from tailmargin.model.model import Model
 from tailmargin.model.scorer import Scorer
 from tailmargin.runs.folder import NETWORK_WEIGHTS
-from tailmargin.runs.results import INITIAL_FEATURES, SolverReport
+from tailmargin.runs.results import INITIAL_FEATURES
 from tailmargin.terminal import say, working
 from tailmargin.training.curve import Observation, TheoryCallback, say_curve_is_missing
 from tailmargin.training.finetune import FineTuning, Recipe
 from tailmargin.training.losses import ImbalanceLoss
 from tailmargin.training.network import Design, Network
 from tailmargin.training.settings import CurveOptions, Job, TrainerSettings
-from tailmargin.training.trainer import fitted
 
 _EXACT = Exact(name="exact", tol=1e-6, max_iter=3000, warm_start=False)
 
@@ -148,34 +148,24 @@ class NetworkLearner:
         seen, recipe = self._without_spared(train) if spares else (train, self.recipe)
         module = FineTuning(network, seen, test, loss, recipe, measure)
         curve = TheoryCallback(options, data.class_names, "estimate", spaced=False)
-        start = time.perf_counter()
-        kept = SolverReport()
-        with fitted(module, self.arguments, job, [curve]) as trainer, working("Scoring"):
-            test_features = module.features(test)
-            if not curve.has_recorded(trainer.global_step):
-                curve.record(trainer, module.observe(test_features))
-            if curve.best is not None and options.keep_by is not None:
-                kept = SolverReport(kept_step=curve.best["step"], kept_by=options.keep_by)
-                network.load_state_dict(curve.best["state"], strict=False)
-                test_features = module.features(test)
-            train_features = module.features(train)
-            estimated = estimate_now() if estimate_now and not self.refit else None
-        mean_loss = _mean_loss(loss, network.scores(train_features), train.labels)
+        kept = fine_tune(module, train, curve, None if self.refit else estimate_now, self.arguments, job)
+        report = kept.report
+        report["loss"] = _mean_loss(loss, network.scores(kept.train_features), train.labels)
 
         final = None
         if self.refit:
-            final = self._refitted(network, train_features, method, self.refit)
-        elif estimated is not None:
-            final = replace(method, estimate=Estimate(estimated, None, data.origin))
-        elif trainer.global_step and method.estimate:  # what was estimated for the frozen features no longer holds
+            start = time.perf_counter()
+            final = self._refitted(network, kept.train_features, method, self.refit)
+            report["seconds"] += time.perf_counter() - start
+        elif kept.estimate is not None:
+            final = replace(method, estimate=Estimate(kept.estimate, None, data.origin))
+        elif report["steps"] and method.estimate:  # what was estimated for the frozen features no longer holds
             final = replace(method, estimate=None)
-        report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step, loss=mean_loss)
-        report.update(kept)
-        test_scores = network.scores(test_features)
+        test_scores = network.scores(kept.test_features)
         stored = network.stored({name: tensor.cpu() for name, tensor in network.state_dict().items()})
         return Trained(
             model=self._model(network),
-            train_scores=network.scores(train_features),
+            train_scores=network.scores(kept.train_features),
             test_errors=lambda offsets: data.errors(test, test_scores, offsets),
             solver=report,
             method=final,

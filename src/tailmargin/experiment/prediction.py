@@ -1,4 +1,4 @@
-"""A run's `theory`: its errors predicted from the training set alone, before any descent."""
+"""A run's errors predicted from the training set alone, and that prediction for the margin solution."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -38,9 +38,7 @@ def run(settings: Settings, job: Job, shared: Shared) -> Results:
     elif method.has_limit:
         learner.encode()  # which the leader's prediction waits for
     theory = None if before is None else _section(before, method)
-    limit = None
-    if theory is not None and settings.solver.descends and theory.source != INITIAL_FEATURES:
-        limit = replace(theory, details={key: value for key, value in theory.details.items() if key != "tau_curve"})
+    limit = _limit_of(theory) if settings.solver.descends else None
 
     flat_lines = {} if theory is None else theory.metrics("limit" if limit else "theory", data.class_names)
     trained = _train(settings, learner, method, job, flat_lines, shared)
@@ -101,6 +99,13 @@ def _section(prediction: Prediction, method: Method) -> Section:
     """Return the prediction as the results hold it."""
     curves = {"tau_curve": _tau_curves(method, prediction.at)} if method.tau_units else {}
     return Section.of(prediction.at(method.adjustment.offsets), **prediction.details, **curves)
+
+
+def _limit_of(theory: Section | None) -> Section | None:
+    """Return the prediction for the margin solution as the limit of descent, which for a network it is not."""
+    if theory is None or theory.source == INITIAL_FEATURES:
+        return None
+    return replace(theory, details={key: value for key, value in theory.details.items() if key != "tau_curve"})
 
 
 def _train(

@@ -13,7 +13,7 @@ from torch import Tensor
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
 from tailmargin.files import strict
-from tailmargin.runs.results import Section, stored_point
+from tailmargin.runs.results import Section, SolverReport, stored_point
 from tailmargin.training.settings import CurveOptions
 
 _LOGS_PER_DECADE = 9  # which gives 26 steps up to 1,000, and 35 up to 10,000
@@ -57,9 +57,9 @@ class Observation:
 class TheoryCallback(Callback):
     """Logs the predicted errors wherever the test errors are logged, and remembers the step that looks best.
 
-    The module's `observe` and its `validation_step` return an `Observation`, or None on a rank that makes none. It is
-    observed at each validation, and with `spaced` at steps that are spaced by ratio. `section` is the name under which
-    the predictions are logged.
+    It records the `Observation` that the module's `validation_step` returns, which is None on a rank that makes none.
+    With `spaced`, it also calls the module's `observe` at steps that are spaced by ratio. `section` is the name under
+    which the predictions are logged.
 
     Attributes
     ----------
@@ -77,6 +77,12 @@ class TheoryCallback(Callback):
 
     def has_recorded(self, step: int) -> bool:
         return bool(self.points) and self.points[-1]["step"] == step
+
+    def kept(self) -> SolverReport:
+        """Return which step is kept and by what metric, or nothing if it is simply the last."""
+        if self.best is None or self.options.keep_by is None:
+            return SolverReport()
+        return SolverReport(kept_step=self.best["step"], kept_by=self.options.keep_by)
 
     def record(self, trainer: pl.Trainer, observation: Observation | None) -> None:
         """Add the `observation` of the trainer's present step to the curve, and log it."""

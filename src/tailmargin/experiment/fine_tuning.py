@@ -1,0 +1,54 @@
+"""One fine-tuning under Lightning, which leaves the network at the step that is kept."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from tailmargin.checks import Array
+from tailmargin.data.dataset import Split
+from tailmargin.errors import Errors
+from tailmargin.runs.results import SolverReport
+from tailmargin.terminal import working
+from tailmargin.training.curve import TheoryCallback
+from tailmargin.training.finetune import FineTuning
+from tailmargin.training.settings import Job
+from tailmargin.training.trainer import fitted
+
+
+@dataclass(frozen=True, eq=False)
+class KeptStep:
+    """The features (N, width) and (n, width) of both splits at the step that was kept, and any `estimate` for it."""
+
+    train_features: Array
+    test_features: Array
+    estimate: Errors | None
+    report: SolverReport
+
+
+def fine_tune(
+    module: FineTuning,
+    train: Split,
+    curve: TheoryCallback,
+    estimate_now: Callable[[], Errors] | None,
+    arguments: dict[str, Any],
+    job: Job,
+) -> KeptStep:
+    """Train the `module` with Lightning's `arguments`, and record its `curve`, whose last point is the last step.
+
+    `train` has all the training examples, with any that were spared. `estimate_now` gives the errors to expect of the
+    network as it is when called.
+    """
+    start = time.perf_counter()
+    with fitted(module, arguments, job, [curve]) as trainer, working("Scoring"):
+        test_features = module.features(module.test_split)
+        if not curve.has_recorded(trainer.global_step):
+            curve.record(trainer, module.observe(test_features))
+        if curve.best is not None:
+            module.network.load_state_dict(curve.best["state"], strict=False)
+            test_features = module.features(module.test_split)
+        train_features = module.features(train)
+        estimate = None if estimate_now is None else estimate_now()
+    report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step)
+    report.update(curve.kept())
+    return KeptStep(train_features, test_features, estimate, report)
