@@ -129,6 +129,13 @@ def test_a_curve_that_cannot_be_followed_says_so(tmp_path, overrides, cause, rec
         job(tmp_path / "bias", *SMALL, *SHORT, *overrides, "backbone.rho=1")
 
 
+@pytest.mark.parametrize(("seed", "holds"), [(0, True), (3, False)])
+def test_a_draw_that_chance_puts_a_step_ahead_of_its_curve_says_so(tmp_path, capsys, seed, holds):
+    """On this mixture the first step is at the edge of being taken back, and the draw decides."""
+    job(tmp_path, "experiment=gmm_reversed", "solver=gd", "loss=weighted", *SHORT, f"seed={seed}")
+    assert ("did not hold" not in capsys.readouterr().out) == holds
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("factored", [False, True])
 @pytest.mark.parametrize("loss", [FocalLoss(), LDAMLoss([1, 1, 1], scale=5)], ids=["focal", "cosine"])

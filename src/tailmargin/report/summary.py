@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from tailmargin.errors import OBJECTIVES
-from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES, Results
+from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES, MIXTURE, Results
 from tailmargin.terminal import interval_cell, print_table
 
 _MOST_CLASSES = 20
 _WORTH_STOPPING = 0.05  # of worst-class error, which an earlier step must be predicted to save to get a mention
+_USUAL_MISS = 0.015  # of a simulated run's class errors along its curve; twice as much gets a mention
 _METRICS = dict(zip(OBJECTIVES, ("worst-class error", "balanced error", "macro F1")))
 _LABELS = {"test": "measured", "theory": "predicted", "estimate": "estimated"}
 _CAVEATS = {
@@ -100,7 +101,7 @@ def _print_solver(results: Results) -> None:
 
 
 def _print_curve(results: Results) -> None:
-    """Print which step was kept or would be better, and how near the predicted curve came to the measured one."""
+    """Print which step was kept or would be better, and what the curve is of."""
     predicted = results.curve_prediction
     steps, worst = results.along_curve(predicted, "worst_class_error")
     if "kept_by" in results.solver:
@@ -115,10 +116,17 @@ def _print_curve(results: Results) -> None:
         print(f"The table's prediction is for the limit. For the last step, it is a worst class of {worst[-1]:.3f}.")
     if steps and results.config.get("backbone", {}).get("refit"):
         print("The training curve is that of the fine-tuned head, before it was solved again.")
+    _print_curve_miss(results)
+
+
+def _print_curve_miss(results: Results) -> None:
+    """Print how near the predicted curve came to the measured one."""
+    predicted = results.curve_prediction
     points = [point for point in results.curve or [] if "class_error" in point.get(predicted, {})]
-    if len(points) > 1:
-        errors = np.array([[point[name]["class_error"] for point in points] for name in ("test", predicted)], float)
-        miss = np.nanmean(np.abs(errors[0] - errors[1]))
-        print(
-            f"Over {len(points)} logged steps, the predicted class errors missed the measured by {miss:.3f} on average."
-        )
+    if len(points) < 2:
+        return
+    errors = np.array([[point[name]["class_error"] for point in points] for name in ("test", predicted)], float)
+    miss = np.nanmean(np.abs(errors[0] - errors[1]))
+    print(f"Over {len(points)} logged steps, the predicted class errors missed the measured by {miss:.3f} on average.")
+    if results.theory and results.theory.source == MIXTURE and miss > 2 * _USUAL_MISS:
+        print(f"The predicted curve did not hold for this draw. At d = 1e5, the miss is usually below {_USUAL_MISS}.")
