@@ -8,7 +8,7 @@ import numpy as np
 
 from tailmargin.checks import Array
 from tailmargin.data.dataset import Split
-from tailmargin.data.grouping import NO_GROUPS
+from tailmargin.data.grouping import NO_GROUPS, independent_rows
 from tailmargin.exceptions import InputError
 from tailmargin.spelling import Spelling
 
@@ -22,7 +22,7 @@ def folder_groups(images: Split, group: str | None, spelling: Spelling) -> Array
     """
     by_folder = spelling.setting("group", _BY_FOLDER)
     if group == NO_GROUPS:
-        return np.arange(len(images.labels))
+        return independent_rows(len(images.labels))
     if group not in (None, _BY_FOLDER):
         raise InputError(
             f"{spelling.setting('group', group)} names a column, and images have none. "
