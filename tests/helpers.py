@@ -217,3 +217,10 @@ def clouds(counts, seed, signal, columns=40):
     """Gaussian classes of these sizes, each `signal` standard deviations out along an axis of its own."""
     y = np.repeat(range(len(counts)), counts)
     return np.random.default_rng(seed).normal(size=(len(y), columns)) + signal * np.eye(columns)[y], y
+
+
+def hf_encoder(model, noun, size=None, **options):
+    from tailmargin.encoders.building import build_encoder
+    from tailmargin.encoders.spec import EncoderSpec
+
+    return build_encoder(EncoderSpec("hf", str(model), noun, size, **options), "key")

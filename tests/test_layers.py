@@ -97,4 +97,10 @@ def test_only_one_function_builds_a_tuned_model():
         "commands.audit",
         "experiment.tuned_table",
     }
-    assert users("tailmargin.auto.tuner.Tuner") <= {"auto.fit", "auto.trees", "auto.refit", "labelling.forecast"}
+    assert users("tailmargin.auto.tuner.Tuner") <= {
+        "auto.fit",
+        "auto.weighting",
+        "auto.trees",
+        "auto.refit",
+        "labelling.forecast",
+    }

@@ -85,7 +85,7 @@ def test_the_commands_give_the_estimators_answers_a_part_at_a_time(tmp_path, mon
 
 def test_a_workbook_is_read_from_the_sheet_that_has_the_label(tmp_path, capsys):
     X, y = blobs([20, 8], 0, 3)
-    with pd.ExcelWriter(tmp_path / "book.xlsx") as writer:
+    with pd.ExcelWriter(tmp_path / "book.xlsx", engine="openpyxl") as writer:
         pd.DataFrame({"column": ["kind", "a"], "meaning": ["the class", "a size"]}).to_excel(
             writer, sheet_name="Read me", index=False
         )

@@ -6,7 +6,10 @@ defaults:
 name: table
 path: null  # read as `tailmargin fit` reads it
 label: null  # the column of classes
-text: null  # a column of texts, to use in place of the others; it brings encoder=hf
+text: null  # a column of texts or a list of them, to use in place of the others; it brings encoder=hf
+image: null  # a column of image paths, to use in the same way
+with_columns: false  # use the other columns too, weighted against the texts or images by held-out scores
+kinds: null  # such as {zip: category}; a kind is number, boolean, category, date, duration or ignore
 ignore: []  # columns that are not features
 group: null  # a column, such as a patient, whose rows are held out together; none turns off the search for groups
 test_path: null  # a table with the same columns

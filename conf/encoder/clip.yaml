@@ -3,3 +3,4 @@ model: ViT-B-32-quickgelu  # an open_clip name, local-dir:FOLDER, or a model con
 weights: openai  # a pretrained tag or a local file
 preprocess: null  # for a local file, the pretrained tag whose preprocessing it needs
 size: null  # image size; null is the model's own
+crop: true  # as the model's own preprocessing does; false squeezes the whole image in

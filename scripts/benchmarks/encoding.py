@@ -34,9 +34,10 @@ def _seconds(model: str, inputs: Raw) -> list[float]:
     """Medians of processor time in interleaved rounds: ours, and the bare model's."""
     import torch
 
-    from tailmargin.encoders.hf import load_hf
+    from tailmargin.encoders.building import build_encoder
+    from tailmargin.encoders.spec import EncoderSpec
 
-    encoder, times = load_hf(model, inputs.noun, "model"), []
+    encoder, times = build_encoder(EncoderSpec("hf", model, inputs.noun), "--model"), []
     order, network = encoder.order(inputs), encoder.body.get_submodule("model")
     batches = [encoder.batch(list(map(inputs.open, order[rows]))) for rows in blocks(len(inputs), encoder.batch.on_cpu)]
     for _ in range(_ROUNDS):

@@ -19,6 +19,7 @@ from tailmargin.data.features import load_features
 from tailmargin.data.images import Images
 from tailmargin.data.named import load_digits, load_named
 from tailmargin.data.texts import Raw, Texts
+from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.spec import EncoderSpec
 from tailmargin.exceptions import InputError
 
@@ -88,7 +89,7 @@ def load_pool(source: Source, folder: Path) -> Pool:
 
 @cache
 def _built(spec: EncoderSpec) -> "Encoder":
-    return spec.build("encoder")
+    return build_encoder(spec, "encoder")
 
 
 def _joined(train_labels: Array, test_labels: Array) -> tuple[Array, Array]:

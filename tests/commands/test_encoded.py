@@ -6,13 +6,12 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import image_folder, tickets
+from helpers import hf_encoder, image_folder, tickets
 from safetensors.torch import load_file, save_file
 
 from tailmargin import TailMarginClassifier
 from tailmargin.cli import main
 from tailmargin.data.texts import Texts
-from tailmargin.encoders.hf import load_hf
 
 TRAIN, NEW = tickets([30, 12, 5]), tickets([3, 3, 3], seed=1)
 ODD = ["", "abc; de; ab; ba; cd", 'a "bad"\ncab, dab, bed,\nace', "NA", "", "abcde " * 40_000, "дом\tкот", "ab|cd"]
@@ -45,8 +44,9 @@ def test_texts_get_the_estimators_probabilities_one_line_each(capsys, tiny_bert,
     printed = capsys.readouterr()
     header, *rows = csv.reader(printed.out.splitlines())
     warned = [line for line in printed.err.splitlines() if line.startswith("Warning")]
-    assert warned == ["Warning: 1 of the texts had to be cut to the model's 42 tokens."]
-    encoder = load_hf(str(tiny_bert), "texts", "key")
+    assert warned[0] == "Warning: 1 of the texts had to be cut to the model's 42 tokens."
+    assert len(warned) == 2 and "multilingual encoder" in warned[1]  # this one knows only letters
+    encoder = hf_encoder(str(tiny_bert), "texts")
     with pytest.warns(UserWarning):
         X, X_new = (encoder.features(Texts(frame.body.to_numpy(object))) for frame in (TRAIN, new))
     expected = TailMarginClassifier().fit(X, TRAIN.topic).predict_proba(X_new)
@@ -73,7 +73,10 @@ def test_the_model_follows_its_encoder_and_refuses_another(tmp_path, capsys, tin
     with pytest.raises(SystemExit, match=r"no folder .*bert\. Give --encoder"):
         main(["predict", "m", "tickets.csv"])
     assert output(capsys, "predict", "m", "tickets.csv", "--keep", "id", "--encoder", moved) == before
-    (moved / "modules.json").write_text(json.dumps([{"type": "Normalize", "path": ""}]))
+    from sentence_transformers import SentenceTransformer
+    from sentence_transformers.sentence_transformer.modules import Pooling, Transformer
+
+    SentenceTransformer(modules=[Transformer(str(moved)), Pooling(32, "max")]).save("moved", create_model_card=False)
     with pytest.raises(SystemExit, match=r"pooling of .* has changed"):
         main(["predict", "m", "tickets.csv", "--encoder", "moved"])
     weights = load_file(moved / "model.safetensors")
@@ -120,7 +123,7 @@ def test_a_model_refuses_the_other_kind_of_source(tiny_bert, tiny_dino):
         main(["fit", "photos", "--encoder", str(tiny_dino), "--size", "2", "--out", "p"])
     for words, message in (
         (["m", "photos"], "fitted on a table"),
-        (["p", "tickets.csv"], "reads images, and tickets.csv is not one"),
+        (["p", "tickets.csv"], "reads images, and tickets.csv has no column of their paths"),
     ):
         with pytest.raises(SystemExit, match=message):
             main(["predict", *words])

@@ -14,13 +14,13 @@ import pytest
 import torch
 import transformers as hf
 from conftest import TINY
+from helpers import hf_encoder
 from PIL import Image
 from safetensors.torch import load_file, save_file
 
 from tailmargin import InputError
 from tailmargin.data.images import Images
 from tailmargin.data.texts import Texts
-from tailmargin.encoders.hf import load_hf
 
 PICTURES = Images(np.random.default_rng(0).integers(0, 255, (5, 20, 30, 3), dtype=np.uint8))
 TEXTS = Texts(np.array(["a cat", "", "Дом, кот", "many words " * 30, "日本語 🙂", "dog"], dtype=object))
@@ -62,7 +62,7 @@ def test_image_features_are_the_librarys_and_any_size_works(tmp_path, name):
     model.save_pretrained(tmp_path / "m")
     processor.save_pretrained(tmp_path / "m")
     pixels = processor([PICTURES.open(i) for i in range(5)], return_tensors="pt")["pixel_values"]
-    own, larger = (load_hf(str(tmp_path / "m"), "images", "key", size) for size in (None, 24))
+    own, larger = (hf_encoder(str(tmp_path / "m"), "images", size) for size in (None, 24))
     np.testing.assert_allclose(own.features(PICTURES), features(model, pixels).detach(), atol=1e-5)
     assert larger.batch.sample().shape[2:] == (24, 24) and larger.features(PICTURES).shape == (5, own.width)
     assert not np.allclose(larger.features(PICTURES), own.features(PICTURES))
@@ -83,14 +83,14 @@ def test_text_features_are_those_of_sentence_transformers(tmp_path, tiny_bert, p
         prompts = {"prompts": {"own": "topic "}, "default_prompt_name": "own"} if more else {}
         (theirs := SentenceTransformer(modules=modules, **prompts)).save(folder, create_model_card=False)
     with pytest.warns(UserWarning, match=f"1 of the texts had to be cut to the model's {20 if pooling else 42} tokens"):
-        ours = load_hf(folder, "texts", "key").features(TEXTS)
+        ours = hf_encoder(folder, "texts").features(TEXTS)
     np.testing.assert_allclose(ours, theirs.encode(TEXTS.items.tolist()), atol=1e-5)
 
 
 def test_e5_gets_its_prefix_unless_another_is_given(tmp_path, tiny_bert):
-    e5, plain = str(shutil.copytree(tiny_bert, tmp_path / "e5-small-v2")), load_hf(str(tiny_bert), "texts", "key")
+    e5, plain = str(shutil.copytree(tiny_bert, tmp_path / "e5-small-v2")), hf_encoder(str(tiny_bert), "texts")
     for prefix, text in ((None, "query: a cat"), ("", "a cat"), ("on ", "on a cat")):
-        found = load_hf(e5, "texts", "key", prefix=prefix).features(TEXTS[np.array([0])])
+        found = hf_encoder(e5, "texts", prefix=prefix).features(TEXTS[np.array([0])])
         np.testing.assert_allclose(found, plain.features(Texts(np.array([text], dtype=object))), atol=1e-6)
 
 
@@ -117,11 +117,11 @@ def without_a_layer(folder):
 def test_a_model_is_never_loaded_in_part(tmp_path, tiny_bert, damage, noun, message):
     damage(folder := shutil.copytree(tiny_bert, tmp_path / "m"))
     with pytest.raises(InputError, match=message):
-        load_hf(str(folder), noun, "key")
+        hf_encoder(str(folder), noun)
 
 
 def test_the_checksum_follows_the_values_and_not_their_layout(tiny_bert):
-    same, turned, changed = (load_hf(str(tiny_bert), "texts", "key") for _ in range(3))
+    same, turned, changed = (hf_encoder(str(tiny_bert), "texts") for _ in range(3))
     with torch.no_grad():
         weight = next(turned.body.parameters())
         weight.data = weight.T.contiguous()

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 import transformers as hf
-from helpers import job
+from helpers import hf_encoder, job
 from sklearn.datasets import load_sample_images
 
 import tailmargin as tm
@@ -16,7 +16,6 @@ from tailmargin.data.images import Images
 from tailmargin.data.named import load_named
 from tailmargin.data.profiles import profile_counts
 from tailmargin.data.texts import Texts
-from tailmargin.encoders.hf import load_hf
 
 pytestmark = pytest.mark.hub
 
@@ -27,7 +26,7 @@ def test_image_features_are_the_librarys(name):
     pixels = hf.AutoImageProcessor.from_pretrained(name)(photos, input_data_format="channels_last", return_tensors="pt")
     with torch.no_grad():
         expected = hf.AutoModel.from_pretrained(name, use_kernels=False)(**pixels).last_hidden_state[:, 0]
-    np.testing.assert_allclose(load_hf(name, "images", "key").features(Images(np.stack(photos))), expected, atol=1e-4)
+    np.testing.assert_allclose(hf_encoder(name, "images").features(Images(np.stack(photos))), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +37,7 @@ def test_text_features_are_those_of_sentence_transformers(name, prompt):
 
     texts = ["Where is my card?", "", "Wo ist meine Karte?", "我的卡在哪里？", "It never came. " * 20_000]
     with pytest.warns(UserWarning, match="1 of the texts had to be cut"):
-        ours = load_hf(name, "texts", "key").features(Texts(np.array(texts, dtype=object)))
+        ours = hf_encoder(name, "texts").features(Texts(np.array(texts, dtype=object)))
     theirs = SentenceTransformer(name, model_kwargs={"use_kernels": False}).encode(texts, prompt=prompt)
     np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
@@ -47,7 +46,7 @@ def test_text_features_are_those_of_sentence_transformers(name, prompt):
 def test_cifar_at_168_pixels_gives_the_shared_embeddings(shared):
     images = load_named("cifar100").test.inputs[np.arange(0, 10_000, 1000)]
     expected = np.load(shared / "cifar100-lt-dinov2.npz")["X_test"][::1000]
-    assert load_hf("facebook/dinov2-small", "images", "key", 168).features(images) == pytest.approx(expected, abs=0.01)
+    assert hf_encoder("facebook/dinov2-small", "images", 168).features(images) == pytest.approx(expected, abs=0.01)
 
 
 @pytest.mark.shared

@@ -53,7 +53,7 @@ def test_images_are_paths_pil_images_or_arrays():
         ("text", pd.DataFrame({"subject": ["abc"]}), "no column 'body'"),
         ("image", ["where is my card"], "reads images, and 'where is my card' is not a file"),
         ("image", SAMPLES / "photos", "is a folder"),
-        ("image", pd.DataFrame({"a": [1]}), "reads images, and was given a DataFrame"),
+        ("image", pd.DataFrame({"a": [1]}), "reads images, and X has no column of their paths"),
         ("image", np.zeros((8, 8, 3), np.uint8), "looks like one image"),
         ("image", np.zeros((2, 64)), "reads images, and was given an array of float64"),
     ],
@@ -149,6 +149,8 @@ def test_a_left_out_text_is_not_sent_to_an_option_that_is_not_there(tmp_path):
     frame = DAYS.assign(seen=np.arange(32) / 3, note=[f"came in for the {row} time this year" for row in range(32)])
     frame.to_csv("train.csv", index=False)
     with pytest.warns(UserWarning, match="fit on its embeddings"):
+        tm.audit_labels(frame.drop(columns="kind"), frame.kind)
+    with pytest.warns(UserWarning, match="name its column with text="):
         tm.TailMarginClassifier().fit(frame.drop(columns="kind"), frame.kind)
     with pytest.warns(UserWarning, match=r"name its column with dataset\.text"):
         job(tmp_path / "run", "dataset=table", "dataset.path=train.csv", "dataset.label=kind")

@@ -5,13 +5,12 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from helpers import UNEVEN, clip_overrides, forget, job, tickets
+from helpers import UNEVEN, clip_overrides, forget, hf_encoder, job, tickets
 from safetensors.torch import load_file, save_file
 from torch.nn import functional
 
 from tailmargin import InputError
 from tailmargin.data.named import load_digits
-from tailmargin.encoders.hf import load_hf
 from tailmargin.launch.python import evaluate
 from tailmargin.training.losses import BalancedSoftmaxLoss
 from tailmargin.training.network import Design, Network
@@ -89,7 +88,7 @@ def test_an_exact_head_starts_as_the_frozen_solve(tmp_path, network, options):
 
 
 def test_a_cosine_head_on_class_means_is_lifts(tiny_dino):
-    encoder, split = load_hf(str(tiny_dino), "images", "key"), load_digits().test
+    encoder, split = hf_encoder(str(tiny_dino), "images"), load_digits().test
     features, network = encoder.features(split.inputs), Network(encoder, [*"0123456789"], Design(cosine=25.0, lora=4))
     network.start_from_class_means(features, split.labels)
     units = functional.normalize(torch.from_numpy(features))

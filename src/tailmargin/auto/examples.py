@@ -21,7 +21,8 @@ class Examples:
 
     Attributes
     ----------
-    inputs : a `Table`, whose reader the fit works out; or the features (N, d) that `reader` gave.
+    inputs : a `Table`, whose reader the fit works out; or the features (N, d) that `reader` gave; or a `Combined` with
+        such features for each encoded column.
     reader : what will turn new inputs into such features, or None for a `Table`.
     targets : their classes and groups.
     origin : where each example is in the source.
@@ -53,26 +54,38 @@ class Examples:
         )
 
 
+def labelled_examples(y: Any, groups: Any) -> Examples:
+    """Return the examples that have a label, as yet without inputs, from the arguments of a scikit-learn `fit`."""
+    from tailmargin.data.python_data import read_targets  # pandas and scikit-learn take a second to import
+
+    targets, has_label = read_targets(y, groups)
+    label = y.name if isinstance(getattr(y, "name", None), str) and y.name else "label"
+    return Examples(None, None, targets, Origin.at(np.flatnonzero(has_label)), label)
+
+
 def python_examples(rows: Any, y: Any, groups: Any, dialect: Dialect, precomputed: bool = False) -> Examples:
-    """Return the examples that have a label, from the arguments of a scikit-learn `fit`.
+    """Return what `labelled_examples` does, with its inputs.
 
     `rows` is a data frame, an array or a sparse matrix, as `checked_rows` returns them. A `precomputed` one is a
     kernel matrix (N, N).
     """
-    from sklearn.utils.validation import check_consistent_length  # pandas and scikit-learn take a second to import
+    from sklearn.utils.validation import check_consistent_length
 
-    from tailmargin.data.python_data import read_targets
     from tailmargin.data.table import Table
 
-    targets, has_label = read_targets(y, groups)
-    check_consistent_length(rows, has_label)
-    origin = Origin.at(np.flatnonzero(has_label))
-    label = y.name if isinstance(getattr(y, "name", None), str) and y.name else "label"
+    examples = labelled_examples(y, groups)
+    check_consistent_length(rows, np.asarray(y, dtype=object))
+    has_label = np.isin(np.arange(rows.shape[0]), examples.origin.rows)
     if precomputed and (rows.shape[0] != rows.shape[1] or not has_label.all()):
         raise InputError(
             f'With kernel="precomputed", X must be a square Gram matrix of labelled rows; got shape {rows.shape}.'
         )
     if precomputed or sparse.issparse(rows):
+        if dialect.kinds:
+            raise InputError("kinds is for a data frame or a dense array of features. Leave it out.")
         features = rows if has_label.all() else rows[has_label]
-        return Examples(features, MatrixReader(rows.shape[1]), targets, origin, label)
-    return Examples(Table.of(rows, dialect=dialect)[has_label], None, targets, origin, label)
+        return replace(examples, inputs=features, reader=MatrixReader(rows.shape[1]))
+    table = Table.of(rows, dialect=dialect)
+    for name in dialect.kinds:
+        table.find(name, fix="Check the names in kinds.")
+    return replace(examples, inputs=table[has_label])

@@ -1,23 +1,36 @@
 """The features of the examples that a model is fitted on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from tailmargin.auto.examples import Examples
 from tailmargin.auto.options import FitOptions
+from tailmargin.auto.weighting import Part, choose_shares, side_by_side
 from tailmargin.checks import Array
+from tailmargin.data.combined import Combined
 from tailmargin.data.leaks import Leaks, leaks_in_table, leaks_in_texts
 from tailmargin.data.notes import Notes
+from tailmargin.data.scaling import Scaling
+from tailmargin.data.strays import find_strays
+from tailmargin.margin.task import Progress, no_progress
 from tailmargin.model.readers.base import Reader
+from tailmargin.model.readers.encoded import EncoderReader
+
+OTHER_COLUMNS = "other columns"  # what those that are not encoded are called among the shares
 
 
 @dataclass(frozen=True, eq=False)
 class FitFeatures:
     """The `values` (N, d) that the `reader` gives.
 
-    `indicators` is a mask (d,) of those that are 0 or 1 by construction. `times` (N,) are a table's dates, if any.
+    Attributes
+    ----------
+    indicators : a mask (d,) of those that are 0 or 1 by construction.
+    times : (N,) a table's dates, if any.
+    shares : how much each part counts, by its name, if the examples had several.
+    scaling : what gives the parts those shares, if more than one counts.
     """
 
     reader: Reader
@@ -25,19 +38,39 @@ class FitFeatures:
     indicators: Array
     leaks: Leaks
     times: Array | None = None
+    shares: dict[str, float] | None = None
+    scaling: Scaling | None = None
 
 
-def read_features(examples: Examples, labels: Array, options: FitOptions) -> FitFeatures:
+def read_features(
+    examples: Examples, labels: Array, options: FitOptions, progress: Progress = no_progress
+) -> FitFeatures:
     """Return the features of the `examples`, whose classes are numbered as in `labels` (N,)."""
+    if examples.reader is None:
+        features = _table_features(examples.inputs, labels, options)
+        assert features is not None
+        return features
     targets = examples.targets
-    if examples.reader is not None:
-        leaks = Leaks() if examples.texts is None else leaks_in_texts(examples.texts, targets.classes, targets.labels)
-        return FitFeatures(examples.reader, examples.inputs, np.zeros(examples.inputs.shape[1], dtype=bool), leaks)
+    leaks = Leaks() if examples.texts is None else leaks_in_texts(examples.texts, targets.classes, targets.labels)
+    if isinstance(examples.inputs, Combined):
+        return _combined_features(examples, labels, leaks, options, progress)
+    return FitFeatures(examples.reader, examples.inputs, np.zeros(examples.inputs.shape[1], dtype=bool), leaks)
+
+
+def describe_shares(shares: dict[str, float]) -> str:
+    """Return a sentence on how much each part counts."""
+    parts = [f"{name} {share:.0%}" if share else f"{name} not used" for name, share in shares.items()]
+    return f"Weighted by held-out scores: {', '.join(parts)}."
+
+
+def _table_features(table: Any, labels: Array, options: FitOptions, may_be_none: bool = False) -> FitFeatures | None:
+    """Return a table's features. One that has none is refused, unless there `may_be_none`."""
     from tailmargin.data.columns import Columns  # they bring pandas, which is slow to import
     from tailmargin.model.readers.table import TableReader
 
-    table = examples.inputs
-    columns = Columns.of(table, labels, keep_row_numbers=not options.searches)
+    columns = Columns.of(table, labels, keep_row_numbers=not (options.searches or may_be_none), may_be_none=may_be_none)
+    if not columns.used:
+        return None
     values = columns.encode(table, Notes())
     return FitFeatures(
         reader=TableReader(columns, table.dialect.file_choices),
@@ -46,3 +79,40 @@ def read_features(examples: Examples, labels: Array, options: FitOptions) -> Fit
         leaks=leaks_in_table(columns, values, labels),
         times=columns.first_dates(values),
     )
+
+
+def _combined_features(
+    examples: Examples, labels: Array, leaks: Leaks, options: FitOptions, progress: Progress
+) -> FitFeatures:
+    """Return the features of the parts that held-out scores favour. A part that wins alone is read as it is alone."""
+    from tailmargin.model.readers.combined import CombinedReader
+
+    encoded = examples.inputs.encoded
+    scale = "auto" if options.scale is None else options.scale
+    parts = [Part.of(values, scale) for values in encoded.values()]
+    names = list(encoded)
+    table = _table_features(examples.inputs.others, labels, options, may_be_none=True)
+    times = None
+    if table is not None:
+        parts.append(Part.of(table.values, scale, table.indicators))
+        names.append(OTHER_COLUMNS)
+        leaks = replace(leaks, columns=table.leaks.columns)
+        times = table.times
+
+    classes = examples.targets.classes[examples.targets.labels[np.unique(labels, return_index=True)[1]]]
+    strays = find_strays(classes, np.bincount(labels), options.objective).mask
+    shares = choose_shares(parts, replace(examples.targets, labels=labels), strays, times, options, progress)
+    named_shares = dict(zip(names, shares.round(4).tolist()))
+    columns = tuple(name for name, share in zip(encoded, shares) if share)
+    if table is not None and not columns:
+        return replace(table, leaks=leaks, shares=named_shares)
+
+    values, scaling = side_by_side(parts, shares)
+    no_indicators = np.zeros(values.shape[1], dtype=bool)
+    reader = examples.reader
+    assert isinstance(reader, EncoderReader)
+    if np.count_nonzero(shares) == 1:
+        return FitFeatures(replace(reader, columns=columns), values, no_indicators, leaks, times, named_shares)
+    others: Any = table.reader if table is not None and shares[-1] else None
+    reader = CombinedReader(reader.saved, columns, reader.white, reader.choices, built=reader.built, others=others)
+    return FitFeatures(reader, values, no_indicators, leaks, times, named_shares, scaling)

@@ -80,7 +80,7 @@ def fit_model(
     labels = tuner_classes[targets.labels]
     names = targets.classes[np.argsort(tuner_classes)]
 
-    read = read_features(examples, labels, options)
+    read = read_features(examples, labels, options, progress)
     read.leaks.warn(spelling)
     strays = find_strays(names, np.bincount(labels), options.objective)
     if options.searches:
@@ -91,12 +91,13 @@ def fit_model(
 
     def tuner_on(scaled: _Scaled) -> Tuner:
         # Categories, gaps and mixed units are the marks of a table, as against pixels or an embedding.
-        tabular = options.allows_trees and (bool(read.indicators.any()) or scaled.scaling.standardises)
+        has_marks = read.scaling is None and (bool(read.indicators.any()) or scaled.scaling.standardises)
+        tabular = options.allows_trees and has_marks
         return Tuner(scaled.points, labels, options, grouping.groups, tabular, progress, strays=strays.mask)
 
     tuner, scaling = _choose_scaling(usual, alternatives, tuner_on)
     del usual, alternatives  # only the chosen points are needed, and the others may be large
-    if options.scale == "auto" and not options.searches and options.kernel != "precomputed":
+    if options.scale == "auto" and not options.searches and options.kernel != "precomputed" and read.scaling is None:
         warn_of_mixed_units(tuner.points)
     blend = blend_with_trees(tuner, progress)
     assessment = blend.assessment
@@ -108,6 +109,8 @@ def fit_model(
     trained = tuner.best.adjustment
     adjustment = Adjustment(trained.margins[tuner_classes], trained.temperatures[tuner_classes], scorer.offsets)
     settings = {**tuner.settings, "trees": blend.share, "standardised": scaling.standardises}
+    if read.shares is not None:
+        settings |= {"shares": read.shares, "standardised": read.scaling is None and scaling.standardises}
     model = Model(read.reader, scorer, targets.classes, examples.label, estimated_errors_=errors, settings_=settings)
     model = model.with_held_out(held_out, examples.origin)
     noise = replace(assessment.noise, rivals=np.argsort(tuner_classes)[assessment.noise.rivals])
@@ -136,6 +139,8 @@ def _canonical_indices(classes: Array) -> Array:
 
 def _scalings(read: FitFeatures, options: FitOptions) -> list[_Scaled]:
     """Return the features in their usual scaling, and standardised too if that is in doubt and a search can decide."""
+    if read.scaling is not None:
+        return [_Scaled(read.scaling, read.scaling.apply(read.values))]
     if options.scale is None or options.kernel == "precomputed":
         return [_Scaled(Scaling.none(read.values.shape[1]), read.values)]
     scalings = candidate_scalings(read.values, options.scale, read.indicators)

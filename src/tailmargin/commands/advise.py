@@ -6,6 +6,7 @@ from tailmargin.errors import metric_of
 from tailmargin.exceptions import InputError
 
 _OF_DATA = ("label", "budget", "ignore", "plot", "group", "drop_label", "text", "encoder", "size")
+_OF_COLUMNS = ("image", "kind", "with_columns")
 _OF_MIXTURE = ("counts", "signals", "dim", "rho")
 
 
@@ -19,7 +20,7 @@ def main(options: Namespace) -> None:
 
         advise_table.main(options)
     elif options.counts and options.signals:
-        _refuse(options, _OF_DATA, "needs a TABLE")
+        _refuse(options, _OF_DATA + _OF_COLUMNS, "needs a TABLE")
         from tailmargin.commands import advise_mixture
 
         options.objective = metric_of(options.objective)  # on a known model, no gain is doubtful
@@ -33,5 +34,6 @@ def main(options: Namespace) -> None:
 def _refuse(options: Namespace, names: tuple[str, ...], reason: str) -> None:
     """Raise if any of these options was given."""
     for name in names:
-        if getattr(options, name) not in (None, []):
+        value = getattr(options, name)
+        if value not in (None, []) and value is not False:
             raise InputError(f"--{name.replace('_', '-')} {reason}. Leave it out.")

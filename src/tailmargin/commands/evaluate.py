@@ -8,10 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tailmargin.checks import Array
-from tailmargin.commands.new_data import Part, image_part, scored, table_parts
+from tailmargin.commands.new_data import Part, SkippedImages, image_part, reads_image_files, scored, table_parts
 from tailmargin.data.folder import labelled_images
-from tailmargin.data.numbers import parse_number
+from tailmargin.data.labels import ClassIndex
 from tailmargin.data.table import text_of
 from tailmargin.exceptions import InputError
 from tailmargin.files import strict
@@ -28,11 +27,13 @@ def main(options: Namespace) -> None:
         _evaluate_run(options)
         return
     model = open_model(options.model, options.encoder, "--encoder")
-    evaluation = _measure(model, options)
+    evaluation, skipped = _measure(model, options)
     if options.json:
         print(json.dumps(strict(evaluation.to_dict()), indent=1))
     else:
         evaluation.print()
+    if skipped is not None:
+        raise skipped
 
 
 def _evaluate_run(options: Namespace) -> None:
@@ -52,19 +53,28 @@ def _evaluate_run(options: Namespace) -> None:
         print_results(results)
 
 
-def _measure(model: Model, options: Namespace) -> Evaluation:
-    """Return the model's evaluation on SOURCE. Examples with no label, or one that it lacks, are counted apart."""
+def _measure(model: Model, options: Namespace) -> tuple[Evaluation, SkippedImages | None]:
+    """Return the model's evaluation on SOURCE, and the error to end with if images were skipped.
+
+    Examples with no label, or one that the model lacks, are counted apart.
+    """
     names = [text_of(name) for name in model.classes_]
-    classes = _ClassIndex(names)
+    classes = ClassIndex(names)
     tally = np.zeros((len(names), len(names)), dtype=np.int64)
     unknown = Counter[str]()
-    for (labels,), scores in scored(model, _labelled_parts(model, options)):
-        indices = classes.of(labels)
-        known = indices >= 0
-        np.add.at(tally, (indices[known], scores.argmax(axis=1)[known]), 1)
-        unknown.update(labels[~known].tolist())
+    skipped = None
+    try:
+        for (labels,), scores in scored(model, _labelled_parts(model, options)):
+            indices = classes.of(labels)
+            known = indices >= 0
+            np.add.at(tally, (indices[known], scores.argmax(axis=1)[known]), 1)
+            unknown.update(labels[~known].tolist())
+    except SkippedImages as error:
+        if not tally.any():
+            raise
+        skipped = error
 
-    unlabelled = unknown.pop("", 0)
+    unlabelled = sum(unknown.pop(label) for label in list(unknown) if classes.is_no_label(label))
     if not tally.any():
         found = f"has labels such as {next(iter(unknown))!r}" if unknown else "has no labels"
         raise InputError(
@@ -78,13 +88,13 @@ def _measure(model: Model, options: Namespace) -> Evaluation:
             f"The errors leave them out: {_some(list(unknown))}.",
             stacklevel=2,
         )
-    return Evaluation(names, tally, model.estimated_errors_, dict(unknown), unlabelled)
+    return Evaluation(names, tally, model.estimated_errors_, dict(unknown), unlabelled), skipped
 
 
 def _labelled_parts(model: Model, options: Namespace) -> Iterator[Part] | list[Part]:
     """Return SOURCE in parts, each of which carries its labels."""
     source = options.source
-    if model.reader.noun != "images":
+    if not reads_image_files(model, source):
         # A model that was given its labels with no name finds those of an .npz file under the usual one.
         is_unnamed = model.label == "label" and source.suffix.lower() == ".npz"
         label = options.label or ("y" if is_unnamed else model.label)
@@ -94,22 +104,6 @@ def _labelled_parts(model: Model, options: Namespace) -> Iterator[Part] | list[P
     if source.is_file():
         raise InputError(f"{options.model} reads images, and {source} is a file. Give a folder for each class.")
     return [image_part(*labelled_images(source))]
-
-
-class _ClassIndex:
-    """Finds a label among the classes' `names`, by its text or else by its value, so that 1.0 is the class 1."""
-
-    def __init__(self, names: list[str]) -> None:
-        self._by_text = {name: index for index, name in enumerate(names)}
-        values = [parse_number(name, ".") for name in names]
-        repeats = Counter(values)
-        self._by_value = {value: index for index, value in enumerate(values) if value == value and repeats[value] == 1}
-
-    def of(self, labels: Array) -> Array:
-        """Return each label's index (n,), or -1 for one that is no class."""
-        texts, inverse = np.unique(labels.astype(str), return_inverse=True)
-        indices = [self._by_text.get(text, self._by_value.get(parse_number(text, "."), -1)) for text in texts.tolist()]
-        return np.array(indices)[inverse]
 
 
 def _some(names: list[str]) -> str:

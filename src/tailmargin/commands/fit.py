@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from tailmargin.auto.features import describe_shares
 from tailmargin.auto.fit import Fit, fit_model
 from tailmargin.commands.options import fit_options
 from tailmargin.commands.training_data import check_out, read_examples
-from tailmargin.data.column import BOOLEAN, CATEGORY, DATE, NUMBER
 from tailmargin.data.columns import Columns
+from tailmargin.data.kinds import BOOLEAN, CATEGORY, DATE, DURATION, NUMBER
+from tailmargin.model.readers.combined import CombinedReader
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.readers.table import TableReader
 from tailmargin.report.summary import describe_settings
@@ -30,8 +32,10 @@ def main(options: Namespace) -> None:
         fit = fit_model(examples, settings, progress, FLAGS)
     fit.model.save(out)
 
-    if isinstance(fit.model.reader, TableReader):
-        _print_columns(fit.model.reader.columns)
+    reader = fit.model.reader
+    table_reader = reader.others if isinstance(reader, CombinedReader) else reader
+    if isinstance(table_reader, TableReader):
+        _print_columns(table_reader.columns)
     _print_errors(fit, out.with_name(f"{out.name}.classes.csv"))
     _print_choices(fit)
     print(f"Model: {out}")
@@ -44,6 +48,7 @@ def _print_columns(columns: Columns) -> None:
         "Booleans": columns.names(BOOLEAN),
         "Categories": columns.names(CATEGORY),
         "Dates": columns.names(DATE),
+        "Durations": columns.names(DURATION),
         "With gaps": [column.name for column in columns.used if column.flagged or "" in column.categories],
     }
     for title, names in names_by_title.items():
@@ -75,8 +80,12 @@ def _print_choices(fit: Fit) -> None:
     copies = rows - len(fit.held_out.rows)
     if copies:
         print(f"{copies:,} rows repeat an earlier one, and count once.")
+    if shares := model.settings_.get("shares"):
+        print(describe_shares(shares))
     if isinstance(model.reader, EncoderReader):
         features = f"{model.scorer.feature_count:,} features from {model.reader.saved.spec.model}"
+        if isinstance(model.reader, CombinedReader) and model.reader.others is not None:
+            features += " and the other columns"
     else:
         features = f"{len(model.reader.needed_columns):,} features"
     if model.settings_["standardised"]:

@@ -1,7 +1,8 @@
 """The data that `predict` and `evaluate` give a model, read and scored a part at a time."""
 
+import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -12,16 +13,29 @@ from tailmargin.checks import Array
 from tailmargin.commands.options import dialect_of
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.folder import is_image
-from tailmargin.data.images import Images
+from tailmargin.data.images import Images, UnreadableImage
 from tailmargin.data.notes import Notes, warn_of
 from tailmargin.data.tables import read_parts
 from tailmargin.exceptions import InputError
+from tailmargin.linalg import blocks
 from tailmargin.margin.task import no_progress
 from tailmargin.model.model import Model
-from tailmargin.model.readers.encoded import EncoderReader
+from tailmargin.model.readers.accept import as_images
+from tailmargin.model.readers.combined import CombinedReader
+from tailmargin.model.readers.encoded import BLOCK_SIZES, EncoderReader
 from tailmargin.terminal import working
 
 Part = tuple[list[Array], Any]  # columns of text (n,) to carry along, and n inputs
+
+
+class SkippedImages(InputError):
+    """Some images could not be read. All the others were scored."""
+
+
+def reads_image_files(model: Model, source: Path) -> bool:
+    """Return whether SOURCE is to be read as an image or a folder of them, and not as a table."""
+    needs_only_images = model.reader.noun == "images" and not isinstance(model.reader, CombinedReader)
+    return needs_only_images and (not source.is_file() or is_image(source.name))
 
 
 def table_parts(model: Model, options: Namespace, carried: Sequence[str], label: str | None = None) -> Iterator[Part]:
@@ -29,7 +43,7 @@ def table_parts(model: Model, options: Namespace, carried: Sequence[str], label:
     source = options.source
     reader = model.reader
     if source.is_dir() or (source.is_file() and is_image(source.name)):
-        trained_on = "a table of texts" if reader.noun == "texts" else "a table"
+        trained_on = "a table" if reader.noun == "rows" else f"a table of {reader.noun}"
         given = "a folder" if source.is_dir() else "an image"
         raise InputError(f"{options.model} was fitted on {trained_on}, and {source} is {given}. Give it a table.")
     dialect = dialect_of(options, reader.noun == "texts", reader.file_choices)
@@ -50,17 +64,55 @@ def relative_names(files: list[str], root: Path) -> list[str]:
     return [Path(file).relative_to(root).as_posix().encode(errors="backslashreplace").decode() for file in files]
 
 
-def scored(model: Model, parts: Iterator[Part] | list[Part]) -> Iterator[tuple[list[Array], Array]]:
-    """Yield the carried columns and the scores (n, c) of the `parts`, in blocks. Oddities are warned of at the end."""
+def scored(model: Model, parts: Iterable[Part]) -> Iterator[tuple[list[Array], Array]]:
+    """Yield the carried columns and the scores (n, c) of the `parts`, in blocks. Oddities are warned of at the end.
+
+    An image that cannot be read is named and skipped. After all the others, `SkippedImages` is then raised.
+    """
     notes = Notes()
     total = 0
+    skipped: list[UnreadableImage] = []
     encodes = isinstance(model.reader, EncoderReader)
     with working(f"Encoding {model.reader.noun}") if encodes else nullcontext(no_progress) as progress:
-        for carried, inputs in parts:
-            done = 0
-            for scores in model.score_blocks(inputs, notes, Dialect()):
-                yield [column[done : done + len(scores)] for column in carried], scores
-                done += len(scores)
+        for part in parts:
+            is_of_images = model.reader.noun == "images"
+            for carried, scores in _of_images(model, part, notes, skipped) if is_of_images else _of(model, part, notes):
+                yield carried, scores
                 total += len(scores)
                 progress(f"{total:,} done")
     warn_of(notes)
+    if skipped:
+        raise SkippedImages(f"Skipped {len(skipped):,} of {total + len(skipped):,} images, which are named above.")
+
+
+def _of(model: Model, part: Part, notes: Notes) -> Iterator[tuple[list[Array], Array]]:
+    carried, inputs = part
+    done = 0
+    for scores in model.score_blocks(inputs, notes, Dialect()):
+        yield [column[done : done + len(scores)] for column in carried], scores
+        done += len(scores)
+
+
+def _of_images(
+    model: Model, part: Part, notes: Notes, skipped: list[UnreadableImage]
+) -> Iterator[tuple[list[Array], Array]]:
+    """Yield what `_of` does. A block with an image that cannot be read is scored again without all such."""
+    carried, inputs = part
+    reader: Any = model.reader
+    images = as_images(inputs, reader.white, getattr(reader, "columns", ()))
+
+    def scores_of(rows: Array) -> list[tuple[list[Array], Array]]:
+        examples = inputs if isinstance(reader, CombinedReader) else images
+        return list(_of(model, ([column[rows] for column in carried], examples[rows]), notes)) if len(rows) else []
+
+    for block in blocks(len(images), BLOCK_SIZES["images"]):
+        rows = np.arange(block.start, block.stop)
+        try:
+            yield from scores_of(rows)
+        except UnreadableImage:
+            faults = images[rows].faults()
+            for position, error in faults.items():
+                place = "" if isinstance(inputs, Images) else f"Row {inputs.row_numbers[rows[position]]}: "
+                warnings.warn(f"{place}{error}", stacklevel=2)
+            skipped += faults.values()
+            yield from scores_of(np.delete(rows, list(faults)))

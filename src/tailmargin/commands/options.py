@@ -4,6 +4,8 @@ from argparse import Namespace
 
 from tailmargin.auto.options import FitOptions
 from tailmargin.data.dialect import Dialect, FileChoices
+from tailmargin.data.kinds import checked_kinds
+from tailmargin.exceptions import InputError
 from tailmargin.margin.rank import checked_rank
 from tailmargin.spelling import FLAGS
 
@@ -17,6 +19,17 @@ def fit_options(options: Namespace) -> FitOptions:
         scale=_SCALES[options.scale],
         rank=checked_rank("--rank", options.rank),
     )
+
+
+def given_kinds(options: Namespace) -> dict[str, str]:
+    """Return the kinds that `--kind` gives, by the columns' names."""
+    kinds = {}
+    for item in options.kind:
+        column, _, kind = item.rpartition("=")
+        if not column:
+            raise InputError(f"--kind takes COLUMN=KIND, such as zip=category; got {item!r}.")
+        kinds[column] = kind.strip().casefold()
+    return checked_kinds("--kind", kinds)
 
 
 def dialect_of(options: Namespace, prose: bool, trained: FileChoices | None = None) -> Dialect:

@@ -3,6 +3,7 @@
 from argparse import SUPPRESS, ArgumentParser
 from pathlib import Path
 
+from tailmargin.data.kinds import SETTABLE_KINDS
 from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.errors import GOALS
 
@@ -35,7 +36,7 @@ def _add_fit(parser: ArgumentParser) -> None:
         "source",
         type=Path,
         metavar="SOURCE",
-        help="a table (CSV, TSV, Excel, Parquet or .npz), or a folder with a folder of images for each class",
+        help="a table (CSV, TSV, Excel, Parquet, JSON or .npz), or a folder with a folder of images for each class",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the file to write the model to")
     _add_training_options(parser)
@@ -47,7 +48,12 @@ def _add_predict(parser: ArgumentParser) -> None:
     parser.add_argument("source", type=Path, metavar="SOURCE", help="a table, or an image or a folder of them")
     parser.add_argument("--probabilities", action="store_true", help="add each class's, if all were equally common")
     parser.add_argument(
-        "--keep", nargs="+", default=[], metavar="COLUMN", help="columns to carry through, such as an id"
+        "--keep",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="columns to carry through, such as an id",
     )
     _add_reading_options(parser)
 
@@ -122,7 +128,25 @@ def _add_model(parser: ArgumentParser) -> None:
 def _add_training_options(parser: ArgumentParser) -> None:
     """Add the options that say what to train on, and how."""
     parser.add_argument("--label", metavar="COLUMN", help="the column of class labels")
-    parser.add_argument("--text", metavar="COLUMN", help="a column of texts, to learn from in place of the others")
+    parser.add_argument(
+        "--text",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="a column of texts, to learn from in place of the others; repeat it for several",
+    )
+    parser.add_argument("--image", metavar="COLUMN", help="a column of image paths, to learn from in the same way")
+    parser.add_argument(
+        "--with-columns", action="store_true", help="use the other columns too, weighted against the texts or images"
+    )
+    parser.add_argument(
+        "--kind",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN=KIND",
+        help=f"how to read a column: {', '.join(SETTABLE_KINDS)} (default: as its cells show)",
+    )
     parser.add_argument(
         "--encoder",
         metavar="MODEL",
@@ -132,7 +156,12 @@ def _add_training_options(parser: ArgumentParser) -> None:
         "--size", type=int, metavar="PIXELS", help="the side of the images that the encoder sees (default: its own)"
     )
     parser.add_argument(
-        "--ignore", nargs="+", default=[], metavar="COLUMN", help="columns that are not features, such as an id"
+        "--ignore",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="columns that are not features, such as an id",
     )
     parser.add_argument(
         "--group",
@@ -141,12 +170,20 @@ def _add_training_options(parser: ArgumentParser) -> None:
         "subfolders; none takes every row as independent (default: look for near copies and time order)",
     )
     parser.add_argument(
-        "--drop-label", nargs="+", default=[], metavar="LABEL", help="leave out the examples that have these labels"
+        "--drop-label",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="LABEL",
+        help="leave out the examples that have these labels",
     )
     parser.add_argument(
         "--rank", default="auto", help="full for the exact kernel, or low or a number of landmarks for less"
     )
     parser.add_argument("--kernel", choices=("rbf", "linear"), default="rbf")
+    # Abbreviations that --image and --kind would otherwise make ambiguous.
+    parser.add_argument("--i", dest="ignore", nargs="+", action="extend", help=SUPPRESS)
+    parser.add_argument("--k", dest="kernel", choices=("rbf", "linear"), help=SUPPRESS)
     parser.add_argument(
         "--scale",
         choices=("auto", "always", "never"),

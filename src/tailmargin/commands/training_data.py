@@ -1,29 +1,25 @@
-"""The labelled examples that `fit` and `advise` read: a table, a column of texts, or folders of images."""
+"""The labelled examples that `fit`, `advise` and `audit` read: a table, with any texts or images, or image folders."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 
+from tailmargin.auto.encoding import EncoderChoice, encoded_examples
 from tailmargin.auto.examples import Examples
-from tailmargin.checks import Array, whole
-from tailmargin.commands.options import dialect_of
+from tailmargin.checks import whole
+from tailmargin.commands.options import dialect_of, given_kinds
+from tailmargin.data.encoded_columns import EncodedColumns
 from tailmargin.data.folder import load_classes
-from tailmargin.data.labelled import read_labelled
+from tailmargin.data.labelled import as_image_list, read_labelled
 from tailmargin.data.origin import Origin
 from tailmargin.data.python_data import read_targets
 from tailmargin.data.subfolders import folder_groups
 from tailmargin.data.targets import Targets
-from tailmargin.data.texts import Raw
-from tailmargin.encoders.defaults import DEFAULT_MODELS
-from tailmargin.encoders.devices import find_devices
-from tailmargin.encoders.saved import SavedEncoder
-from tailmargin.encoders.spec import EncoderSpec, located
 from tailmargin.exceptions import InputError
-from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.spelling import FLAGS, quoted
-from tailmargin.terminal import working
 
-_COLUMN_OPTIONS = ("label", "text", "ignore")
+_COLUMN_OPTIONS = ("label", "text", "image", "ignore", "kind", "with_columns")
 
 
 def read_examples(options: Namespace) -> Examples:
@@ -53,36 +49,32 @@ def check_out(options: Namespace) -> None:
 def _from_folder(options: Namespace) -> Examples:
     for name in _COLUMN_OPTIONS:
         if getattr(options, name):
-            raise InputError(f"--{name} names a column, and {options.source} is a folder of images. Leave it out.")
+            flag = f"--{name.replace('_', '-')}"
+            raise InputError(f"{flag} names a column, and {options.source} is a folder of images. Leave it out.")
     names, split = load_classes(options.source)
     images = split.inputs
     targets = Targets(np.array(names), split.labels, folder_groups(split, options.group, FLAGS))
-    saved, features = _encode(images, options)
-    reader = EncoderReader(saved, white=images.white)
-    return Examples(features, reader, targets, Origin.of_files(split.indices, images.items))
+    examples = Examples(images, None, targets, Origin.of_files(split.indices, images.items))
+    return encoded_examples(examples, (), _encoder_choice(options))
 
 
 def _from_table(options: Namespace) -> Examples:
     path = options.source
-    if options.size is not None:
-        raise InputError(f"--size is for a folder of images, and {path} is a table. Leave it out.")
-    if options.encoder and options.text is None:
-        raise InputError("--encoder needs the column of texts. Name it with --text COLUMN.")
-    dialect = dialect_of(options, prose=bool(options.text))
-    rows = read_labelled(path, options.label, dialect, options.ignore, options.text, options.group)
+    asked = EncodedColumns.asked(options.text, options.image, options.with_columns, FLAGS)
+    dialect = replace(dialect_of(options, prose=bool(options.text)), kinds=given_kinds(options))
+    rows = read_labelled(path, options.label, dialect, options.ignore, asked, options.group)
+    rows = as_image_list(rows, has_encoder=bool(options.encoder))
+    if options.size is not None and (rows.encoded is None or rows.encoded.noun != "images"):
+        raise InputError(f"--size is for a folder of images or for --image, and {path} is a table. Leave it out.")
+    if options.encoder and rows.encoded is None:
+        raise InputError("--encoder needs the column of texts or images. Name it with --text COLUMN or --image.")
     targets, _ = read_targets(rows.y, rows.groups)
-    if options.text is None:
-        return Examples(rows.X, None, targets, rows.origin, rows.label)
-    targets.check()  # before the encoding, which may be long
-    saved, features = _encode(rows.texts, options)
-    reader = EncoderReader(saved, column=rows.X.columns[0], choices=dialect.file_choices)
-    return Examples(features, reader, targets, rows.origin, rows.label, texts=rows.texts.items)
+    examples = Examples(rows.inputs(), None, targets, rows.origin, rows.label)
+    if rows.encoded is None:
+        return examples
+    choice = replace(_encoder_choice(options), file_choices=dialect.file_choices)
+    return encoded_examples(examples, rows.encoded.names, choice)
 
 
-def _encode(inputs: Raw, options: Namespace) -> tuple[SavedEncoder, Array]:
-    """Return the record of the encoder that the options name, and its features (n, d) of `inputs`."""
-    size = None if options.size is None else whole("--size", options.size)
-    spec = EncoderSpec("hf", located(options.encoder or DEFAULT_MODELS[inputs.noun]), inputs.noun, size)
-    with working(f"Loading {spec.model}"):
-        encoder = spec.build("--encoder")
-    return SavedEncoder.frozen(spec, encoder), encoder.features(inputs, find_devices(devices="auto"))
+def _encoder_choice(options: Namespace) -> EncoderChoice:
+    return EncoderChoice(options.encoder, "--encoder", None if options.size is None else whole("--size", options.size))

@@ -1,5 +1,6 @@
-"""What a column's cells hold: numbers, dates or words, with gaps."""
+"""What a column's cells hold: numbers, dates, durations or words, with gaps."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -7,21 +8,41 @@ import pandas as pd
 
 from tailmargin.checks import Array
 from tailmargin.data.dates import DayMonthDates, looks_like_date, unambiguous
+from tailmargin.data.durations import SECONDS_A_DAY, parse_duration
 from tailmargin.data.numbers import parse_number
 from tailmargin.data.table import Table, distinct_texts
 from tailmargin.exceptions import InputError
 
-_GAPS = {"", "na", "n/a", "nan", "nat", "null", "none", "?", "-", "--", ".", "#n/a", "<na>", "<null>", "\\n", "–", "—"}
+_GAPS = {"", "na", "n/a", "nan", "nat", "null", "none", "?", "-", "--", ".", "<na>", "<null>", "\\n", "–", "—"}
+_SPREADSHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
+_SAMPLED_CELLS = 200
+
+
+def is_spreadsheet_error(text: str) -> bool:
+    return text.casefold() in _SPREADSHEET_ERRORS
+
+
+def is_gap(text: str) -> bool:
+    """Return whether a cell is empty, or says that its value is missing."""
+    return text.casefold() in _GAPS or is_spreadsheet_error(text)
 
 
 class Cells:
-    """The column at `index` of a `table` whose decimal mark is `mark`. Each different cell is parsed once."""
+    """The column at `index` of a `table` whose decimal mark is `mark`. Each different cell is parsed once.
 
-    def __init__(self, table: Table, index: int, mark: str) -> None:
+    `released` is as in `Columns`.
+    """
+
+    def __init__(self, table: Table, index: int, mark: str = ".", released: bool = False) -> None:
         self.raw = table.cells[index]
+        self.released = released
         self._table = table
         self._index = index
         self._mark = mark
+
+    @property
+    def in_workbook(self) -> bool:
+        return self._table.is_workbook
 
     @cached_property
     def distinct(self) -> tuple[Array, list[str]]:
@@ -35,7 +56,8 @@ class Cells:
             if isinstance(self.raw, np.ndarray):
                 return np.asarray(self.raw, dtype=float)
             return self.raw.to_numpy(dtype=float, na_value=np.nan)
-        if self._mark != "." or getattr(self.raw.dtype, "storage", None) != "pyarrow":
+        is_arrow_text = self.raw.dtype.kind in "OU" and getattr(self.raw.dtype, "storage", None) == "pyarrow"
+        if self._mark != "." or not is_arrow_text:
             return None
         try:
             return self.raw.astype("float64[pyarrow]").to_numpy(dtype=float, na_value=np.nan)
@@ -48,7 +70,7 @@ class Cells:
         if self._plain_numbers is not None:
             return np.isnan(self._plain_numbers)
         codes, texts = self.distinct
-        return np.array([text.casefold() in _GAPS for text in texts])[codes]
+        return np.array(list(map(is_gap, texts)))[codes]
 
     @cached_property
     def numbers(self) -> Array:
@@ -56,61 +78,98 @@ class Cells:
         if self._plain_numbers is not None:
             return self._plain_numbers
         codes, texts = self.distinct
-        values = np.array([parse_number(text, self._mark) for text in texts])[codes]
-        if self.raw.dtype == object and self._mark != ".":  # a workbook's real numbers are not written in any locale
+        values = np.array([parse_number(text, self._mark, scales_percent=not self.released) for text in texts])[codes]
+        if self.raw.dtype == object and self._mark != ".":  # real numbers are not written in any locale
             is_real = np.array([isinstance(cell, float) for cell in self.raw])
             values[is_real] = np.asarray(self.raw)[is_real].astype(float)
         return values
 
-    def checked_numbers(self) -> Array:
-        """Return `numbers`, or raise an error that names the first cell that is neither a number nor a gap."""
-        wrong = ~np.isfinite(self.numbers) & ~self.gaps
+    def checked_numbers(self, numbers: Array | None = None) -> Array:
+        """Return the `numbers` (n,), which by default are the cells'. Refuse a cell that has none and is no gap."""
+        numbers = self.numbers if numbers is None else numbers
+        wrong = ~np.isfinite(numbers) & ~self.gaps
         if wrong.any():
             raise self.error_at(wrong, "is not a finite number. Correct it, or leave the cell empty.")
-        return self.numbers
+        return numbers
+
+    @cached_property
+    def seconds(self) -> Array:
+        """The cells as durations (n,) in seconds, with NaN where a cell is not one."""
+        if self.raw.dtype.kind == "m":
+            return pd.Series(self.raw).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
+        codes, texts = self.distinct
+        return np.array(list(map(parse_duration, texts)))[codes]
+
+    def checked_seconds(self) -> Array:
+        """Return `seconds`, and refuse a cell that is neither a duration nor a gap. A workbook's numbers count days."""
+        seconds = self.seconds
+        if self.in_workbook:
+            seconds = np.where(np.isnan(seconds), (self.numbers * SECONDS_A_DAY).round(3), seconds)
+        wrong = ~np.isfinite(seconds) & ~self.gaps
+        if wrong.any():
+            raise self.error_at(wrong, "is not a duration. Write it as 1:30:00 or 90 min, or leave the cell empty.")
+        return seconds
 
     @property
     def is_boolean(self) -> bool:
         if self._plain_numbers is not None:
             return self.raw.dtype.kind == "b"
-        return {text.casefold() for text in self.distinct[1]} - _GAPS <= {"true", "false"}
+        return all(text.casefold() in ("true", "false") or is_gap(text) for text in self.distinct[1])
 
     @property
     def mostly_dates(self) -> bool:
-        """Whether more than half of a sample of the filled cells are dates."""
+        return self.raw.dtype.kind == "M" or self.mostly(looks_like_date)
+
+    def mostly(self, has_form: Callable[[str], bool]) -> bool:
+        """Return whether more than half of a sample of the filled cells have a form that no number has."""
         if self._plain_numbers is not None:
             return False
-        if self.raw.dtype.kind == "M":
-            return True
         codes, texts = self.distinct
-        sample = [texts[code] for code in codes[~self.gaps][:: max(1, len(codes) // 200)]]
-        return 2 * sum(map(looks_like_date, sample)) > len(sample)
+        filled = codes[~self.gaps]
+        sample = [texts[code] for code in filled[:: max(1, len(filled) // _SAMPLED_CELLS)]]
+        return 2 * sum(map(has_form, sample)) > len(sample)
 
-    def date_order(self, trained: str | None = None, binding: bool = False) -> str | None:
-        """Return "dmy" or "mdy", or None if the user gave no order and no cell needs one.
+    @cached_property
+    def _day_month_dates(self) -> DayMonthDates:
+        return DayMonthDates([] if self.raw.dtype.kind == "M" else self.distinct[1])
 
-        Without the user's word, the order is the one that the cells prove, or else the one that a model was `trained`
-        with. If that is `binding`, cells that prove the other order must not change the meaning of any date.
+    def date_order(self, fallback: str | None = None) -> str | None:
+        """Return "dmy" or "mdy" as the user gave it or the cells prove it, or else the `fallback`.
+
+        It is None if the user gave no order and no cell needs one.
         """
-        if self._table.dialect.dates:
+        dates = self._day_month_dates
+        if self._table.dialect.dates or not dates:
             return self._table.dialect.dates
-        dates = DayMonthDates([] if self.raw.dtype.kind == "M" else self.distinct[1])
-        if not dates:
-            return None
-        proved = dates.proved_orders
-        if binding and trained and proved:
-            if trained in proved:
-                return trained
-            if example := dates.ambiguous_example:
-                cause = (
-                    f"has its dates as {proved[0]} and the training data had {trained}, so {example} could be either"
-                )
-                raise self._date_error(cause)
-        if proved:
-            return proved[0]
-        if trained or dates.dotted:
-            return trained or "dmy"
+        if dates.proved_orders:
+            return dates.proved_orders[0]
+        if fallback or dates.dotted:
+            return fallback or "dmy"
         raise self._date_error(f"has dates such as {dates.example}, which could have the day or the month first")
+
+    def new_date_order(self, trained: str | None) -> str | None:
+        """Return the order in which to read new cells, for a model that was `trained` with this one.
+
+        The other rows never decide what a date such as 01/02/2024 means. They can only get the table refused.
+        """
+        if self.released or self._table.dialect.dates:
+            return self.date_order(trained)
+        dates = self._day_month_dates
+        proved = dates.proved_orders
+        example = dates.ambiguous_example
+        if trained in proved:
+            return trained
+        if example is None:
+            return proved[0] if proved else "dmy"
+        if trained and proved:
+            raise self._date_error(
+                f"has its dates as {proved[0]} and the training data had {trained}, so {example} could be either"
+            )
+        if trained or (dates.dotted and "mdy" not in proved):
+            return trained or "dmy"
+        raise self._date_error(
+            f"has dates such as {example}, and the training data did not show whether the day or the month comes first"
+        )
 
     def dates(self, order: str | None) -> pd.DatetimeIndex:
         """Return the cells as dates (n,), in UTC where they name a zone. A gap is NaT."""
@@ -120,6 +179,9 @@ class Cells:
         written = [unambiguous(text, order) for text in texts]
         dates = pd.to_datetime(written, format="mixed", errors="coerce", utc=True)[codes]
         wrong = dates.isna() & ~self.gaps
+        if wrong.any() and np.isfinite(self.numbers[wrong.argmax()]):
+            fix = "If it is Excel's serial date or a Unix time, write the column as dates, such as 2024-12-31."
+            raise self.error_at(wrong, f"is a number in a column of dates. {fix}")
         if wrong.any():
             raise self.error_at(wrong, "is not a date like the others. Correct it, or leave the cell empty.")
         return dates

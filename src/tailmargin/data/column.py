@@ -5,34 +5,24 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tailmargin.checks import Array
+from tailmargin.data.categories import FEWEST_FEATURED, category_indices
 from tailmargin.data.cells import Cells
+from tailmargin.data.durations import SECONDS_A_DAY
+from tailmargin.data.kinds import CATEGORY, DATE, DURATION
 from tailmargin.data.notes import Notes
-
-# The kinds of column that give features.
-NUMBER = "number"
-BOOLEAN = "boolean"
-CATEGORY = "category"
-DATE = "date"
-USED_KINDS = (NUMBER, BOOLEAN, CATEGORY, DATE)
-# The kinds that are left out.
-IDENTIFIER = "identifier"
-FREE_TEXT = "free text"
-EMPTY = "empty"
-LEFT_OUT_KINDS = (IDENTIFIER, FREE_TEXT, EMPTY)
-
-MOST_CATEGORIES = 100
 
 
 @dataclass(frozen=True)
 class Column:
-    """What training showed of a column.
+    """What training showed of a column. The defaults are also those of a released model that lacks a field.
 
     Attributes
     ----------
-    medians : what fills a gap: one value for a number, and one for each of a date's four features.
+    medians : what fills a gap: one value for a number or a duration, and one for each of a date's four features.
     flagged : whether training had gaps, in which case one more feature marks them.
-    categories : all that training had, commonest first. The first 100 get a feature each.
-    date_order : "dmy" or "mdy", if the training dates needed one.
+    categories : all that training had. The first `featured` get a feature each.
+    date_order : "dmy" or "mdy", if the training dates needed one or the user gave one.
+    counts_days : whether its numbers look like a workbook's durations without their format, which count days.
     """
 
     name: str
@@ -41,32 +31,48 @@ class Column:
     flagged: bool = False
     categories: list[str] = field(default_factory=list)
     date_order: str | None = None
+    featured: int = FEWEST_FEATURED
+    counts_days: bool = False
 
     @property
     def indicators(self) -> list[bool]:
         """For each feature of a column that is used, whether it is 0 or 1 by construction."""
         if self.kind == CATEGORY:
-            return [True] * min(len(self.categories), MOST_CATEGORIES)
+            return [True] * min(len(self.categories), self.featured)
         measured = [False] * max(len(self.medians), 1)
         return [*measured, True] if self.flagged else measured
 
-    def encode(self, cells: Cells, notes: Notes, binding_dates: bool) -> Array:
+    def encode(self, cells: Cells, notes: Notes) -> Array:
         """Return the features (n, k) of `cells`, and count what training did not have in `notes`."""
         if self.kind == CATEGORY:
             return self._one_hot(cells, notes)
         if self.kind == DATE:
-            values = date_features(cells, cells.date_order(self.date_order, binding_dates))
+            values = date_features(cells, cells.new_date_order(self.date_order))
+        elif self.kind == DURATION:
+            values = self._seconds(cells, notes)[:, None]
         else:
-            values = cells.checked_numbers()[:, None]
+            values = self._numbers(cells, notes)[:, None]
         return self._with_gaps_filled(values, cells, notes)
 
     def _one_hot(self, cells: Cells, notes: Notes) -> Array:
-        codes, texts = cells.distinct
-        index_of = {category: index for index, category in enumerate(self.categories)}
-        indices = np.array([index_of.get(category_of(text), -1) for text in texts])[codes]
+        indices = category_indices(cells, self.categories)
         note = f"cells of column {self.name!r} hold a category that training did not, and count as none of them"
         notes[note] += int((indices < 0).sum())
         return (indices[:, None] == np.arange(len(self.indicators))).astype(float)
+
+    def _seconds(self, cells: Cells, notes: Notes) -> Array:
+        if cells.in_workbook:
+            note = f"cells of column {self.name!r} are plain numbers, which count as days, as they do in Excel"
+            notes[note] += int(np.isfinite(cells.numbers).sum())
+        return cells.checked_seconds()
+
+    def _numbers(self, cells: Cells, notes: Notes) -> Array:
+        if not self.counts_days:
+            return cells.checked_numbers()
+        is_duration = np.isfinite(cells.seconds)
+        note = f"cells of column {self.name!r} are durations, which count in days, as the training workbook's did"
+        notes[note] += int(is_duration.sum())
+        return cells.checked_numbers(np.where(is_duration, cells.seconds / SECONDS_A_DAY, cells.numbers))
 
     def _with_gaps_filled(self, values: Array, cells: Cells, notes: Notes) -> Array:
         gaps = np.isnan(values[:, :1])
@@ -79,12 +85,6 @@ class Column:
         note = f"cells of column {self.name!r} are missing, though none were in training, and count as its median"
         notes[note] += int(gaps.sum())
         return np.where(gaps, self.medians, values)
-
-
-def category_of(text: str) -> str:
-    """Return the category that a cell belongs to. Case and spacing do not count, except in a code of one letter."""
-    text = text.replace("\x00", "")
-    return " ".join(text.casefold().split()) if len(text) > 1 else text
 
 
 def date_features(cells: Cells, order: str | None) -> Array:

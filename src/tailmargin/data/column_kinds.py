@@ -1,24 +1,27 @@
 """Telling a training column's kind from its cells."""
 
 import re
-from collections import Counter
 
 import numpy as np
 
 from tailmargin.checks import Array
+from tailmargin.data.categories import FEWEST_FEATURED, category_sizes, ranked_categories
 from tailmargin.data.cells import Cells
-from tailmargin.data.column import (
+from tailmargin.data.codes import has_digit_codes, has_lettered_codes
+from tailmargin.data.column import Column, date_features
+from tailmargin.data.durations import SECONDS_A_DAY, is_plainly_duration
+from tailmargin.data.folder import is_image
+from tailmargin.data.kinds import (
     BOOLEAN,
     CATEGORY,
     DATE,
+    DURATION,
     EMPTY,
     FREE_TEXT,
     IDENTIFIER,
-    MOST_CATEGORIES,
+    IMAGE_PATHS,
     NUMBER,
-    Column,
-    category_of,
-    date_features,
+    USED_KINDS,
 )
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|key|row|no|nr)([\W_]|$)|^unnamed)|[a-z]I[Dd]$")
@@ -26,22 +29,65 @@ _SENTENCE_SPACES = 4  # cells with this many spaces on average are sentences
 _MOST_LEVELS = 12  # of a short scale
 
 
-def detect_column(cells: Cells, name: str) -> Column:
-    """Return the column that these training cells make: dates, numbers, categories, or one to leave out."""
+def detect_kind(cells: Cells, name: str) -> str:
+    """Return the kind of column that these training cells make."""
     filled = ~cells.gaps
-    if not filled.any() and (cells.raw.dtype.kind in "fM" or len(set(cells.distinct[1])) == 1):
+    if not filled.any() and (cells.raw.dtype.kind in "fMm" or len(set(cells.distinct[1])) == 1):
+        return EMPTY
+    if cells.raw.dtype == "category" or not filled.any():
+        return _kind_of_words(cells, filled)
+    if cells.mostly_dates:
+        return DATE
+    if _are_durations(cells, filled):
+        return DURATION
+    if not _mostly_numbers(cells, filled) or has_lettered_codes(cells, filled):
+        return _kind_of_words(cells, filled)
+    if cells.is_boolean:
+        return BOOLEAN
+    # Codes that seldom repeat would be useless as categories, and fixed-width amounts look the same.
+    if has_digit_codes(cells, filled, name) and _kind_of_words(cells, filled) == CATEGORY:
+        return CATEGORY
+    return NUMBER
+
+
+def learn_column(cells: Cells, name: str, kind: str, labels: Array) -> Column:
+    """Return the column of this `kind` that training cells with these `labels` (n,) make."""
+    if kind not in USED_KINDS:
+        return Column(name, kind)
+    if kind == CATEGORY:
+        categories, featured = ranked_categories(cells, labels, name)
+        return Column(name, CATEGORY, categories=categories, featured=featured)
+    filled = ~cells.gaps
+    has_gaps = not filled.all()
+    if not filled.any():
         return Column(name, EMPTY)
-    if cells.raw.dtype != "category" and filled.any():
-        has_gaps = not filled.all()
-        if cells.mostly_dates:
-            order = cells.date_order()
-            medians = np.median(date_features(cells, order)[filled], axis=0).tolist()
-            return Column(name, DATE, medians, has_gaps, date_order=order)
-        if _mostly_numbers(cells, filled):
-            values = cells.checked_numbers()[filled]
-            median = float(np.median(values[:: max(1, len(values) // 2000)]))
-            return Column(name, BOOLEAN if cells.is_boolean else NUMBER, [median], has_gaps)
-    return _column_of_words(cells, name, int(filled.sum()))
+    if kind == DATE:
+        order = cells.date_order()
+        medians = np.median(date_features(cells, order)[filled], axis=0).tolist()
+        return Column(name, DATE, medians, has_gaps, date_order=order)
+    values = (cells.checked_seconds() if kind == DURATION else cells.checked_numbers())[filled]
+    median = float(np.median(values[:: max(1, len(values) // 2000)]))
+    counts_days = kind == NUMBER and cells.in_workbook and _are_fractions_of_days(values)
+    return Column(name, kind, [median], has_gaps, counts_days=counts_days)
+
+
+def _are_durations(cells: Cells, filled: Array) -> bool:
+    """Return whether the `filled` cells are durations. A few beside other words, such as "never", are categories."""
+    if cells.raw.dtype.kind == "m":
+        return True
+    if not cells.mostly(is_plainly_duration):
+        return False
+    is_duration = np.isfinite(cells.seconds[filled])
+    return bool(is_duration.all() or len(np.unique(cells.seconds[filled][is_duration])) > _MOST_LEVELS)
+
+
+def _are_fractions_of_days(values: Array) -> bool:
+    """Return whether numbers (n,) are whole seconds when read as days, and are not so by being short decimals."""
+
+    def are_whole(numbers: Array) -> bool:
+        return bool(np.allclose(numbers, numbers.round(), rtol=0, atol=1e-4))
+
+    return are_whole(values * SECONDS_A_DAY) and not are_whole(values * 10**4)
 
 
 def _mostly_numbers(cells: Cells, filled: Array) -> bool:
@@ -55,19 +101,17 @@ def _mostly_numbers(cells: Cells, filled: Array) -> bool:
     return bool(2 * words <= filled.sum() and not is_scale)
 
 
-def _column_of_words(cells: Cells, name: str, filled: int) -> Column:
-    """Return a column of categories, unless the `filled` cells repeat too seldom to be that."""
-    codes, texts = cells.distinct
-    sizes = Counter[str]()
-    for text, size in zip(texts, np.bincount(codes).tolist()):
-        sizes[category_of(text)] += size
-    different = len(sizes.keys() - {""})
-    are_sentences = np.mean([text.count(" ") for text in texts]) >= _SENTENCE_SPACES
-    mostly_differ = different > max(20, filled / 2)
-    all_differ = different >= filled >= 8
-    if mostly_differ or all_differ or (are_sentences and different > MOST_CATEGORIES):
-        return Column(name, FREE_TEXT if are_sentences else IDENTIFIER)
-    return Column(name, CATEGORY, categories=sorted(sizes, key=lambda category: (-sizes[category], category)))
+def _kind_of_words(cells: Cells, filled: Array) -> str:
+    """Return that the cells are categories, unless the `filled` ones (n,) repeat too seldom to be that."""
+    different = len(category_sizes(cells).keys() - {""})
+    are_sentences = np.mean([text.count(" ") for text in cells.distinct[1]]) >= _SENTENCE_SPACES
+    mostly_differ = different > max(20, filled.sum() / 2)
+    all_differ = different >= filled.sum() >= 8
+    if not (mostly_differ or all_differ or (are_sentences and different > FEWEST_FEATURED)):
+        return CATEGORY
+    if cells.mostly(is_image):
+        return IMAGE_PATHS
+    return FREE_TEXT if are_sentences else IDENTIFIER
 
 
 def is_row_number(values: Array, name: str) -> bool:

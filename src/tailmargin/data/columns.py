@@ -8,11 +8,12 @@ import numpy as np
 
 from tailmargin.checks import Array
 from tailmargin.data.cells import Cells
-from tailmargin.data.column import BOOLEAN, DATE, FREE_TEXT, IDENTIFIER, LEFT_OUT_KINDS, NUMBER, USED_KINDS, Column
-from tailmargin.data.column_kinds import detect_column, is_monotonic, is_row_number
-from tailmargin.data.decimal_mark import detect_mark, mark_as_in_training
+from tailmargin.data.column import Column
+from tailmargin.data.column_kinds import detect_kind, is_monotonic, is_row_number, learn_column
+from tailmargin.data.decimal_mark import detect_mark, mark_as_in_training, mark_of_new_table
+from tailmargin.data.kinds import BOOLEAN, CATEGORY, DATE, EMPTY, FREE_TEXT, IDENTIFIER, IMAGE_PATHS, NUMBER, USED_KINDS
 from tailmargin.data.notes import Notes
-from tailmargin.data.table import Table
+from tailmargin.data.table import CellError, Table
 from tailmargin.exceptions import InputError
 from tailmargin.spelling import Spelling
 
@@ -27,44 +28,43 @@ class Columns:
     ----------
     decimal : the training table's decimal mark, or None if none of its numbers had one.
     decimal_given : whether the user named that mark. If not, it says nothing of a file with another `separator`.
-    binding_dates : whether a new table's dates keep the training order even where its other rows prove another.
+    released : whether to read new tables as formats 1 to 3 did. There 15% is 15, a category has one spelling, and a
+        table's own rows may decide its order of dates and its decimal mark.
     """
 
     all: list[Column]
     decimal: str | None = None
     decimal_given: bool = False
     separator: str | None = None
-    binding_dates: bool = False
+    released: bool = True  # which is what a released pickle, lacking the field, must get
 
     @classmethod
-    def of(cls, table: Table, labels: Array, keep_row_numbers: bool = False) -> "Columns":
+    def of(cls, table: Table, labels: Array, keep_row_numbers: bool = False, may_be_none: bool = False) -> "Columns":
         """Return the columns of a training table with these `labels` (n,), and warn of those that are left out.
 
-        With `keep_row_numbers`, a column that looks like a row number is pointed out but used.
+        A kind that the table's dialect gives a column stands. With `keep_row_numbers`, a column that looks like a row
+        number is pointed out but used. A table with no features is refused, unless there `may_be_none`.
         """
-        mark = detect_mark(table)
-        sorted_by_class = np.count_nonzero(np.diff(labels)) < min(len(labels) / 10, 3 * (labels.max() + 1))
-        may_have_identifiers = len(table.columns) > 1 and len(table) >= _FEWEST_ROWS_FOR_IDENTIFIERS
+        given = table.given_kinds
+        may_be_numbers = [index for index in range(len(table.columns)) if given.get(index, NUMBER) == NUMBER]
+        mark = detect_mark(table.select_at(may_be_numbers))
+        has_other_inputs = may_be_none or len(table.columns) > 1
+        may_have_identifiers = has_other_inputs and len(table) >= _FEWEST_ROWS_FOR_IDENTIFIERS
         found = []
         for index, name in enumerate(table.columns):
             cells = Cells(table, index, mark or ".")
-            column = detect_column(cells, name)
+            if index in given:
+                found.append(learn_column(cells, name, given[index], labels))
+                continue
+            column = _detected_column(cells, name, labels, table.dialect.spelling)
             if column.kind == NUMBER and may_have_identifiers:
-                numbers_the_rows = is_row_number(cells.numbers, name)
-                if numbers_the_rows and not keep_row_numbers:
-                    column = Column(name, IDENTIFIER)
-                elif numbers_the_rows or (sorted_by_class and is_monotonic(cells.numbers)):
-                    warnings.warn(
-                        f"Column {name!r} follows the order of the rows. If it is an identifier or a time stamp, leave "
-                        "it out: it would make the estimated errors too low.",
-                        stacklevel=2,
-                    )
+                column = _unless_row_number(column, cells.numbers, labels, keep_row_numbers)
             found.append(column)
 
-        columns = cls(found, mark, table.dialect.decimal is not None, table.separator, binding_dates=True)
+        columns = cls(found, mark, table.dialect.decimal is not None, table.separator, released=False)
         left_out = columns._describe_left_out(table.dialect.spelling)
-        if not columns.used:
-            raise InputError(f"{table.title} has no column of features. {left_out}")
+        if not columns.used and not may_be_none:
+            raise InputError(f"{table.title} has no column of features. {left_out}".rstrip())
         if left_out:
             warnings.warn(left_out, stacklevel=2)
         return columns
@@ -112,7 +112,7 @@ class Columns:
         given = self.all if len(table.columns) == len(self.all) else self.used
         mark = self._mark_of(table, given)
         parts = [
-            column.encode(Cells(table, index, mark), notes, self.binding_dates)
+            column.encode(Cells(table, index, mark, self.released), notes)
             for index, column in enumerate(given)
             if column.kind in USED_KINDS
         ]
@@ -122,19 +122,52 @@ class Columns:
         """Return the decimal mark to read a table with, whose columns are those `given`."""
         # Spreadsheets change the separator and the mark together, so such a file comes from another locale.
         other_locale = table.separator not in (None, self.separator) and not self.decimal_given
-        if self.decimal is None or other_locale:
+        numbers = table.select_at([index for index, column in enumerate(given) if column.kind == NUMBER])
+        if self.decimal is not None and not other_locale:
+            return mark_as_in_training(numbers, self.decimal)
+        if self.released:
             return detect_mark(table) or "."
-        numeric = [index for index, column in enumerate(given) if column.kind == NUMBER]
-        return mark_as_in_training(table.select_at(numeric), self.decimal)
+        return mark_of_new_table(numbers, self.decimal)
 
     def _describe_left_out(self, spelling: Spelling) -> str:
-        """Return a sentence that names the columns that are left out, or "" if there are none."""
-        parts = [f"{', '.join(map(repr, self.names(kind)))} ({kind})" for kind in LEFT_OUT_KINDS if self.names(kind)]
-        if not parts:
+        """Return sentences on the columns that were found to be of no use and on how to use them, or ""."""
+        kinds = [kind for kind in (IDENTIFIER, FREE_TEXT, IMAGE_PATHS, EMPTY) if self.names(kind)]
+        if not kinds:
             return ""
-        sentence = f"Left out {'; '.join(parts)}."
-        if not self.names(FREE_TEXT):
-            return sentence
-        if spelling.has("text"):
-            return f"{sentence} To learn from a text, name its column with {spelling.name('text')}."
-        return f"{sentence} To learn from a text, fit on its embeddings."
+        parts = [f"{', '.join(map(repr, self.names(kind)))} ({kind})" for kind in kinds]
+        sentences = [f"Left out {'; '.join(parts)}."]
+        if FREE_TEXT in kinds and spelling.has("text"):
+            sentences.append(f"To learn from a text, name its column with {spelling.name('text')}.")
+        elif FREE_TEXT in kinds:
+            sentences.append("To learn from a text, fit on its embeddings.")
+        if IMAGE_PATHS in kinds and spelling.has("image"):
+            sentences.append(f"To learn from the images, name their column with {spelling.name('image')}.")
+        if IDENTIFIER in kinds and spelling.has("kinds"):
+            sentences.append(f"{spelling.name('kinds')} sets a column's kind.")
+        return " ".join(sentences)
+
+
+def _detected_column(cells: Cells, name: str, labels: Array, spelling: Spelling) -> Column:
+    """Return the column of the kind that the cells show. If a cell is not of that kind, say how to set another."""
+    kind = detect_kind(cells, name)
+    try:
+        return learn_column(cells, name, kind, labels)
+    except CellError as error:
+        if not spelling.has("kinds"):
+            raise
+        raise CellError(f"{error} If the column holds categories, pass {spelling.kind(name, CATEGORY)}.") from None
+
+
+def _unless_row_number(column: Column, values: Array, labels: Array, keep_row_numbers: bool) -> Column:
+    """Return a column of numbers as an identifier if its `values` (n,) only number the rows. Warn if that is unsure."""
+    numbers_the_rows = is_row_number(values, column.name)
+    if numbers_the_rows and not keep_row_numbers:
+        return Column(column.name, IDENTIFIER)
+    sorted_by_class = np.count_nonzero(np.diff(labels)) < min(len(labels) / 10, 3 * (labels.max() + 1))
+    if numbers_the_rows or (sorted_by_class and is_monotonic(values)):
+        warnings.warn(
+            f"Column {column.name!r} follows the order of the rows. If it is an identifier or a time stamp, leave it "
+            "out: it would make the estimated errors too low.",
+            stacklevel=3,
+        )
+    return column

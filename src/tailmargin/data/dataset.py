@@ -16,7 +16,7 @@ from tailmargin.exceptions import InputError
 class Split:
     """Examples with their `labels` (n,), and their `indices` (n,) in the source that they were chosen from.
 
-    The `inputs` are a matrix of features, a `Table`, `Images` or `Texts`. `groups` (n,) are those that the user gave.
+    The `inputs` are a matrix of features, a `Table`, `Images`, `Texts` or `Combined`. `groups` (n,) are the user's.
     """
 
     inputs: Any
@@ -37,12 +37,12 @@ class Split:
 class TableSource:
     """What a dataset remembers of the table that it came from.
 
-    `label` and `text` name its columns of classes and of texts. A split's `indices` lead into `origin`. `all_training`
-    is the training split before any classes or examples were chosen from it.
+    `label` names its column of classes, and `encoded` those of texts or images. A split's `indices` lead into `origin`.
+    `all_training` is the training split before any classes or examples were chosen from it.
     """
 
     label: str
-    text: str | None
+    encoded: tuple[str, ...]
     file_choices: FileChoices
     origin: Origin
     all_training: Split

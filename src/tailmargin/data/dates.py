@@ -11,6 +11,8 @@ _MONTH_NAMED = re.compile(
     r"(?i)(?=.*\d\d)(\w+,? )?(\d\d?(\.|\w\w)?[ /-]?)?"
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?,?[ /-]\d.*"
 )
+# 20240131 and 2024-01, which are dates only in a column that is known to hold dates.
+_COMPACT = re.compile(r"((?:19|20)\d\d)(?:(\d\d)(\d\d)(?:\.0)?|[-/](\d\d))")
 _LAST_YEAR_OF_THIS_CENTURY = 68  # as POSIX reads a year of two digits
 
 
@@ -57,6 +59,9 @@ def unambiguous(text: str, order: str | None) -> str | None:
 
     Left to itself, pandas would swap the day and the month of a date that is impossible one way round.
     """
+    if compact := _COMPACT.fullmatch(text):
+        month = compact[2] or compact[4]
+        return f"{compact[1]}-{month}-{compact[3] or '01'}" if int(month) <= 12 else None
     match = _YEAR_LAST.fullmatch(text)
     if not match:
         return text if looks_like_date(text) else None

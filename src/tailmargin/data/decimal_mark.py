@@ -44,12 +44,32 @@ def mark_as_in_training(table: Table, trained: str) -> str:
     return proved
 
 
+def mark_of_new_table(table: Table, trained: str | None) -> str:
+    """Return the mark of a new table that the mark `trained` does not bind, since it is None or of another locale.
+
+    A cell such as 5.000 then has one meaning, which is the usual one for such a file. The other rows never give it the
+    other meaning, and can only get the table refused.
+    """
+    mark = detect_mark(table) or "."
+    if table.dialect.decimal:
+        return mark
+    expects_decimal_commas = table.separator == ";" or (trained == "," and table.separator != ",")
+    for cell in filter(is_ambiguous, _marked_cells(table)):
+        usual_mark = "," if expects_decimal_commas and is_ambiguous(cell, ",") else "."
+        if mark != usual_mark:
+            raise _error(table, f"has numbers such as {cell}, and the training data did not show what that mark means")
+    return mark
+
+
 def _marked_cells(table: Table, most: int | None = None) -> Iterator[str]:
-    """Yield the cells that have a point or a comma beside a digit, up to `most` from each column of text."""
+    """Yield the texts that have a point or a comma beside a digit, up to `most` from each column."""
     for column in table.cells:
-        if column.dtype.kind not in "biufM":
-            texts = pd.Series(column).astype("string")
-            yield from texts[texts.str.contains(r"\d[.,]|[.,]\d", na=False)].iloc[:most]
+        if column.dtype.kind in "biufMm":
+            continue
+        if column.dtype == object:  # its real numbers are not written in any locale
+            column = [cell for cell in column if isinstance(cell, str)]
+        texts = pd.Series(column).astype("string")
+        yield from texts[texts.str.contains("[0-9０-９][.,．，]|[.,．，][0-9０-９]", na=False)].iloc[:most]
 
 
 def _error(table: Table, cause: str) -> InputError:

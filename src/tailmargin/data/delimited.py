@@ -4,10 +4,12 @@ import csv
 import re
 import warnings
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
+from functools import partial
+from itertools import chain, islice, tee
 from pathlib import Path
-from typing import Any
+from statistics import mode
 
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.rows import Row
@@ -29,11 +31,18 @@ def delimited_rows(path: Path, dialect: Dialect, expected: Sequence[str]) -> tup
     declared = re.match(r'"?sep=(.)"?[\r\n]', head[0]) if head else None  # Excel's way to name the separator
     separator = declared[1] if declared else _detect_separator(path, head, expected if dialect.prose else ())
 
-    has_stray_quotes = dialect.prose and _has_stray_quotes(path, encoding, separator)
-    # Texts between tabs, or alone on their lines, are often written with no quoting at all.
-    quoted = not (has_stray_quotes and separator in ("\t", _NO_SEPARATOR))
-    rows = _parsed(path, chain(head, lines, ["\n", _SENTINEL]), separator, quoted)
-    rows = _with_closed_quotes(path, rows, separator, dialect.prose, has_stray_quotes)
+    all_lines = chain(head, lines)
+    # Cells between tabs, or alone on their lines, are often written with no quoting at all.
+    if separator == "\t":
+        usual_tabs = mode([line.count("\t") for line in head if "\t" in line] or [0])
+        rows = _quoted_or_plain(all_lines, separator, partial(_may_be_one_row, tabs=usual_tabs))
+    elif separator == _NO_SEPARATOR:
+        may_join_lines = not _has_stray_quotes(path, encoding, separator)
+        rows = _quoted_or_plain(all_lines, separator, lambda span, cells: may_join_lines or len(span) == 1)
+    else:
+        has_stray_quotes = dialect.prose and _has_stray_quotes(path, encoding, separator)
+        rows = _parsed(path, chain(all_lines, ["\n", _SENTINEL]), separator)
+        rows = _with_closed_quotes(path, rows, separator, dialect.prose, has_stray_quotes)
     return islice(rows, 1 if declared else 0, None), separator
 
 
@@ -62,10 +71,50 @@ def _has_stray_quotes(path: Path, encoding: str, separator: str) -> bool:
     return False
 
 
-def _parsed(path: Path, lines: Iterable[str], separator: str, quoted: bool = True) -> Iterator[Row]:
+def _quoted_or_plain(
+    lines: Iterator[str], separator: str, is_one_row: Callable[[list[str], list[str]], bool]
+) -> Iterator[Row]:
+    """Yield the rows of a file that may or may not quote its cells. Each row is judged by itself.
+
+    A row is read with quoting if its quotation marks are sound, and `is_one_row` accepts its lines and its cells.
+    """
+    (lines,) = tee(lines, 1)  # which can be copied, to look ahead
+    number = 0
+    for line in lines:
+        number += 1
+        plain = line.rstrip("\r\n")
+        cells = plain.split(separator) if plain else []
+        if any(cell.startswith('"') for cell in cells):
+            quoted, span = _read_quoted(chain([line], copy(lines)), separator)
+            if quoted is not None and is_one_row(span, quoted):
+                cells = quoted
+                number += len(list(islice(lines, len(span) - 1)))
+        yield number, cells
+
+
+def _read_quoted(lines: Iterator[str], separator: str) -> tuple[list[str] | None, list[str]]:
+    """Return the cells of the first row, or None if its quotation marks are not sound, and the lines that it spans."""
+    to_parse, to_keep = tee(lines)
+    reader = csv.reader(to_parse, delimiter=separator, strict=True)
+    try:
+        return next(reader), list(islice(to_keep, reader.line_num))
+    except csv.Error:
+        return None, []
+
+
+def _may_be_one_row(span: list[str], cells: list[str], tabs: int) -> bool:
+    """Return whether lines that quoting reads as these `cells` are one row, in a file whose rows have so many `tabs`.
+
+    They are not if the first and the last are whole rows as they stand, as where one text opens a quotation and a later
+    one ends in an inch mark.
+    """
+    has_whole_rows = span[0].count("\t") == span[-1].count("\t") == tabs
+    return not has_whole_rows or (len(span) == 1 and len(cells) == tabs + 1)
+
+
+def _parsed(path: Path, lines: Iterable[str], separator: str) -> Iterator[Row]:
     """Yield each row with the number of the line on which it ends."""
-    quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t", quoting=quoting)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
     try:
         for cells in reader:
             yield reader.line_num, cells
@@ -97,7 +146,7 @@ def _with_closed_quotes(
 def _holds_other_rows(cells: list[str], separator: str, prose: bool) -> bool:
     """Return whether a later line inside one of these cells has as many separators as a whole row."""
     separators = len(cells) - 1
-    if separators < (1 if prose and separator == "\t" else 2):
+    if separators < 2:
         return False
     pattern = re.escape(separator)
     if prose:

@@ -1,6 +1,7 @@
 """What a table cannot always say of itself."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from tailmargin.spelling import ARGUMENTS, Spelling
 
@@ -18,7 +19,8 @@ class Dialect:
     """The user's options for reading a table. Those that are None are worked out from the file.
 
     `dates` is "dmy" or "mdy", and `prose` is whether a column holds texts. `trained` are the choices that a model was
-    fitted with. `spelling` is how this user would set an option, for messages.
+    fitted with. `spelling` is how this user would set an option, for messages. `kinds` are those that the user gave to
+    training columns, by their names.
     """
 
     encoding: str | None = None
@@ -28,6 +30,7 @@ class Dialect:
     prose: bool = False
     trained: FileChoices = FileChoices()
     spelling: Spelling = ARGUMENTS
+    kinds: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def file_choices(self) -> FileChoices:

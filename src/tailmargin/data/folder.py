@@ -12,7 +12,10 @@ from tailmargin.data.images import Images, white_level
 from tailmargin.exceptions import InputError
 from tailmargin.terminal import say
 
-_EXTENSIONS = (".avif", ".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
+_EXTENSIONS = (
+    *(".avif", ".bmp", ".gif", ".heic", ".heif", ".jfif", ".jpeg", ".jpg"),
+    *(".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"),
+)
 _TRAIN = ("train", "training")
 _TEST = ("test", "testing", "val", "valid", "validation")
 _CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")

@@ -2,8 +2,10 @@
 
 import hashlib
 import warnings
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +13,14 @@ from PIL import Image, ImageOps
 
 from tailmargin.checks import Array, fits_in_memory
 from tailmargin.exceptions import InputError
+from tailmargin.spelling import listed
 from tailmargin.terminal import say, track
 
 FULL_WHITE = 65535
+
+
+class UnreadableImage(InputError):
+    """An image is missing, damaged or in a form that cannot be read."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +51,37 @@ class Images:
     def digest(self, index: int) -> str:
         """Return a hash of an image's content and of how it is read, which is its key in the feature cache."""
         item = self.items[index]
+        if isinstance(item, Image.Image):
+            item = np.asarray(self.open(index))
         try:
-            content = Path(item).read_bytes() if self.in_files else repr(item.shape).encode() + item.tobytes()
+            is_array = isinstance(item, np.ndarray)
+            content = repr(item.shape).encode() + item.tobytes() if is_array else Path(item).read_bytes()
         except OSError as error:
-            raise InputError(f"Cannot read the image {item}: {error.strerror}.") from None
+            raise UnreadableImage(f"Cannot read the image {item}: {error.strerror}.") from None
         if self.white != FULL_WHITE:
             content += b"%d" % self.white
         return hashlib.sha256(content).hexdigest()[:32]
+
+    def faults(self) -> dict[int, UnreadableImage]:
+        """Return the error of each image that cannot be read, by its position."""
+        errors = {}
+        for index in track(range(len(self)), "Checking images"):
+            try:
+                self.open(index)
+            except UnreadableImage as error:
+                errors[index] = error
+        return errors
+
+    @contextmanager
+    def naming_all_faults(self) -> Iterator[None]:
+        """If an image cannot be read in this block, name all such, so that one run finds them."""
+        try:
+            yield
+        except UnreadableImage:
+            names = [str(self.items[index]) for index in self.faults()]
+            if len(names) < 2:
+                raise
+            raise UnreadableImage(f"Cannot read the images {listed(names, 50)}. Replace or remove them.") from None
 
     def natural_size(self, group: str = "encoder") -> tuple[int, int]:
         """Return the images' own width and height if a sample of them agrees on a small size, and else 32 by 32.
@@ -70,7 +101,8 @@ class Images:
         fits_in_memory(f"{len(self):,} images as pixels", 4 * len(self) * columns, "Set a smaller encoder.size.")
         rows = np.empty((len(self), columns), np.float32)
         for index in track(range(len(self)), "Reading images"):
-            image = self.open(index)
+            with self.naming_all_faults():
+                image = self.open(index)
             if image.mode != mode:
                 image = image.convert(mode)
             if image.size != size:
@@ -80,9 +112,18 @@ class Images:
         return rows
 
 
+@cache
+def _register_heif() -> None:
+    """Teach Pillow the HEIC files that phones write."""
+    import pillow_heif
+
+    pillow_heif.register_heif_opener(thumbnails=False)
+
+
 def _read(source: str | Image.Image, white: int) -> Image.Image:
     """Return a file or a PIL image upright and in 8-bit RGB, on a white background where it is transparent."""
     name = "that was passed" if isinstance(source, Image.Image) else source
+    _register_heif()
     try:
         with nullcontext(source) if isinstance(source, Image.Image) else Image.open(source) as stored:
             image = ImageOps.exif_transpose(stored)
@@ -97,9 +138,10 @@ def _read(source: str | Image.Image, white: int) -> Image.Image:
     except InputError:
         raise
     except FileNotFoundError:
-        raise InputError(f"There is no image {str(name)[:200]!r}. Check the path.") from None
+        raise UnreadableImage(f"There is no image {str(name)[:200]!r}. Check the path.") from None
     except Exception as error:  # each of Pillow's decoders fails in its own way
-        raise InputError(f"Cannot read the image {name} ({type(error).__name__}). Replace or remove it.") from None
+        cause = type(error).__name__
+        raise UnreadableImage(f"Cannot read the image {name} ({cause}). Replace or remove it.") from None
 
 
 def _has_16_bits(image: Image.Image) -> bool:
@@ -152,7 +194,7 @@ def _eight_bits(image: Image.Image, name: str, white: int | None) -> Image.Image
         warnings.warn(f"Some images are brighter than any training image's {white}, and are clipped.", stacklevel=1)
         values = np.minimum(values, white)
     if white is None or not 0 <= values.min() <= values.max() <= white:
-        raise InputError(
+        raise UnreadableImage(
             f"The image {name} has 32-bit values with no fixed range. Save it with 8 or 16 bits, or floats from 0 to 1."
         )
     return Image.fromarray((values * (255 / white)).round().astype(np.uint8))

@@ -10,6 +10,7 @@ from scipy.special import gammaln
 
 from tailmargin.checks import Array
 from tailmargin.data.features import matrix_columns
+from tailmargin.data.kinds import CATEGORY, DATE
 from tailmargin.sampling import capped_sample
 from tailmargin.spelling import Spelling, quoted
 
@@ -68,8 +69,6 @@ def leaks_in_table(columns: "Columns", features: Array, labels: Array) -> Leaks:
 
     A column of a bare matrix must have one value for each class, since a simulated one may well part the classes.
     """
-    from tailmargin.data.column import CATEGORY, DATE  # they bring pandas, which is slow to import
-
     named = [column.name for column in columns.all] != matrix_columns(len(columns.all))
     if len(columns.used) > _MOST_COLUMNS or not _is_beyond_chance(labels, len(columns.used)):
         return Leaks()

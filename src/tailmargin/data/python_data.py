@@ -10,6 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import assert_all_finite, check_array, column_or_1d
 
 from tailmargin.checks import Array
+from tailmargin.data.frames import as_pandas
 from tailmargin.data.table import distinct_texts
 from tailmargin.data.targets import Targets
 from tailmargin.exceptions import InputError
@@ -22,8 +23,10 @@ def read_targets(y: Any, groups: Any = None) -> tuple[Targets, Array]:
     """
     if y is None:
         raise InputError("This estimator requires y to be passed, but the target y is None.")
-    # NumPy would turn a missing value among texts into the text "nan".
-    has_gaps = isinstance(y, list) and pd.isna(y).any()
+    y = as_pandas(y)
+    # NumPy would turn a missing value among texts into the text "nan", and whole numbers beside one into floats.
+    is_nullable = isinstance(y, list) or isinstance(getattr(y, "array", None), pd.arrays.IntegerArray)
+    has_gaps = is_nullable and pd.isna(y).any()
     y = column_or_1d(np.asarray(y, dtype=object if has_gaps else None), warn=True)
     has_label = ~pd.isna(y)
     if has_label.any() and not has_label.all():
@@ -38,6 +41,7 @@ def read_targets(y: Any, groups: Any = None) -> tuple[Targets, Array]:
 
 
 def _groups_of_labelled(groups: Any, has_label: Array) -> Array:
+    groups = as_pandas(groups)
     if np.ndim(groups) != 1 or len(groups) != len(has_label):
         raise InputError(
             f"groups must hold one value for each of the {len(has_label):,} rows; got shape {np.shape(groups)}."
@@ -53,10 +57,11 @@ def numbered_groups(groups: Array) -> Array:
 
 
 def checked_rows(X: Any, estimator: Any = None) -> Any:
-    """Return `X` as a data frame, a sparse matrix in CSR form, or a two-dimensional array of any type with gaps.
+    """Return `X` as a frame of pandas, a sparse matrix in CSR form, or a two-dimensional array of any type with gaps.
 
     scikit-learn's errors name the `estimator`.
     """
+    X = as_pandas(X)
     if sparse.issparse(X):
         floats = [np.float64, np.float32]
         return sparse.csr_array(check_array(X, accept_sparse="csr", dtype=floats, estimator=estimator, input_name="X"))
@@ -74,6 +79,7 @@ def comparable_rows(X: Any) -> tuple[Any, bool]:
     """
     if sparse.issparse(X):
         return sparse.csr_array(X, dtype=float), True
+    X = as_pandas(X)
     if not isinstance(X, pd.DataFrame):
         array = np.asarray(X)
         X = pd.DataFrame(array.reshape(len(array), -1))

@@ -16,6 +16,7 @@ from tailmargin.exceptions import InputError
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
 
 PART_CELLS = 500_000  # the most that are held at once, for a table that is read a part at a time
+_HEAD_ROWS = 300  # among which the header is looked for
 
 
 def tables_from_rows(
@@ -26,8 +27,8 @@ def tables_from_rows(
     A sheet has no `separator`. When `predicting`, empty rows are pointed out, since they get no line in the output.
     """
     rows = iter(rows)
-    head = list(islice(rows, 300))
-    header = _header_index(path, head, expected)
+    head = list(islice(rows, _HEAD_ROWS))
+    header = header_index(path, head, expected)
     columns = list(map(text_of, head[header][1]))
     body: Iterable[Row] = chain(head[header + 1 :], rows)
     if prose and len(columns) == 1:
@@ -42,7 +43,8 @@ def tables_from_rows(
     while part := list(islice(body, -(-PART_CELLS // len(columns)))):
         cells = [pd.array(list(column), dtype=dtype) for column in zip(*(cells for _, cells in part))]
         nameless.update(index for index, name in enumerate(columns) if not name and _is_filled(cells[index]))
-        yield Table(str(path), columns, cells, np.array([number for number, _ in part]), separator=separator)
+        row_numbers = np.array([number for number, _ in part])
+        yield Table(str(path), columns, cells, row_numbers, separator=separator, is_workbook=separator is None)
     for index in sorted(nameless):
         warnings.warn(f"Column {index + 1} of {path} has no name, so it is left out.", stacklevel=2)
 
@@ -51,12 +53,12 @@ def _is_filled(cells: Iterable[Any]) -> bool:
     return any(map(text_of, cells))
 
 
-def _header_index(path: Path, head: list[Row], expected: Sequence[str]) -> int:
+def header_index(path: Path, head: list[Row], expected: Sequence[str]) -> int:
     """Return the header's index among the first rows.
 
     Titles and notes above the header are narrower than the table, or lack the `expected` columns.
     """
-    filled_rows = [index for index, (_, cells) in enumerate(head) if _is_filled(cells)][:100]
+    filled_rows = [index for index, (_, cells) in enumerate(head[:_HEAD_ROWS]) if _is_filled(cells)][:100]
     if len(filled_rows) < 2:
         raise InputError(f"{path} has no rows of data. It needs a header and a row for each example.")
     widths = {index: sum(1 for cell in head[index][1] if text_of(cell)) for index in filled_rows}

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,10 @@ from tailmargin.checks import Array
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.features import matrix_columns
 from tailmargin.exceptions import InputError
+
+
+class CellError(InputError):
+    """A cell does not hold what its column should."""
 
 
 def text_of(cell: Any) -> str:
@@ -55,6 +60,8 @@ class Table:
     row_numbers : (n,) the numbers by which a person would find the rows.
     matrix : the features as one array, if that is how they came.
     separator : that of the text file that the table came from, if any.
+    is_workbook : whether it came from Excel.
+    folder : that of its file, if it came from one.
     """
 
     title: str
@@ -64,6 +71,8 @@ class Table:
     matrix: Array | None = None
     dialect: Dialect = field(default_factory=Dialect)
     separator: str | None = None
+    is_workbook: bool = False
+    folder: Path | None = None
 
     @classmethod
     def of(cls, X: Any, title: str = "X", first_row: int = 0, dialect: Dialect | None = None) -> "Table":
@@ -96,6 +105,15 @@ class Table:
             indices[key_of(column)].append(index)
         return dict(indices)
 
+    @property
+    def given_kinds(self) -> dict[int, str]:
+        """The kinds that the user gave to columns that it has, by their index."""
+        kinds = self.dialect.kinds
+        return {self.find(name): kind for name, kind in kinds.items() if self.has(name)}
+
+    def has(self, name: str) -> bool:
+        return key_of(name) in self._indices_by_key
+
     def find(self, name: str, fix: str = "") -> int:
         """Return the index of the column of this name, or else of one whose name differs only in case and spacing.
 
@@ -125,7 +143,7 @@ class Table:
         codes, texts = distinct_texts(self.cells[self.find(name)])
         return np.array(texts, dtype=object)[codes]
 
-    def cell_error(self, row: int, column: int, complaint: str) -> InputError:
+    def cell_error(self, row: int, column: int, complaint: str) -> CellError:
         """Return an error that names a cell and its content, followed by the `complaint`."""
         place = f"{self.title}, row {self.row_numbers[row]}, column {self.columns[column]!r}"
-        return InputError(f"{place}: {text_of(self.cells[column][row])!r} {complaint}")
+        return CellError(f"{place}: {text_of(self.cells[column][row])!r} {complaint}")

@@ -1,30 +1,40 @@
-"""A dataset from a table of features or of texts, with its test rows in a second table or held out."""
+"""A dataset from a table of features, texts or images, with its test rows in a second table or held out."""
 
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
+
+from tailmargin.data.combined import Combined
 from tailmargin.data.dataset import Dataset, Split, TableSource, in_order, numbered
 from tailmargin.data.labelled import Labelled
+from tailmargin.data.labels import ClassIndex
 from tailmargin.data.python_data import numbered_groups
 from tailmargin.data.splits import hold_out
 
 
-def table_dataset(rows: Labelled, test: Labelled | float, is_text: bool, together: bool) -> Dataset:
+def table_dataset(rows: Labelled, test: Labelled | float, together: bool) -> Dataset:
     """Return the dataset of these labelled `rows`. `test` is a second table, or the share of each class to test on.
 
-    The inputs are texts, or else the table's rows as they were read. `together` is as for `hold_out`.
+    `together` is as for `hold_out`.
     """
     names = in_order(rows.y.tolist())
-    whole = _split(rows, names, is_text)
+    whole = _split(rows, rows.inputs(), names)
     if rows.groups is not None:
         whole = replace(whole, groups=numbered_groups(rows.groups))
     if isinstance(test, Labelled):
         train = whole
-        tested = _split(test, names, is_text)
+        first_part = whole.inputs.first if isinstance(whole.inputs, Combined) else whole.inputs
+        tested = _split(test, test.inputs(getattr(first_part, "white", None)), names)
     else:
         train, tested = hold_out(whole, test, together)
-    text = rows.X.columns[0] if is_text else None
-    return Dataset(names, train, tested, TableSource(rows.label, text, rows.X.dialect.file_choices, rows.origin, train))
+    encoded = () if rows.encoded is None else rows.encoded.names
+    source = TableSource(rows.label, encoded, rows.X.dialect.file_choices, rows.origin, train)
+    return Dataset(names, train, tested, source)
 
 
-def _split(rows: Labelled, names: list[str], is_text: bool) -> Split:
-    return Split.of(rows.texts if is_text else rows.X, numbered(rows.y.tolist(), names, rows.X.title))
+def _split(rows: Labelled, inputs: Any, names: list[str]) -> Split:
+    """Return the split of these rows, whose labels may be spelt otherwise than the classes' `names`."""
+    indices = ClassIndex(names).of(rows.y)
+    labels = np.where(indices < 0, rows.y, np.array(names)[indices])
+    return Split.of(inputs, numbered(labels.tolist(), names, rows.X.title))

@@ -1,8 +1,9 @@
-"""Read a user's table from CSV, TSV, Excel, Parquet or `.npz`, a part at a time."""
+"""Read a user's table from CSV, TSV, Excel, Parquet, JSON or `.npz`, a part at a time."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ import pandas as pd
 from tailmargin.data.delimited import delimited_rows
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.features import ArrayFile, matrix_columns
+from tailmargin.data.frames import frame_of_arrow
+from tailmargin.data.json_tables import is_json, json_tables
 from tailmargin.data.rows import PART_CELLS, tables_from_rows
 from tailmargin.data.table import Table
 from tailmargin.data.workbooks import workbook_rows
@@ -25,14 +28,18 @@ def read_table(path: Path, expected: Sequence[str], dialect: Dialect, label: str
     if len(parts) == 1:
         return parts[0]
     columns = zip(*(part.cells for part in parts))
-    cells = [pd.concat(map(pd.Series, pieces), ignore_index=True).array for pieces in columns]
+    cells = [pd.concat(map(_as_series, pieces), ignore_index=True).array for pieces in columns]
     return replace(parts[0], cells=cells, row_numbers=np.concatenate([part.row_numbers for part in parts]))
+
+
+def _as_series(cells: Any) -> pd.Series:
+    return pd.Series(cells, dtype=object if cells.dtype == object else None)  # with no new guess at their type
 
 
 def read_parts(
     path: Path, expected: Sequence[str], dialect: Dialect, label: str | None = None, split: str = "test"
 ) -> Iterator[Table]:
-    """Return the table at `path` in consecutive parts. Workbooks and `.npz` files are loaded whole.
+    """Return the table at `path` in consecutive parts. Workbooks, plain JSON and `.npz` files are loaded whole.
 
     `expected` names columns that mark the header row. `label` is the column of classes, if they are wanted. `split` is
     "train" or "test", for an `.npz` file that holds both.
@@ -51,10 +58,12 @@ def read_parts(
     elif start in _WORKBOOK_STARTS:
         sheet = workbook_rows(path, dialect, expected)
         parts = tables_from_rows(path, sheet, expected, None, prose=dialect.prose, predicting=label is None)
+    elif is_json(path):
+        parts = json_tables(path, dialect, expected)
     else:
         rows, separator = delimited_rows(path, dialect, expected)
         parts = tables_from_rows(path, rows, expected, separator, prose=dialect.prose, predicting=label is None)
-    return (replace(part, dialect=dialect) for part in parts)
+    return (replace(part, dialect=dialect, folder=path.parent) for part in parts)
 
 
 def _from_parquet(path: Path) -> Iterator[Table]:
@@ -68,9 +77,8 @@ def _from_parquet(path: Path) -> Iterator[Table]:
             indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
             # pandas stores an evenly spaced index as its ends alone.
             ranges = [index for index in indexes if isinstance(index, dict) and index["name"] not in (None, *names)]
-            wanted = [name for name in names if not name.startswith("__index_level_")]
-            for batch in file.iter_batches(max(100, PART_CELLS // len(names)), columns=wanted):
-                frame = batch.to_pandas(ignore_metadata=True)
+            for batch in file.iter_batches(max(100, PART_CELLS // len(names))):
+                frame = frame_of_arrow(batch)
                 for index in ranges:
                     frame.insert(0, index["name"], index["start"] + index["step"] * (done + np.arange(len(frame))))
                 yield Table.of(frame, str(path), first_row=done + 1)

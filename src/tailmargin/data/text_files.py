@@ -33,6 +33,12 @@ def text_lines(path: Path, encoding: str) -> Iterator[str]:
             yield line.replace("\ufeff", "").rstrip("\x1a\x00")
 
 
+def first_characters(path: Path) -> str:
+    """Return the start of a text file, of which at least the ASCII characters are right."""
+    start = next(_chunks(path), b"")[:400]
+    return start.decode(_unicode_form(path) or "utf-8", "ignore")
+
+
 def detect_encoding(path: Path, dialect: Dialect) -> str:
     """Return an encoding that reads the whole file.
 

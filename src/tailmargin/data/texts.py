@@ -1,7 +1,10 @@
 """Texts as the inputs of a dataset."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from tailmargin.checks import Array
 from tailmargin.data.images import Images
@@ -26,6 +29,12 @@ class Texts:
     def digest(self, index: int) -> str:
         """Return a hash of a text, which is its key in the feature cache."""
         return hashlib.sha256(self.items[index].encode(errors="backslashreplace")).hexdigest()[:32]
+
+
+def joined(columns: Sequence[Texts]) -> Texts:
+    """Return one text for each row of these columns, with a line for each cell that is not empty."""
+    rows = zip(*(column.items for column in columns))
+    return Texts(np.array(["\n".join(filter(None, cells)) for cells in rows], dtype=object))
 
 
 Raw = Images | Texts  # what an encoder reads

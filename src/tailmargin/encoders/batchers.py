@@ -1,8 +1,10 @@
 """From images or texts to one tensor. A batcher holds no network, so data-loading processes can be sent it."""
 
 import hashlib
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -11,8 +13,15 @@ from PIL import Image
 from torch import Tensor
 
 from tailmargin.checks import Array
+from tailmargin.data.notes import Notes
 from tailmargin.data.texts import Texts
+from tailmargin.encoders.defaults import MULTILINGUAL_MODEL
 from tailmargin.linalg import blocks
+
+_SAMPLE_TEXT = "Seven Kites drift over 3 naïve sheep, and nobody minds."
+_LAST_LATIN = "\u024f"
+_SPELT_OUT = 0.8  # tokens for each letter, from which a vocabulary has no words of that alphabet
+_FEWEST_LETTERS = 12  # below which any vocabulary may spell a text out
 
 
 class Batcher(Protocol):
@@ -79,13 +88,39 @@ class TextBatcher:
         return torch.from_numpy(batch)
 
     def sample(self) -> Tensor:
-        return self(["Seven Kites drift over 3 naïve sheep, and nobody minds."])
+        return self([_SAMPLE_TEXT])
 
-    def lengths(self, texts: Texts) -> Array:
-        """Return each text's length in tokens, with shape (texts,). A text that will be cut has `limit + 1`."""
-        return np.array(
-            [len(row) for part in blocks(len(texts), 1024) for row in self._tokens(texts.items[part], self.limit + 1)]
-        )
+    def lengths(self, texts: Texts, notes: Notes) -> Array:
+        """Return each text's length in tokens (n,). Those to be cut, or that cannot be read, count in `notes`."""
+        lengths: list[int] = []
+        unreadable = 0
+        for part in blocks(len(texts), 1024):
+            rows = self._tokens(texts.items[part], self.limit + 1)
+            lengths += map(len, rows)
+            unreadable += sum(map(self._is_unreadable, texts.items[part], rows))
+        notes[f"of the texts had to be cut to the model's {self.limit} tokens"] += sum(n > self.limit for n in lengths)
+        advice = f"Fit with a multilingual encoder, such as {MULTILINGUAL_MODEL}"
+        notes[f"of the texts are mostly in a script whose words the encoder does not know. {advice}"] += unreadable
+        return np.array(lengths)
+
+    def _is_unreadable(self, text: str, tokens: list[int]) -> bool:
+        """Return whether a text is mostly not in Latin script, and its `tokens` are unknown or mere letters."""
+        if text.isascii():
+            return False
+        letters = list(filter(str.isalpha, text))
+        foreign = [letter for letter in letters if letter > _LAST_LATIN]
+        if 2 * len(foreign) <= len(letters):
+            return False
+        own_tokens = len(tokens) - self._added_tokens
+        if 3 * tokens.count(self.tokenizer.unk_token_id) >= own_tokens > 0:
+            return True
+        has_alphabet = unicodedata.east_asian_width(foreign[0]) != "W"  # in Chinese, one character may well be a word
+        is_spelt_out = own_tokens >= _SPELT_OUT * len(letters)
+        return has_alphabet and len(letters) >= _FEWEST_LETTERS and is_spelt_out
+
+    @cached_property
+    def _added_tokens(self) -> int:
+        return len(self._tokens([""], self.limit)[0])
 
     def _tokens(self, texts: Sequence[str] | Array, limit: int) -> list[list[int]]:
         """Return the token ids of each text, with the prefix and at most `limit` in all."""
@@ -97,3 +132,37 @@ class TextBatcher:
     def __str__(self) -> str:
         vocabulary = hashlib.sha256(ascii(sorted(self.tokenizer.get_vocab().items())).encode()).hexdigest()
         return f"{vocabulary}{self.sample().tolist()}{self.limit}{self.prefix!r}{self.lower_case}"
+
+
+@dataclass(frozen=True)
+class ByteBatcher:
+    """A batcher for a network that tokenises by itself. Its tensor (texts, 1, bytes) holds UTF-8, padded with -1.
+
+    `prefix` is the network's prompt. `counter` tokenises as the network does, where that is known.
+    """
+
+    on_cpu: ClassVar[int] = 32
+
+    prefix: str
+    counter: TextBatcher | None
+
+    def __call__(self, examples: Sequence[str]) -> Tensor:
+        rows = [list(text.encode(errors="replace")) for text in examples]
+        batch = np.full((len(rows), 1, max(map(len, rows))), -1, np.int16)
+        for index, row in enumerate(rows):
+            batch[index, 0, : len(row)] = row
+        return torch.from_numpy(batch)
+
+    @staticmethod
+    def texts_of(batch: Tensor) -> list[str]:
+        return [row[row >= 0].astype(np.uint8).tobytes().decode() for row in batch[:, 0].cpu().numpy()]
+
+    def sample(self) -> Tensor:
+        return self([_SAMPLE_TEXT])
+
+    def lengths(self, texts: Texts, notes: Notes) -> Array:
+        """Return what `TextBatcher.lengths` does, or without a `counter` the lengths in characters."""
+        return np.array(list(map(len, texts.items))) if self.counter is None else self.counter.lengths(texts, notes)
+
+    def __str__(self) -> str:
+        return f"{self.prefix!r}{self.counter}"

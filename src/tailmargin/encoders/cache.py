@@ -27,11 +27,11 @@ _SHARD = 256  # examples a file: the most that an interruption loses on one devi
 Encode = Callable[[Raw], Array]
 
 
-def cached_features(inputs: Raw, fingerprint: str, *encoders: Encode) -> Array:
+def cached_features(inputs: Raw, fingerprint: str, *encoders: Encode, quiet: bool = False) -> Array:
     """Return the features of `inputs`, with shape (N, width), from the cache of the encoder with this `fingerprint`.
 
     The work on those that no run has stored is shared between `encoders`, one for each device, and any other processes
-    that want them now.
+    that want them now. Unless `quiet`, it says how many came from the cache.
     """
     root = Path(os.environ.get("TAILMARGIN_CACHE") or data_root() / "features").expanduser()
     keys = [inputs.digest(index) for index in range(len(inputs))]
@@ -50,7 +50,8 @@ def cached_features(inputs: Raw, fingerprint: str, *encoders: Encode) -> Array:
     repeats = len(keys) - len(work.found)
     if repeats > 0:
         message += f", and {repeats} are repeats"
-    say(f"{message}.")
+    if not quiet:
+        say(f"{message}.")
     return np.stack([work.found[key] for key in keys])
 
 

@@ -29,10 +29,13 @@ TEMPLATES = (
 )
 
 
-def load_clip(name: str, weights: str | None, size: int | None, key: str, preprocess: str | None = None) -> Encoder:
+def load_clip(
+    name: str, weights: str | None, size: int | None, key: str, preprocess: str | None = None, crop: bool = True
+) -> Encoder:
     """Return the image encoder of the open_clip model `name`, with `weights` from a pretrained tag or a file.
 
-    `key` is the config group, for messages. `preprocess` is the pretrained tag whose preprocessing to use.
+    `key` is the config group, for messages. `preprocess` is the pretrained tag whose preprocessing to use. `crop` is
+    as in `EncoderSpec`.
     """
     with loading(key, name, weights):
         if name.endswith(".json"):
@@ -61,6 +64,8 @@ def load_clip(name: str, weights: str | None, size: int | None, key: str, prepro
         if preprocess or (from_file and not has_own_weights):
             published = {tag: _preprocessing(name, tag) for tag in open_clip.list_pretrained_tags_by_model(name)}
             settings = {**settings, **published_preprocessing(published, preprocess, key)}
+        if not crop:
+            settings = {**settings, "resize_mode": "squash"}
         transform = image_transform_v2(PreprocessCfg(**settings), is_train=False)
         with torch.no_grad():
             blank_batch = transform(Image.new("RGB", (8, 8)))[None]

@@ -4,10 +4,8 @@ import copy
 import hashlib
 import logging
 import re
-import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -17,8 +15,10 @@ import torch
 from torch import Tensor, nn
 
 from tailmargin.checks import Array
+from tailmargin.data.images import Images
+from tailmargin.data.notes import Notes, warn_of
 from tailmargin.data.texts import Raw, Texts
-from tailmargin.encoders.batchers import Batcher, TextBatcher
+from tailmargin.encoders.batchers import Batcher, ByteBatcher, TextBatcher
 from tailmargin.encoders.cache import cached_features
 from tailmargin.encoders.devices import torch_threads
 from tailmargin.exceptions import InputError
@@ -46,11 +46,17 @@ class Encoder:
         self.body.eval()
 
     def features(
-        self, inputs: Raw, devices: Sequence[str] = ("cpu",), cached: bool = True, notes: Counter[str] | None = None
+        self,
+        inputs: Raw,
+        devices: Sequence[str] = ("cpu",),
+        cached: bool = True,
+        notes: Notes | None = None,
+        quiet: bool = False,
     ) -> Array:
         """Return the features (n, width) of `inputs`. If they are `cached`, the `devices` share the work.
 
-        Texts that had to be cut are counted in `notes`, or else in a warning.
+        Texts that had to be cut or cannot be read are counted in `notes`, or else in a warning. Unless
+        `quiet`, it says how many came from the cache.
         """
         order = self.order(inputs, notes)
         if self.own or not cached:
@@ -58,21 +64,19 @@ class Encoder:
         else:
             bodies = [self.body, *(copy.deepcopy(self.body) for _ in devices[1:])]
             encoders = [partial(self._encode, body=body, device=device) for body, device in zip(bodies, devices)]
-            with torch_threads(max(1, torch.get_num_threads() // len(devices))):
-                features = cached_features(inputs[order], self._fingerprint, *encoders)
+            all_faults_named = inputs.naming_all_faults() if isinstance(inputs, Images) else nullcontext()
+            with torch_threads(max(1, torch.get_num_threads() // len(devices))), all_faults_named:
+                features = cached_features(inputs[order], self._fingerprint, *encoders, quiet=quiet)
         return features[np.argsort(order)]
 
-    def order(self, inputs: Raw, notes: Counter[str] | None = None) -> Array:
+    def order(self, inputs: Raw, notes: Notes | None = None) -> Array:
         """Return the order (n,) in which to encode `inputs`. Texts go shortest first, which saves most padding."""
-        if not isinstance(inputs, Texts) or not isinstance(self.batch, TextBatcher):
+        if not isinstance(inputs, Texts) or not isinstance(self.batch, TextBatcher | ByteBatcher):
             return np.arange(len(inputs))
-        lengths = self.batch.lengths(inputs)
-        cut = int((lengths > self.batch.limit).sum())
-        note = f"of the texts had to be cut to the model's {self.batch.limit} tokens"
-        if notes is not None:
-            notes[note] += cut
-        elif cut:
-            warnings.warn(f"{cut:,} {note}.", stacklevel=1)
+        found = Notes() if notes is None else notes
+        lengths = self.batch.lengths(inputs, found)
+        if notes is None:
+            warn_of(found)
         return np.argsort(lengths, kind="stable")
 
     def sample_features(self) -> Array:

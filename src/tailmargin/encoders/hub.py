@@ -1,10 +1,12 @@
 """Files and weights of a Hugging Face model, by name or from a folder."""
 
+import inspect
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -58,6 +60,13 @@ class HubModel:
         path = self.file(name)
         return json.loads(path.read_text(encoding="utf-8")) if path else None
 
+    def json_if_known(self, name: str) -> Any:
+        """Return what `json` does, or None if the file is not cached and the hub cannot be asked."""
+        try:
+            return self.json(name)
+        except errors.LocalEntryNotFoundError:
+            return None
+
     def cached_commit(self) -> str | None:
         """Return the commit at which the download cache holds this model, or None if it does not."""
         if self.is_folder:
@@ -104,6 +113,22 @@ class HubRefusal(InputError):
     """The hub would not, or could not, give a model's files."""
 
 
+class Unsupported(Exception):
+    """A model with this `config` is of a kind that gives no features, for this `reason`."""
+
+    def __init__(self, config: Any, reason: str) -> None:
+        super().__init__(f"is a {architecture(config)}, which {reason}")
+
+
+def architecture(config: Any) -> str:
+    """Return the name of the class that a model was saved from."""
+    return (getattr(config, "architectures", None) or [f"{getattr(config, 'model_type', 'text')} model"])[0]
+
+
+def brief(error: Exception) -> str:
+    return " ".join(str(error).split())[:200]
+
+
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
         yield error
@@ -122,6 +147,8 @@ def _explanation(error: Exception, model: str, key: str) -> InputError:
     def caused_by(*kinds: type) -> bool:
         return any(isinstance(each, kinds) for each in _causes(error))
 
+    if isinstance(error, Unsupported):
+        return InputError(f"{model} {error}. Give {key} another model, or leave it out.")
     if caused_by(errors.GatedRepoError):
         return HubRefusal(f"{model} is gated. Accept its terms on Hugging Face, and run `hf auth login`.")
     if caused_by(errors.RevisionNotFoundError):
@@ -136,23 +163,54 @@ def _explanation(error: Exception, model: str, key: str) -> InputError:
             f"{model} is not in the download cache, and Hugging Face cannot be reached. Connect to the network "
             f"(with HF_HUB_OFFLINE unset), or give {key} a folder that holds the model."
         )
-    reason = " ".join(str(error).split())[:200]
+    reason = brief(error)
     return InputError(f"Cannot load {model} ({reason}). Give {key} an image or text model that transformers can load.")
 
 
-def network_of(model: HubModel) -> Any:
-    """Return the model's network in single precision, with no layer left random.
+def refuse_own_code(model: HubModel) -> None:
+    """Refuse a model that brings its own code. transformers would load a stock architecture of the same name."""
+    config = model.json_if_known("config.json") or {}
+    if any(name.startswith(("AutoConfig", "AutoModel")) for name in config.get("auto_map") or {}):
+        reason = "needs code of its own (its config has an auto_map), and such code is never run"
+        raise Unsupported(SimpleNamespace(**config), reason)
 
-    Classifiers are often published without their pooler, which is then removed.
+
+def check_tokenizer(tokenizer: Any) -> None:
+    if len(tokenizer) <= len(tokenizer.all_special_ids):
+        raise ValueError("it has no tokenizer files")
+
+
+def check_reads(config: Any, noun: str) -> None:
+    """Refuse a model whose network does not take "images" or "texts"."""
+    if type(config) not in transformers.MODEL_MAPPING:
+        raise Unsupported(config, "has no network that transformers can load alone")
+    networks: Any = transformers.MODEL_MAPPING[type(config)]
+    forward = (networks[0] if isinstance(networks, tuple) else networks).forward
+    if ("pixel_values" if noun == "images" else "input_ids") not in inspect.signature(forward).parameters:
+        raise Unsupported(config, f"does not read {noun}")
+
+
+def network_of(model: HubModel, kind: Any = transformers.AutoModel, restores_pooler: bool = False) -> Any:
+    """Return the model's network as `kind` loads it, in single precision and with no layer left random.
+
+    Classifiers are often published without their pooler, which is then removed. Some networks leave out a pooler that
+    was published, unless one `restores_pooler`.
     """
-    config = model.load(transformers.AutoConfig)
-    network, report = model.load(
-        transformers.AutoModel, config=config, dtype=torch.float32, use_kernels=False, output_loading_info=True
-    )
+
+    def load(**arguments: Any) -> tuple[Any, dict[str, Any]]:
+        config = model.load(transformers.AutoConfig)
+        return model.load(
+            kind, config=config, dtype=torch.float32, use_kernels=False, output_loading_info=True, **arguments
+        )
+
+    network, report = load()
+    has_spare_pooler = any("pooler." in name for name in report["unexpected_keys"])
+    if restores_pooler and has_spare_pooler and "add_pooling_layer" in inspect.signature(type(network)).parameters:
+        network, report = load(add_pooling_layer=True)
     missing = sorted(report["missing_keys"])
     needed = [name for name in missing if not name.startswith(("pooler.", "decoder.")) and "mask_token" not in name]
     if needed:
-        raise ValueError(f"its weights lack {needed[0]}")
+        raise Unsupported(network.config, f"cannot be loaded whole: its weights lack {needed[0]}")
     if any(name.startswith("pooler.") for name in missing):
         network.pooler = None
     return network.eval()

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tailmargin.checks import Array
+from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.spec import EncoderSpec, located
 from tailmargin.exceptions import InputError
 from tailmargin.terminal import working
@@ -89,10 +90,10 @@ class SavedEncoder:
         """Return the encoder from the download cache if it is there, and else from wherever it came."""
         for spec in self._cached_versions():
             try:
-                return self._restored(spec.build(option, offline=True), option)
+                return self._restored(build_encoder(spec, option, offline=True), option)
             except InputError:
                 continue  # that copy is incomplete, or of another commit
-        return self._restored(self.spec.build(option), option)
+        return self._restored(build_encoder(self.spec, option), option)
 
     def _cached_versions(self) -> Iterator[EncoderSpec]:
         """Yield the encoder at each commit that is worth trying from the download cache."""

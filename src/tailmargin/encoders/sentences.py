@@ -1,28 +1,29 @@
-"""A text model with the pooling, normalisation and prompt that its sentence-transformers files ask for.
+"""A text model with the pooling, normalisation and prompt that sentence-transformers would give it.
 
-`AutoModel` ignores those files. Importing sentence-transformers to read them would add seconds to every command and
-let it print among the predictions, so it is only what the tests compare with.
+Importing that library adds seconds to every command. So plain pooling, which most models ask for, is done here, and the
+library is called for all else.
 """
 
 import re
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
+from pathlib import PurePath
 from typing import Any
 
 import torch
 import transformers
-from huggingface_hub.errors import LocalEntryNotFoundError
 from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.nn import functional
+from transformers.models.auto.modeling_auto import MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES
 
 from tailmargin.encoders import hub
 from tailmargin.encoders.batchers import Batcher, TextBatcher
+from tailmargin.encoders.sentence_files import Module, SentenceFiles
+from tailmargin.encoders.sentence_library import library_model
+from tailmargin.encoders.spec import EncoderSpec
 
 _E5 = re.compile(r"(^|[\W_])e5-(small|base|large)(?!.*instruct)", re.IGNORECASE)
-# Each takes the tokens' states and their mask, (texts, tokens, 1). Several are joined in this order.
+# Each takes the tokens' states and their mask, (texts, tokens, 1).
 _POOLINGS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "cls": lambda states, mask: states[:, 0],
     "max": lambda states, mask: states.masked_fill(mask == 0, -torch.inf).amax(dim=1),
@@ -30,41 +31,57 @@ _POOLINGS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "mean_sqrt_len_tokens": lambda states, mask: (states * mask).sum(dim=1) / mask.sum(dim=1) ** 0.5,
     "lasttoken": lambda states, mask: states[torch.arange(len(states)), mask.sum(dim=(1, 2)) - 1],
 }
-_OLDER_NAMES = {"cls_token": "cls", "max_tokens": "max", "mean_tokens": "mean"}
 
 
-def text_model(model: hub.HubModel, network: Any, prefix: str | None) -> tuple[nn.Module, Batcher]:
-    """Return the module that gives a text model's features, and what prepares its batches.
-
-    A `prefix` of None is the model's own.
-    """
-    tokenizer = model.load(transformers.AutoTokenizer)
-    if len(tokenizer) <= len(tokenizer.all_special_ids):
-        raise ValueError("it has no tokenizer files")
-    modules = _modules(model)
-    settings: dict[str, Any] = {}
-    prompts: dict[str, Any] = {}
-    if modules:
-        settings = model.json("sentence_bert_config.json") or {}
-        with suppress(LocalEntryNotFoundError):  # offline, and most models have none
-            prompts = model.json("config_sentence_transformers.json") or {}
+def text_model(model: hub.HubModel, spec: EncoderSpec) -> tuple[nn.Module, Batcher]:
+    """Return the module that gives a text model's features, and what prepares its batches."""
+    files = SentenceFiles.of(model)
+    prefix = spec.prefix
     if prefix is None:
-        default_prompt = (prompts.get("prompts") or {}).get(prompts.get("default_prompt_name"))
-        prefix = default_prompt or ("query: " if _E5.search(model.name) else "")
+        is_e5 = _E5.search(model.name if spec.released else _own_name(model.name))
+        prefix = files.default_prompt or ("query: " if is_e5 else "")
+    if not spec.released and not files.are_plain(model):
+        return library_model(model, files, prefix)
 
-    is_causal = any(name.endswith("ForCausalLM") for name in network.config.architectures or ())
-    poolings = ["lasttoken" if is_causal else "mean"]
+    config = model.load(transformers.AutoConfig)
+    if hasattr(config, "vision_config"):
+        raise hub.Unsupported(config, "pairs texts with images, and is not supported on texts")
+    hub.check_reads(config, "texts")
+    tokenizer = model.load(transformers.AutoTokenizer)
+    hub.check_tokenizer(tokenizer)
+    if not spec.released and not _is_plain_transformer(config, tokenizer, files):
+        return library_model(model, files, prefix)
+    return _pooled_model(model, files, tokenizer, prefix)
+
+
+def _own_name(name: str) -> str:
+    """Return a model's name without its owner or the folders above it. The download cache names it two folders up."""
+    path = PurePath(name)
+    return path.parent.parent.name.rpartition("--")[2] if path.parent.name == "snapshots" else path.name
+
+
+def _is_plain_transformer(config: Any, tokenizer: Any, files: SentenceFiles) -> bool:
+    """Return whether the network gives its tokens' states from their ids and their mask alone."""
+    is_encoder_of_a_pair = config.model_type in MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES and (
+        bool(files.modules) or not config.is_encoder_decoder
+    )
+    has_token_types = any(tokenizer("a").get("token_type_ids", ()))
+    has_template = tokenizer.chat_template is not None
+    return not (is_encoder_of_a_pair or has_token_types or has_template or hasattr(config, "is_causal"))
+
+
+def _pooled_model(model: hub.HubModel, files: SentenceFiles, tokenizer: Any, prefix: str) -> tuple[nn.Module, Batcher]:
+    network = hub.network_of(model)
+    poolings = ["lasttoken" if hub.architecture(network.config).endswith("ForCausalLM") else "mean"]
+    settings: dict[str, Any] = {}
     layers: list[nn.Module] = []
-    for module in modules:
-        kind = module["type"].rpartition(".")[2]
-        if kind == "Pooling":
-            poolings = _poolings(model.json(f"{module['path']}/config.json"), prefix)
-        elif kind == "Dense":
-            layers.append(_dense(model, module["path"]))
-        elif kind == "Normalize":
-            layers.append(_Unit())
-        elif kind != "Transformer":
-            raise ValueError(f"its {kind} module is not supported")
+    for module in files.modules:
+        if module.kind == "Transformer":
+            settings = module.settings or {}
+        elif module.kind == "Pooling":
+            poolings = module.poolings
+        else:
+            layers.append(_dense(model, module) if module.kind == "Dense" else _Unit())
     limit = min(settings.get("max_seq_length") or tokenizer.model_max_length, _positions(network))
     body = _TextBody(network.get_encoder() if network.config.is_encoder_decoder else network, poolings, layers)
     return body, TextBatcher(tokenizer, limit, prefix, bool(settings.get("do_lower_case")))
@@ -77,37 +94,12 @@ def _positions(network: Any) -> int:
     return positions if positions > 0 else 512
 
 
-def _modules(model: hub.HubModel) -> list[dict[str, str]]:
-    """Return the steps that the model's sentence-transformers files list, of which a plain transformer has none."""
-    try:
-        return model.json("modules.json") or []
-    except LocalEntryNotFoundError:
-        warnings.warn(
-            f"Hugging Face cannot be reached to ask how {model.name} pools its tokens, so it is read as a plain "
-            "transformer. If it is a sentence-transformers model, run once with a network.",
-            stacklevel=2,
-        )
-        return []
-
-
-def _poolings(config: dict[str, Any], prefix: str) -> list[str]:
-    """Return the keys of `_POOLINGS` that a Pooling module asks for, in either layout of its config."""
-    flags = [key.removeprefix("pooling_mode_") for key, on in config.items() if "pooling_mode_" in key and on]
-    given = config.get("pooling_mode") or [_OLDER_NAMES.get(flag, flag) for flag in flags] or "mean"
-    names = [given] if isinstance(given, str) else given
-    if set(names) - set(_POOLINGS) or (prefix and not config.get("include_prompt", True)):
-        raise ValueError(f"its pooling, {config}, is not supported")
-    return names if "pooling_mode" in config else sorted(names, key=list(_POOLINGS).index)
-
-
-def _dense(model: hub.HubModel, folder: str) -> nn.Module:
-    config = model.json(f"{folder}/config.json")
-    linear = nn.Linear(config["in_features"], config["out_features"], config["bias"])
-    weights: Path | None = model.file(f"{folder}/model.safetensors")
-    if weights is None or config.get("use_residual"):
-        raise ValueError("its Dense module is residual, or has no model.safetensors")
-    linear.load_state_dict({name.removeprefix("linear."): value for name, value in load_file(weights).items()})
-    return nn.Sequential(linear, getattr(nn, config["activation_function"].rpartition(".")[2])())
+def _dense(model: hub.HubModel, module: Module) -> nn.Module:
+    settings = module.settings or {}
+    linear = nn.Linear(settings["in_features"], settings["out_features"], settings["bias"])
+    weights = load_file(str(model.file(f"{module.folder}/model.safetensors")))
+    linear.load_state_dict({name.removeprefix("linear."): value for name, value in weights.items()})
+    return nn.Sequential(linear, getattr(nn, settings["activation_function"].rpartition(".")[2])())
 
 
 class _Unit(nn.Module):

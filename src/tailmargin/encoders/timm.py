@@ -11,10 +11,13 @@ from tailmargin.encoders.encoder import Encoder, loading
 from tailmargin.encoders.preprocessing import published_preprocessing
 
 
-def load_timm(name: str, weights: str | None, size: int | None, key: str, preprocess: str | None = None) -> Encoder:
+def load_timm(
+    name: str, weights: str | None, size: int | None, key: str, preprocess: str | None = None, crop: bool = True
+) -> Encoder:
     """Return the timm model `name` without its head, with `weights` from a pretrained tag or a file.
 
-    `key` is the config group, for messages. `preprocess` is the pretrained tag whose preprocessing to use.
+    `key` is the config group, for messages. `preprocess` is the pretrained tag whose preprocessing to use. `crop` is
+    as in `EncoderSpec`.
     """
     with loading(key, name, weights):
         source: dict[str, Any] = {}
@@ -37,6 +40,8 @@ def load_timm(name: str, weights: str | None, size: int | None, key: str, prepro
             tags += [full_name.partition(".")[2] for full_name in timm.list_pretrained(f"{name}.*")]
             published = {tag: _preprocessing(f"{architecture}.{tag}") for tag in tags if tag}
             settings |= published_preprocessing(published, preprocess, key)
+        if not crop:
+            settings |= {"crop_mode": "squash", "crop_pct": 1.0}
         if size is not None:
             settings["input_size"] = (3, size, size)
             set_input_size = getattr(model, "set_input_size", None)

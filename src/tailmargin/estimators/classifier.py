@@ -1,6 +1,7 @@
 """A scikit-learn classifier that tunes itself for its worst class, with no validation set."""
 
 import os
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -11,13 +12,25 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from tailmargin.auto.examples import python_examples
+from tailmargin.auto.encoding import EncoderChoice, encoded_examples
+from tailmargin.auto.examples import Examples, python_examples
 from tailmargin.auto.fit import fit_model
 from tailmargin.auto.options import FitOptions
-from tailmargin.checks import Array, bias_penalty, choice, number
+from tailmargin.checks import Array, bias_penalty, choice, number, whole
+from tailmargin.data.encoded_columns import EncodedColumns
+from tailmargin.data.frames import as_pandas
+from tailmargin.data.kinds import checked_kinds
 from tailmargin.data.python_data import checked_rows
 from tailmargin.data.table import Table
 from tailmargin.errors import GOALS
+from tailmargin.estimators.encoded_inputs import (
+    column_name,
+    examples_in_list,
+    examples_in_table,
+    holds_strings,
+    is_table,
+    new_table,
+)
 from tailmargin.estimators.seeds import seed_of
 from tailmargin.exceptions import InputError
 from tailmargin.margin.rank import checked_rank
@@ -25,6 +38,7 @@ from tailmargin.margin.task import no_progress
 from tailmargin.model.model import python_dialect
 from tailmargin.model.readers.table import TableReader
 from tailmargin.model.released.pickles import upgraded_classifier_state
+from tailmargin.spelling import ARGUMENTS
 from tailmargin.terminal import working
 from tailmargin.theory.rules import METHODS
 
@@ -32,7 +46,8 @@ from tailmargin.theory.rules import METHODS
 class TailMarginClassifier(ClassifierMixin, BaseEstimator):
     """A kernel margin classifier for imbalanced classes.
 
-    It takes arrays, sparse matrices, and data frames with categories, dates and missing values as they are.
+    It takes arrays, sparse matrices, and frames of pandas, polars or Arrow with categories, dates and missing values as
+    they are. With an `encoder` it also takes texts and images, and only then imports torch.
 
     Parameters
     ----------
@@ -62,6 +77,20 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         The decimal mark of numbers that are held as text, where a value such as "1,234" leaves it in doubt.
     dates : {None, "dmy", "mdy"}
         How to read dates that are held as text, where a value such as "01/02/2024" leaves it in doubt.
+    kinds : dict or None
+        How to read columns, by name or for an array by index, as in `{"zip": "category"}`. A kind is "number",
+        "boolean", "category", "date", "duration" or "ignore". Other columns' kinds are found from their cells.
+    encoder : str, path or None
+        A Hugging Face name or a folder, or "auto" for the default of the commands. `X` is then a list of texts, image
+        paths or PIL images, or a frame with columns of texts or a column of paths.
+    text : str, list of str or None
+        The frame's columns of texts. With an `encoder`, None is those that look like texts.
+    image : str or None
+        The frame's column of image paths. Like `text`, it brings the default encoder if there is none.
+    with_columns : bool
+        Whether to use the frame's other columns too, weighted against the texts or images by held-out scores.
+    image_size : int or None
+        The side of the images that the encoder sees. None is its own.
     verbose : bool
         Whether a long fit shows its progress.
     random_state : int, RandomState or None
@@ -74,7 +103,8 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         Its `worst_class_error` is the worst class to expect, which is above the largest `class_error`.
     adjustment_ : the margins, temperatures and offsets used.
     settings_ : dict of the `method`, `gamma`, `width` and `ridge` used, the `rank` of an approximated kernel, the
-        `trees`' share of the scores, and whether the columns were `standardised`.
+        `trees`' share of the scores, and whether the columns were `standardised`. With several texts or `with_columns`,
+        `shares` says how much each counts.
     """
 
     def __init__(
@@ -94,6 +124,12 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         trees: bool = True,
         decimal: str | None = None,
         dates: str | None = None,
+        kinds: Mapping[str | int, str] | None = None,
+        encoder: str | os.PathLike[str] | None = None,
+        text: str | Sequence[str] | None = None,
+        image: str | None = None,
+        with_columns: bool = False,
+        image_size: int | None = None,
         verbose: bool = False,
         random_state: Any = 0,
     ) -> None:
@@ -111,11 +147,17 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         self.trees = trees
         self.decimal = decimal
         self.dates = dates
+        self.kinds = kinds
+        self.encoder = encoder
+        self.text = text
+        self.image = image
+        self.with_columns = with_columns
+        self.image_size = image_size
         self.verbose = verbose
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> "TailMarginClassifier":
-        """Fit on the rows `X` (n, d) with the labels `y` (n,), and return this estimator.
+        """Fit on the rows `X` (n, d), or on n texts or images, with the labels `y` (n,), and return this estimator.
 
         Rows with equal `groups` (n,), such as one patient's, are held out together. Without them, near copies and
         rows in time order are found and held out together, with a warning. A failed fit changes nothing.
@@ -123,9 +165,7 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         before = dict(vars(self))
         try:
             options = self._options()
-            dialect = python_dialect(self.decimal, self.dates)
-            rows = self._validated(X, reset=True, as_matrix=self.kernel == "precomputed")
-            examples = python_examples(rows, y, groups, dialect, precomputed=self.kernel == "precomputed")
+            examples = self._encoded_examples(X, y, groups) if self._encodes else self._examples(X, y, groups)
             with working("Fitting") if self.verbose else nullcontext(no_progress) as progress:
                 fit = fit_model(examples, options, progress)
         except BaseException:
@@ -168,10 +208,54 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.sparse = takes_features
         tags.input_tags.allow_nan = takes_features
         tags.input_tags.string = takes_features
+        tags.input_tags.one_d_array = self._encodes
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgraded_classifier_state(state))
+
+    @property
+    def _encodes(self) -> bool:
+        return any(value is not None for value in (self.encoder, self.text, self.image))
+
+    def _examples(self, X: Any, y: Any, groups: Any) -> Examples:
+        """Return the labelled rows of `X` as they are."""
+        if not self._encodes and (self.with_columns or self.image_size is not None):
+            raise InputError(
+                "with_columns and image_size need an encoder. Set encoder, text or image, or leave them out."
+            )
+        if not self._encodes and holds_strings(X):
+            raise InputError('X is a list of strings. To learn from texts or image paths, set encoder="auto".')
+        precomputed = self.kernel == "precomputed"
+        rows = self._validated(X, reset=True, as_matrix=precomputed)
+        kinds = self.kinds
+        if isinstance(kinds, Mapping):
+            kinds = {column_name(rows, column): kind for column, kind in kinds.items()}
+        dialect = replace(python_dialect(self.decimal, self.dates), kinds=checked_kinds("kinds", kinds))
+        return python_examples(rows, y, groups, dialect, precomputed)
+
+    def _encoded_examples(self, X: Any, y: Any, groups: Any) -> Examples:
+        """Return the labelled texts or images of `X` as features, beside any other columns that are used."""
+        if self.kernel == "precomputed" or sparse.issparse(X):
+            raise InputError("An encoder reads texts or images, and not a kernel or a sparse matrix. Leave it out.")
+        with_columns = choice("with_columns", self.with_columns, (True, False))
+        if is_table(X):
+            texts = [self.text] if isinstance(self.text, str | int) else list(() if self.text is None else self.text)
+            names = [column_name(X, column) for column in texts]
+            image = None if self.image is None else column_name(X, self.image)
+            asked = EncodedColumns.asked(names, image, with_columns, ARGUMENTS) if names or image else None
+            examples, columns = examples_in_table(self._examples(X, y, groups), asked, with_columns)
+        elif with_columns or self.kinds:
+            raise InputError("with_columns and kinds are for a data frame, and X has no columns. Leave them out.")
+        else:
+            for name in ("n_features_in_", "feature_names_in_"):
+                self.__dict__.pop(name, None)
+            examples, columns = examples_in_list(X, y, groups)
+        if self.encoder is not None and not isinstance(self.encoder, str | os.PathLike):
+            raise InputError(f'encoder must be a Hugging Face name, a folder or "auto"; got {self.encoder!r:.60}.')
+        model = None if self.encoder in (None, "auto") else os.fspath(self.encoder)
+        size = None if self.image_size is None else whole("image_size", self.image_size)
+        return encoded_examples(examples, columns, EncoderChoice(model, "encoder=", size, quiet=not self.verbose))
 
     def _validated(self, X: Any, reset: bool, as_matrix: bool) -> Any:
         """Return `X` checked by scikit-learn, which with `reset` records its columns and otherwise compares them.
@@ -180,7 +264,9 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         """
         if as_matrix or sparse.issparse(X):
             sparse_form = False if self.kernel == "precomputed" else "csr"
-            X = validate_data(self, X, reset=reset, accept_sparse=sparse_form, dtype=[np.float64, np.float32])
+            X = validate_data(
+                self, as_pandas(X), reset=reset, accept_sparse=sparse_form, dtype=[np.float64, np.float32]
+            )
             return sparse.csr_array(X) if sparse.issparse(X) else X
         X = checked_rows(X, self)
         validate_data(self, X, reset=reset, skip_check_array=True)
@@ -189,6 +275,10 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
     def _new_inputs(self, X: ArrayLike) -> Any:
         """Return `X` as the model should be given it. As in all of scikit-learn, columns are matched by position."""
         check_is_fitted(self, "classes_")
+        if self._encodes and not is_table(X):
+            return X
+        if self._encodes:
+            return new_table(self._validated(X, reset=False, as_matrix=False), python_dialect(self.decimal, self.dates))
         reader = self._model.reader
         rows = self._validated(X, reset=False, as_matrix=not isinstance(reader, TableReader))
         if not isinstance(reader, TableReader) or (sparse.issparse(rows) and reader.columns.plain):

@@ -1,15 +1,20 @@
 """The examples of one run."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from tailmargin.auto.encoding import texts_of
+from tailmargin.auto.examples import Examples
 from tailmargin.checks import Array
+from tailmargin.data.combined import Combined
 from tailmargin.data.dataset import Split, TableSource
 from tailmargin.data.images import FULL_WHITE, Images
 from tailmargin.data.origin import Origin
-from tailmargin.data.texts import Raw, Texts
+from tailmargin.data.targets import Targets
+from tailmargin.data.texts import Raw, Texts, joined
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
@@ -70,12 +75,19 @@ class Data:
 
     def images(self, option: object, fix: str) -> tuple[Images, Images]:
         """Return the training and test images, which the config's `option` needs."""
+        if isinstance(self.train.inputs, Combined):
+            raise InputError(f"{option} reads one input, and dataset={self.name} has several. Use encoder=hf.")
         if not isinstance(self.train.inputs, Images) or self.test is None:
             raise InputError(f"{option} needs images, and dataset={self.name} has none. {fix}")
         return self.train.inputs, self.test.inputs
 
     def raw(self, option: object, fix: str, reads_text: bool) -> tuple[Raw, Raw]:
-        """Return the training and test images, or texts if the config's `option` reads those too."""
+        """Return the training and test images, or texts if the config's `option` reads those too.
+
+        Of several columns, they are the first's.
+        """
+        if isinstance(self.train.inputs, Combined):
+            return self._with_inputs(lambda inputs: inputs.first).raw(option, fix, reads_text)
         if isinstance(self.train.inputs, Texts) and self.test is not None:
             if not reads_text:
                 raise InputError(
@@ -86,11 +98,38 @@ class Data:
             raise InputError(f"{option} needs images or texts, and dataset={self.name} has neither. {fix}")
         return self.images(option, fix)
 
+    def for_one_network(self, option: object) -> "Data":
+        """Return the data with any several texts joined into one, as the network `option` is fine-tuned on them."""
+        if not isinstance(self.train.inputs, Combined):
+            return self
+        if self.train.inputs.others.columns:
+            raise InputError(
+                f"{option} is fine-tuned on texts or images alone. "
+                "Leave out dataset.with_columns, or use a frozen encoder with backbone=rbf."
+            )
+        return self._with_inputs(lambda inputs: joined(list(inputs.encoded.values())))
+
+    def _with_inputs(self, convert: Callable[[Any], Any]) -> "Data":
+        assert self.test is not None
+        train, test = (replace(split, inputs=convert(split.inputs)) for split in (self.train, self.test))
+        return replace(self, train=train, test=test)
+
     def encoder_reader(self, saved: SavedEncoder) -> EncoderReader:
         """Return the reader of images or texts like these, through the `saved` encoder."""
+        inputs = self.train.inputs
+        white = getattr(inputs.first if isinstance(inputs, Combined) else inputs, "white", FULL_WHITE)
         if self.table is None:
-            return EncoderReader(saved, white=self.train.inputs.white)
-        return EncoderReader(saved, column=self.table.text, choices=self.table.file_choices)
+            return EncoderReader(saved, white=white)
+        return EncoderReader(saved, self.table.encoded, white, self.table.file_choices)
+
+    def in_file_order(self, inputs: Any, reader: Reader | None) -> Examples:
+        """Return a table's training examples in the file's order, with these `inputs` in place of their own."""
+        assert self.table is not None
+        order = np.argsort(self.train.indices)  # a run holds its examples sorted by class
+        train = self.train.take(order)
+        targets = Targets(np.array(self.class_names), train.labels, train.groups)
+        texts = texts_of(train.inputs) if self.table.encoded else None
+        return Examples(inputs[order], reader, targets, self.origin.take(order), self.table.label, texts=texts)
 
     def model(self, reader: Reader, scorer: Scorer) -> Model:
         """Return the model of these classes that has this reader and scorer."""

@@ -1,24 +1,38 @@
 """The fixed features that a linear or RBF model is trained on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
+
+from tailmargin.auto.examples import Examples
+from tailmargin.auto.features import describe_shares, read_features
+from tailmargin.auto.options import FitOptions
 from tailmargin.checks import Array
+from tailmargin.data.dialect import Dialect
 from tailmargin.data.notes import Notes, warn_of
 from tailmargin.data.scaling import Scaling, candidate_scalings
 from tailmargin.experiment.data import Data
 from tailmargin.model.readers.base import Reader
+from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.readers.matrix import MatrixReader
 from tailmargin.model.readers.pixels import PixelReader
+from tailmargin.terminal import say, working
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """The `train` (N, d) and `test` (n, d) features, with the `reader` and the `scaling` that made them."""
+    """The `train` (N, d) and `test` (n, d) features, with the `reader` and the `scaling` that made them.
+
+    Features that join several parts also hold the training examples `unweighted`, from which a fit can start again.
+    """
 
     reader: Reader
     scaling: Scaling
     train: Array
     test: Array | None
+    unweighted: Examples | None = None
 
     @classmethod
     def unscaled(cls, reader: Reader, train: Array, test: Array | None) -> "Features":
@@ -42,6 +56,30 @@ def pixel_features(data: Data, option: object, side: int | None) -> Features:
     size = train.natural_size() if side is None else (side, side)
     reader = PixelReader(size, train.open(0).mode, train.white)
     return Features.unscaled(reader, train.pixels(size, reader.mode), test.pixels(size, reader.mode))
+
+
+def combined_features(data: Data, reader: EncoderReader, devices: Sequence[str]) -> Features:
+    """Return the features of several texts or of other columns too, weighted as `tailmargin fit` would weigh them."""
+    assert data.test is not None
+    encoded = data.train.inputs.with_each(lambda column: reader.encoder.features(column, devices))
+    examples = data.in_file_order(encoded, reader)
+    with working("Reading the columns") as progress:
+        read = read_features(examples, examples.targets.labels, FitOptions(), progress)
+    say(describe_shares(read.shares or {}))
+    scaling = read.scaling or candidate_scalings(read.values, "auto", read.indicators)[0]
+    train = read.values[np.argsort(np.argsort(data.train.indices))]
+    test = own_features(read.reader, data.test.inputs, devices)
+    return Features(read.reader, scaling, scaling.apply(train), scaling.apply(test), examples)
+
+
+def own_features(reader: Reader, inputs: Any, devices: Sequence[str] = ("cpu",)) -> Array:
+    """Return the features (n, d) of a run's own examples, through the feature cache if there is an encoder."""
+    if isinstance(reader, EncoderReader):
+        return reader.dataset_features(inputs, devices)
+    notes = Notes()
+    features = np.concatenate(list(reader.feature_blocks(inputs, notes, Dialect())))
+    warn_of(notes)
+    return features
 
 
 def table_features(data: Data) -> Features:

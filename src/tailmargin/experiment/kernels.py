@@ -107,8 +107,8 @@ class KernelLearner:
         options = self.fit_options(method, objective, seed)
         table = self.data.table
         if table is not None and isinstance(self.solver, Exact):
-            return tune_on_table(self.data, None if table.text is None else self.features, options)
-        if table is not None and table.text is None and options.allows_trees:
+            return tune_on_table(self.data, self.features if table.encoded else None, options)
+        if table is not None and not table.encoded and options.allows_trees:
             say(f"{self.solver} trains the kernel alone. solver=exact gives the model of `tailmargin fit`, with trees.")
         return self.tuned_for_solver(options)
 

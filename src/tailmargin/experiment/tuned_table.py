@@ -7,14 +7,12 @@ from functools import partial
 import numpy as np
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.auto.examples import Examples
 from tailmargin.auto.fit import Fit, fit_model
 from tailmargin.auto.options import FitOptions
 from tailmargin.checks import Array
 from tailmargin.data.dataset import Split
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.notes import Notes, warn_of
-from tailmargin.data.targets import Targets
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
@@ -28,23 +26,19 @@ from tailmargin.terminal import working
 from tailmargin.training.settings import CurveOptions, Job
 
 
-def tune_on_table(data: Data, text_features: Features | None, options: FitOptions) -> Tuned:
-    """Return the fit of the run's training rows, or of their `text_features` if the table is one of texts."""
-    assert data.table is not None
-    file_order = np.argsort(data.train.indices)  # a run holds its examples sorted by class
-    train = data.train.take(file_order)
-    examples = Examples(
-        inputs=train.inputs if text_features is None else text_features.train[file_order],
-        reader=None if text_features is None else text_features.reader,
-        targets=Targets(np.array(data.class_names), train.labels, train.groups),
-        origin=data.origin.take(file_order),
-        label=data.table.label,
-        texts=None if text_features is None else train.inputs.items,
-    )
+def tune_on_table(data: Data, encoded: Features | None, options: FitOptions) -> Tuned:
+    """Return the fit of the run's training rows, or of their `encoded` features if it has texts or images."""
+    if encoded is None:
+        examples = data.in_file_order(data.train.inputs, None)
+    elif encoded.unweighted is None:
+        examples = data.in_file_order(encoded.train, encoded.reader)
+    else:
+        examples = encoded.unweighted
+        encoded = None  # the fit weighs the parts itself
     start = time.perf_counter()
     with working("Fitting") as progress:
         fit = fit_model(examples, options, progress, CONFIG_KEYS)
-    learner = FittedTable(data, text_features, fit, time.perf_counter() - start)
+    learner = FittedTable(data, encoded, fit, time.perf_counter() - start)
     return Tuned(learner, fit.adjustment, Estimate(fit.errors, fit.held_out, examples.origin), fit.model.settings_)
 
 
@@ -53,7 +47,7 @@ class FittedTable:
     """A learner whose model is already there, in a `fit` that took so many `seconds`."""
 
     data: Data
-    text_features: Features | None
+    encoded: Features | None
     fit: Fit
     seconds: float
 
@@ -82,7 +76,7 @@ class FittedTable:
         assert test is not None
         scorer = self.fit.model.scorer
         model = replace(self.fit.model, scorer=replace(scorer, offsets=np.zeros(len(data.counts))))
-        features = self.text_features
+        features = self.encoded
         with working("Scoring"):
             train_scores = _scores(model, data.train, None if features is None else features.train)
             test_scores = _scores(model, test, None if features is None else features.test)
@@ -98,6 +92,8 @@ def _scores(model: Model, split: Split, features: Array | None) -> Array:
     """Return the model's scores (n, c) of a split, from its `features` if those are known."""
     if features is not None:
         return model.scorer(features)
+    if isinstance(model.reader, EncoderReader):
+        return model.scorer(model.reader.dataset_features(split.inputs, ["cpu"]))  # from the cache
     notes = Notes()
     scores = np.concatenate(list(model.score_blocks(split.inputs, notes, Dialect())))
     warn_of(notes)

@@ -66,6 +66,12 @@ class Assessment:
             return np.empty(0, dtype=int)
         return np.flatnonzero(hopeless_classes(self.held_out))
 
+    @property
+    def cost(self) -> float:
+        """What the objective makes of the expected errors, over all classes but the strays."""
+        real = np.arange(len(self.held_out.counts)) if self.strays is None else np.flatnonzero(~self.strays)
+        return self._cost(self.errors.reordered(real))
+
     def clearly_beats(self, other: "Assessment") -> bool:
         """Return whether this model's expected cost is lower than the `other`'s by more than noise would explain."""
         served = np.flatnonzero(~(self.passed_over & other.passed_over))

@@ -114,10 +114,11 @@ def _quote_text(override: str) -> str:
         return override
     if key in ("resume", "hydra.run.dir", "hydra.sweep.dir"):
         return f"{key}={quoted(value)}"
-    is_free_text = key.lstrip("+") in (*PATH_KEYS, "dataset.label", "dataset.text", "dataset.sheet")
-    if is_free_text and re.search(r"[^\w/.,: -]", value, re.ASCII):
+    is_free_text = key.lstrip("+") in (*PATH_KEYS, "dataset.label", "dataset.text", "dataset.image", "dataset.sheet")
+    is_list_of_texts = key == "dataset.text" and value[0] + value[-1] == "[]"
+    if is_free_text and not is_list_of_texts and re.search(r"[^\w/.,: -]", value, re.ASCII):
         return f"{key}={quoted(value)}"
-    is_list_of_names = key in ("dataset.classes", "dataset.ignore")
+    is_list_of_names = is_list_of_texts or key in ("dataset.classes", "dataset.ignore")
     if is_list_of_names and not value.isascii() and not re.search("['\"]", value):
         quoted_names = re.sub(r"[^][,]+", lambda name: quoted(name[0].strip()), value)
         return f"{key}={quoted_names}"

@@ -143,13 +143,13 @@ def path_keys(config: Config) -> tuple[str, ...]:
 
 
 def completed(config: Config, base: Path = Path()) -> Config:
-    """Return a copy of `config` with today's keys, an encoder for a table's text, and absolute paths.
+    """Return a copy of `config` with today's keys, an encoder for a table's texts or images, and absolute paths.
 
     Relative paths are taken from `base`. Making them absolute lets a run be continued from any folder.
     """
     config = upgraded(copy.deepcopy(config))
-    has_text_column = _dataset_name(config) == "table" and config["dataset"].get("text") is not None
-    if has_text_column and _lacks_an_encoder(config):
+    names_a_column = any(config["dataset"].get(key) not in (None, []) for key in ("text", "image"))
+    if _dataset_name(config) == "table" and names_a_column and _lacks_an_encoder(config):
         defaults = plain(DictConfig(OmegaConf.load(conf_folder() / "encoder/hf.yaml")))
         config["encoder"] = defaults | config["encoder"] | {"name": "hf"}
     for path_key in path_keys(config):

@@ -35,6 +35,7 @@ _READERS = {
     "matrix": ("matrix", "MatrixReader"),
     "pixels": ("pixels", "PixelReader"),
     "encoder": ("encoded", "EncoderReader"),
+    "combined": ("combined", "CombinedReader"),
 }
 _FINE_TUNED = "fine_tuned."
 

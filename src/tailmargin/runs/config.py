@@ -6,6 +6,7 @@ from typing import Any
 Config = dict[str, Any]
 BOOKKEEPING = ("launcher", "logger", "resume", "objective")  # they decide nothing of a run's results
 
+_MODELS = ("encoder", "backbone")
 _LOSSES = "tailmargin.training.losses"
 # Each key that format 1 lacks, with the value that a config without it means. A new key is added here.
 _ADDED: Config = {"theory": "auto", "objective": "auto"}
@@ -17,9 +18,11 @@ _ADDED_TO_OPTIONS: dict[tuple[str, str], Config] = {
     **{("backbone", name): {"rank": "auto"} for name in ("linear", "rbf")},
     ("dataset", "features"): {"standardise": False, "test_share": None, "group": None},
     ("dataset", "folder"): {"test_share": None, "group": None},
-    **{("dataset", name): {"group": None} for name in ("table", "list")},
+    ("dataset", "list"): {"group": None},
+    ("dataset", "table"): {"group": None, "image": None, "with_columns": False, "kinds": None},
     **{("dataset", name): {"draw": "own"} for name in ("cifar10", "cifar100", "cifar_lt")},
-    **{(group, name): {"preprocess": None} for group in ("encoder", "backbone") for name in ("clip", "timm")},
+    **{(group, name): {"preprocess": None, "crop": True} for group in _MODELS for name in ("clip", "timm")},
+    **{(group, "hf"): {"crop": True} for group in _MODELS},
 }
 _ADDED_TO_NETWORKS: Config = {
     "head": "default",

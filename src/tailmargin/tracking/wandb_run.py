@@ -1,12 +1,12 @@
 """Start and finish a wandb run. wandb itself decides who is logged in, and where."""
 
 import warnings
+from contextlib import suppress
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 import wandb
-from wandb.sdk import wandb_setup
-from wandb.sdk.lib import wbauth
 
 from tailmargin.exceptions import InputError
 from tailmargin.process import environment
@@ -16,10 +16,30 @@ _FINISH_SECONDS = 120  # wandb's own default is to wait for ever
 _unreachable: set[str] = set()  # servers that this process has waited for in vain
 
 
+def _private(name: str) -> Any:
+    """Return a function that wandb does not promise to keep, or None if this version lacks it."""
+    try:
+        return resolve_name(name)
+    except (ImportError, AttributeError):
+        return None
+
+
+def _is_logged_in(settings: wandb.Settings) -> bool:
+    """Return whether wandb has a key for its server, without asking the user or the server."""
+    authenticate = _private("wandb.sdk.lib.wbauth:authenticate_session")
+    if authenticate is not None:
+        with suppress(TypeError):  # its arguments have changed
+            return bool(authenticate(host=settings.base_url, source="tailmargin", prompt=False, update_session=False))
+    # The public function comes second, since it rewrites the user's settings file and gives up if that says offline.
+    return bool(wandb.login(prompt=False, verify=False))
+
+
 def _users_settings() -> wandb.Settings:
     """Return the settings that `wandb login`, `wandb offline`, `wandb init` and the environment have made."""
+    # The public function gives the same, but also starts wandb's service.
+    setup = _private("wandb.sdk.wandb_setup:singleton") or wandb.setup
     try:
-        return wandb_setup.singleton().settings  # `wandb.setup()` gives the same, but also starts wandb's service
+        return setup().settings
     except (ValueError, wandb.Error) as error:
         raise InputError(f"wandb's settings are not valid: {' '.join(str(error).split())[:300]}") from None
 
@@ -37,10 +57,7 @@ def wandb_mode(asked: str | None) -> str:
     if asked in ("offline", "dryrun"):
         return "offline"
     try:
-        # `wandb.login` would do, but it rewrites the user's settings file and gives up under WANDB_MODE=offline.
-        login = wbauth.authenticate_session(
-            host=settings.base_url, source="tailmargin", prompt=False, update_session=False
-        )
+        login = _is_logged_in(settings)
     except wandb.Error as error:
         raise InputError(
             f"wandb's login is not valid ({error}). Run `wandb login`, or set logger.mode=offline."

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -80,8 +81,13 @@ class TrainerSettings:
                 "The linear and rbf backbones descend in double precision with no clipping. "
                 "Leave out trainer.precision and trainer.gradient_clip_val."
             )
-        if arguments["accelerator"] == "auto" and not torch.cuda.is_available():
-            arguments["accelerator"] = "cpu"  # Apple's GPUs have no double precision
+        asked = arguments["accelerator"]
+        finds_apple_gpu = not torch.cuda.is_available() and torch.backends.mps.is_available()
+        if asked == "mps" or (asked == "gpu" and finds_apple_gpu):
+            warnings.warn("Apple's GPUs have no double precision, so the descent runs on the CPU.", stacklevel=1)
+            arguments["accelerator"] = "cpu"
+        elif asked == "auto" and not torch.cuda.is_available():
+            arguments["accelerator"] = "cpu"
         return arguments
 
     def _checked(self, epochs: int) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from tailmargin.checks import bias_penalty, choice, number, whole
+from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.spec import EncoderSpec
 from tailmargin.errors import GOALS
 from tailmargin.exceptions import InputError
@@ -150,6 +151,7 @@ class FineTuned(Backbone):
         arguments = self.trainer_arguments(trainer)
         of_recipe = {each.name: getattr(self, each.name) for each in fields(Recipe) if each.name != "seed"}
         lora = self.adapter_rank if self.adapter == "lora" else None
+        data = data.for_one_network(self)
         spec, body = self.body(data, seed, shared)
         return NetworkLearner(
             data=data,
@@ -197,4 +199,4 @@ class OwnNetwork(FineTuned):
         images, _ = data.images(self, _OTHER_DATA)
         size = (self.size, self.size) if self.size else images.natural_size("backbone")
         spec = EncoderSpec.of_own(self.network, size, seed)
-        return spec, spec.build(self.section)
+        return spec, build_encoder(spec, self.section)

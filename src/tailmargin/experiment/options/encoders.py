@@ -1,19 +1,21 @@
 """`encoder=`: how examples become features."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from tailmargin.checks import whole
+from tailmargin.data.combined import Combined
+from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import EncoderSpec
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
-from tailmargin.experiment.features import Features, matrix_features, pixel_features, table_features
+from tailmargin.experiment.features import Features, combined_features, matrix_features, pixel_features, table_features
 from tailmargin.experiment.shared import Shared
-from tailmargin.option import Option, key
+from tailmargin.option import Option, flag, key
 from tailmargin.terminal import working
 from tailmargin.training.settings import TrainerSettings
 
@@ -45,7 +47,7 @@ class Pixels(Encoding):
     def features(self, data: Data, trainer: TrainerSettings, shared: Shared) -> Features:
         if isinstance(data.train.inputs, np.ndarray):
             return matrix_features(data)
-        if data.table is not None and data.table.text is None:
+        if data.table is not None and not data.table.encoded:
             return table_features(data)
         return pixel_features(data, self, self.size)
 
@@ -58,6 +60,7 @@ class Pretrained(Option):
 
     model: str | None
     size: int | None = key(whole, optional=True)
+    crop: bool = flag()
 
     def spec(self, noun: str) -> EncoderSpec:
         """Return all that decides which network reads "images" or "texts"."""
@@ -67,7 +70,7 @@ class Pretrained(Option):
         """Return the network, which is the last job's if that had the same one."""
         spec = self.spec(noun)
         with working(f"Loading {spec.model}"):
-            return shared.get("encoder", spec, lambda: spec.build(self.section))
+            return shared.get("encoder", spec, lambda: build_encoder(spec, self.section))
 
     def describe(self) -> str:
         name = str(self.model or DEFAULT_MODELS["images"]).split("/")[-1]
@@ -85,7 +88,9 @@ class WithWeights(Pretrained):
     preprocess: str | None
 
     def spec(self, noun: str) -> EncoderSpec:
-        return EncoderSpec(self.library, self.model, size=self.size, weights=self.weights, preprocess=self.preprocess)
+        return EncoderSpec(
+            self.library, self.model, size=self.size, weights=self.weights, preprocess=self.preprocess, crop=self.crop
+        )
 
     def describe(self) -> str:
         size = f", {self.size} px" if self.size else ""
@@ -110,7 +115,7 @@ class HfModel(Pretrained):
         idle = "prefix" if noun == "images" else "size"
         if getattr(self, idle) is not None:
             raise InputError(f"{self.section}.{idle} does not apply to {noun}. Leave it out.")
-        return EncoderSpec("hf", str(self.model or DEFAULT_MODELS[noun]), noun, self.size, self.prefix)
+        return EncoderSpec("hf", str(self.model or DEFAULT_MODELS[noun]), noun, self.size, self.prefix, crop=self.crop)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +125,8 @@ class Frozen(Pretrained, Encoding):
         encoder = self.load(train.noun, shared)
         reader = data.encoder_reader(SavedEncoder.frozen(self.spec(train.noun), encoder))
         devices = trainer.devices()
+        if isinstance(data.train.inputs, Combined):
+            return combined_features(data, replace(reader, built=encoder), devices)
         return Features.unscaled(reader, encoder.features(train, devices), encoder.features(test, devices))
 
 

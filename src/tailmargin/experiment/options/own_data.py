@@ -14,6 +14,7 @@ from tailmargin.data.features import from_arrays, load_features
 from tailmargin.data.folder import load_folder
 from tailmargin.data.grouping import NO_GROUPS, independent_rows
 from tailmargin.data.images import Images
+from tailmargin.data.kinds import checked_kinds
 from tailmargin.data.lists import load_lists
 from tailmargin.data.scaling import mixed_units
 from tailmargin.data.splits import warn_of_repeats, with_test_share
@@ -142,7 +143,10 @@ class TableRows(OnDisk):
     names = ("table",)
 
     label: str | None = key(_name, optional=True)
-    text: str | None = key(_name, optional=True)
+    text: list[str] = key(_names)
+    image: str | None = key(_name, optional=True)
+    with_columns: bool = flag()
+    kinds: dict[str, str] = key(checked_kinds)
     ignore: list[str] = key(_names)
     test_path: Path | None = key(_path, optional=True)
     encoding: str | None
@@ -151,19 +155,21 @@ class TableRows(OnDisk):
     sheet: str | None = key(_name, optional=True)
 
     def read(self) -> Dataset:
-        from tailmargin.data.labelled import read_labelled  # they bring pandas, which is slow to import
+        from tailmargin.data.encoded_columns import EncodedColumns  # they bring pandas, which is slow to import
+        from tailmargin.data.labelled import read_labelled
         from tailmargin.data.table_set import table_dataset
 
-        is_text = self.text is not None
-        dialect = Dialect(self.encoding, self.decimal, self.sheet, self.dates, prose=is_text, spelling=CONFIG_KEYS)
-        rows = read_labelled(self.path, self.label, dialect, self.ignore, self.text, self.group)
+        encoded = EncodedColumns.asked(self.text, self.image, self.with_columns, CONFIG_KEYS)
+        dialect = Dialect(self.encoding, self.decimal, self.sheet, self.dates, bool(self.text), spelling=CONFIG_KEYS)
+        training_dialect = replace(dialect, kinds=self.kinds)
+        rows = read_labelled(self.path, self.label, training_dialect, self.ignore, encoded, self.group)
         if self.test_path is not None:
             self.check_share_is_unset()
-            test = read_labelled(self.test_path, self.label, dialect, text=self.text, testing=True)
-            return table_dataset(rows, test, is_text, self.keeps_together)
+            test = read_labelled(self.test_path, self.label, dialect, encoded=encoded, testing=True)
+            return table_dataset(rows, test, self.keeps_together)
         if self.test_share is None:
             say(f"Testing on {_USUAL_SHARE:.0%} of each class. dataset.test_share or dataset.test_path changes that.")
-        return table_dataset(rows, self.test_share or _USUAL_SHARE, is_text, self.keeps_together)
+        return table_dataset(rows, self.test_share or _USUAL_SHARE, self.keeps_together)
 
 
 @dataclass(frozen=True, kw_only=True)

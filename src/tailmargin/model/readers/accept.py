@@ -1,28 +1,36 @@
 """What a user passes from Python, as the kind of input that a model reads, or else an error that says what to pass."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from PIL import Image
 from scipy import sparse
 
 from tailmargin.checks import Array
+from tailmargin.data.combined import Combined
+from tailmargin.data.dialect import Dialect
 from tailmargin.data.folder import is_image
 from tailmargin.data.images import Images
-from tailmargin.data.texts import Texts
+from tailmargin.data.texts import Texts, joined
 from tailmargin.exceptions import InputError
+from tailmargin.spelling import listed
+
+if TYPE_CHECKING:
+    from tailmargin.data.table import Table
 
 
 def as_rows(inputs: Any) -> Any:
     """Return `inputs` as a `Table` if it is one, or else as a data frame, an array (n, d) or a sparse matrix."""
-    from tailmargin.data.python_data import checked_rows  # pandas and scikit-learn take a second to import
+    from tailmargin.data.frames import as_pandas  # pandas and scikit-learn take a second to import
+    from tailmargin.data.python_data import checked_rows
     from tailmargin.data.table import Table
 
-    if isinstance(inputs, Table):
-        return inputs
+    if isinstance(inputs, Table | Combined):
+        return inputs if isinstance(inputs, Table) else inputs.table
+    inputs = as_pandas(inputs)
     _refuse_no_rows(inputs)
     try:
         return checked_rows(inputs)
@@ -30,20 +38,42 @@ def as_rows(inputs: Any) -> Any:
         raise _wrong_kind(inputs, "rows of features", "a data frame, or an array with a row for each example") from None
 
 
-def as_texts(inputs: Any, column: str) -> Texts:
-    """Return the texts in `inputs`: one string, a list of them, or a table with this `column`. A gap is empty."""
+def as_table(inputs: Any, columns: Sequence[str], dialect: Dialect) -> "Table":
+    """Return a frame as a `Table`, for a model that needs these `columns`."""
+    table = _table_or_none(inputs, dialect)
+    if table is None:
+        raise _wrong_kind(inputs, "several columns", f"a data frame with {listed(list(map(repr, columns)))}")
+    return table
+
+
+def _table_or_none(inputs: Any, dialect: Dialect | None = None) -> "Table | None":
     import pandas as pd
 
-    from tailmargin.data.table import Table, text_of
+    from tailmargin.data.frames import as_pandas
+    from tailmargin.data.table import Table
+
+    if isinstance(inputs, Table | Combined):
+        return inputs if isinstance(inputs, Table) else inputs.table
+    frame = as_pandas(inputs)
+    if not isinstance(frame, pd.DataFrame):
+        return None
+    _refuse_no_rows(frame)
+    return Table.of(frame, dialect=dialect)
+
+
+def as_texts(inputs: Any, columns: Sequence[str]) -> Texts:
+    """Return the texts in `inputs`: a string, a list of them, or a table's `columns` joined. A gap is empty."""
+    import pandas as pd
+
+    from tailmargin.data.frames import as_pandas
+    from tailmargin.data.table import text_of
 
     if isinstance(inputs, Texts):
         return inputs
-    if isinstance(inputs, pd.DataFrame):
-        _refuse_no_rows(inputs)
-        inputs = Table.of(inputs)
-    if isinstance(inputs, Table):
-        return Texts(inputs.texts(column))
-    fix = f"a list of strings, or a data frame with the column {column!r}"
+    if (table := _table_or_none(inputs)) is not None:
+        return joined([Texts(table.texts(column)) for column in columns])
+    inputs = as_pandas(inputs)
+    fix = f"a list of strings, or a data frame with the column {listed(list(map(repr, columns)))}"
     items = _listed(inputs, str)
     are_texts = all(isinstance(item, str) or (pd.api.types.is_scalar(item) and pd.isna(item)) for item in items)
     if not len(items) or not are_texts:
@@ -53,10 +83,20 @@ def as_texts(inputs: Any, column: str) -> Texts:
     return Texts(np.array(list(map(text_of, items)), dtype=object))
 
 
-def as_images(inputs: Any, white: int) -> Images:
-    """Return the images in `inputs`: a path or a PIL image, a list of them, or a uint8 array of n images."""
+def as_images(inputs: Any, white: int, columns: Sequence[str] = ()) -> Images:
+    """Return the images in `inputs`: a path or a PIL image, a list of them, or a uint8 array of n images.
+
+    A table holds their paths in the one of `columns`, or without that in its only column of such paths.
+    """
     if isinstance(inputs, Images):
         return Images(inputs.items, white)
+    if not isinstance(inputs, np.ndarray | list):
+        from tailmargin.data.encoded_columns import image_column, images_in
+        from tailmargin.data.frames import as_pandas
+
+        if (table := _table_or_none(inputs)) is not None:
+            return images_in(table, image_column(table, columns), white)
+        inputs = as_pandas(inputs)
     if isinstance(inputs, np.ndarray) and inputs.dtype == np.uint8 and inputs.size:
         # Three axes with three or four values in the last are one colour image, and not a stack of grey ones.
         if (inputs.ndim == 3 and inputs.shape[2] > 4) or (inputs.ndim == 4 and inputs.shape[3] == 3):

@@ -20,24 +20,29 @@ from tailmargin.model.readers.base import Reader
 if TYPE_CHECKING:
     from tailmargin.encoders.encoder import Encoder
 
-_BLOCK_SIZES = {"images": 256, "texts": 4096}
+BLOCK_SIZES = {"images": 256, "texts": 4096}
 
 
 @dataclass(frozen=True, eq=False)
 class EncoderReader(Reader):
-    """Passes images, or the texts of a table's `column`, through the `saved` encoder, which is loaded on first use.
+    """Passes images, or texts, through the `saved` encoder, which is loaded on first use.
 
-    `white` is the value that counts as white in 16-bit images. `option` is how the user would say where the encoder
-    has moved, and is not stored.
+    Attributes
+    ----------
+    columns : where a table holds the images' paths or the texts. Several texts are joined into one.
+    white : the value that counts as white in 16-bit images.
+    option : how the user would say where the encoder has moved. It is not stored.
+    built : the encoder, if training has just used it. It is not stored.
     """
 
     kind = "encoder"
 
     saved: SavedEncoder
-    column: str | None = None
+    columns: tuple[str, ...] = ()
     white: int = FULL_WHITE
     choices: FileChoices = field(default_factory=FileChoices)
     option: str = "encoder="
+    built: "Encoder | None" = None
 
     @property
     def noun(self) -> str:
@@ -45,7 +50,7 @@ class EncoderReader(Reader):
 
     @property
     def needed_columns(self) -> list[str]:
-        return [] if self.column is None else [self.column]
+        return list(self.columns)
 
     @property
     def file_choices(self) -> FileChoices:
@@ -57,20 +62,21 @@ class EncoderReader(Reader):
 
     @cached_property
     def encoder(self) -> "Encoder":
-        return self.saved.load(self.option)
+        return self.built or self.saved.load(self.option)
 
     def feature_blocks(self, inputs: Any, notes: Notes, dialect: Dialect) -> Iterator[Array]:
         """Yield the features in blocks. Nothing is cached, so predicting writes nothing to disk."""
-        examples = self._accepted(inputs)  # before the encoder, which is slow to load
-        for rows in blocks(len(examples), _BLOCK_SIZES[self.noun]):
+        examples = self.examples_in(inputs, self.columns)  # before the encoder, which is slow to load
+        for rows in blocks(len(examples), BLOCK_SIZES[self.noun]):
             yield self.encoder.features(examples[rows], find_devices(), cached=False, notes=notes)
 
-    def dataset_features(self, inputs: Raw, devices: Sequence[str]) -> Array:
+    def dataset_features(self, inputs: Any, devices: Sequence[str]) -> Array:
         """Return the features (n, d) of a run's own examples, through the feature cache if the encoder is frozen."""
-        return self.encoder.features(self._accepted(inputs), devices, cached=not self.saved.state)
+        return self.encoder.features(self.examples_in(inputs, self.columns), devices, cached=not self.saved.state)
 
-    def _accepted(self, inputs: Any) -> Raw:
-        return as_images(inputs, self.white) if self.column is None else as_texts(inputs, self.column)
+    def examples_in(self, inputs: Any, columns: Sequence[str]) -> Raw:
+        """Return the images or texts that a user passed, or that a table holds in these `columns`."""
+        return as_images(inputs, self.white, columns) if self.noun == "images" else as_texts(inputs, columns)
 
     def to_fields(self) -> dict[str, Any]:
         """Return the reader's fields. The fine-tuned weights are arrays of their own in the file."""
@@ -84,11 +90,14 @@ class EncoderReader(Reader):
             "weights": spec.weights,
             "preprocess": spec.preprocess,
             "own": spec.own,
+            "noun": spec.noun,
+            "crop": spec.crop,
+            "released": spec.released,
             "checksum": self.saved.checksum,
             "sample": self.saved.sample,
             "adapter_rank": self.saved.adapter_rank,
             "fine_tuned": list(self.saved.state),
-            "column": self.column,
+            "column": self.columns[0] if len(self.columns) == 1 else list(self.columns) or None,
             "white": self.white,
             "encoding": self.choices.encoding,
             "sheet": self.choices.sheet,
@@ -102,14 +111,23 @@ class EncoderReader(Reader):
         spec = EncoderSpec(
             library=fields["library"],
             model=fields["model"],
-            noun="images" if fields["column"] is None else "texts",
+            noun=fields.get("noun", "images" if fields["column"] is None else "texts"),
             size=fields["size"],
             prefix=fields["prefix"],
             revision=fields["revision"],
             weights=fields["weights"],
             preprocess=fields["preprocess"],
             own=fields["own"],
+            crop=fields.get("crop", True),
+            released=fields.get("released", True),
         )
         state = {name: fields["state"][name] for name in fields["fine_tuned"]}
         saved = SavedEncoder(spec, fields["checksum"], fields["sample"], fields["adapter_rank"], state)
-        return cls(saved, fields["column"], fields["white"], FileChoices(fields["encoding"], fields["sheet"]))
+        return cls(
+            saved, stored_columns(fields["column"]), fields["white"], FileChoices(fields["encoding"], fields["sheet"])
+        )
+
+
+def stored_columns(column: str | list[str] | None) -> tuple[str, ...]:
+    """Return the columns that a file gives as one name, a list of them or null."""
+    return (column,) if isinstance(column, str) else tuple(column or ())

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.features import check_finite, matrix_columns
+from tailmargin.data.kinds import NUMBER
 from tailmargin.data.notes import Notes
 from tailmargin.exceptions import InputError
 from tailmargin.model.readers.accept import as_rows
@@ -22,11 +23,15 @@ UNNAMED_COLUMNS_FIX = (
 
 @dataclass(frozen=True)
 class MatrixReader(Reader):
-    """Passes on dense or sparse rows of `width` finite numbers. In a file, their columns are x0, x1 and so on."""
+    """Passes on dense or sparse rows of `width` finite numbers. In a file, their columns are x0, x1 and so on.
+
+    `released` is as in `Columns`.
+    """
 
     kind = "matrix"
 
     width: int
+    released: bool = False
 
     @property
     def needed_columns(self) -> list[str]:
@@ -37,13 +42,13 @@ class MatrixReader(Reader):
         return self.width
 
     def feature_blocks(self, inputs: Any, notes: Notes, dialect: Dialect) -> Iterator[Any]:
-        from tailmargin.data.column import NUMBER, Column  # they bring pandas, which is slow to import
+        from tailmargin.data.column import Column  # they bring pandas, which is slow to import
         from tailmargin.data.columns import Columns
         from tailmargin.data.table import Table
 
         rows = as_rows(inputs)
         if isinstance(rows, Table) and rows.matrix is None:
-            columns = Columns([Column(name, NUMBER) for name in self.needed_columns])
+            columns = Columns([Column(name, NUMBER) for name in self.needed_columns], released=self.released)
             yield columns.encode(rows.select(self.needed_columns, UNNAMED_COLUMNS_FIX), notes)
         elif isinstance(rows, Table):
             yield self._checked(rows.matrix, rows.title)
@@ -63,11 +68,11 @@ class MatrixReader(Reader):
         return X
 
     def to_fields(self) -> dict[str, Any]:
-        return {"width": self.width}
+        return {"width": self.width, "released": self.released}
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
-        return cls(int(fields["width"]))
+        return cls(int(fields["width"]), fields.get("released", True))
 
 
 def check_width(title: str, found: int, trained: int) -> None:

@@ -7,10 +7,12 @@ from typing import Any, Self
 
 from scipy import sparse
 
-from tailmargin.data.column import LEFT_OUT_KINDS, USED_KINDS, Column
+from tailmargin.data.categories import FEWEST_FEATURED
+from tailmargin.data.column import Column
 from tailmargin.data.columns import Columns
 from tailmargin.data.dialect import Dialect, FileChoices
 from tailmargin.data.features import matrix_columns
+from tailmargin.data.kinds import LEFT_OUT_KINDS, USED_KINDS
 from tailmargin.data.notes import Notes
 from tailmargin.data.table import Table
 from tailmargin.model.readers.accept import as_rows
@@ -86,7 +88,7 @@ class TableReader(Reader):
             "decimal": columns.decimal,
             "decimal_given": columns.decimal_given,
             "separator": columns.separator,
-            "binding_dates": columns.binding_dates,
+            "released": columns.released,
             "encoding": self.choices.encoding,
             "sheet": self.choices.sheet,
         }
@@ -98,7 +100,7 @@ class TableReader(Reader):
             decimal=fields["decimal"],
             decimal_given=fields["decimal_given"],
             separator=fields["separator"],
-            binding_dates=fields["binding_dates"],
+            released=fields.get("released", True),
         )
         return cls(columns, FileChoices(fields["encoding"], fields["sheet"]))
 
@@ -111,6 +113,8 @@ def _column_fields(column: Column) -> dict[str, Any]:
         "flagged": column.flagged,
         "categories": column.categories,
         "date_order": column.date_order,
+        "featured": column.featured,
+        "counts_days": column.counts_days,
     }
 
 
@@ -124,4 +128,6 @@ def column_from_fields(fields: dict[str, Any]) -> Column:
         flagged=fields["flagged"],
         categories=fields["categories"],
         date_order=fields["date_order"],
+        featured=fields.get("featured", FEWEST_FEATURED),
+        counts_days=fields.get("counts_days", False),
     )

@@ -6,6 +6,7 @@ has the estimated errors or a held-out record, and each has the bias and the off
 
 import numpy as np
 
+from tailmargin.data.kinds import NUMBER
 from tailmargin.data.scaling import Scaling
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import EncoderSpec
@@ -13,7 +14,7 @@ from tailmargin.margin.kernels import Kernel
 from tailmargin.model.file_format import Arrays, read_forest, read_json_array
 from tailmargin.model.model import Model
 from tailmargin.model.readers.base import Reader
-from tailmargin.model.readers.encoded import EncoderReader
+from tailmargin.model.readers.encoded import EncoderReader, stored_columns
 from tailmargin.model.scorer import Scorer
 
 
@@ -35,7 +36,7 @@ def released_file_model(arrays: Arrays) -> Model:
 
 
 def _table_reader(arrays: Arrays, version: int) -> Reader:
-    from tailmargin.data.column import NUMBER, Column  # they bring pandas, which is slow to import
+    from tailmargin.data.column import Column  # they bring pandas, which is slow to import
     from tailmargin.data.columns import Columns
     from tailmargin.model.readers.table import TableReader, column_from_fields
 
@@ -47,5 +48,6 @@ def _table_reader(arrays: Arrays, version: int) -> Reader:
 def _encoder_reader(arrays: Arrays) -> Reader:
     fields = read_json_array(arrays["encoder"])
     noun = "images" if fields["column"] is None else "texts"
-    spec = EncoderSpec("hf", fields["model"], noun, fields["size"], fields["prefix"])
-    return EncoderReader(SavedEncoder(spec, fields["checksum"], fields["sample"]), fields["column"], fields["white"])
+    spec = EncoderSpec("hf", fields["model"], noun, fields["size"], fields["prefix"], released=True)
+    saved = SavedEncoder(spec, fields["checksum"], fields["sample"])
+    return EncoderReader(saved, stored_columns(fields["column"]), fields["white"])

@@ -14,7 +14,10 @@ from tailmargin.model.readers.table import TableReader
 from tailmargin.model.scorer import Scorer
 
 # The parameters that an earlier estimator may lack, with the values that it behaved as.
-_ADDED_PARAMETERS: dict[str, Any] = {"rank": "auto", "trees": True, "verbose": False, "decimal": None, "dates": None}
+_ADDED_PARAMETERS: dict[str, Any] = {
+    **{"rank": "auto", "trees": True, "verbose": False, "with_columns": False},
+    **dict.fromkeys(("decimal", "dates", "kinds", "encoder", "text", "image", "image_size")),
+}
 
 
 class PickledScorer:
@@ -56,7 +59,7 @@ def upgraded_classifier_state(state: dict[str, Any]) -> dict[str, Any]:
         temperature=earlier.temperature,
     )
     if columns is None:
-        reader: Any = MatrixReader(scorer.feature_count)
+        reader: Any = MatrixReader(scorer.feature_count, released=True)
     else:
         reader = TableReader(columns)
     model = Model(

@@ -67,7 +67,7 @@ class _Run:
         # A user's loader may have any name, and arguments with the names of our keys.
         self.dataset = {"name": "loader"} if "loader" in dataset else dataset
         self.label = str(self.dataset.get("label") or "label")
-        self.text = None if self.dataset.get("text") is None else str(self.dataset["text"])
+        self.text = () if self.dataset.get("text") is None else (str(self.dataset["text"]),)
 
     def kernel_machine(self, arrays: Arrays, rebuild: Rebuild | None) -> tuple[Reader, Scorer]:
         """Return the reader and the scorer of a `linear` or `rbf` run."""
@@ -125,7 +125,7 @@ class _Run:
         if self.dataset.get("standardise"):
             raise self._lacks("the means and deviations that it standardised the features with")
         if name not in (*_NAMED_SIDES, "folder", "list"):
-            return MatrixReader(feature_count)
+            return MatrixReader(feature_count, released=True)
         size = self._image_size(encoder)
         return PixelReader(size, "L" if feature_count == size[0] * size[1] else "RGB", self.white)
 
@@ -137,9 +137,9 @@ class _Run:
             return EncoderSpec(
                 node["name"], node["model"], size=node["size"], weights=node["weights"], preprocess=node["preprocess"]
             )
-        noun = "images" if self.text is None else "texts"
+        noun = "texts" if self.text else "images"
         prefix = None if node["prefix"] is None else str(node["prefix"])
-        return EncoderSpec("hf", str(node["model"] or DEFAULT_MODELS[noun]), noun, node["size"], prefix)
+        return EncoderSpec("hf", str(node["model"] or DEFAULT_MODELS[noun]), noun, node["size"], prefix, released=True)
 
     def _image_size(self, node: dict[str, Any]) -> tuple[int, int]:
         """Return the width and height that the images were resized to, which by default was their own."""

@@ -1,0 +1,92 @@
+"""How much each part of an example counts: each of its texts, and its other columns as one.
+
+A part's *share* is how much of the features' variance it holds, and so how much it counts in a kernel's distances.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tailmargin.auto.options import FitOptions
+from tailmargin.auto.tuner import Tuner
+from tailmargin.checks import Array
+from tailmargin.data.grouping import find_grouping
+from tailmargin.data.scaling import Scaling, candidate_scalings
+from tailmargin.data.targets import Targets
+from tailmargin.held_out.assessment import Assessment
+from tailmargin.margin.task import Progress
+
+# The shares to try for a part that joins others. A few columns gather their variance in a few directions and an
+# embedding spreads it over many, so the best share is often far from a half.
+_SHARES = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The features `values` (N, d) of one part, and the `scaling` that centres them and gives them a variance of 1."""
+
+    values: Array
+    scaling: Scaling
+    is_table: bool
+
+    @classmethod
+    def of(cls, values: Array, scale: bool | str, indicators: Array | None = None) -> "Part":
+        """Return the part with these features. Those of a table have a mask of `indicators` (d,)."""
+        is_table = indicators is not None
+        mask = np.zeros(values.shape[1], dtype=bool) if indicators is None else indicators
+        usual = candidate_scalings(values, scale, mask)[0]
+        deviation = np.sqrt(usual.apply(values).var(axis=0).sum()) or 1.0
+        return cls(values, Scaling(usual.centre, usual.scales * deviation), is_table)
+
+
+def side_by_side(parts: Sequence[Part], shares: Array) -> tuple[Array, Scaling]:
+    """Return the features (N, d) of the parts whose `shares` are above 0, and the scaling that gives them those."""
+    used = [(part, share) for part, share in zip(parts, shares) if share]
+    centre = np.concatenate([part.scaling.centre for part, _ in used])
+    scales = np.concatenate([part.scaling.scales / np.sqrt(share) for part, share in used])
+    return np.hstack([part.values for part, _ in used]), Scaling(centre, scales)
+
+
+def choose_shares(
+    parts: Sequence[Part], targets: Targets, strays: Array, times: Array | None, options: FitOptions, progress: Progress
+) -> Array:
+    """Return each part's share, by held-out scores. They sum to 1, and a part that adds nothing gets 0.
+
+    The best part alone is the start. Each other part joins at its best share, if that is clearly better than without
+    it. `strays` is as in `Assessment`, and `times` (N,) are any dates.
+    """
+    if len(parts) == 1:
+        return np.ones(1)
+
+    def points_at(shares: Array) -> Any:
+        values, scaling = side_by_side(parts, shares)
+        return scaling.apply(values)
+
+    groups = find_grouping(points_at(np.full(len(parts), 1 / len(parts))), targets.labels, targets.groups, times).groups
+    # Every loss and tuning gets the same shares, which are those of the default one.
+    default = FitOptions(kernel=options.kernel, objective=options.objective, seed=options.seed)
+
+    def assess(shares: Array) -> Assessment:
+        progress("weighing the columns")
+        is_table = all(part.is_table for part, share in zip(parts, shares) if share)
+        return Tuner(points_at(shares), targets.labels, default, groups, is_table, strays=strays).assess_start()
+
+    return _greedy_shares(len(parts), assess)
+
+
+def _greedy_shares(count: int, assess: Callable[[Array], Assessment]) -> Array:
+    alone = np.eye(count)
+    assessments = list(map(assess, alone))
+    first, *others = np.argsort([assessment.cost for assessment in assessments], kind="stable")
+    shares = alone[first]
+    best = assessments[first]
+    for part in others:
+        candidates = [(1 - share) * shares + share * alone[part] for share in _SHARES]
+        joined = list(map(assess, candidates))
+        winner = int(np.argmin([assessment.cost for assessment in joined]))
+        if joined[winner].clearly_beats(best):
+            shares = candidates[winner]
+            best = joined[winner]
+    return shares

@@ -1,0 +1,40 @@
+"""Examples that have several parts, as a ticket has a subject, a body and other columns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from tailmargin.checks import Array
+
+if TYPE_CHECKING:
+    from tailmargin.data.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Combined:
+    """A `table` whose first columns are also held as `encoded` ones, by name.
+
+    An encoded column is `Texts` or `Images`, or their features (n, d) once an encoder has read them.
+    """
+
+    table: "Table"
+    encoded: dict[str, Any]
+
+    @property
+    def first(self) -> Any:
+        return next(iter(self.encoded.values()))
+
+    @property
+    def others(self) -> "Table":
+        """The table of the columns that are not encoded, of which there may be none."""
+        return self.table.select_at(range(len(self.encoded), len(self.table.columns)))
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, rows: Array | slice) -> "Combined":
+        return Combined(self.table[rows], {name: column[rows] for name, column in self.encoded.items()})
+
+    def with_each(self, convert: Callable[[Any], Any]) -> "Combined":
+        """Return the examples with each encoded column passed through `convert`."""
+        return Combined(self.table, {name: convert(column) for name, column in self.encoded.items()})

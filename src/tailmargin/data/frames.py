@@ -1,0 +1,45 @@
+"""The frames and columns of polars, Arrow and the other libraries that narwhals knows, as those of pandas."""
+
+from typing import Any
+
+import narwhals.stable.v2 as narwhals
+import pandas as pd
+import pyarrow
+
+from tailmargin.exceptions import InputError
+
+
+def as_pandas(data: Any) -> Any:
+    """Return another library's frame or column as that of pandas, with its names and types. All else stays as it is."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data
+    if isinstance(data, pyarrow.RecordBatch):
+        return frame_of_arrow(data)
+    if isinstance(data, pyarrow.Array):
+        return _series_of_arrow(data)
+    wrapped = narwhals.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(wrapped, narwhals.LazyFrame):
+        raise InputError("The frame is lazy, and has no rows yet. Collect it first.")
+    if isinstance(wrapped, narwhals.DataFrame):
+        return frame_of_arrow(wrapped.to_arrow())
+    if isinstance(wrapped, narwhals.Series):
+        return _series_of_arrow(wrapped.to_arrow()).rename(wrapped.name or None)
+    return data
+
+
+def frame_of_arrow(table: Any) -> pd.DataFrame:
+    """Return an Arrow table or batch as a frame. Any index of pandas that it holds is a column, if that has a name."""
+    kept = [index for index, name in enumerate(table.schema.names) if not name.startswith("__index_level_")]
+    frame = pd.DataFrame({index: _series_of_arrow(table.column(index)) for index in kept})
+    return frame.set_axis([table.schema.names[index] for index in kept], axis=1)
+
+
+def _series_of_arrow(column: Any) -> pd.Series:
+    """Return an Arrow column as a series. Whole numbers beside nulls stay exact, where Arrow would make them floats."""
+    if pyarrow.types.is_integer(column.type):
+        return pd.Series(pd.array(column, dtype=pd.ArrowDtype(column.type))).astype(_nullable(column.type))
+    return column.to_pandas()
+
+
+def _nullable(integer_type: Any) -> str:
+    return "UInt64" if pyarrow.types.is_uint64(integer_type) else "Int64"

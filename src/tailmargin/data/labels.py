@@ -1,0 +1,89 @@
+"""Labels as tables spell them. Among numbers, 1 and 1.0 are one class, and NA is no label."""
+
+import math
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from tailmargin.checks import Array
+from tailmargin.data.cells import is_gap, is_spreadsheet_error
+from tailmargin.data.numbers import parse_number
+from tailmargin.data.table import Table, distinct_texts
+from tailmargin.exceptions import InputError
+
+_WHOLE = re.compile(r"([+-]?\d+)(?:[.,]00?)?")
+_MAY_MEAN_ZERO = ("none", "-")
+
+
+def read_labels(table: Table, name: str) -> Array:
+    """Return a column of labels or groups (n,) as text, with "" where a row has none."""
+    indices, texts = distinct_texts(table.cells[table.find(name)])
+    among_numbers = _are_numbers([text for text in texts if not is_gap(text)])
+    texts = ["" if _is_no_label(text, among_numbers) else text for text in texts]
+    shortest: dict[str, str] = {}
+    for text in sorted(texts, key=len):
+        shortest.setdefault(_without_zero_fraction(text), text)
+    return np.array([shortest[_without_zero_fraction(text)] for text in texts], dtype=object)[indices]
+
+
+def _are_numbers(labels: Sequence[str]) -> bool:
+    """Return whether there are several labels and all are numbers. Beside only one, a word is the other class."""
+    return len(set(labels)) > 1 and all(math.isfinite(_value_of(label)) for label in labels)
+
+
+def _is_no_label(text: str, among_numbers: bool) -> bool:
+    says_missing = is_gap(text) and text.casefold() not in _MAY_MEAN_ZERO
+    return not text or is_spreadsheet_error(text) or (among_numbers and says_missing)
+
+
+def _without_zero_fraction(text: str) -> str:
+    """Return 1.0 as 1. Other equal numbers may be different codes, as 01 and 1 or 1.1 and 1.10 are."""
+    whole = _WHOLE.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def _value_of(label: str) -> float:
+    value = parse_number(label, ".")
+    return value if value == value else parse_number(label, ",")
+
+
+def check_labels(labels: Array, name: str, table: Table) -> None:
+    """Refuse a column whose values mostly differ, and point out two labels that differ only by a slip."""
+    classes = np.unique(labels).tolist()
+    if len(classes) > max(20, len(labels) / 2):
+        raise InputError(
+            f"Column {name!r} of {table.title} has {len(classes):,} different values in {len(labels):,} rows, so it "
+            f"looks like an id or a measurement. Give {table.dialect.spelling.name('label')} the column of classes."
+        )
+    first_spellings: dict[str | float, str] = {}
+    for label in classes:
+        value = parse_number(label, ".")
+        plain = value if abs(value) < 2**53 else unicodedata.normalize("NFKC", label).casefold().rstrip(".,;")
+        first = first_spellings.setdefault(plain, label)
+        if first != label:
+            warnings.warn(f"{first!r} and {label!r} look like one label, but are read as two.", stacklevel=2)
+
+
+class ClassIndex:
+    """Finds a new label among the classes' `names`, by its text or else by its value, so that 1.0 is the class 1."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._by_text = {name: index for index, name in enumerate(names)}
+        values = list(map(_value_of, names))
+        repeats = Counter(values)
+        self._by_value = {value: index for index, value in enumerate(values) if value == value and repeats[value] == 1}
+        self._are_numbers = _are_numbers(names)
+
+    def of(self, labels: Array) -> Array:
+        """Return each label's index (n,), or -1 for one that is no class."""
+        texts, inverse = np.unique(labels.astype(str), return_inverse=True)
+        indices = [self._by_text.get(text, self._by_value.get(_value_of(text), -1)) for text in texts.tolist()]
+        return np.array(indices)[inverse]
+
+    def is_no_label(self, text: str) -> bool:
+        """Return whether a text that is no class says that the label is missing."""
+        return _is_no_label(text, self._are_numbers)

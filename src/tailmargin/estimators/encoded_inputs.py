@@ -1,0 +1,101 @@
+"""Texts and images that are passed to the estimator: in a list, or in the columns of a frame."""
+
+import os
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from PIL import Image
+from sklearn.utils.validation import check_consistent_length
+
+from tailmargin.auto.examples import Examples, labelled_examples
+from tailmargin.data.dialect import Dialect
+from tailmargin.data.encoded_columns import EncodedColumns, image_columns, text_columns
+from tailmargin.data.folder import is_image
+from tailmargin.data.frames import as_pandas
+from tailmargin.data.images import FULL_WHITE, white_level
+from tailmargin.data.table import Table, text_of
+from tailmargin.exceptions import InputError
+from tailmargin.model.readers.accept import as_images, as_texts
+
+_TEXT_COLUMN = "text"  # where the commands look for the texts of a model that was fitted on a list
+
+
+def is_table(X: Any) -> bool:
+    """Return whether `X` has columns, and is not just a list of texts or images."""
+    X = as_pandas(X)
+    if isinstance(X, list | tuple):
+        return bool(X) and isinstance(X[0], list | tuple)
+    return getattr(X, "ndim", 1) == 2
+
+
+def holds_strings(X: Any) -> bool:
+    """Return whether `X` is a plain list or column of strings."""
+    is_sequence = isinstance(X, list | tuple) or getattr(X, "ndim", None) == 1
+    return is_sequence and isinstance(next(iter(X), None), str)
+
+
+def column_name(X: Any, column: Any) -> str:
+    """Return a table's name for one of the columns of `X`, which in an array are known by their index."""
+    is_index = isinstance(column, int | np.integer) and not isinstance(X, pd.DataFrame)
+    return f"x{column}" if is_index else text_of(column)
+
+
+def examples_in_list(X: Any, y: Any, groups: Any) -> tuple[Examples, tuple[str, ...]]:
+    """Return the labelled texts or images of a list, and the column in which a table would hold them."""
+    X = as_pandas(X)
+    name = X.name if isinstance(getattr(X, "name", None), str) else None
+    if _holds_images(X):
+        images = as_images(X, FULL_WHITE)
+        paths = [os.fspath(item) for item in images.items if isinstance(item, str | os.PathLike)]
+        inputs: Any = replace(images, white=white_level(paths))
+        columns: tuple[str, ...] = ()
+    else:
+        columns = (name or _TEXT_COLUMN,)
+        inputs = as_texts(X, columns)
+    check_consistent_length(inputs.items, y)
+    examples = labelled_examples(y, groups)
+    return replace(examples, inputs=inputs[examples.origin.rows]), columns
+
+
+def _holds_images(X: Any) -> bool:
+    if getattr(X, "ndim", 1) != 1 or not hasattr(X, "__len__"):
+        return getattr(X, "ndim", 0) > 2
+    are_images = [
+        isinstance(item, os.PathLike | Image.Image) or (isinstance(item, str) and is_image(item)) for item in X
+    ]
+    return 2 * sum(are_images) > len(are_images)
+
+
+def examples_in_table(
+    examples: Examples, asked: EncodedColumns | None, with_others: bool
+) -> tuple[Examples, tuple[str, ...]]:
+    """Return the examples of a table with the columns that were `asked` for as texts or images, and their names.
+
+    If none were, they are the columns that look like texts, or else the one that looks like the paths of images.
+    """
+    table = examples.inputs
+    encoded, used = (asked or _found_columns(table, with_others)).select(table)
+    if len(used.columns) < len(table.columns):
+        warnings.warn(encoded.unused_note(table.dialect.spelling), stacklevel=3)
+    return replace(examples, inputs=encoded.inputs(used)), encoded.names
+
+
+def _found_columns(table: Table, with_others: bool) -> EncodedColumns:
+    undecided = table.select_at([index for index in range(len(table.columns)) if index not in table.given_kinds])
+    images = image_columns(undecided)
+    texts = [name for name in text_columns(undecided) if name not in images]
+    if len(table.columns) == 1 and not images and not pd.api.types.is_numeric_dtype(table.cells[0].dtype):
+        texts = table.columns
+    if texts and not images:
+        return EncodedColumns("texts", tuple(texts), with_others)
+    if len(images) == 1 and not texts:
+        return EncodedColumns("images", (images[0],), with_others)
+    raise InputError("It is not clear which columns of X the encoder should read. Name them with text= or image=.")
+
+
+def new_table(rows: Any, dialect: Dialect) -> Table:
+    """Return new rows as a table whose columns are found by name, also where they are those of an array."""
+    return replace(Table.of(rows, dialect=dialect), matrix=None)
