@@ -37,9 +37,6 @@ def frame_of_arrow(table: Any) -> pd.DataFrame:
 def _series_of_arrow(column: Any) -> pd.Series:
     """Return an Arrow column as a series. Whole numbers beside nulls stay exact, where Arrow would make them floats."""
     if pyarrow.types.is_integer(column.type):
-        return pd.Series(pd.array(column, dtype=pd.ArrowDtype(column.type))).astype(_nullable(column.type))
+        values = column.fill_null(0).to_numpy(zero_copy_only=False)
+        return pd.Series(pd.arrays.IntegerArray(values, column.is_null().to_numpy(zero_copy_only=False), copy=True))
     return column.to_pandas()
-
-
-def _nullable(integer_type: Any) -> str:
-    return "UInt64" if pyarrow.types.is_uint64(integer_type) else "Int64"

@@ -1,0 +1,1 @@
+"""Texts beside other columns, measured against each alone."""
