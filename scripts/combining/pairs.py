@@ -1,7 +1,7 @@
 """Examples that have both a text and other columns.
 
-No public set at hand has both. So each class of a real table is paired with a class of real texts, and each row is given
-a different text of its class. A part is turned into noise by shuffling it between the rows.
+No public set at hand has both. So each class of a real table is paired with a class of real texts, and each row is
+given a different text of its class. A part is turned into noise by shuffling it between the rows.
 """
 
 import warnings
@@ -31,7 +31,7 @@ _MOST_ROWS = 800
 
 
 def _paired_rows(table_labels: Array, text_labels: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """Return the rows of the table (n,), the rows of the texts that go with them, and their classes, in random order."""
+    """Return the rows of the table (n,), the rows of the texts that go with them, and their classes, shuffled."""
     table_counts = np.bincount(table_labels)
     classes = [k for k in np.argsort(-table_counts)[:_MOST_CLASSES] if table_counts[k] >= _FEWEST_ROWS]
     largest_of_texts = np.argsort(-np.bincount(text_labels))[: 2 * _MOST_CLASSES]

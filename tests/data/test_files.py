@@ -54,7 +54,7 @@ def test_a_formula_with_no_stored_value_is_named():
     book.save("book.xlsx")
     with pytest.warns(UserWarning, match="formulas with no stored value in column 'twice', so those cells"):
         assert cells("book.xlsx")["twice"] == ["", ""]
-    with pytest.raises(tm.InputError, match="no stored value in column 'twice'. Open it"):
+    with pytest.raises(tm.InputError, match=r"no stored value in column 'twice'\. Open it"):
         cells("book.xlsx", "twice")
 
 

@@ -169,7 +169,7 @@ def test_dates_in_an_order_that_training_did_not_show_ask_for_it(capsys):
     train, new = (generated(seed, [], False, False) for seed in range(2))
     expected = chances(capsys, fitted("parquet", train), as_pandas(new))
     as_pandas(new).to_csv("new.csv", index=False, date_format="%m/%d/%Y")
-    with pytest.raises(SystemExit, match="did not show whether the day or the month comes first. Pass --dates"):
+    with pytest.raises(SystemExit, match=r"did not show whether the day or the month comes first\. Pass --dates"):
         main(["predict", "model", "new.csv"])
     assert chances(capsys, "model", "new.csv", "--dates", "mdy") == pytest.approx(expected, abs=1e-8)
     main(["fit", "train.parquet", "--label", "y", "--dates", "mdy", "--out", "model"])

@@ -1,4 +1,4 @@
-"""Hugging Face models against their own libraries, on tiny ones that those libraries write."""
+"""Hugging Face models that cannot be loaded whole."""
 
 import json
 import os
@@ -9,89 +9,13 @@ import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
-import numpy as np
 import pytest
 import torch
-import transformers as hf
-from conftest import TINY
 from helpers import hf_encoder
 from PIL import Image
 from safetensors.torch import load_file, save_file
 
 from tailmargin import InputError
-from tailmargin.data.images import Images
-from tailmargin.data.texts import Texts
-
-PICTURES = Images(np.random.default_rng(0).integers(0, 255, (5, 20, 30, 3), dtype=np.uint8))
-TEXTS = Texts(np.array(["a cat", "", "Дом, кот", "many words " * 30, "日本語 🙂", "dog"], dtype=object))
-
-
-def clip():
-    vision = {**TINY, "image_size": 16, "patch_size": 8}
-    return hf.CLIPModel(hf.CLIPConfig(text_config={**TINY, "vocab_size": 9}, vision_config=vision, projection_dim=8))
-
-
-# Each has the published model, its processor, and the features that its own classifier sees.
-IMAGE_MODELS = {
-    "dinov2": (
-        lambda: hf.Dinov2Model(hf.Dinov2Config(image_size=16, patch_size=4, **TINY)),
-        lambda: hf.BitImageProcessor(size={"shortest_edge": 18}, crop_size=16),
-        lambda model, pixels: model(pixels).pooler_output,
-    ),
-    "vit with no pooler": (
-        lambda: hf.ViTForImageClassification(hf.ViTConfig(image_size=16, patch_size=8, **TINY)),
-        lambda: hf.ViTImageProcessor(size=16),
-        lambda model, pixels: model.vit(pixels).last_hidden_state[:, 0],
-    ),
-    "resnet": (
-        lambda: hf.ResNetForImageClassification(hf.ResNetConfig(embedding_size=8, hidden_sizes=[16], depths=[1])),
-        lambda: hf.ConvNextImageProcessor(size={"shortest_edge": 16}),
-        lambda model, pixels: model.resnet(pixels).pooler_output.flatten(1),
-    ),
-    "clip": (
-        clip,
-        lambda: hf.CLIPImageProcessor(size={"shortest_edge": 16}, crop_size=16),
-        lambda model, pixels: model.get_image_features(pixels).pooler_output,
-    ),
-}
-
-
-@pytest.mark.parametrize("name", IMAGE_MODELS)
-def test_image_features_are_the_librarys_and_any_size_works(tmp_path, name):
-    model, processor, features = IMAGE_MODELS[name][0]().eval(), IMAGE_MODELS[name][1](), IMAGE_MODELS[name][2]
-    model.save_pretrained(tmp_path / "m")
-    processor.save_pretrained(tmp_path / "m")
-    pixels = processor([PICTURES.open(i) for i in range(5)], return_tensors="pt")["pixel_values"]
-    own, larger = (hf_encoder(str(tmp_path / "m"), "images", size) for size in (None, 24))
-    np.testing.assert_allclose(own.features(PICTURES), features(model, pixels).detach(), atol=1e-5)
-    assert larger.batch.sample().shape[2:] == (24, 24) and larger.features(PICTURES).shape == (5, own.width)
-    assert not np.allclose(larger.features(PICTURES), own.features(PICTURES))
-
-
-@pytest.mark.parametrize(
-    ("pooling", "more"), [(None, False), ("cls", False), ("lasttoken", True), (("mean_sqrt_len_tokens", "max"), True)]
-)
-def test_text_features_are_those_of_sentence_transformers(tmp_path, tiny_bert, pooling, more):
-    from sentence_transformers import SentenceTransformer
-    from sentence_transformers.sentence_transformer.modules import Dense, Normalize, Pooling, Transformer
-
-    folder, theirs = str(tiny_bert), SentenceTransformer(str(tiny_bert))
-    if pooling:
-        folder, pool = str(tmp_path / "m"), Pooling(32, pooling)
-        modules = [Transformer(str(tiny_bert), max_seq_length=20), pool]
-        modules += [Dense(pool.get_embedding_dimension(), 8), Normalize()] * more
-        prompts = {"prompts": {"own": "topic "}, "default_prompt_name": "own"} if more else {}
-        (theirs := SentenceTransformer(modules=modules, **prompts)).save(folder, create_model_card=False)
-    with pytest.warns(UserWarning, match=f"1 of the texts had to be cut to the model's {20 if pooling else 42} tokens"):
-        ours = hf_encoder(folder, "texts").features(TEXTS)
-    np.testing.assert_allclose(ours, theirs.encode(TEXTS.items.tolist()), atol=1e-5)
-
-
-def test_e5_gets_its_prefix_unless_another_is_given(tmp_path, tiny_bert):
-    e5, plain = str(shutil.copytree(tiny_bert, tmp_path / "e5-small-v2")), hf_encoder(str(tiny_bert), "texts")
-    for prefix, text in ((None, "query: a cat"), ("", "a cat"), ("on ", "on a cat")):
-        found = hf_encoder(e5, "texts", prefix=prefix).features(TEXTS[np.array([0])])
-        np.testing.assert_allclose(found, plain.features(Texts(np.array([text], dtype=object))), atol=1e-6)
 
 
 def without_a_layer(folder):

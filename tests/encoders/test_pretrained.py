@@ -16,6 +16,7 @@ from tailmargin.data.images import Images
 from tailmargin.data.named import load_named
 from tailmargin.data.profiles import profile_counts
 from tailmargin.data.texts import Texts
+from tailmargin.encoders.defaults import DEFAULT_MODELS, MULTILINGUAL_MODEL
 
 pytestmark = pytest.mark.hub
 
@@ -82,3 +83,21 @@ def test_adapting_dinov2_beats_its_frozen_features(tmp_path):
     adapted = job(tmp_path / "adapted", *data, "experiment=adapt", *short)
     assert adapted["test"]["balanced_error"] < frozen["test"]["balanced_error"]
     assert (tmp_path / "adapted/model.pt").stat().st_size < 2e6
+
+
+SCRIPTS = {
+    "Chinese": "我昨天申请的银行卡到现在还没有收到，请帮我查询一下。",
+    "Thai": "บัตรของฉันยังมาไม่ถึง ช่วยตรวจสอบให้หน่อยได้ไหม",
+    "Russian": "Моя карта до сих пор не пришла, проверьте, пожалуйста.",
+    "Arabic": "لم تصل بطاقتي حتى الآن، أرجو التحقق من ذلك.",
+    "Hindi": "मेरा कार्ड अभी तक नहीं आया है, कृपया जाँच करें।",
+}
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_only_an_encoder_that_cannot_read_a_script_warns_of_it(recwarn, script):
+    texts = Texts(np.array([SCRIPTS[script], "Où est ma carte ?", "My card 🙂"], dtype=object))
+    hf_encoder(MULTILINGUAL_MODEL, "texts").features(texts)
+    assert not [each for each in recwarn if "script" in str(each.message)]
+    with pytest.warns(UserWarning, match=f"1 of the texts are mostly in a script .* such as {MULTILINGUAL_MODEL}"):
+        hf_encoder(DEFAULT_MODELS["texts"], "texts").features(texts)

@@ -21,8 +21,8 @@ def wandb(cwd, *arguments):
     return done
 
 
-def mode(cwd, asked=None):
-    code = f"from tailmargin.tracking.wandb_run import wandb_mode; print(wandb_mode({asked!r}))"
+def mode(cwd, asked=None, setup=""):
+    code = f"{setup}\nfrom tailmargin.tracking.wandb_run import wandb_mode; print(wandb_mode({asked!r}))"
     done = subprocess.run([sys.executable, "-c", code], cwd=cwd, capture_output=True, text=True)
     return (done.stdout or done.stderr).strip().splitlines()[-1]
 
@@ -59,6 +59,22 @@ def test_the_mode_is_what_wandb_would_choose(home, monkeypatch):
     assert (mode(home), mode(home, "online")) == ("offline", "online")
     monkeypatch.setenv("WANDB_MODE", "dryrun")
     assert mode(home / "wandb") == "offline"
+
+
+def test_the_mode_is_found_without_wandbs_private_modules(home):
+    setup = """
+import pkgutil, wandb
+def resolve_name(name):  # wandb itself still needs them, so they are hidden from us alone
+    raise ModuleNotFoundError(name)
+pkgutil.resolve_name = resolve_name
+"""
+    assert mode(home, setup=setup) == "offline"
+    server = StandIn()
+    try:
+        wandb(home, "login", "--host", server.url, "k" * 40)
+        assert mode(home, setup=setup) == "online"
+    finally:
+        server.stop()
 
 
 def test_the_headline_sweep_arrives(home, server, monkeypatch):

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Left out", "ignore:Trying to unp
 def copy(tmp_path, monkeypatch):
     """The samples in a folder of their own, with the paths in their configs changed to match."""
     folder = shutil.copytree(SAMPLES, tmp_path / "v3")
-    for path in folder.glob("runs/*/*.json"):
+    for path in folder.glob("r*/*/*.json"):
         path.write_text(path.read_text(encoding="utf-8").replace("/data/v3", str(folder)), encoding="utf-8")
     monkeypatch.chdir(folder)
     return folder
@@ -43,6 +43,18 @@ def test_a_stored_model_predicts_the_same_and_after_saving_again(copy, capsys, k
         found = pd.DataFrame(rows, columns=header).astype(expected.dtypes)
         # An encoder's last digits depend on the processor.
         pd.testing.assert_frame_equal(found, expected, atol=1e-4 if encoder else 1e-8, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "source", "encoder"), [("table", "new.csv", None), ("image", "../photos/test", "ijepa")]
+)
+def test_inputs_that_are_now_read_otherwise_keep_their_reading(copy, capsys, monkeypatch, kind, source, encoder):
+    monkeypatch.chdir("readings")
+    expected = pd.read_csv(f"{kind}-probabilities.csv")
+    tm.load(f"{kind}.model", encoder=encoder).save("again.model")
+    header, *rows = printed_rows(capsys, "predict", "again.model", source, "--probabilities")
+    pd.testing.assert_frame_equal(pd.DataFrame(rows, columns=header).astype(expected.dtypes), expected, atol=1e-4)
+    assert dict(evaluate(Path(f"{kind}-run"))) == load(Path(f"{kind}-run/results.json"))
 
 
 @pytest.mark.parametrize("name", ["frame", "sparse", "search", "offsets"])

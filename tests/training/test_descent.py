@@ -83,3 +83,10 @@ def test_inseparable_data_ends_on_logistic_regression(tmp_path):
         )
     expected = LogisticRegression(C=1e9, tol=1e-10).fit(X, y).coef_.T
     assert np.load(tmp_path / "run/model.npz")["weights"] == pytest.approx(expected, abs=1e-4)
+
+
+def test_descent_leaves_apples_gpu_for_the_cpu(tmp_path):
+    options = [*UNEVEN, "solver=gd", "trainer.max_epochs=1"]
+    with pytest.warns(UserWarning, match="no double precision, so the descent runs on the CPU"):
+        asked = job(tmp_path / "mps", *options, "trainer.accelerator=mps")
+    assert asked["test"] == job(tmp_path / "cpu", *options, "trainer.accelerator=cpu")["test"]

@@ -16,11 +16,16 @@ from tailmargin.data.grouping import find_grouping
 from tailmargin.data.scaling import Scaling, candidate_scalings
 from tailmargin.data.targets import Targets
 from tailmargin.held_out.assessment import Assessment
+from tailmargin.held_out.hopeless import beats_chance
 from tailmargin.margin.task import Progress
 
 # The shares to try for a part that joins others. A few columns gather their variance in a few directions and an
 # embedding spreads it over many, so the best share is often far from a half.
 _SHARES = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
+# What a part must save if it is at chance alone: this share of the cost, and at least this much. The best of several
+# tries often saves a little by luck, while a part that matters only together with another saves much.
+_RELATIVE_GAIN_AT_CHANCE = 0.25
+_ABSOLUTE_GAIN_AT_CHANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +91,13 @@ def _greedy_shares(count: int, assess: Callable[[Array], Assessment]) -> Array:
         candidates = [(1 - share) * shares + share * alone[part] for share in _SHARES]
         joined = list(map(assess, candidates))
         winner = int(np.argmin([assessment.cost for assessment in joined]))
-        if joined[winner].clearly_beats(best):
+        if _is_worth_joining(assessments[part], best, joined[winner]):
             shares = candidates[winner]
             best = joined[winner]
     return shares
+
+
+def _is_worth_joining(alone: Assessment, without: Assessment, joined: Assessment) -> bool:
+    if beats_chance(alone.held_out):
+        return joined.clearly_beats(without)
+    return without.cost - joined.cost > max(_RELATIVE_GAIN_AT_CHANCE * without.cost, _ABSOLUTE_GAIN_AT_CHANCE)

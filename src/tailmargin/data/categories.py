@@ -51,6 +51,8 @@ def ranked_categories(cells: Cells, labels: Array, name: str) -> tuple[list[str]
     """
     sizes = category_sizes(cells)
     categories = sorted(sizes, key=lambda category: (-sizes[category], category))
+    if cells.released:
+        return categories, FEWEST_FEATURED
     featured = min(max(_MOST_VALUES // len(labels), FEWEST_FEATURED), _MOST_FEATURED)
     if len(categories) <= featured:
         return categories, len(categories)

@@ -30,7 +30,7 @@ _MOST_LEVELS = 12  # of a short scale
 
 
 def detect_kind(cells: Cells, name: str) -> str:
-    """Return the kind of column that these training cells make."""
+    """Return the kind of column that these training cells make. Released models knew no durations and no codes."""
     filled = ~cells.gaps
     if not filled.any() and (cells.raw.dtype.kind in "fMm" or len(set(cells.distinct[1])) == 1):
         return EMPTY
@@ -38,14 +38,14 @@ def detect_kind(cells: Cells, name: str) -> str:
         return _kind_of_words(cells, filled)
     if cells.mostly_dates:
         return DATE
-    if _are_durations(cells, filled):
+    if not cells.released and _are_durations(cells, filled):
         return DURATION
     if not _mostly_numbers(cells, filled) or has_lettered_codes(cells, filled):
         return _kind_of_words(cells, filled)
     if cells.is_boolean:
         return BOOLEAN
     # Codes that seldom repeat would be useless as categories, and fixed-width amounts look the same.
-    if has_digit_codes(cells, filled, name) and _kind_of_words(cells, filled) == CATEGORY:
+    if not cells.released and has_digit_codes(cells, filled, name) and _kind_of_words(cells, filled) == CATEGORY:
         return CATEGORY
     return NUMBER
 
@@ -67,7 +67,7 @@ def learn_column(cells: Cells, name: str, kind: str, labels: Array) -> Column:
         return Column(name, DATE, medians, has_gaps, date_order=order)
     values = (cells.checked_seconds() if kind == DURATION else cells.checked_numbers())[filled]
     median = float(np.median(values[:: max(1, len(values) // 2000)]))
-    counts_days = kind == NUMBER and cells.in_workbook and _are_fractions_of_days(values)
+    counts_days = kind == NUMBER and not cells.released and cells.in_workbook and _are_fractions_of_days(values)
     return Column(name, kind, [median], has_gaps, counts_days=counts_days)
 
 

@@ -39,7 +39,14 @@ class Columns:
     released: bool = True  # which is what a released pickle, lacking the field, must get
 
     @classmethod
-    def of(cls, table: Table, labels: Array, keep_row_numbers: bool = False, may_be_none: bool = False) -> "Columns":
+    def of(
+        cls,
+        table: Table,
+        labels: Array,
+        keep_row_numbers: bool = False,
+        may_be_none: bool = False,
+        released: bool = False,
+    ) -> "Columns":
         """Return the columns of a training table with these `labels` (n,), and warn of those that are left out.
 
         A kind that the table's dialect gives a column stands. With `keep_row_numbers`, a column that looks like a row
@@ -52,7 +59,7 @@ class Columns:
         may_have_identifiers = has_other_inputs and len(table) >= _FEWEST_ROWS_FOR_IDENTIFIERS
         found = []
         for index, name in enumerate(table.columns):
-            cells = Cells(table, index, mark or ".")
+            cells = Cells(table, index, mark or ".", released)
             if index in given:
                 found.append(learn_column(cells, name, given[index], labels))
                 continue
@@ -61,7 +68,7 @@ class Columns:
                 column = _unless_row_number(column, cells.numbers, labels, keep_row_numbers)
             found.append(column)
 
-        columns = cls(found, mark, table.dialect.decimal is not None, table.separator, released=False)
+        columns = cls(found, mark, table.dialect.decimal is not None, table.separator, released)
         left_out = columns._describe_left_out(table.dialect.spelling)
         if not columns.used and not may_be_none:
             raise InputError(f"{table.title} has no column of features. {left_out}".rstrip())

@@ -40,6 +40,7 @@ class Data:
     standardise : whether a matrix of features is to be standardised.
     is_users : whether it is the user's own data, in which groups are looked for.
     spelling : the keys that messages may name.
+    released : whether to make the features as a run of formats 1 to 3 did, which stored only its weights.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Data:
     standardise: bool = False
     is_users: bool = False
     spelling: Spelling = CONFIG_KEYS
+    released: bool = False
 
     @property
     def mixture(self) -> Mixture | None:

@@ -47,7 +47,7 @@ def score_again(settings: Settings, stored: Results, folder: RunFolder, encoder:
         raise InputError(f"The dataset has changed since {folder.path} was trained. Restore it, or train again.")
 
     def rebuild() -> tuple[Reader, Scaling, Array]:
-        learner = settings.learner(data, shared)
+        learner = settings.learner(replace(data, released=True), shared)
         assert isinstance(learner, KernelLearner)
         return learner.features.reader, learner.features.scaling, learner.features.train
 

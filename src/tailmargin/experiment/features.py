@@ -92,7 +92,7 @@ def table_features(data: Data) -> Features:
 
     assert data.table is not None and data.test is not None
     all_training = data.table.all_training
-    columns = Columns.of(all_training.inputs, all_training.labels)
+    columns = Columns.of(all_training.inputs, all_training.labels, released=data.released)
     reader = TableReader(columns, data.table.file_choices)
     notes = Notes()
     encoded = columns.encode(all_training.inputs, notes)

@@ -53,9 +53,9 @@ class Settings:
         option = next((each for each in (self.encoder, self.backbone) if isinstance(each, Pretrained)), None)
         if option is None:
             return False
-        noun = "images" if getattr(self.dataset, "text", None) is None else "texts"
+        noun = "texts" if getattr(self.dataset, "text", None) else "images"
         try:
-            encoder = option.load(noun, shared)
+            encoder = option.load(option.spec(noun), shared)
         except InputError:
             return False
         return encoder.checksum != recorded["checksum"] or not gives_sample(encoder, recorded["sample"])

@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from scipy.stats import rankdata
+from scipy.stats import combine_pvalues, norm, rankdata
 
 from tailmargin.checks import Array
 from tailmargin.held_out.scores import HeldOutScores
@@ -12,6 +12,7 @@ from tailmargin.spelling import quoted
 _HOPELESS_AREA = 0.65  # under the ROC curve, where 0.5 is chance
 _LEARNT_AREA = 0.8
 _FEWEST_EXAMPLES = 5
+_SIGNIFICANCE = 0.01
 
 
 def hopeless_classes(held_out: HeldOutScores) -> Array:
@@ -19,15 +20,29 @@ def hopeless_classes(held_out: HeldOutScores) -> Array:
 
     No class is hopeless unless the median class has been learnt, since otherwise the whole problem is just hard.
     """
+    areas, sizes = _roc_areas(held_out)
+    standard_errors = np.sqrt(1 / (12 * np.minimum(sizes, held_out.independent)))
+    surely_low = areas + 2 * standard_errors < _HOPELESS_AREA
+    return surely_low & (held_out.independent >= _FEWEST_EXAMPLES) & (np.median(areas) > _LEARNT_AREA)
+
+
+def beats_chance(held_out: HeldOutScores) -> bool:
+    """Return whether the scores tell any classes apart, by Fisher's combination of each class's test against chance."""
+    areas, sizes = _roc_areas(held_out)
+    sizes = np.minimum(sizes, held_out.independent)
+    standard_errors = np.sqrt((1 / sizes + 1 / (sizes.sum() - sizes)) / 12)
+    p_values = norm.sf(areas, 0.5, standard_errors).clip(1e-300)
+    return bool(combine_pvalues(p_values).pvalue < _SIGNIFICANCE)
+
+
+def _roc_areas(held_out: HeldOutScores) -> tuple[Array, Array]:
+    """Return each class's area (c,) under its ROC curve against the rest, and how many of its examples (c,) gave it."""
     labels = held_out.labels[held_out.sampled]
     scores = held_out.scores[held_out.sampled]
     scores -= scores.mean(axis=1, keepdims=True)
     sizes = np.bincount(labels)
     rank_sums = np.array([rankdata(column)[labels == k].sum() for k, column in enumerate(scores.T)])
-    areas = (rank_sums - sizes * (sizes + 1) / 2) / (sizes * (len(labels) - sizes))  # by Mann and Whitney's U
-    standard_errors = np.sqrt(1 / (12 * np.minimum(sizes, held_out.independent)))
-    surely_low = areas + 2 * standard_errors < _HOPELESS_AREA
-    return surely_low & (held_out.independent >= _FEWEST_EXAMPLES) & (np.median(areas) > _LEARNT_AREA)
+    return (rank_sums - sizes * (sizes + 1) / 2) / (sizes * (len(labels) - sizes)), sizes  # by Mann and Whitney's U
 
 
 def warn_of_hopeless(names: Array, minimax: str) -> None:

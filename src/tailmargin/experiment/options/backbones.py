@@ -170,7 +170,8 @@ class FineTuned(Backbone):
 class FineTunedPretrained(Pretrained, FineTuned):
     def body(self, data: Data, seed: int, shared: Shared) -> tuple[EncoderSpec, "Encoder"]:
         train, _ = data.raw(self, _OTHER_DATA, self.reads_text)
-        return self.spec(train.noun), self.load(train.noun, shared)
+        spec = self.spec(train.noun)
+        return spec, self.load(spec, shared)
 
 
 @dataclass(frozen=True, kw_only=True)

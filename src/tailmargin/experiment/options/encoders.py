@@ -66,9 +66,8 @@ class Pretrained(Option):
         """Return all that decides which network reads "images" or "texts"."""
         raise NotImplementedError
 
-    def load(self, noun: str, shared: Shared) -> "Encoder":
+    def load(self, spec: EncoderSpec, shared: Shared) -> "Encoder":
         """Return the network, which is the last job's if that had the same one."""
-        spec = self.spec(noun)
         with working(f"Loading {spec.model}"):
             return shared.get("encoder", spec, lambda: build_encoder(spec, self.section))
 
@@ -122,8 +121,9 @@ class HfModel(Pretrained):
 class Frozen(Pretrained, Encoding):
     def features(self, data: Data, trainer: TrainerSettings, shared: Shared) -> Features:
         train, test = data.raw(self, "Leave the encoder out.", self.reads_text)
-        encoder = self.load(train.noun, shared)
-        reader = data.encoder_reader(SavedEncoder.frozen(self.spec(train.noun), encoder))
+        spec = replace(self.spec(train.noun), released=data.released)
+        encoder = self.load(spec, shared)
+        reader = data.encoder_reader(SavedEncoder.frozen(spec, encoder))
         devices = trainer.devices()
         if isinstance(data.train.inputs, Combined):
             return combined_features(data, replace(reader, built=encoder), devices)
