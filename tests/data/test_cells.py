@@ -60,6 +60,7 @@ def test_durations_as_python_and_pandas_write_them(duration):
         ("12:15 AM", 900),
         ("1h 30m", 5400),
         ("1.5 days", 129600),
+        ("2\xa0days  0:00:01", 172801),
     ],
 )
 def test_durations_as_people_write_them(text, seconds):

@@ -29,7 +29,7 @@ _THOUSANDS = re.compile(r",\d{3}(?!\d)")
 
 def parse_duration(text: str) -> float:
     """Return a duration in seconds, or NaN if `text` is not one. Two fields, as in 1:30, are hours and minutes."""
-    text = text.casefold()
+    text = " ".join(text.casefold().split())
     if match := _CLOCK.fullmatch(text):
         return _clock_seconds(match)
     match = _ISO.fullmatch(text) or _IN_WORDS.fullmatch(text)
