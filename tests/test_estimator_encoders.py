@@ -1,6 +1,7 @@
 """The estimator on texts and images."""
 
 import pickle
+import shutil
 import subprocess
 import sys
 
@@ -18,6 +19,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import tailmargin as tm
+from tailmargin.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*multilingual encoder")
 TRAIN, NEW = tickets([30, 12, 6]), tickets([4, 4, 4], seed=1)
@@ -63,6 +65,15 @@ def test_a_model_of_texts_is_stored_without_its_encoder(tmp_path, capsys, tiny_b
     assert [row[0] for row in printed_rows(capsys, "predict", tmp_path / "model", tmp_path / "new.csv")[1:]] == expected
 
 
+def test_one_row_of_a_frame_and_a_frames_values(tmp_path, tiny_bert):
+    X = TRAIN[["id", "body"]].assign(id=TRAIN.id % 3)
+    estimator = tm.TailMarginClassifier(encoder=tiny_bert, text="body", with_columns=True).fit(X, TRAIN.topic)
+    with pytest.warns(UserWarning, match="does not have valid feature names"):
+        assert (estimator.predict(X.to_numpy()) == estimator.predict(X)).all()
+    estimator.save(tmp_path / "model")
+    assert tm.load(tmp_path / "model").predict(TRAIN.astype(str).iloc[0]).tolist() == ["billing"]
+
+
 def test_rows_without_a_label_and_groups_follow_their_texts(tiny_bert):
     labels = TRAIN.topic.where(TRAIN.id % 5 > 0)
     with pytest.warns(UserWarning, match="no label"):
@@ -77,14 +88,14 @@ IMAGE_FORMS = {
     "strings": lambda paths: list(map(str, paths)),
     "PIL": lambda paths: [Image.open(path).copy() for path in paths],
     "array": lambda paths: np.stack([Image.open(path).copy() for path in paths]),
+    "list of arrays": lambda paths: [np.asarray(Image.open(path).copy()) for path in paths],
+    "no extension": lambda paths: [str(shutil.copy(path, path.with_suffix(""))) for path in paths],
     "frame": lambda paths: pd.DataFrame({"photo": map(str, paths)}),
 }
 
 
 @pytest.mark.parametrize("form", IMAGE_FORMS)
 def test_images_give_the_model_of_the_command(tmp_path, tiny_dino, form):
-    from tailmargin.cli import main
-
     root = image_folder(tmp_path / "photos", {"cat": 9, "dog": 6, "eel": 4}, {"cat": 2, "eel": 1}, size=(12, 16))
     train, test = (sorted((root / split).rglob("*.png")) for split in ("train", "test"))
     main(["fit", str(root / "train"), "--encoder", str(tiny_dino), "--size", "12", "--out", str(tmp_path / "model")])
@@ -103,6 +114,8 @@ def test_images_give_the_model_of_the_command(tmp_path, tiny_dino, form):
         ({"with_columns": True}, TRAIN.body, "X has no columns"),
         ({"text": "bodi"}, TRAIN, "no column 'bodi'"),
         ({"image_size": 8}, TRAIN.body, "does not apply to texts"),
+        ({"image": "path"}, TRAIN.body, "reads images, and .* is not a file"),
+        ({}, ["a.png", None] + ["a.png"] * 46, "Item 1 of the images is None"),
         ({}, np.ones((48, 3)), "Name them with text= or image="),
         ({}, TRAIN.body[:5].tolist(), "inconsistent numbers of samples"),
     ],

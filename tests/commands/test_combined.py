@@ -4,11 +4,14 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import job, printed_json, printed_rows
+from helpers import clouds, job, printed_json, printed_rows
 from PIL import Image
 
 import tailmargin as tm
+from tailmargin.auto.options import FitOptions
+from tailmargin.auto.weighting import Part, choose_shares
 from tailmargin.cli import main
+from tailmargin.data.targets import Targets
 
 TUNED = ["loss.tuning=auto"]
 BOTH_TEXTS = ["--text", "subject", "--text", "body"]
@@ -74,6 +77,17 @@ def test_a_part_that_is_noise_is_left_out(capsys, tiny_bert, options, shares, al
     model = fit(tiny_bert, *options.split())
     assert f"Weighted by held-out scores: {shares}." in " ".join(capsys.readouterr().out.split())
     assert (model.predict(NEW[[alone]]) == (NEW.queue == signalled).astype(str)).all()
+
+
+def test_luck_does_not_put_noise_in_the_place_of_a_weak_text():
+    first_shares = []
+    for seed in range(12):
+        text, y = clouds([100, 10], seed, signal=0.3, columns=10)
+        noise = np.random.default_rng(seed + 100).normal(size=(len(y), 3))
+        parts = [Part.of(text, "auto"), Part.of(noise, "auto", np.zeros(3, dtype=bool))]
+        no_strays = np.zeros(2, dtype=bool)
+        first_shares.append(choose_shares(parts, Targets(np.arange(2), y), no_strays, None, FitOptions(), print)[0])
+    assert first_shares.count(1) >= 11
 
 
 def test_a_column_that_matters_only_together_with_the_text_is_used(tiny_bert):

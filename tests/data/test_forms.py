@@ -259,3 +259,53 @@ def test_the_user_has_the_last_word_on_a_kind(tmp_path):
             main(["fit", "train.csv", "--label", "y", "--out", "model", "--kind", kind])
     with pytest.raises(tm.InputError, match="no column 'zap'"):
         tm.TailMarginClassifier(kinds={"zap": "category"}).fit(frame, frame.y)
+
+
+def test_a_frame_of_arrows_types_is_read_as_any_other():
+    frame = as_pandas(generated(0, list(KINDS), True, True))
+    y = frame.pop("y")
+    frame["opens"] = [dt.time(hour % 24, 15) for hour in range(60)]
+    frame["price"] = [Decimal(f"{row % 7}.125") for row in range(60)]
+    frame["band"] = pd.cut(frame.n, [-1, 4, 20])
+    tm.TailMarginClassifier(decimal=",").fit(frame, y).save("model")
+    model = tm.load("model")
+    assert model.reader.columns.all[-2].medians == [3.125]
+    table = pa.table(frame)
+    of_arrows_types = table.drop_columns("band").to_pandas(types_mapper=pd.ArrowDtype).assign(band=frame.band)
+    for other in (table, of_arrows_types):
+        assert model.predict_proba(other) == pytest.approx(model.predict_proba(frame))
+
+
+def test_a_category_of_gaps_is_found_as_pandas_reads_it(capsys):
+    columns = generated(0, [], True, False)
+    model = fitted("csv", columns | {"code": [code.replace("V9021", "NA") for code in columns["code"]]})
+    assert pd.read_csv("train.csv").code.isna().any()
+    assert chances(capsys, model, pd.read_csv("train.csv")) == pytest.approx(chances(capsys, model, "train.csv"))
+
+
+def test_percentages_that_lost_their_sign_are_pointed_out():
+    columns = generated(0, [], False, False)
+    model = tm.load(fitted("csv", columns))
+    with pytest.warns(UserWarning, match="cells of column 'share' are far above training's percentages"):
+        model.predict(as_pandas(columns).eval("share = 100 * share"))
+
+
+def test_a_column_that_is_said_to_be_boolean_may_hold_yes_and_no():
+    frame = as_pandas(generated(0, [], False, False))
+    y = frame.pop("y")
+    in_words = frame.assign(paid=np.where(frame.paid, "Yes", "no"))
+    estimator = tm.TailMarginClassifier(kinds={"paid": "boolean"}).fit(in_words, y)
+    expected = tm.TailMarginClassifier().fit(frame, y).predict_proba(frame)
+    assert estimator.predict_proba(in_words) == pytest.approx(expected)
+    with pytest.raises(tm.InputError, match="is not true or false"):
+        tm.TailMarginClassifier(kinds={"n": "boolean"}).fit(frame, y)
+
+
+@pytest.mark.parametrize("form", ["excel", "parquet", "json lines", "pandas"])
+def test_real_numbers_are_not_read_with_the_decimal_comma_of_training(capsys, form):
+    columns = generated(0, [], False, False)
+    columns["n"] = [value + 0.125 for value in columns["n"]]
+    as_pandas(columns).to_csv("train.csv", index=False, sep=";", decimal=",")
+    main(["fit", "train.csv", "--label", "y", "--decimal", ",", "--out", "model"])
+    expected = chances(capsys, "model", "train.csv")
+    assert chances(capsys, "model", FORMS[form](columns, "new")) == pytest.approx(expected, abs=1e-5)

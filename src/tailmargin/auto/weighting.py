@@ -59,8 +59,8 @@ def choose_shares(
 ) -> Array:
     """Return each part's share, by held-out scores. They sum to 1, and a part that adds nothing gets 0.
 
-    The best part alone is the start. Each other part joins at its best share, if that is clearly better than without
-    it. `strays` is as in `Assessment`, and `times` (N,) are any dates.
+    The best part alone is the start, or the first if none beats chance. Each other part joins at its best share, if
+    that is clearly better than without it. `strays` is as in `Assessment`, and `times` (N,) are any dates.
     """
     if len(parts) == 1:
         return np.ones(1)
@@ -84,7 +84,9 @@ def choose_shares(
 def _greedy_shares(count: int, assess: Callable[[Array], Assessment]) -> Array:
     alone = np.eye(count)
     assessments = list(map(assess, alone))
-    first, *others = np.argsort([assessment.cost for assessment in assessments], kind="stable")
+    # The costs of parts that are at chance differ by luck, so those keep the user's order.
+    costs = [assessment.cost if beats_chance(assessment.held_out) else np.inf for assessment in assessments]
+    first, *others = np.argsort(costs, kind="stable")
     shares = alone[first]
     best = assessments[first]
     for part in others:

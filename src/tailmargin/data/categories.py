@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from tailmargin.checks import Array
-from tailmargin.data.cells import Cells, is_spreadsheet_error
+from tailmargin.data.cells import Cells, is_spreadsheet_error, says_missing
 from tailmargin.data.numbers import parse_number
 
 # A column has a feature for each category, up to a number between these two that keeps its features below 400 MB.
@@ -96,6 +96,8 @@ def category_indices(cells: Cells, categories: Sequence[str]) -> Array:
 
 
 def _value_of(category: str) -> float | str:
-    """Return a category's number if a float holds that exactly, and otherwise its text without a time of midnight."""
+    """Return a category's number if a float holds that exactly, "" for a gap, or its text with no time of midnight."""
+    if says_missing(category):
+        return ""
     number = parse_number(category, ".")
     return number if math.isfinite(number) and abs(number) < 2**53 else _MIDNIGHT.sub("", category)

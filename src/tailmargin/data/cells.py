@@ -1,13 +1,14 @@
 """What a column's cells hold: numbers, dates, durations or words, with gaps."""
 
 from collections.abc import Callable
+from decimal import Decimal
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from tailmargin.checks import Array
-from tailmargin.data.dates import DayMonthDates, looks_like_date, unambiguous
+from tailmargin.data.dates import POSIX_LAST_YEAR, DayMonthDates, looks_like_date, names_a_zone, respelt, unambiguous
 from tailmargin.data.durations import SECONDS_A_DAY, parse_duration
 from tailmargin.data.numbers import parse_number
 from tailmargin.data.table import Table, distinct_texts
@@ -15,6 +16,7 @@ from tailmargin.exceptions import InputError
 
 _GAPS = {"", "na", "n/a", "nan", "nat", "null", "none", "?", "-", "--", ".", "<na>", "<null>", "\\n", "–", "—"}
 _SPREADSHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
+_TRUTHS = dict.fromkeys(("yes", "y", "t", "on"), 1.0) | dict.fromkeys(("no", "n", "f", "off"), 0.0)
 _SAMPLED_CELLS = 200
 
 
@@ -25,6 +27,11 @@ def is_spreadsheet_error(text: str) -> bool:
 def is_gap(text: str) -> bool:
     """Return whether a cell is empty, or says that its value is missing."""
     return text.casefold() in _GAPS or is_spreadsheet_error(text)
+
+
+def says_missing(text: str) -> bool:
+    """Return whether a cell is a gap that could not also mean zero or nothing."""
+    return is_gap(text) and text.casefold() not in ("none", "-")
 
 
 class Cells:
@@ -69,8 +76,7 @@ class Cells:
         """A mask (n,) of the cells that are empty or say that their value is missing."""
         if self._plain_numbers is not None:
             return np.isnan(self._plain_numbers)
-        codes, texts = self.distinct
-        return np.array(list(map(is_gap, texts)))[codes]
+        return pd.isna(self.raw) if self.raw.dtype.kind == "M" else self.where(is_gap)
 
     @cached_property
     def numbers(self) -> Array:
@@ -79,8 +85,8 @@ class Cells:
             return self._plain_numbers
         codes, texts = self.distinct
         values = np.array([parse_number(text, self._mark, scales_percent=not self.released) for text in texts])[codes]
-        if self.raw.dtype == object and self._mark != ".":  # real numbers are not written in any locale
-            is_real = np.array([isinstance(cell, float) for cell in self.raw])
+        if self._mark != "." and pd.api.types.is_object_dtype(self.raw.dtype):  # real numbers have no locale
+            is_real = np.array([isinstance(cell, float | Decimal) for cell in self.raw])
             values[is_real] = np.asarray(self.raw)[is_real].astype(float)
         return values
 
@@ -91,6 +97,16 @@ class Cells:
         if wrong.any():
             raise self.error_at(wrong, "is not a finite number. Correct it, or leave the cell empty.")
         return numbers
+
+    def checked_truths(self) -> Array:
+        """Return the cells as 0 or 1 (n,). Refuse a cell that is neither, unless it is a gap."""
+        codes, texts = self.distinct
+        from_words = np.array([_TRUTHS.get(text.casefold(), np.nan) for text in texts])[codes]
+        truths = np.where(np.isnan(from_words), self.numbers, from_words)
+        wrong = ~np.isin(truths, (0, 1)) & ~self.gaps
+        if wrong.any():
+            raise self.error_at(wrong, "is not true or false. Correct it, or leave the cell empty.")
+        return truths
 
     @cached_property
     def seconds(self) -> Array:
@@ -118,7 +134,21 @@ class Cells:
 
     @property
     def mostly_dates(self) -> bool:
-        return self.raw.dtype.kind == "M" or self.mostly(looks_like_date)
+        if self.raw.dtype.kind == "M":
+            return True
+        return self.mostly(lambda text: looks_like_date(text if self.released else respelt(text)))
+
+    def where(self, has_form: Callable[[str], bool]) -> Array:
+        """Return a mask (n,) of the cells whose text has a form."""
+        codes, texts = self.distinct
+        return np.array(list(map(has_form, texts)), dtype=bool)[codes]
+
+    @property
+    def zoned(self) -> Array:
+        """A mask (n,) of the dates that name their time zone."""
+        if self.raw.dtype.kind == "M":
+            return ~self.gaps & (getattr(self.raw.dtype, "tz", None) is not None)
+        return self.where(names_a_zone)
 
     def mostly(self, has_form: Callable[[str], bool]) -> bool:
         """Return whether more than half of a sample of the filled cells have a form that no number has."""
@@ -171,19 +201,24 @@ class Cells:
             f"has dates such as {example}, and the training data did not show whether the day or the month comes first"
         )
 
-    def dates(self, order: str | None) -> pd.DatetimeIndex:
-        """Return the cells as dates (n,), in UTC where they name a zone. A gap is NaT."""
+    def dates(self, order: str | None, last_year: int = POSIX_LAST_YEAR) -> pd.DatetimeIndex:
+        """Return the cells as dates (n,), in UTC where they name a zone. A gap is NaT.
+
+        A year of two digits lies in the century that ends with `last_year`.
+        """
         if self.raw.dtype.kind == "M":
             return pd.DatetimeIndex(pd.to_datetime(self.raw, utc=True))
         codes, texts = self.distinct
-        written = [unambiguous(text, order) for text in texts]
+        if not self.released:
+            texts = [respelt(text, last_year) for text in texts]
+        written = [unambiguous(text, order, last_year) for text in texts]
         dates = pd.to_datetime(written, format="mixed", errors="coerce", utc=True)[codes]
         wrong = dates.isna() & ~self.gaps
         if wrong.any() and np.isfinite(self.numbers[wrong.argmax()]):
             fix = "If it is Excel's serial date or a Unix time, write the column as dates, such as 2024-12-31."
             raise self.error_at(wrong, f"is a number in a column of dates. {fix}")
         if wrong.any():
-            raise self.error_at(wrong, "is not a date like the others. Correct it, or leave the cell empty.")
+            raise self.error_at(wrong, "cannot be read as a date. Write it as 2024-12-31 13:00, or leave it empty.")
         return dates
 
     def error_at(self, wrong: Array, complaint: str) -> InputError:

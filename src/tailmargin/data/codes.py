@@ -9,6 +9,8 @@ from tailmargin.checks import Array
 from tailmargin.data.cells import Cells
 
 _POSTAL_NAME = re.compile(r"(?i)(^|[\W_])(zip[\W_]?(code|5)?|post(al)?[\W_]?code|plz)$")
+_VERSION_NAME = re.compile(r"(?i)(version|(^|[\W_])ver|firmware)$")
+_VERSION = re.compile(r"\d+\.\d+\.\d\d?")
 # V45.8, 12A, 4B7 and 02134-1001. Digits before a word or a small letter are more likely an amount with its unit.
 _CODE = re.compile(r"[A-Za-z]+[-_ ]?\d[\w.-]*|\d+[A-Z]|\d+[A-Za-z]+\d\w*|\d+(-\d+)+")
 _DIGITS = re.compile(r"\d+(\.\d+)?")
@@ -29,6 +31,11 @@ def has_lettered_codes(cells: Cells, filled: Array) -> bool:
     starts_with_letters = all(word[0].isalpha() for word in words)
     is_padded = any(re.match(r"0\d", number) for number in numbers)
     return bool(is_word.sum() >= _FEWEST_LETTERED or is_padded or (has_one_length and starts_with_letters))
+
+
+def has_versions(cells: Cells, name: str) -> bool:
+    """Return whether a column is named as versions and holds the likes of 1.2.10, which would pass for a date."""
+    return bool(_VERSION_NAME.search(name)) and cells.mostly(lambda text: bool(_VERSION.fullmatch(text)))
 
 
 def has_digit_codes(cells: Cells, filled: Array, name: str) -> bool:

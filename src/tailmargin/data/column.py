@@ -7,9 +7,13 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.data.categories import FEWEST_FEATURED, category_indices
 from tailmargin.data.cells import Cells
+from tailmargin.data.dates import POSIX_LAST_YEAR
 from tailmargin.data.durations import SECONDS_A_DAY
-from tailmargin.data.kinds import CATEGORY, DATE, DURATION
+from tailmargin.data.kinds import BOOLEAN, CATEGORY, DATE, DURATION
 from tailmargin.data.notes import Notes
+from tailmargin.data.numbers import is_percentage
+
+_FAR_ABOVE = 5  # times the largest of training
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,9 @@ class Column:
     categories : all that training had. The first `featured` get a feature each.
     date_order : "dmy" or "mdy", if the training dates needed one or the user gave one.
     counts_days : whether its numbers look like a workbook's durations without their format, which count days.
+    zoned : whether its dates name their time zone, or None if only some do.
+    last_year : the latest that a year of two digits can be.
+    largest_share : the largest of its numbers in size, if they were written as percentages.
     """
 
     name: str
@@ -33,6 +40,9 @@ class Column:
     date_order: str | None = None
     featured: int = FEWEST_FEATURED
     counts_days: bool = False
+    zoned: bool | None = None
+    last_year: int = POSIX_LAST_YEAR
+    largest_share: float | None = None
 
     @property
     def indicators(self) -> list[bool]:
@@ -47,7 +57,9 @@ class Column:
         if self.kind == CATEGORY:
             return self._one_hot(cells, notes)
         if self.kind == DATE:
-            values = date_features(cells, cells.new_date_order(self.date_order))
+            values = self._dates(cells, notes)
+        elif self.kind == BOOLEAN and not cells.released:
+            values = cells.checked_truths()[:, None]
         elif self.kind == DURATION:
             values = self._seconds(cells, notes)[:, None]
         else:
@@ -60,6 +72,14 @@ class Column:
         notes[note] += int((indices < 0).sum())
         return (indices[:, None] == np.arange(len(self.indicators))).astype(float)
 
+    def _dates(self, cells: Cells, notes: Notes) -> Array:
+        values = date_features(cells, cells.new_date_order(self.date_order), self.last_year)
+        if self.zoned is not None:
+            own, trained = ("no", "one") if self.zoned else ("a", "none")
+            note = f"dates of column {self.name!r} have {own} time zone and training's had {trained}"
+            notes[f"{note}, so their hours may be shifted"] += int((cells.zoned != self.zoned)[~cells.gaps].sum())
+        return values
+
     def _seconds(self, cells: Cells, notes: Notes) -> Array:
         if cells.in_workbook:
             note = f"cells of column {self.name!r} are plain numbers, which count as days, as they do in Excel"
@@ -67,6 +87,10 @@ class Column:
         return cells.checked_seconds()
 
     def _numbers(self, cells: Cells, notes: Notes) -> Array:
+        if self.largest_share is not None:
+            is_far = np.abs(cells.numbers) > _FAR_ABOVE * self.largest_share
+            note = f"cells of column {self.name!r} are far above training's percentages. Write 15% as 15% or as 0.15"
+            notes[note] += int((is_far & ~cells.where(is_percentage)).sum()) if is_far.any() else 0
         if not self.counts_days:
             return cells.checked_numbers()
         is_duration = np.isfinite(cells.seconds)
@@ -87,8 +111,8 @@ class Column:
         return np.where(gaps, self.medians, values)
 
 
-def date_features(cells: Cells, order: str | None) -> Array:
+def date_features(cells: Cells, order: str | None, last_year: int = POSIX_LAST_YEAR) -> Array:
     """Return the days since 1970, the month, the day of the week and the hour, (n, 4). A gap is NaN in all."""
-    dates = cells.dates(order)
+    dates = cells.dates(order, last_year)
     days = (dates.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "D")
     return np.column_stack([days, dates.month, dates.day_of_week, dates.hour]).astype(float)

@@ -1,14 +1,16 @@
 """Telling a training column's kind from its cells."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from tailmargin.checks import Array
 from tailmargin.data.categories import FEWEST_FEATURED, category_sizes, ranked_categories
 from tailmargin.data.cells import Cells
-from tailmargin.data.codes import has_digit_codes, has_lettered_codes
+from tailmargin.data.codes import has_digit_codes, has_lettered_codes, has_versions
 from tailmargin.data.column import Column, date_features
+from tailmargin.data.dates import has_short_year
 from tailmargin.data.durations import SECONDS_A_DAY, is_plainly_duration
 from tailmargin.data.folder import is_image
 from tailmargin.data.kinds import (
@@ -23,6 +25,7 @@ from tailmargin.data.kinds import (
     NUMBER,
     USED_KINDS,
 )
+from tailmargin.data.numbers import is_percentage
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|key|row|no|nr)([\W_]|$)|^unnamed)|[a-z]I[Dd]$")
 _SENTENCE_SPACES = 4  # cells with this many spaces on average are sentences
@@ -35,6 +38,8 @@ def detect_kind(cells: Cells, name: str) -> str:
     if not filled.any() and (cells.raw.dtype.kind in "fMm" or len(set(cells.distinct[1])) == 1):
         return EMPTY
     if cells.raw.dtype == "category" or not filled.any():
+        return _kind_of_words(cells, filled)
+    if not cells.released and has_versions(cells, name):
         return _kind_of_words(cells, filled)
     if cells.mostly_dates:
         return DATE
@@ -62,13 +67,32 @@ def learn_column(cells: Cells, name: str, kind: str, labels: Array) -> Column:
     if not filled.any():
         return Column(name, EMPTY)
     if kind == DATE:
-        order = cells.date_order()
-        medians = np.median(date_features(cells, order)[filled], axis=0).tolist()
-        return Column(name, DATE, medians, has_gaps, date_order=order)
-    values = (cells.checked_seconds() if kind == DURATION else cells.checked_numbers())[filled]
-    median = float(np.median(values[:: max(1, len(values) // 2000)]))
-    counts_days = kind == NUMBER and not cells.released and cells.in_workbook and _are_fractions_of_days(values)
-    return Column(name, kind, [median], has_gaps, counts_days=counts_days)
+        return _column_of_dates(cells, name, filled)
+    read = {DURATION: cells.checked_seconds, BOOLEAN: cells.checked_truths, NUMBER: cells.checked_numbers}[kind]
+    values = read()[filled]
+    column = Column(name, kind, [float(np.median(values[:: max(1, len(values) // 2000)]))], has_gaps)
+    if kind != NUMBER or cells.released:
+        return column
+    return replace(
+        column,
+        counts_days=cells.in_workbook and _are_fractions_of_days(values),
+        largest_share=float(np.abs(values).max()) if cells.mostly(is_percentage) else None,
+    )
+
+
+def _column_of_dates(cells: Cells, name: str, filled: Array) -> Column:
+    """Return the column of these dates. If they show their centuries, a later short year lies nearest to them."""
+    order = cells.date_order()
+    medians = np.median(date_features(cells, order)[filled], axis=0).tolist()
+    column = Column(name, DATE, medians, not filled.all(), date_order=order)
+    if cells.released:
+        return column
+    zoned = cells.zoned[filled]
+    column = replace(column, zoned=bool(zoned[0]) if (zoned == zoned[0]).all() else None)
+    if cells.raw.dtype.kind != "M" and cells.where(has_short_year)[filled].any():
+        return column
+    median_year = 1970 + int(medians[0] // 365.25)
+    return replace(column, last_year=median_year + 50)
 
 
 def _are_durations(cells: Cells, filled: Array) -> bool:

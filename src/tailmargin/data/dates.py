@@ -13,11 +13,58 @@ _MONTH_NAMED = re.compile(
 )
 # 20240131 and 2024-01, which are dates only in a column that is known to hold dates.
 _COMPACT = re.compile(r"((?:19|20)\d\d)(?:(\d\d)(\d\d)(?:\.0)?|[-/](\d\d))")
-_LAST_YEAR_OF_THIS_CENTURY = 68  # as POSIX reads a year of two digits
+_MONTH = (
+    r"(?:jan(?:uary?)?|feb(?:ruary?)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?|oct(?:ober)?"
+    r"|nov(?:ember)?|dec(?:ember)?)"
+)
+_WHOLE_MONTH = re.compile(rf"(?i)(?<![a-z]){_MONTH}(?![a-z])")
+_FULL_YEAR = re.compile(r"(?<!\d)(?<!:\d\d[+-])(?<! [+-])\d{4}(?!\d)")  # and no zone's offset
+# 15-Mar-72, Mar 15, 72 and Excel's Mar-72. The groups are what stands before the year, and the year.
+_SHORT_YEAR = re.compile(
+    rf"(?i)(\d(?:\.|\w\w)?[ /-]?{_MONTH}\.?,?[ /-]|{_MONTH}\.?[ /-]\d\d?(?:\w\w)?,?[ /-]|^{_MONTH}[/-](?=\d\d$))"
+    r"(\d\d)(?![\d:.])"
+)
+# Times that pandas refuses or misreads, each with what to write in its place.
+_RESPELLINGS = (
+    (re.compile(r"^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)"), r"\1-\2-\3 \4:\5:\6"),  # 20240124T130000
+    (re.compile(r"(?<=/\d{4}):(?=\d\d:)"), " "),  # 24/Jan/2024:13:00:00
+    (re.compile(r"(?<=\d\d )(\d\d?)\.(\d\d)\.(\d\d)"), r"\1:\2:\3"),  # 13.00.00
+    (re.compile(r"(?<=\d\d )(\d\d?)\.(\d\d)\b"), r"\1:\2"),
+    (re.compile(r" ?(?:GMT|UTC)([+-][\d:]+)(?: \(.*\))?$"), r" \1"),  # pandas would reverse the sign of GMT-0800
+)
+_ZONE = re.compile(r"\d:\d\d.*(Z|UTC|GMT|[+-]\d\d?(:?\d\d)?)$")
+POSIX_LAST_YEAR = 2068  # the latest that a year of two digits can be, unless more is known
 
 
 def looks_like_date(text: str) -> bool:
     return any(form.fullmatch(text) for form in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAMED))
+
+
+def respelt(text: str, last_year: int = POSIX_LAST_YEAR) -> str:
+    """Return a date with its time as pandas expects it, and with a year of four digits beside a month's name.
+
+    What only seems to name a month, as Marketing 2024 does, or has no year, gives "".
+    """
+    for form, replacement in _RESPELLINGS:
+        text = form.sub(replacement, text)
+    if not _MONTH_NAMED.fullmatch(text):
+        return text
+    if not _FULL_YEAR.search(text):
+        text = _SHORT_YEAR.sub(lambda match: match[1] + _full_year(match[2], last_year), text, count=1)
+    return text if _WHOLE_MONTH.search(text) and _FULL_YEAR.search(text) else ""
+
+
+def names_a_zone(text: str) -> bool:
+    return bool(_ZONE.search(respelt(text)))
+
+
+def has_short_year(text: str) -> bool:
+    """Return whether a date leaves its century open."""
+    return not (_FULL_YEAR.search(text) or _COMPACT.fullmatch(text) or _FULL_YEAR.match(respelt(text)))
+
+
+def _full_year(digits: str, last_year: int) -> str:
+    return str(last_year - (last_year - int(digits)) % 100)
 
 
 class DayMonthDates:
@@ -54,7 +101,7 @@ class DayMonthDates:
         return all(match[2] == "." for match in self._matches)
 
 
-def unambiguous(text: str, order: str | None) -> str | None:
+def unambiguous(text: str, order: str | None, last_year: int = POSIX_LAST_YEAR) -> str | None:
     """Return a date in a form that pandas cannot misread, or None if `text` is no date in this `order`.
 
     Left to itself, pandas would swap the day and the month of a date that is impossible one way round.
@@ -68,5 +115,5 @@ def unambiguous(text: str, order: str | None) -> str | None:
     first, _, second, year, time = match.groups(default="")
     day, month = (first, second) if order == "dmy" else (second, first)
     if len(year) == 2:
-        year = f"{20 if int(year) <= _LAST_YEAR_OF_THIS_CENTURY else 19}{year}"
+        year = _full_year(year, last_year)
     return f"{year}-{int(month):02}-{int(day):02}{time}" if int(month) <= 12 else None

@@ -66,7 +66,7 @@ def _marked_cells(table: Table, most: int | None = None) -> Iterator[str]:
     for column in table.cells:
         if column.dtype.kind in "biufMm":
             continue
-        if column.dtype == object:  # its real numbers are not written in any locale
+        if pd.api.types.is_object_dtype(column.dtype):  # its real numbers are not written in any locale
             column = [cell for cell in column if isinstance(cell, str)]
         texts = pd.Series(column).astype("string")
         yield from texts[texts.str.contains("[0-9０-９][.,．，]|[.,．，][0-9０-９]", na=False)].iloc[:most]

@@ -34,9 +34,21 @@ def frame_of_arrow(table: Any) -> pd.DataFrame:
     return frame.set_axis([table.schema.names[index] for index in kept], axis=1)
 
 
+def cells_of(column: pd.Series) -> Any:
+    """Return a column's array. One of Arrow's types gives what the same column of an Arrow table would."""
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind != "U":
+        return _series_of_arrow(pyarrow.array(column)).array
+    return column.array
+
+
 def _series_of_arrow(column: Any) -> pd.Series:
     """Return an Arrow column as a series. Whole numbers beside nulls stay exact, where Arrow would make them floats."""
     if pyarrow.types.is_integer(column.type):
         values = column.fill_null(0).to_numpy(zero_copy_only=False)
         return pd.Series(pd.arrays.IntegerArray(values, column.is_null().to_numpy(zero_copy_only=False), copy=True))
+    if pyarrow.types.is_dictionary(column.type) and isinstance(column.type.value_type, pyarrow.BaseExtensionType):
+        # Arrow cannot make categories of such values as the intervals of `pandas.cut`.
+        whole = column.combine_chunks() if isinstance(column, pyarrow.ChunkedArray) else column
+        codes = whole.indices.fill_null(-1).to_numpy()
+        return pd.Series(pd.Categorical.from_codes(codes, pyarrow.chunked_array([whole.dictionary]).to_pandas()))
     return column.to_pandas()

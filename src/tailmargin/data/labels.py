@@ -10,13 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.cells import is_gap, is_spreadsheet_error
+from tailmargin.data.cells import is_gap, is_spreadsheet_error, says_missing
 from tailmargin.data.numbers import parse_number
 from tailmargin.data.table import Table, distinct_texts
 from tailmargin.exceptions import InputError
 
 _WHOLE = re.compile(r"([+-]?\d+)(?:[.,]00?)?")
-_MAY_MEAN_ZERO = ("none", "-")
 
 
 def read_labels(table: Table, name: str) -> Array:
@@ -36,8 +35,7 @@ def _are_numbers(labels: Sequence[str]) -> bool:
 
 
 def _is_no_label(text: str, among_numbers: bool) -> bool:
-    says_missing = is_gap(text) and text.casefold() not in _MAY_MEAN_ZERO
-    return not text or is_spreadsheet_error(text) or (among_numbers and says_missing)
+    return not text or is_spreadsheet_error(text) or (among_numbers and says_missing(text))
 
 
 def _without_zero_fraction(text: str) -> str:

@@ -41,9 +41,13 @@ def parse_number(cell: Any, mark: str, scales_percent: bool = True) -> float:
     plain = _PLAIN.fullmatch(text)
     if not plain:
         return _TRUTH.get(text.lower(), math.nan)
-    if scales_percent and "%" in cell.translate(_TO_ASCII):
+    if scales_percent and is_percentage(cell):
         return float(f"{plain[1]}e{int(plain[2] or 0) - 2}")  # dividing by 100 would round a second time
     return float(text)
+
+
+def is_percentage(cell: str) -> bool:
+    return "%" in cell.translate(_TO_ASCII)
 
 
 def is_ambiguous(cell: str, marks: str = ".,") -> bool:

@@ -15,6 +15,7 @@ import pandas as pd
 from tailmargin.checks import Array
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.features import matrix_columns
+from tailmargin.data.frames import cells_of
 from tailmargin.exceptions import InputError
 
 
@@ -80,7 +81,7 @@ class Table:
         row_numbers = np.arange(len(X)) + first_row
         dialect = dialect or Dialect()
         if isinstance(X, pd.DataFrame):
-            cells = [X.iloc[:, index].array for index in range(X.shape[1])]
+            cells = [cells_of(X.iloc[:, index]) for index in range(X.shape[1])]
             return cls(title, list(map(text_of, X.columns)), cells, row_numbers, dialect=dialect)
         return cls(title, matrix_columns(X.shape[1]), list(X.T), row_numbers, X, dialect)
 

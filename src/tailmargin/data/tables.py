@@ -33,7 +33,8 @@ def read_table(path: Path, expected: Sequence[str], dialect: Dialect, label: str
 
 
 def _as_series(cells: Any) -> pd.Series:
-    return pd.Series(cells, dtype=object if cells.dtype == object else None)  # with no new guess at their type
+    """Return cells as a series, with no new guess at their type."""
+    return pd.Series(cells, dtype=object if pd.api.types.is_object_dtype(cells.dtype) else None)
 
 
 def read_parts(

@@ -244,13 +244,16 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
             names = [column_name(X, column) for column in texts]
             image = None if self.image is None else column_name(X, self.image)
             asked = EncodedColumns.asked(names, image, with_columns, ARGUMENTS) if names or image else None
-            examples, columns = examples_in_table(self._examples(X, y, groups), asked, with_columns)
+            examples = self._examples(X, y, groups)
+            self._training_columns = examples.inputs.columns
+            examples, columns = examples_in_table(examples, asked, with_columns)
         elif with_columns or self.kinds:
             raise InputError("with_columns and kinds are for a data frame, and X has no columns. Leave them out.")
         else:
-            for name in ("n_features_in_", "feature_names_in_"):
+            for name in ("n_features_in_", "feature_names_in_", "_training_columns"):
                 self.__dict__.pop(name, None)
-            examples, columns = examples_in_list(X, y, groups)
+            named = "images" if self.image is not None else "texts" if self.text is not None else None
+            examples, columns = examples_in_list(X, y, groups, named)
         if self.encoder is not None and not isinstance(self.encoder, str | os.PathLike):
             raise InputError(f'encoder must be a Hugging Face name, a folder or "auto"; got {self.encoder!r:.60}.')
         model = None if self.encoder in (None, "auto") else os.fspath(self.encoder)
@@ -275,15 +278,15 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
     def _new_inputs(self, X: ArrayLike) -> Any:
         """Return `X` as the model should be given it. As in all of scikit-learn, columns are matched by position."""
         check_is_fitted(self, "classes_")
-        if self._encodes and not is_table(X):
+        dialect = python_dialect(self.decimal, self.dates)
+        if self._encodes and not (is_table(X) and hasattr(self, "_training_columns")):
             return X
         if self._encodes:
-            return new_table(self._validated(X, reset=False, as_matrix=False), python_dialect(self.decimal, self.dates))
+            return new_table(self._validated(X, reset=False, as_matrix=False), self._training_columns, dialect)
         reader = self._model.reader
         rows = self._validated(X, reset=False, as_matrix=not isinstance(reader, TableReader))
         if not isinstance(reader, TableReader) or (sparse.issparse(rows) and reader.columns.plain):
             return rows
-        dialect = python_dialect(self.decimal, self.dates)
         table = Table.of(rows.toarray() if sparse.issparse(rows) else rows, dialect=dialect)
         return replace(table, columns=reader.training_columns)
 

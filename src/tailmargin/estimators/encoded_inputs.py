@@ -43,11 +43,14 @@ def column_name(X: Any, column: Any) -> str:
     return f"x{column}" if is_index else text_of(column)
 
 
-def examples_in_list(X: Any, y: Any, groups: Any) -> tuple[Examples, tuple[str, ...]]:
-    """Return the labelled texts or images of a list, and the column in which a table would hold them."""
+def examples_in_list(X: Any, y: Any, groups: Any, noun: str | None) -> tuple[Examples, tuple[str, ...]]:
+    """Return the labelled "texts" or "images" of a list, and the column in which a table would hold them.
+
+    With no such `noun`, the items show which they are.
+    """
     X = as_pandas(X)
     name = X.name if isinstance(getattr(X, "name", None), str) else None
-    if _holds_images(X):
+    if noun == "images" or (noun is None and _holds_images(X)):
         images = as_images(X, FULL_WHITE)
         paths = [os.fspath(item) for item in images.items if isinstance(item, str | os.PathLike)]
         inputs: Any = replace(images, white=white_level(paths))
@@ -63,10 +66,13 @@ def examples_in_list(X: Any, y: Any, groups: Any) -> tuple[Examples, tuple[str, 
 def _holds_images(X: Any) -> bool:
     if getattr(X, "ndim", 1) != 1 or not hasattr(X, "__len__"):
         return getattr(X, "ndim", 0) > 2
-    are_images = [
-        isinstance(item, os.PathLike | Image.Image) or (isinstance(item, str) and is_image(item)) for item in X
-    ]
-    return 2 * sum(are_images) > len(are_images)
+
+    def is_an_image(item: Any) -> bool:
+        if isinstance(item, str):
+            return is_image(item) or os.path.isfile(item)
+        return isinstance(item, os.PathLike | Image.Image | np.ndarray)
+
+    return 2 * sum(map(is_an_image, X)) > len(X)
 
 
 def examples_in_table(
@@ -96,6 +102,6 @@ def _found_columns(table: Table, with_others: bool) -> EncodedColumns:
     raise InputError("It is not clear which columns of X the encoder should read. Name them with text= or image=.")
 
 
-def new_table(rows: Any, dialect: Dialect) -> Table:
-    """Return new rows as a table whose columns are found by name, also where they are those of an array."""
-    return replace(Table.of(rows, dialect=dialect), matrix=None)
+def new_table(rows: Any, columns: list[str], dialect: Dialect) -> Table:
+    """Return new rows as a table with the training table's `columns`, which are matched by position."""
+    return replace(Table.of(rows, dialect=dialect), columns=columns, matrix=None)

@@ -30,7 +30,8 @@ def beats_chance(held_out: HeldOutScores) -> bool:
     """Return whether the scores tell any classes apart, by Fisher's combination of each class's test against chance."""
     areas, sizes = _roc_areas(held_out)
     sizes = np.minimum(sizes, held_out.independent)
-    standard_errors = np.sqrt((1 / sizes + 1 / (sizes.sum() - sizes)) / 12)
+    # Two examples that are alike by chance each raise the other's score, which doubles the variance of a test set.
+    standard_errors = np.sqrt(2 * (1 / sizes + 1 / (sizes.sum() - sizes)) / 12)
     p_values = norm.sf(areas, 0.5, standard_errors).clip(1e-300)
     return bool(combine_pvalues(p_values).pvalue < _SIGNIFICANCE)
 

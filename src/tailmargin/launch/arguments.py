@@ -112,7 +112,7 @@ def _quote_text(override: str) -> str:
     key, _, value = override.partition("=")
     if not value or value[0] in "'\"" or "${" in value or value == "null":
         return override
-    if key in ("resume", "hydra.run.dir", "hydra.sweep.dir"):
+    if key in ("resume", "hydra.run.dir", "hydra.sweep.dir") or override == "dataset.decimal=,":
         return f"{key}={quoted(value)}"
     is_free_text = key.lstrip("+") in (*PATH_KEYS, "dataset.label", "dataset.text", "dataset.image", "dataset.sheet")
     is_list_of_texts = key == "dataset.text" and value[0] + value[-1] == "[]"

@@ -70,6 +70,8 @@ def as_texts(inputs: Any, columns: Sequence[str]) -> Texts:
 
     if isinstance(inputs, Texts):
         return inputs
+    if isinstance(inputs, pd.Series) and set(columns) <= set(inputs.index):  # one row of a frame
+        inputs = inputs.to_frame().T
     if (table := _table_or_none(inputs)) is not None:
         return joined([Texts(table.texts(column)) for column in columns])
     inputs = as_pandas(inputs)
@@ -106,14 +108,24 @@ def as_images(inputs: Any, white: int, columns: Sequence[str] = ()) -> Images:
                 f"An array of shape {inputs.shape} looks like one image. Give a stack, such as image[None]."
             )
     kinds = (str, os.PathLike, Image.Image)
-    items = _listed(inputs, *kinds)
-    if not len(items) or not all(isinstance(item, kinds) for item in items):
+    items = _listed([*map(_as_picture, inputs)] if isinstance(inputs, list | tuple) else inputs, *kinds)
+    are_images = np.array([isinstance(item, kinds) for item in items], dtype=bool)
+    if are_images.any() and not are_images.all():
+        position = are_images.argmin()
+        raise InputError(f"Item {position} of the images is {items[position]!r:.60}. Give its path, or remove it.")
+    if not are_images.any():
         raise _wrong_kind(inputs, "images", "a list of paths or of PIL images, or a uint8 array in which white is 255")
     for item in items:
         if not isinstance(item, Image.Image) and not os.path.isfile(item):
             cause = "is a folder" if os.path.isdir(item) else "is not a file"
             raise InputError(f"This model reads images, and {str(item)[:200]!r} {cause}. Give it the images' paths.")
     return Images(items, white)
+
+
+def _as_picture(item: Any) -> Any:
+    """Return a uint8 array of one grey or colour image as a PIL image, and anything else as it is."""
+    is_pixels = isinstance(item, np.ndarray) and item.dtype == np.uint8 and item.ndim > 1
+    return Image.fromarray(item) if is_pixels and item.shape[2:] in ((), (3,), (4,)) else item
 
 
 def _refuse_no_rows(inputs: Any) -> None:

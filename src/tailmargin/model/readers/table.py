@@ -10,6 +10,7 @@ from scipy import sparse
 from tailmargin.data.categories import FEWEST_FEATURED
 from tailmargin.data.column import Column
 from tailmargin.data.columns import Columns
+from tailmargin.data.dates import POSIX_LAST_YEAR
 from tailmargin.data.dialect import Dialect, FileChoices
 from tailmargin.data.features import matrix_columns
 from tailmargin.data.kinds import LEFT_OUT_KINDS, USED_KINDS
@@ -115,6 +116,9 @@ def _column_fields(column: Column) -> dict[str, Any]:
         "date_order": column.date_order,
         "featured": column.featured,
         "counts_days": column.counts_days,
+        "zoned": column.zoned,
+        "last_year": column.last_year,
+        "largest_share": column.largest_share,
     }
 
 
@@ -130,4 +134,7 @@ def column_from_fields(fields: dict[str, Any]) -> Column:
         date_order=fields["date_order"],
         featured=fields.get("featured", FEWEST_FEATURED),
         counts_days=fields.get("counts_days", False),
+        zoned=fields.get("zoned"),
+        last_year=fields.get("last_year", POSIX_LAST_YEAR),
+        largest_share=fields.get("largest_share"),
     )
