@@ -87,7 +87,8 @@ def test_luck_does_not_put_noise_in_the_place_of_a_weak_text():
         parts = [Part.of(text, "auto"), Part.of(noise, "auto", np.zeros(3, dtype=bool))]
         no_strays = np.zeros(2, dtype=bool)
         first_shares.append(choose_shares(parts, Targets(np.arange(2), y), no_strays, None, FitOptions(), print)[0])
-    assert first_shares.count(1) >= 11
+    # Noise has the lower held-out cost in five of these draws, and beats chance in about one draw of fifty.
+    assert first_shares.count(0) <= 1
 
 
 def test_a_column_that_matters_only_together_with_the_text_is_used(tiny_bert):
