@@ -24,6 +24,7 @@ _SHORT_YEAR = re.compile(
     rf"(?i)(\d(?:\.|\w\w)?[ /-]?{_MONTH}\.?,?[ /-]|{_MONTH}\.?[ /-]\d\d?(?:\w\w)?,?[ /-]|^{_MONTH}[/-](?=\d\d$))"
     r"(\d\d)(?![\d:.])"
 )
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:[\d:.Z+-]+)?")
 # Times that pandas refuses or misreads, each with what to write in its place.
 _RESPELLINGS = (
     (re.compile(r"^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)"), r"\1-\2-\3 \4:\5:\6"),  # 20240124T130000
@@ -45,6 +46,8 @@ def respelt(text: str, last_year: int = POSIX_LAST_YEAR) -> str:
 
     What only seems to name a month, as Marketing 2024 does, or has no year, gives "".
     """
+    if _ISO.fullmatch(text):  # which most are
+        return text
     for form, replacement in _RESPELLINGS:
         text = form.sub(replacement, text)
     if not _MONTH_NAMED.fullmatch(text):
