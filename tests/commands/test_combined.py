@@ -122,7 +122,9 @@ def table(with_columns=True):
     return [*files, "dataset.text=[subject,body]", "dataset.ignore=[note]", f"dataset.with_columns={with_columns}"]
 
 
-@pytest.mark.parametrize("options", ["solver=exact loss=ma", "solver=gd loss=ma_la loss.tuning=auto"])
+@pytest.mark.parametrize(
+    "options", ["solver=exact loss=ma", pytest.param("solver=gd loss=ma_la loss.tuning=auto", marks=pytest.mark.slow)]
+)
 def test_a_run_with_any_solver_stores_the_model_that_it_tested(tmp_path, capsys, tiny_bert, options):
     results = job(tmp_path / "run", *table(), "encoder=hf", f"encoder.model={tiny_bert}", *options.split())
     assert results["test"]["balanced_error"] == pytest.approx(balanced_error(tm.load("run")))

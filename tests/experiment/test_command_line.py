@@ -125,6 +125,7 @@ def test_job_folders_follow_the_overrides():
     )
 
 
+@pytest.mark.slow
 def test_a_key_that_only_the_swept_options_have(tmp_path):
     arguments = [*DIGITS, "trainer.max_epochs=0", "logger=none", "-m", "loss.beta=0.99"]
     train(tmp_path, *arguments, "loss=weighted,ldam")

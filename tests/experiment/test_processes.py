@@ -61,7 +61,9 @@ def settings(backbone, tiny_clip):
     ]
 
 
-@pytest.mark.parametrize("backbone", ["linear", "rbf", "clip"])
+@pytest.mark.parametrize(
+    "backbone", ["linear", *(pytest.param(name, marks=pytest.mark.slow) for name in ("rbf", "clip"))]
+)
 def test_two_processes_give_the_result_of_one(tmp_path, tiny_clip, backbone):
     overrides = [*settings(backbone, tiny_clip), "trainer.max_epochs=3"]
     one, two = job(tmp_path / "1", *overrides), job(tmp_path / "2", *overrides, "trainer=ddp", "trainer.devices=2")

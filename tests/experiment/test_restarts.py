@@ -65,6 +65,7 @@ def test_a_mistake_in_resuming_leaves_the_run_as_it_was(tmp_path):
 
 
 @pytest.mark.parametrize("path", ["f.npz", pytest.param("~/f.npz", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_resuming_from_another_folder(tmp_path, monkeypatch, path):
     monkeypatch.setenv("HOME", str(tmp_path))
     features(tmp_path / "f.npz", 0)

@@ -160,4 +160,7 @@ def test_both_parts_of_a_resumed_offline_run_are_synced(home, server):
     for part in sorted(home.glob("run/wandb/offline-run-*")):
         wandb(home, "sync", part)
     (run_id,) = server.runs
-    assert {row.get("step") for row in server.history(run_id)} >= {20, 40, 60, 80}
+    steps = {point["step"] for point in load(home / "run/results.json")["curve"]}
+    end_of_the_first_part = 40
+    assert {1, 80} <= steps
+    assert {row["step"] for row in server.history(run_id) if "step" in row} == steps | {end_of_the_first_part}
