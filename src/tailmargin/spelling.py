@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from tailmargin.checks import Array
 
 _MOST_LISTED = 10
@@ -84,6 +86,6 @@ def listed(items: Sequence[str], most: int = _MOST_LISTED) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
-def quoted(names: Array) -> str:
+def quoted(names: Sequence[str] | Array) -> str:
     """Return the names as `listed` does, each in quotes if it is a text."""
-    return listed([repr(name) for name in names.tolist()])
+    return listed([repr(name) for name in np.asarray(names, dtype=object).tolist()])

@@ -1,14 +1,13 @@
 """Texts and images as the examples of a fit, through a frozen encoder."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from tailmargin.auto.examples import Examples
 from tailmargin.checks import Array
-from tailmargin.data.combined import Combined
+from tailmargin.data.combined import Combined, as_one_part, first_part
 from tailmargin.data.dialect import FileChoices
 from tailmargin.data.images import FULL_WHITE
-from tailmargin.data.texts import Raw, Texts, joined
+from tailmargin.data.texts import Raw, Texts
 from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.encoders.devices import find_devices
@@ -40,7 +39,7 @@ def encoded_examples(examples: Examples, columns: tuple[str, ...], choice: Encod
     """
     examples.targets.check()  # before the encoding, which may be long
     inputs = examples.inputs
-    first = inputs.first if isinstance(inputs, Combined) else inputs
+    first = first_part(inputs)
     if choice.size is not None and first.noun != "images":
         raise InputError("An image size does not apply to texts. Leave it out.")
     model = located(choice.model or DEFAULT_MODELS[first.noun])
@@ -60,5 +59,5 @@ def encoded_examples(examples: Examples, columns: tuple[str, ...], choice: Encod
 
 def texts_of(inputs: Raw | Combined) -> Array | None:
     """Return each example's text (n,), with several joined into one. Images have none."""
-    columns: list[Any] = list(inputs.encoded.values()) if isinstance(inputs, Combined) else [inputs]
-    return joined(columns).items if isinstance(columns[0], Texts) else None
+    part = as_one_part(inputs)
+    return part.items if isinstance(part, Texts) else None

@@ -54,17 +54,17 @@ class Examples:
         )
 
 
-def labelled_examples(y: Any, groups: Any) -> Examples:
-    """Return the examples that have a label, as yet without inputs, from the arguments of a scikit-learn `fit`."""
+def labelled_examples(y: Any, groups: Any) -> tuple[Examples, Array]:
+    """Return the examples of a scikit-learn `fit` that have a label, as yet without inputs, and their mask (n,)."""
     from tailmargin.data.python_data import read_targets  # pandas and scikit-learn take a second to import
 
     targets, has_label = read_targets(y, groups)
     label = y.name if isinstance(getattr(y, "name", None), str) and y.name else "label"
-    return Examples(None, None, targets, Origin.at(np.flatnonzero(has_label)), label)
+    return Examples(None, None, targets, Origin.at(np.flatnonzero(has_label)), label), has_label
 
 
 def python_examples(rows: Any, y: Any, groups: Any, dialect: Dialect, precomputed: bool = False) -> Examples:
-    """Return what `labelled_examples` does, with its inputs.
+    """Return the examples that have a label, from the arguments of a scikit-learn `fit`.
 
     `rows` is a data frame, an array or a sparse matrix, as `checked_rows` returns them. A `precomputed` one is a
     kernel matrix (N, N).
@@ -73,9 +73,8 @@ def python_examples(rows: Any, y: Any, groups: Any, dialect: Dialect, precompute
 
     from tailmargin.data.table import Table
 
-    examples = labelled_examples(y, groups)
-    check_consistent_length(rows, np.asarray(y, dtype=object))
-    has_label = np.isin(np.arange(rows.shape[0]), examples.origin.rows)
+    examples, has_label = labelled_examples(y, groups)
+    check_consistent_length(rows, has_label)
     if precomputed and (rows.shape[0] != rows.shape[1] or not has_label.all()):
         raise InputError(
             f'With kernel="precomputed", X must be a square Gram matrix of labelled rows; got shape {rows.shape}.'

@@ -63,12 +63,13 @@ def describe_shares(shares: dict[str, float]) -> str:
     return f"Weighted by held-out scores: {', '.join(parts)}."
 
 
-def _table_features(table: Any, labels: Array, options: FitOptions, may_be_none: bool = False) -> FitFeatures | None:
-    """Return a table's features. One that has none is refused, unless there `may_be_none`."""
+def _table_features(table: Any, labels: Array, options: FitOptions, beside_encoded: bool = False) -> FitFeatures | None:
+    """Return a table's features. One that has none is refused, unless it stands `beside_encoded` columns."""
     from tailmargin.data.columns import Columns  # they bring pandas, which is slow to import
     from tailmargin.model.readers.table import TableReader
 
-    columns = Columns.of(table, labels, keep_row_numbers=not (options.searches or may_be_none), may_be_none=may_be_none)
+    keep_row_numbers = not (options.searches or beside_encoded)
+    columns = Columns.of(table, labels, keep_row_numbers, beside_encoded)
     if not columns.used:
         return None
     values = columns.encode(table, Notes())
@@ -91,7 +92,7 @@ def _combined_features(
     scale = "auto" if options.scale is None else options.scale
     parts = [Part.of(values, scale) for values in encoded.values()]
     names = list(encoded)
-    table = _table_features(examples.inputs.others, labels, options, may_be_none=True)
+    table = _table_features(examples.inputs.others, labels, options, beside_encoded=True)
     times = None
     if table is not None:
         parts.append(Part.of(table.values, scale, table.indicators))
@@ -99,7 +100,8 @@ def _combined_features(
         leaks = replace(leaks, columns=table.leaks.columns)
         times = table.times
 
-    classes = examples.targets.classes[examples.targets.labels[np.unique(labels, return_index=True)[1]]]
+    first_of_each_class = np.unique(labels, return_index=True)[1]
+    classes = examples.targets.classes[examples.targets.labels[first_of_each_class]]
     strays = find_strays(classes, np.bincount(labels), options.objective).mask
     shares = choose_shares(parts, replace(examples.targets, labels=labels), strays, times, options, progress)
     named_shares = dict(zip(names, shares.round(4).tolist()))

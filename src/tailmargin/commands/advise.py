@@ -5,8 +5,20 @@ from argparse import Namespace
 from tailmargin.errors import metric_of
 from tailmargin.exceptions import InputError
 
-_OF_DATA = ("label", "budget", "ignore", "plot", "group", "drop_label", "text", "encoder", "size")
-_OF_COLUMNS = ("image", "kind", "with_columns")
+_OF_DATA = (
+    "label",
+    "budget",
+    "ignore",
+    "plot",
+    "group",
+    "drop_label",
+    "text",
+    "encoder",
+    "size",
+    "image",
+    "kind",
+    "with_columns",
+)
 _OF_MIXTURE = ("counts", "signals", "dim", "rho")
 
 
@@ -20,7 +32,7 @@ def main(options: Namespace) -> None:
 
         advise_table.main(options)
     elif options.counts and options.signals:
-        _refuse(options, _OF_DATA + _OF_COLUMNS, "needs a TABLE")
+        _refuse(options, _OF_DATA, "needs a TABLE")
         from tailmargin.commands import advise_mixture
 
         options.objective = metric_of(options.objective)  # on a known model, no gain is doubtful

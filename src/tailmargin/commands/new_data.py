@@ -75,8 +75,11 @@ def scored(model: Model, parts: Iterable[Part]) -> Iterator[tuple[list[Array], A
     encodes = isinstance(model.reader, EncoderReader)
     with working(f"Encoding {model.reader.noun}") if encodes else nullcontext(no_progress) as progress:
         for part in parts:
-            is_of_images = model.reader.noun == "images"
-            for carried, scores in _of_images(model, part, notes, skipped) if is_of_images else _of(model, part, notes):
+            if model.reader.noun == "images":
+                scored_blocks = _score_readable_images(model, part, notes, skipped)
+            else:
+                scored_blocks = _score_part(model, part, notes)
+            for carried, scores in scored_blocks:
                 yield carried, scores
                 total += len(scores)
                 progress(f"{total:,} done")
@@ -85,7 +88,8 @@ def scored(model: Model, parts: Iterable[Part]) -> Iterator[tuple[list[Array], A
         raise SkippedImages(f"Skipped {len(skipped):,} of {total + len(skipped):,} images, which are named above.")
 
 
-def _of(model: Model, part: Part, notes: Notes) -> Iterator[tuple[list[Array], Array]]:
+def _score_part(model: Model, part: Part, notes: Notes) -> Iterator[tuple[list[Array], Array]]:
+    """Yield the carried columns and the scores (n, c) of one part, in blocks."""
     carried, inputs = part
     done = 0
     for scores in model.score_blocks(inputs, notes, Dialect()):
@@ -93,17 +97,18 @@ def _of(model: Model, part: Part, notes: Notes) -> Iterator[tuple[list[Array], A
         done += len(scores)
 
 
-def _of_images(
+def _score_readable_images(
     model: Model, part: Part, notes: Notes, skipped: list[UnreadableImage]
 ) -> Iterator[tuple[list[Array], Array]]:
-    """Yield what `_of` does. A block with an image that cannot be read is scored again without all such."""
+    """Yield what `_score_part` does. A block with an image that cannot be read is scored again without all such."""
     carried, inputs = part
     reader: Any = model.reader
     images = as_images(inputs, reader.white, getattr(reader, "columns", ()))
 
     def scores_of(rows: Array) -> list[tuple[list[Array], Array]]:
         examples = inputs if isinstance(reader, CombinedReader) else images
-        return list(_of(model, ([column[rows] for column in carried], examples[rows]), notes)) if len(rows) else []
+        chosen = [column[rows] for column in carried], examples[rows]
+        return list(_score_part(model, chosen, notes)) if len(rows) else []
 
     for block in blocks(len(images), BLOCK_SIZES["images"]):
         rows = np.arange(block.start, block.stop)

@@ -83,8 +83,7 @@ class Cells:
         """The cells as numbers (n,), with NaN where a cell is not one."""
         if self._plain_numbers is not None:
             return self._plain_numbers
-        codes, texts = self.distinct
-        values = np.array([parse_number(text, self._mark, scales_percent=not self.released) for text in texts])[codes]
+        values = self._each(lambda text: parse_number(text, self._mark, scales_percent=not self.released))
         if self._mark != "." and pd.api.types.is_object_dtype(self.raw.dtype):  # real numbers have no locale
             is_real = np.array([isinstance(cell, float | Decimal) for cell in self.raw])
             values[is_real] = np.asarray(self.raw)[is_real].astype(float)
@@ -93,19 +92,14 @@ class Cells:
     def checked_numbers(self, numbers: Array | None = None) -> Array:
         """Return the `numbers` (n,), which by default are the cells'. Refuse a cell that has none and is no gap."""
         numbers = self.numbers if numbers is None else numbers
-        wrong = ~np.isfinite(numbers) & ~self.gaps
-        if wrong.any():
-            raise self.error_at(wrong, "is not a finite number. Correct it, or leave the cell empty.")
+        self._refuse_unless(np.isfinite(numbers), "is not a finite number. Correct it, or leave the cell empty.")
         return numbers
 
     def checked_truths(self) -> Array:
         """Return the cells as 0 or 1 (n,). Refuse a cell that is neither, unless it is a gap."""
-        codes, texts = self.distinct
-        from_words = np.array([_TRUTHS.get(text.casefold(), np.nan) for text in texts])[codes]
+        from_words = self._each(lambda text: _TRUTHS.get(text.casefold(), np.nan))
         truths = np.where(np.isnan(from_words), self.numbers, from_words)
-        wrong = ~np.isin(truths, (0, 1)) & ~self.gaps
-        if wrong.any():
-            raise self.error_at(wrong, "is not true or false. Correct it, or leave the cell empty.")
+        self._refuse_unless(np.isin(truths, (0, 1)), "is not true or false. Correct it, or leave the cell empty.")
         return truths
 
     @cached_property
@@ -113,17 +107,15 @@ class Cells:
         """The cells as durations (n,) in seconds, with NaN where a cell is not one."""
         if self.raw.dtype.kind == "m":
             return pd.Series(self.raw).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
-        codes, texts = self.distinct
-        return np.array(list(map(parse_duration, texts)))[codes]
+        return self._each(parse_duration)
 
     def checked_seconds(self) -> Array:
         """Return `seconds`, and refuse a cell that is neither a duration nor a gap. A workbook's numbers count days."""
         seconds = self.seconds
         if self.in_workbook:
             seconds = np.where(np.isnan(seconds), (self.numbers * SECONDS_A_DAY).round(3), seconds)
-        wrong = ~np.isfinite(seconds) & ~self.gaps
-        if wrong.any():
-            raise self.error_at(wrong, "is not a duration. Write it as 1:30:00 or 90 min, or leave the cell empty.")
+        fix = "Write it as 1:30:00 or 90 min, or leave the cell empty."
+        self._refuse_unless(np.isfinite(seconds), f"is not a duration. {fix}")
         return seconds
 
     @property
@@ -140,8 +132,7 @@ class Cells:
 
     def where(self, has_form: Callable[[str], bool]) -> Array:
         """Return a mask (n,) of the cells whose text has a form."""
-        codes, texts = self.distinct
-        return np.array(list(map(has_form, texts)), dtype=bool)[codes]
+        return self._each(has_form, bool)
 
     @property
     def zoned(self) -> Array:
@@ -224,6 +215,17 @@ class Cells:
     def error_at(self, wrong: Array, complaint: str) -> InputError:
         """Return an error about the first cell of the mask `wrong` (n,)."""
         return self._table.cell_error(int(wrong.argmax()), self._index, complaint)
+
+    def _each(self, read: Callable[[str], float], dtype: type = float) -> Array:
+        """Return what `read` makes of each cell's text (n,). It is called once for each different cell."""
+        codes, texts = self.distinct
+        return np.array(list(map(read, texts)), dtype=dtype)[codes]
+
+    def _refuse_unless(self, is_read: Array, complaint: str) -> None:
+        """Refuse the first cell that is neither in the mask `is_read` (n,) nor a gap."""
+        wrong = ~is_read & ~self.gaps
+        if wrong.any():
+            raise self.error_at(wrong, complaint)
 
     def _date_error(self, cause: str) -> InputError:
         table = self._table

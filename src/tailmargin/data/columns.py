@@ -44,18 +44,19 @@ class Columns:
         table: Table,
         labels: Array,
         keep_row_numbers: bool = False,
-        may_be_none: bool = False,
+        beside_encoded: bool = False,
         released: bool = False,
     ) -> "Columns":
         """Return the columns of a training table with these `labels` (n,), and warn of those that are left out.
 
         A kind that the table's dialect gives a column stands. With `keep_row_numbers`, a column that looks like a row
-        number is pointed out but used. A table with no features is refused, unless there `may_be_none`.
+        number is pointed out but used. A table with no features is refused, unless it stands `beside_encoded`
+        columns.
         """
         given = table.given_kinds
         may_be_numbers = [index for index in range(len(table.columns)) if given.get(index, NUMBER) == NUMBER]
         mark = detect_mark(table.select_at(may_be_numbers))
-        has_other_inputs = may_be_none or len(table.columns) > 1
+        has_other_inputs = beside_encoded or len(table.columns) > 1
         may_have_identifiers = has_other_inputs and len(table) >= _FEWEST_ROWS_FOR_IDENTIFIERS
         found = []
         for index, name in enumerate(table.columns):
@@ -70,7 +71,7 @@ class Columns:
 
         columns = cls(found, mark, table.dialect.decimal is not None, table.separator, released)
         left_out = columns._describe_left_out(table.dialect.spelling)
-        if not columns.used and not may_be_none:
+        if not columns.used and not beside_encoded:
             raise InputError(f"{table.title} has no column of features. {left_out}".rstrip())
         if left_out:
             warnings.warn(left_out, stacklevel=2)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from tailmargin.checks import Array
+from tailmargin.data.texts import Texts, joined
 
 if TYPE_CHECKING:
     from tailmargin.data.table import Table
@@ -21,10 +22,6 @@ class Combined:
     encoded: dict[str, Any]
 
     @property
-    def first(self) -> Any:
-        return next(iter(self.encoded.values()))
-
-    @property
     def others(self) -> "Table":
         """The table of the columns that are not encoded, of which there may be none."""
         return self.table.select_at(range(len(self.encoded), len(self.table.columns)))
@@ -38,3 +35,16 @@ class Combined:
     def with_each(self, convert: Callable[[Any], Any]) -> "Combined":
         """Return the examples with each encoded column passed through `convert`."""
         return Combined(self.table, {name: convert(column) for name, column in self.encoded.items()})
+
+
+def first_part(inputs: Any) -> Any:
+    """Return the first encoded column of a `Combined`, and any other inputs as they are."""
+    return next(iter(inputs.encoded.values())) if isinstance(inputs, Combined) else inputs
+
+
+def as_one_part(inputs: Any) -> Any:
+    """Return the texts of a `Combined` joined, or its one column of images. Any other inputs stay as they are."""
+    first = first_part(inputs)
+    if isinstance(inputs, Combined) and isinstance(first, Texts):
+        return joined(list(inputs.encoded.values()))
+    return first

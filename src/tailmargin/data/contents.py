@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.combined import Combined
+from tailmargin.data.combined import as_one_part
 from tailmargin.data.images import Images
 from tailmargin.data.repeats import find_first_copies
-from tailmargin.data.texts import Texts, joined
+from tailmargin.data.texts import Texts
 
 
 def first_with_same_content(parts: Sequence[Any], labels: Array) -> Array:
@@ -19,9 +19,7 @@ def first_with_same_content(parts: Sequence[Any], labels: Array) -> Array:
     The `parts` are joined in order. They are all matrices, all `Table`s, all `Images`, all `Texts` or all `Combined`,
     of which the texts or images count.
     """
-    if isinstance(parts[0], Combined):
-        has_texts = isinstance(parts[0].first, Texts)
-        parts = [joined(list(part.encoded.values())) if has_texts else part.first for part in parts]
+    parts = list(map(as_one_part, parts))
     if isinstance(parts[0], Texts):
         keys = [" ".join(text.casefold().split()) for part in parts for text in part.items]
     elif isinstance(parts[0], Images):

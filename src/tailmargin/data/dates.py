@@ -63,7 +63,9 @@ def names_a_zone(text: str) -> bool:
 
 def has_short_year(text: str) -> bool:
     """Return whether a date leaves its century open."""
-    return not (_FULL_YEAR.search(text) or _COMPACT.fullmatch(text) or _FULL_YEAR.match(respelt(text)))
+    if _FULL_YEAR.search(text) or _COMPACT.fullmatch(text):
+        return False
+    return not _FULL_YEAR.match(respelt(text))  # as 20240124T130000 starts with one
 
 
 def _full_year(digits: str, last_year: int) -> str:

@@ -13,7 +13,7 @@ from tailmargin.data.images import FULL_WHITE, Images, white_level
 from tailmargin.data.table import Table
 from tailmargin.data.texts import Raw, Texts
 from tailmargin.exceptions import InputError
-from tailmargin.spelling import Spelling, listed
+from tailmargin.spelling import Spelling, quoted
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class EncodedColumns:
         """Return a sentence for a table whose other columns are not used."""
         content = "text" if self.noun == "texts" else "image"
         return (
-            f"Only the {content} in {listed(list(map(repr, self.names)))} is used, and none of the other columns. "
+            f"Only the {content} in {quoted(self.names)} is used, and none of the other columns. "
             f"{spelling.name('with columns')} adds them."
         )
 
@@ -88,7 +88,7 @@ def image_column(table: Table, trained: Sequence[str]) -> str:
     """Return the column of a new table's images: the one that a model was `trained` on, or else its only such."""
     names = trained or image_columns(table)
     if len(names) != 1:
-        found = f"the columns {listed(list(map(repr, names)))}" if names else "no column"
+        found = f"the columns {quoted(names)}" if names else "no column"
         raise InputError(
             f"This model reads images, and {table.title} has {found} of their paths. "
             "Give it images, or a table with one such column."

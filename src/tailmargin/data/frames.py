@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import narwhals.stable.v2 as narwhals
 import pandas as pd
 import pyarrow
 
@@ -17,6 +16,8 @@ def as_pandas(data: Any) -> Any:
         return frame_of_arrow(data)
     if isinstance(data, pyarrow.Array):
         return _series_of_arrow(data)
+    import narwhals.stable.v2 as narwhals  # which reading a file need not wait for
+
     wrapped = narwhals.from_native(data, pass_through=True, allow_series=True)
     if isinstance(wrapped, narwhals.LazyFrame):
         raise InputError("The frame is lazy, and has no rows yet. Collect it first.")

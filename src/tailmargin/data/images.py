@@ -100,14 +100,14 @@ class Images:
         columns = size[0] * size[1] * Image.getmodebands(mode)
         fits_in_memory(f"{len(self):,} images as pixels", 4 * len(self) * columns, "Set a smaller encoder.size.")
         rows = np.empty((len(self), columns), np.float32)
-        for index in track(range(len(self)), "Reading images"):
-            with self.naming_all_faults():
+        with self.naming_all_faults():
+            for index in track(range(len(self)), "Reading images"):
                 image = self.open(index)
-            if image.mode != mode:
-                image = image.convert(mode)
-            if image.size != size:
-                image = image.resize(size, Image.Resampling.BICUBIC)
-            rows[index] = np.asarray(image).ravel()
+                if image.mode != mode:
+                    image = image.convert(mode)
+                if image.size != size:
+                    image = image.resize(size, Image.Resampling.BICUBIC)
+                rows[index] = np.asarray(image).ravel()
         rows /= 255
         return rows
 

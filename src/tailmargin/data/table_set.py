@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tailmargin.data.combined import Combined
+from tailmargin.data.combined import first_part
 from tailmargin.data.dataset import Dataset, Split, TableSource, in_order, numbered
 from tailmargin.data.labelled import Labelled
 from tailmargin.data.labels import ClassIndex
@@ -24,8 +24,8 @@ def table_dataset(rows: Labelled, test: Labelled | float, together: bool) -> Dat
         whole = replace(whole, groups=numbered_groups(rows.groups))
     if isinstance(test, Labelled):
         train = whole
-        first_part = whole.inputs.first if isinstance(whole.inputs, Combined) else whole.inputs
-        tested = _split(test, test.inputs(getattr(first_part, "white", None)), names)
+        white = getattr(first_part(whole.inputs), "white", None)
+        tested = _split(test, test.inputs(white), names)
     else:
         train, tested = hold_out(whole, test, together)
     encoded = () if rows.encoded is None else rows.encoded.names

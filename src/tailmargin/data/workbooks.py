@@ -13,7 +13,7 @@ from tailmargin.data.dialect import Dialect
 from tailmargin.data.rows import Row, header_index
 from tailmargin.data.table import key_of, text_of
 from tailmargin.exceptions import InputError
-from tailmargin.spelling import listed
+from tailmargin.spelling import quoted
 from tailmargin.terminal import say
 
 _ESCAPED_CONTROL = re.compile(r"_x(00[01][0-9A-Fa-f])_")  # as Excel stores a carriage return
@@ -178,7 +178,7 @@ def _report_uncalculated(path: Path, rows: list[Row], cells: list[tuple[int, int
     in_table = {column for row, column in cells if header < row < len(rows) and column < len(names)}
     columns = [names[column] for column in sorted(in_table) if names[column]]
     refused = [name for name in columns if key_of(name) in map(key_of, needed)]
-    shown = listed(list(map(repr, refused or columns)))
+    shown = quoted(refused or columns)
     cause = f"{path} has formulas with no stored value in column {shown}"
     fix = "Open it in a spreadsheet and save it, which calculates them."
     if refused:

@@ -59,7 +59,7 @@ def examples_in_list(X: Any, y: Any, groups: Any, noun: str | None) -> tuple[Exa
         columns = (name or _TEXT_COLUMN,)
         inputs = as_texts(X, columns)
     check_consistent_length(inputs.items, y)
-    examples = labelled_examples(y, groups)
+    examples, _ = labelled_examples(y, groups)
     return replace(examples, inputs=inputs[examples.origin.rows]), columns
 
 

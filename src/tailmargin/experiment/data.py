@@ -9,12 +9,12 @@ import numpy as np
 from tailmargin.auto.encoding import texts_of
 from tailmargin.auto.examples import Examples
 from tailmargin.checks import Array
-from tailmargin.data.combined import Combined
+from tailmargin.data.combined import Combined, as_one_part, first_part
 from tailmargin.data.dataset import Split, TableSource
 from tailmargin.data.images import FULL_WHITE, Images
 from tailmargin.data.origin import Origin
 from tailmargin.data.targets import Targets
-from tailmargin.data.texts import Raw, Texts, joined
+from tailmargin.data.texts import Raw, Texts
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
@@ -89,7 +89,7 @@ class Data:
         Of several columns, they are the first's.
         """
         if isinstance(self.train.inputs, Combined):
-            return self._with_inputs(lambda inputs: inputs.first).raw(option, fix, reads_text)
+            return self._with_inputs(first_part).raw(option, fix, reads_text)
         if isinstance(self.train.inputs, Texts) and self.test is not None:
             if not reads_text:
                 raise InputError(
@@ -109,7 +109,7 @@ class Data:
                 f"{option} is fine-tuned on texts or images alone. "
                 "Leave out dataset.with_columns, or use a frozen encoder with backbone=rbf."
             )
-        return self._with_inputs(lambda inputs: joined(list(inputs.encoded.values())))
+        return self._with_inputs(as_one_part)
 
     def _with_inputs(self, convert: Callable[[Any], Any]) -> "Data":
         assert self.test is not None
@@ -118,8 +118,7 @@ class Data:
 
     def encoder_reader(self, saved: SavedEncoder) -> EncoderReader:
         """Return the reader of images or texts like these, through the `saved` encoder."""
-        inputs = self.train.inputs
-        white = getattr(inputs.first if isinstance(inputs, Combined) else inputs, "white", FULL_WHITE)
+        white = getattr(first_part(self.train.inputs), "white", FULL_WHITE)
         if self.table is None:
             return EncoderReader(saved, white=white)
         return EncoderReader(saved, self.table.encoded, white, self.table.file_choices)

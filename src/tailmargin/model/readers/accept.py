@@ -16,7 +16,7 @@ from tailmargin.data.folder import is_image
 from tailmargin.data.images import Images
 from tailmargin.data.texts import Texts, joined
 from tailmargin.exceptions import InputError
-from tailmargin.spelling import listed
+from tailmargin.spelling import quoted
 
 if TYPE_CHECKING:
     from tailmargin.data.table import Table
@@ -42,7 +42,7 @@ def as_table(inputs: Any, columns: Sequence[str], dialect: Dialect) -> "Table":
     """Return a frame as a `Table`, for a model that needs these `columns`."""
     table = _table_or_none(inputs, dialect)
     if table is None:
-        raise _wrong_kind(inputs, "several columns", f"a data frame with {listed(list(map(repr, columns)))}")
+        raise _wrong_kind(inputs, "several columns", f"a data frame with {quoted(columns)}")
     return table
 
 
@@ -75,7 +75,7 @@ def as_texts(inputs: Any, columns: Sequence[str]) -> Texts:
     if (table := _table_or_none(inputs)) is not None:
         return joined([Texts(table.texts(column)) for column in columns])
     inputs = as_pandas(inputs)
-    fix = f"a list of strings, or a data frame with the column {listed(list(map(repr, columns)))}"
+    fix = f"a list of strings, or a data frame with the column {quoted(columns)}"
     items = _listed(inputs, str)
     are_texts = all(isinstance(item, str) or (pd.api.types.is_scalar(item) and pd.isna(item)) for item in items)
     if not len(items) or not are_texts:
