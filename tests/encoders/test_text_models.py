@@ -178,4 +178,4 @@ def test_a_model_that_the_library_runs_can_be_fine_tuned(tmp_path, truncated):
 )
 def test_only_e5_gets_its_prefix_unless_another_is_given(tmp_path, tiny_bert, folder, prefix, text):
     found = hf_encoder(shutil.copytree(tiny_bert, tmp_path / folder), "texts", prefix=prefix).features(TEXTS[:1])
-    np.testing.assert_allclose(found, SentenceTransformer(str(tiny_bert)).encode([text]), atol=1e-5)
+    np.testing.assert_allclose(found, SentenceTransformer(str(tiny_bert)).encode([text]), atol=1e-6)
