@@ -19,7 +19,7 @@ ROWS = [
     ["experiment", "report", "estimators", "labelling"],
     ["auto", "training"],
     ["model"],
-    ["new_data"],
+    ["new_data", "unlabelled"],
     ["held_out", "encoders", "runs"],
     ["data", "theory"],
     ["margin"],

@@ -7,6 +7,7 @@ from pathlib import Path
 import curve_cost
 import encoding
 import model
+import pool
 import scale
 import solvers
 
@@ -26,6 +27,7 @@ SECTIONS = (
     "forms",
     "encoding",
     "curve",
+    "pool",
 )
 
 
@@ -57,6 +59,7 @@ def main() -> None:
         "classes": scale.classes,
         "encoding": encoding.against_the_bare_model,
         "curve": lambda: curve_cost.against_no_curve(options.sets),
+        "pool": pool.against_a_default_fit,
         "forms": lambda: scale.forms(options.sets),
     }
     for name in options.only:

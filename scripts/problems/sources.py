@@ -105,7 +105,19 @@ def _read_images(name: str) -> tuple[Raw, Array, Array]:
     return Images(np.concatenate([train.inputs.items, test.inputs.items])), *_joined(train.labels, test.labels)
 
 
+def texts_and_names(name: str, folder: Path) -> tuple[Array, Array]:
+    """Return a dataset's texts (n,) and the names of their classes (n,), in the order of `load_pool`."""
+    table = _text_table(name, folder / "text")
+    return table["text"].to_numpy(dtype=object), table["label"].to_numpy(dtype=str)
+
+
 def _read_texts(name: str, folder: Path) -> tuple[Raw, Array, Array]:
+    table = _text_table(name, folder)
+    labels = np.unique(table["label"].to_numpy(dtype=str), return_inverse=True)[1]
+    return Texts(table["text"].to_numpy(dtype=object)), labels, (table["split"] == "test").to_numpy()
+
+
+def _text_table(name: str, folder: Path) -> pd.DataFrame:
     if name == "banking77":
         parts = [read_csv(folder / f"{name}-{split}.csv").assign(split=split) for split in ("train", "test")]
         table = pd.concat(parts).rename(columns={"category": "label"})
@@ -114,9 +126,7 @@ def _read_texts(name: str, folder: Path) -> tuple[Raw, Array, Array]:
         table["split"] = "train"
     else:
         table = read_csv(folder / f"{name}.csv.gz")
-    table = table[table["label"] != OUT_OF_SCOPE]
-    labels = np.unique(table["label"].to_numpy(dtype=str), return_inverse=True)[1]
-    return Texts(table["text"].to_numpy(dtype=object)), labels, (table["split"] == "test").to_numpy()
+    return table[table["label"] != OUT_OF_SCOPE]
 
 
 def read_csv(path: Path) -> pd.DataFrame:

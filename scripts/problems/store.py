@@ -16,7 +16,10 @@ from tailmargin.files import read_json, write_json
 
 SCRIPTS = Path(__file__).parents[1]
 ALL_CODE = (Path(tailmargin.__file__).parent, SCRIPTS)
-_LIBRARIES = ("numpy", "scipy", "pandas", "scikit-learn", "imbalanced-learn", "lightgbm", "cleanlab", "crepes")
+_LIBRARIES = (
+    *("numpy", "scipy", "pandas", "scikit-learn"),
+    *("imbalanced-learn", "lightgbm", "cleanlab", "crepes", "scikit-activeml"),
+)
 
 
 def add_store_options(parser: ArgumentParser, seeds: int, out: Path) -> None:

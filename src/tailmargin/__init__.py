@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tailmargin.exceptions import ConvergenceWarning, InputError, NotSeparableError
     from tailmargin.labelling.audit import audit_labels
     from tailmargin.labelling.planning import forecast_errors, plan_labels
+    from tailmargin.labelling.suggest import suggest_labels
     from tailmargin.margin.fit import MarginFit
     from tailmargin.margin.solver import MarginSolver, solve_margin
     from tailmargin.model.loading import load
@@ -47,6 +48,7 @@ __all__ = [
     "run",
     "simulate_errors",
     "solve_margin",
+    "suggest_labels",
     "tune",
     "worst_class_error",
 ]
@@ -60,6 +62,7 @@ _MODULES = {
     "exceptions": ["ConvergenceWarning", "InputError", "NotSeparableError"],
     "labelling.audit": ["audit_labels"],
     "labelling.planning": ["forecast_errors", "plan_labels"],
+    "labelling.suggest": ["suggest_labels"],
     "margin.fit": ["MarginFit"],
     "margin.solver": ["MarginSolver", "solve_margin"],
     "model.loading": ["load"],

@@ -20,6 +20,9 @@ def main(arguments: list[str] | None = None) -> None:
         options.overrides += rest
     elif options.command == "evaluate" and options.source is None and len(rest) == 1 and are_positional:
         options.source = Path(rest[0])
+    elif rest and are_positional and hasattr(options, "more"):
+        paths = [path for path in (options.source, *options.more, *map(Path, rest)) if path is not None]
+        options.source, *options.more = paths
     elif rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     plain_output()

@@ -33,12 +33,24 @@ class EncoderChoice:
 
 
 def encoded_examples(examples: Examples, columns: tuple[str, ...], choice: EncoderChoice) -> Examples:
-    """Return `examples` with their texts or images as features. `columns` are where a table holds those.
+    """Return `examples` with their texts or images as features. `columns` are where a table holds those."""
+    examples.targets.check()  # before the encoding, which may be long
+    inputs = examples.inputs
+    reader = frozen_reader(inputs, columns, choice)
+    devices = find_devices(devices="auto")
+
+    def encode(raw: Raw) -> Array:
+        return reader.encoder.features(raw, devices, quiet=choice.quiet)
+
+    features = inputs.with_each(encode) if isinstance(inputs, Combined) else encode(inputs)
+    return replace(examples, inputs=features, reader=reader, texts=texts_of(inputs))
+
+
+def frozen_reader(inputs: Raw | Combined, columns: tuple[str, ...], choice: EncoderChoice) -> EncoderReader:
+    """Return the reader of texts or images like these `inputs`, with its encoder loaded.
 
     The encoder sees the whole of each image, since what tells the classes apart may lie at its edge.
     """
-    examples.targets.check()  # before the encoding, which may be long
-    inputs = examples.inputs
     first = first_part(inputs)
     if choice.size is not None and first.noun != "images":
         raise InputError("An image size does not apply to texts. Leave it out.")
@@ -46,15 +58,9 @@ def encoded_examples(examples: Examples, columns: tuple[str, ...], choice: Encod
     spec = EncoderSpec("hf", model, first.noun, choice.size, crop=False)
     with working(f"Loading {spec.model}"):
         encoder = build_encoder(spec, choice.option)
-    devices = find_devices(devices="auto")
-
-    def encode(raw: Raw) -> Array:
-        return encoder.features(raw, devices, quiet=choice.quiet)
-
     white = getattr(first, "white", FULL_WHITE)
-    reader = EncoderReader(SavedEncoder.frozen(spec, encoder), columns, white, choice.file_choices, built=encoder)
-    features = inputs.with_each(encode) if isinstance(inputs, Combined) else encode(inputs)
-    return replace(examples, inputs=features, reader=reader, texts=texts_of(inputs))
+    saved = SavedEncoder.frozen(spec, encoder)
+    return EncoderReader(saved, columns, white, choice.file_choices, built=encoder, quiet=choice.quiet)
 
 
 def texts_of(inputs: Raw | Combined) -> Array | None:

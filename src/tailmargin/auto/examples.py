@@ -29,6 +29,8 @@ class Examples:
     label : the name of the column of classes.
     keep_class_order : whether to train with the classes in the order given, and not in one that follows their names.
     texts : (N,) what the features were made from, if that was texts.
+    pool : unlabelled inputs of any kind that the reader takes, or None.
+    suggested : a mask (N,) of the examples that were labelled because `suggest` chose them, if that is known.
     """
 
     inputs: Any
@@ -38,6 +40,8 @@ class Examples:
     label: str = "label"
     keep_class_order: bool = False
     texts: Array | None = None
+    pool: Any = None
+    suggested: Array | None = None
 
     def without(self, dropped: Array) -> "Examples":
         """Return the examples that are not of the classes in the mask `dropped` (c,)."""
@@ -51,6 +55,7 @@ class Examples:
             targets=Targets(targets.classes[~dropped], labels, groups),
             origin=self.origin.take(kept),
             texts=None if self.texts is None else self.texts[kept],
+            suggested=None if self.suggested is None else self.suggested[kept],
         )
 
 

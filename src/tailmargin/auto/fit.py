@@ -8,9 +8,11 @@ import numpy as np
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.auto.cautions import warn_of_interpolation, warn_of_mixed_units
+from tailmargin.auto.class_names import encoded_names, kernel_with_names
 from tailmargin.auto.examples import Examples
 from tailmargin.auto.features import FitFeatures, read_features
 from tailmargin.auto.options import FitOptions
+from tailmargin.auto.pool import Pool, blend_with_pool
 from tailmargin.auto.trees import Blend, blend_with_trees
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
@@ -27,6 +29,7 @@ from tailmargin.margin.task import Progress, no_progress
 from tailmargin.model.model import Model
 from tailmargin.model.scorer import Scorer
 from tailmargin.spelling import ARGUMENTS, Spelling
+from tailmargin.unlabelled.verdict import PoolVerdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,7 @@ class Fit:
     tuner_classes : (c,) the tuner's index of each of the model's classes.
     noise : which of the `held_out` examples look wrongly labelled.
     grouping, leaks : what was found in the examples.
+    pool : what was decided about the unlabelled rows, if there were any.
     """
 
     model: Model
@@ -53,6 +57,7 @@ class Fit:
     noise: LabelNoise
     grouping: Grouping
     leaks: Leaks
+    pool: PoolVerdict | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +74,8 @@ def fit_model(
     """Return the model that `options` ask for, trained on `examples`. Warnings name options in the user's `spelling`.
 
     The steps are to read the inputs as features, scale them, find the rows that vouch for each other, tune a kernel
-    classifier, and add trees on a table. Last, `Model.with_held_out` records the held-out scores and calibrates the
-    probabilities on them.
+    classifier, and add what held-out scores allow: the classes' names, trees on a table, and a student of any pool.
+    Last, `Model.with_held_out` records the held-out scores and calibrates the probabilities on them.
     """
     targets = examples.targets
     targets.check()
@@ -82,6 +87,7 @@ def fit_model(
 
     read = read_features(examples, labels, options, progress)
     read.leaks.warn(spelling)
+    pool = None if examples.pool is None else Pool.read(examples.pool, read.reader, read.values.shape[1])
     strays = find_strays(names, np.bincount(labels), options.objective)
     if options.searches:
         strays.warn(spelling)
@@ -99,18 +105,30 @@ def fit_model(
     del usual, alternatives  # only the chosen points are needed, and the others may be large
     if options.scale == "auto" and not options.searches and options.kernel != "precomputed" and read.scaling is None:
         warn_of_mixed_units(tuner.points)
-    blend = blend_with_trees(tuner, progress)
+    may_use_names = examples.texts is not None and options.searches and not options.audits
+    kernel = kernel_with_names(tuner, encoded_names(tuner, names, read.reader, scaling) if may_use_names else None)
+    blend = blend_with_trees(tuner, kernel.assessment, progress)
+    scorer = _scorer(kernel.tuner, scaling, blend)
     assessment = blend.assessment
-
-    # Back in the caller's order of classes, and with the copies counted that the tuner dropped.
-    scorer = _scorer(tuner, scaling, blend).reordered(tuner_classes)
-    errors = replace(assessment.errors, counts=np.bincount(labels)).reordered(tuner_classes)
-    held_out = tuner.with_examples(assessment.for_record).reordered(tuner_classes)
-    trained = tuner.best.adjustment
-    adjustment = Adjustment(trained.margins[tuner_classes], trained.temperatures[tuner_classes], scorer.offsets)
-    settings = {**tuner.settings, "trees": blend.share, "standardised": scaling.standardises}
+    held_out = tuner.with_examples(assessment.for_record)
+    settings = {**kernel.tuner.settings, "trees": blend.share, "standardised": scaling.standardises}
     if read.shares is not None:
         settings |= {"shares": read.shares, "standardised": read.scaling is None and scaling.standardises}
+    if kernel.names is not None:
+        settings["class_names"] = True
+    verdict = None
+    if pool is not None:
+        with_examples = replace(assessment, held_out=tuner.with_examples(assessment.held_out))
+        scorer, assessment, verdict = blend_with_pool(scorer, with_examples, pool, options.seed, progress, kernel.names)
+        held_out = assessment.for_record
+        settings["unlabelled"] = verdict.to_dict()
+
+    # Back in the caller's order of classes, and with the copies counted that the tuner dropped.
+    scorer = scorer.reordered(tuner_classes)
+    errors = replace(assessment.errors, counts=np.bincount(labels)).reordered(tuner_classes)
+    held_out = held_out.reordered(tuner_classes)
+    trained = kernel.tuner.best.adjustment
+    adjustment = Adjustment(trained.margins[tuner_classes], trained.temperatures[tuner_classes], scorer.offsets)
     model = Model(read.reader, scorer, targets.classes, examples.label, errors=errors, settings_=settings)
     model = model.with_held_out(held_out, examples.origin)
     noise = replace(assessment.noise, rivals=np.argsort(tuner_classes)[assessment.noise.rivals])
@@ -121,7 +139,7 @@ def fit_model(
         warn_of_interpolation(tuner.points, tuner.labels, names)
     if not options.audits:
         noise.warn(spelling)
-    return Fit(model, adjustment, errors, held_out, tuner, tuner_classes, noise, grouping, read.leaks)
+    return Fit(model, adjustment, errors, held_out, tuner, tuner_classes, noise, grouping, read.leaks, verdict)
 
 
 def _canonical_indices(classes: Array) -> Array:

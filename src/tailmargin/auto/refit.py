@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import softmax
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.auto.options import FitOptions
@@ -17,6 +17,7 @@ from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
 from tailmargin.held_out.errors import EstimatedErrors, effective_trials
 from tailmargin.held_out.examples import HeldOutExamples
+from tailmargin.held_out.paired import soft_errors
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.margin.task import Progress, no_progress
 from tailmargin.sampling import drawn_groups
@@ -24,7 +25,6 @@ from tailmargin.sampling import drawn_groups
 _SPARED_SHARE = 0.15  # of each class
 _MOST_SPARED = 12  # of each class
 _MIXES = np.linspace(0, 1, 21)  # the shares of the pessimistic scores to consider
-_ERROR_BANDWIDTH = 0.3  # in spreads: an example whose lead is about this near to 0 counts as part of an error
 _CARRY_OVER = 0.5  # how much of the spared examples' chance difficulty on frozen features remains after fine-tuning
 _LEAST_VARIANCE = 1.0  # of a count of errors, so that a mix with almost none does not seem certain
 
@@ -116,21 +116,20 @@ def corrected_scores(optimistic: HeldOutScores, pessimistic: Array, spared: Arra
             optimistic.scores + (share * ~spared)[:, None] * (pessimistic - optimistic.scores)
         )
 
-    def soft_errors(held_out: HeldOutScores) -> Array:
-        """Return how much of an error (N,) each example is, from 0 to 1."""
-        return expit(-held_out.leads(optimistic.balancing_offsets) / (_ERROR_BANDWIDTH * optimistic.spread))
+    def errors_of(held_out: HeldOutScores) -> Array:
+        return soft_errors(held_out, optimistic.balancing_offsets, optimistic.spread)
 
     # With these weights, each class's other examples count for as much as its spared ones.
     spared_counts = np.bincount(labels, spared)
     weights = ~spared * (spared_counts / np.maximum(counts - spared_counts, 1))[labels]
     contrast = spared - weights  # its product with the errors is how many more the spared examples make
     # The spared examples may be hard or easy by chance, which shows on the frozen features too.
-    excess_by_chance = _CARRY_OVER * contrast @ soft_errors(optimistic.with_scores(pessimistic))
+    excess_by_chance = _CARRY_OVER * contrast @ errors_of(optimistic.with_scores(pessimistic))
 
     summed_class_errors = []
     log_likelihoods = []
     for share in _MIXES:
-        errors = soft_errors(mixed(share))
+        errors = errors_of(mixed(share))
         excess = contrast @ errors - excess_by_chance
         # The excess is taken as Gaussian, with the variance of the errors of so many classmates drawn at random.
         variance = weights @ errors**2 - (weights @ errors) ** 2 / max(spared_counts.sum(), 1) + _LEAST_VARIANCE

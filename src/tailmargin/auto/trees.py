@@ -30,9 +30,9 @@ class Blend:
     assessment: Assessment
 
 
-def blend_with_trees(tuner: Tuner, progress: Progress) -> Blend:
-    """Return the tuner's kernel with trees, unless the data is no table or the kernel is clearly better alone."""
-    kernel_alone = Blend(0.0, None, tuner.best.assessment)
+def blend_with_trees(tuner: Tuner, kernel: Assessment, progress: Progress) -> Blend:
+    """Return a `kernel` on the tuner's rows with trees, unless they are no table or it is clearly better alone."""
+    kernel_alone = Blend(0.0, None, kernel)
     held_out = kernel_alone.assessment.held_out
     suits_trees = tuner.tabular and len(held_out.counts) <= _MOST_CLASSES and not sparse.issparse(tuner.points)
     if not suits_trees or held_out.uninformative:

@@ -137,6 +137,15 @@ class Tuner:
             self._trials[hyperparameters] = self._train(hyperparameters)
         return self._trials[hyperparameters]
 
+    def with_more_rows(self, points: Array, labels: Array) -> "Tuner":
+        """Return a tuner that keeps the chosen hyperparameters, on its rows and then these independent ones (m, d)."""
+        groups = None if self.groups is None else np.r_[self.groups, self.groups.max() + 1 + np.arange(len(labels))]
+        points = np.concatenate([self.points, points])
+        labels = np.r_[self.labels, labels]
+        tuner = Tuner(points, labels, self.options, groups, self.tabular, self._progress, self._strays)
+        tuner.chosen = self.chosen
+        return tuner
+
     def expansion(self) -> tuple[Kernel | None, Array]:
         """Return the best trial's RBF kernel, if it has one, and the weights (m, c) that give a new row its scores.
 

@@ -86,7 +86,9 @@ def _print_answer(answer: Answer, forecast: Forecast) -> None:
     if "target" in answer:
         _print_target(answer, forecast)
     if "budget" not in answer and "target" not in answer:
-        print("\nTo see what to label next, add --budget N or --target ERROR.")
+        print("\nTo see what to label next, add --budget N or --target ERROR. `tailmargin suggest` chooses the rows.")
+    else:
+        print("\nA row's class is not known before it is labelled. `tailmargin suggest` chooses the rows to label.")
     print(f"\nForecasts were checked to {TRUSTED_GROWTH} times the data: {answer['trusted_budget']:,} more labels.")
     print(f"Picture: {answer['plot']}")
 

@@ -29,7 +29,7 @@ def main(options: Namespace) -> None:
     out = options.out
     check_out(options)
     settings = fit_options(options)
-    examples = read_examples(options)
+    examples = read_examples(options, options.unlabelled)
     with working("Fitting") as progress:
         fit = fit_model(examples, settings, progress, FLAGS)
     fit.model.save(out)
@@ -42,6 +42,8 @@ def main(options: Namespace) -> None:
     if fit.model.has_baseline:
         _print_set_sizes(fit.model.baseline.set_rule)
     _print_choices(fit)
+    if fit.pool is not None:
+        print(fit.pool)
     print(f"Model: {out}")
 
 
@@ -94,6 +96,8 @@ def _print_choices(fit: Fit) -> None:
         print(f"{copies:,} rows repeat an earlier one, and count once.")
     if shares := model.settings_.get("shares"):
         print(describe_shares(shares))
+    if model.settings_.get("class_names"):
+        print("The classes' names count as examples too.")
     if isinstance(model.reader, EncoderReader):
         features = f"{model.scorer.feature_count:,} features from {model.reader.saved.spec.model}"
         if isinstance(model.reader, CombinedReader) and model.reader.others is not None:

@@ -2,7 +2,9 @@
 
 from argparse import Namespace
 
+from tailmargin.auto.encoding import EncoderChoice
 from tailmargin.auto.options import FitOptions
+from tailmargin.checks import whole
 from tailmargin.data.dialect import Dialect, FileChoices
 from tailmargin.data.kinds import checked_kinds
 from tailmargin.exceptions import InputError
@@ -19,6 +21,10 @@ def fit_options(options: Namespace) -> FitOptions:
         scale=_SCALES[options.scale],
         rank=checked_rank("--rank", options.rank),
     )
+
+
+def encoder_choice(options: Namespace) -> EncoderChoice:
+    return EncoderChoice(options.encoder, "--encoder", None if options.size is None else whole("--size", options.size))
 
 
 def given_kinds(options: Namespace) -> dict[str, str]:

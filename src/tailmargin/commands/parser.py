@@ -23,6 +23,7 @@ def build_parser() -> ArgumentParser:
     _add_evaluate(command("evaluate", "a model's measured errors on labelled data, beside those that it expected"))
     _add_check(command("check", "whether unlabelled data is like the training data, and what to expect on it"))
     _add_audit(command("audit", "write the doubtful labels, near copies and leaks as CSV"))
+    _add_suggest(command("suggest", "write the rows, texts or images to label next, as a CSV file to fill in"))
     _add_advise(
         command("advise", "each method's predicted errors, and what to label next: on your data or the paper's model")
     )
@@ -39,7 +40,17 @@ def _add_fit(parser: ArgumentParser) -> None:
         metavar="SOURCE",
         help="a table (CSV, TSV, Excel, Parquet, JSON or .npz), or a folder with a folder of images for each class",
     )
+    _add_further_files(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the file to write the model to")
+    parser.add_argument(
+        "--unlabelled",
+        "--unlabeled",
+        type=Path,
+        nargs="?",
+        const=True,
+        metavar="POOL",
+        help="also learn from this unlabelled table or folder; without POOL, from SOURCE's rows that have no label",
+    )
     _add_training_options(parser)
     _add_reading_options(parser)
 
@@ -92,6 +103,24 @@ def _add_check(parser: ArgumentParser) -> None:
 
 def _add_audit(parser: ArgumentParser) -> None:
     parser.add_argument("source", type=Path, metavar="SOURCE", help="as for fit")
+    _add_further_files(parser)
+    parser.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
+    _add_training_options(parser)
+    _add_reading_options(parser)
+
+
+def _add_suggest(parser: ArgumentParser) -> None:
+    parser.add_argument("source", type=Path, nargs="?", metavar="SOURCE", help="as for fit, but it needs no labels yet")
+    _add_further_files(parser)
+    parser.add_argument("--budget", required=True, metavar="N", help="how many rows to label")
+    parser.add_argument(
+        "--unlabelled",
+        "--unlabeled",
+        type=Path,
+        nargs="?",
+        metavar="POOL",
+        help="the table or the folder of images to choose from (default: SOURCE's rows that have no label)",
+    )
     parser.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
     _add_training_options(parser)
     _add_reading_options(parser)
@@ -99,6 +128,7 @@ def _add_audit(parser: ArgumentParser) -> None:
 
 def _add_advise(parser: ArgumentParser) -> None:
     parser.add_argument("source", type=Path, nargs="?", metavar="SOURCE", help="as for fit")
+    _add_further_files(parser)
     parser.add_argument("--budget", help="with SOURCE: how to share this many new labels between the classes")
     parser.add_argument("--target", type=float, help="how many more examples bring the worst class to this error")
     parser.add_argument(
@@ -134,6 +164,12 @@ def _add_figure(parser: ArgumentParser) -> None:
     subsets = (3, 4, 10)
     parser.add_argument(
         "--subsets", type=int, nargs="+", choices=subsets, default=subsets, help="the class subsets to fine-tune on"
+    )
+
+
+def _add_further_files(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "more", type=Path, nargs="*", metavar="FILE", help="further labelled rows, such as a filled-in file of suggest"
     )
 
 

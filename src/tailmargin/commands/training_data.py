@@ -1,80 +1,124 @@
-"""The labelled examples that `fit`, `advise` and `audit` read: a table, with any texts or images, or image folders."""
+"""The examples that `fit`, `advise` and `audit` read: tables, with any texts or images, or image folders."""
 
+import warnings
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from tailmargin.auto.encoding import EncoderChoice, encoded_examples
+from tailmargin.auto.encoding import encoded_examples
 from tailmargin.auto.examples import Examples
-from tailmargin.checks import whole
-from tailmargin.commands.options import dialect_of, given_kinds
+from tailmargin.checks import Array
+from tailmargin.commands.options import encoder_choice
+from tailmargin.commands.sources import Sources, check_exists, read_pool, read_sources, refuse_column_options
 from tailmargin.data.encoded_columns import EncodedColumns
 from tailmargin.data.folder import load_classes
-from tailmargin.data.labelled import as_image_list, read_labelled
+from tailmargin.data.labelled import Labelled, as_image_list, labelled_rows, warn_of_blanks
+from tailmargin.data.labels import check_labels
 from tailmargin.data.origin import Origin
 from tailmargin.data.python_data import read_targets
 from tailmargin.data.subfolders import folder_groups
+from tailmargin.data.table import Table
 from tailmargin.data.targets import Targets
 from tailmargin.exceptions import InputError
 from tailmargin.spelling import FLAGS, quoted
 
-_COLUMN_OPTIONS = ("label", "text", "image", "ignore", "kind", "with_columns")
+OWN_ROWS = True  # the value of `--unlabelled` when it is given with no POOL
 
 
-def read_examples(options: Namespace) -> Examples:
-    """Return the examples in the command's SOURCE. Texts and images are encoded on the way."""
-    if not options.source.exists():
-        raise InputError(f"There is no file or folder {options.source}. Check the path.")
-    examples = _from_folder(options) if options.source.is_dir() else _from_table(options)
+def read_examples(options: Namespace, pool: Path | bool | None = None) -> Examples:
+    """Return the examples in the command's SOURCE and further files. Texts and images are encoded on the way.
+
+    `pool` is the value of `--unlabelled`.
+    """
+    check_exists(options.source)
+    is_one_folder = options.source.is_dir() and not options.more and pool is None
+    examples = _from_folder(options) if is_one_folder else _from_tables(options, pool)
+    if examples.suggested is not None and examples.suggested.any() and options.command != "audit":
+        warnings.warn(
+            f"{examples.suggested.sum():,} of the labelled rows were suggested, and such rows are harder than most. So "
+            "the estimated errors may be several times too high. Measure them with `evaluate` on a random sample.",
+            stacklevel=2,
+        )
     if not options.drop_label:
         return examples
     names = examples.targets.classes
-    if unknown := [label for label in options.drop_label if label not in names]:
-        raise InputError(f"--drop-label names {unknown[0]!r}, which no example has. The labels are {quoted(names)}.")
+    check_dropped_labels(options.drop_label, names)
     if len(names) - len(set(options.drop_label)) < 2:
         raise InputError("--drop-label leaves fewer than two classes. Drop fewer.")
     return examples.without(np.isin(names, options.drop_label))
 
 
+def check_dropped_labels(dropped: list[str], names: Array) -> None:
+    if unknown := [label for label in dropped if label not in names]:
+        raise InputError(f"--drop-label names {unknown[0]!r}, which no example has. The labels are {quoted(names)}.")
+
+
 def check_out(options: Namespace) -> None:
-    """Refuse an `--out` that is a folder, or that would overwrite the SOURCE."""
+    """Refuse an `--out` that is a folder, or that would overwrite one of the command's inputs."""
     out = options.out
     if out.is_dir():
         raise InputError(f"--out {out} is a folder. Name a new file.")
-    if out.exists() and options.source.exists() and out.samefile(options.source):
-        raise InputError(f"--out {out} is the table itself. Name a new file.")
+    for path in (options.source, *options.more, getattr(options, "unlabelled", None)):
+        if out.exists() and isinstance(path, Path) and path.exists() and out.samefile(path):
+            raise InputError(f"--out {out} is the table itself. Name a new file.")
+
+
+def check_encoder_options(options: Namespace, encoded: EncodedColumns | None, title: str) -> None:
+    """Refuse the options that need texts or images, unless such columns are `encoded`."""
+    if options.size is not None and (encoded is None or encoded.noun != "images"):
+        raise InputError(f"--size is for a folder of images or for --image, and {title} is a table. Leave it out.")
+    if options.encoder and encoded is None:
+        raise InputError("--encoder needs the column of texts or images. Name it with --text COLUMN or --image.")
 
 
 def _from_folder(options: Namespace) -> Examples:
-    for name in _COLUMN_OPTIONS:
-        if getattr(options, name):
-            flag = f"--{name.replace('_', '-')}"
-            raise InputError(f"{flag} names a column, and {options.source} is a folder of images. Leave it out.")
+    refuse_column_options(options, options.source)
     names, split = load_classes(options.source)
     images = split.inputs
     targets = Targets(np.array(names), split.labels, folder_groups(split, options.group, FLAGS))
     examples = Examples(images, None, targets, Origin.of_files(split.indices, images.items))
-    return encoded_examples(examples, (), _encoder_choice(options))
+    return encoded_examples(examples, (), encoder_choice(options))
 
 
-def _from_table(options: Namespace) -> Examples:
-    path = options.source
-    asked = EncodedColumns.asked(options.text, options.image, options.with_columns, FLAGS)
-    dialect = replace(dialect_of(options, prose=bool(options.text)), kinds=given_kinds(options))
-    rows = read_labelled(path, options.label, dialect, options.ignore, asked, options.group)
+def _from_tables(options: Namespace, pool: Path | bool | None) -> Examples:
+    paths = [options.source, *options.more]
+    sources = read_sources(options, paths)
+    _refuse_files_left_blank(sources, paths)
+    rows = labelled_rows(sources.table, sources.label, options.ignore, sources.encoded, sources.group)
+    if pool is not OWN_ROWS:
+        remedy = "--unlabelled learns from them." if options.command == "fit" and pool is None else ""
+        warn_of_blanks(sources.table[~sources.suggested], sources.label, remedy)
+        warn_of_blanks(sources.table[sources.suggested], sources.label)
+    # The first rows that are suggested are meant to be of different classes.
+    check_labels(rows.y, sources.label, sources.table, may_all_differ=bool(sources.suggested.any()))
     rows = as_image_list(rows, has_encoder=bool(options.encoder))
-    if options.size is not None and (rows.encoded is None or rows.encoded.noun != "images"):
-        raise InputError(f"--size is for a folder of images or for --image, and {path} is a table. Leave it out.")
-    if options.encoder and rows.encoded is None:
-        raise InputError("--encoder needs the column of texts or images. Name it with --text COLUMN or --image.")
+    check_encoder_options(options, rows.encoded, str(options.source))
     targets, _ = read_targets(rows.y, rows.groups)
     examples = Examples(rows.inputs(), None, targets, rows.origin, rows.label)
+    examples = replace(examples, pool=_pool(pool, sources, rows), suggested=sources.suggested[rows.origin.rows])
     if rows.encoded is None:
         return examples
-    choice = replace(_encoder_choice(options), file_choices=dialect.file_choices)
+    choice = replace(encoder_choice(options), file_choices=sources.table.dialect.file_choices)
     return encoded_examples(examples, rows.encoded.names, choice)
 
 
-def _encoder_choice(options: Namespace) -> EncoderChoice:
-    return EncoderChoice(options.encoder, "--encoder", None if options.size is None else whole("--size", options.size))
+def _refuse_files_left_blank(sources: Sources, paths: list[Path]) -> None:
+    """Refuse a further file, or one that `suggest` wrote, that has no label at all."""
+    for index, path in enumerate(paths):
+        in_file = sources.files == index
+        if (index or sources.suggested[0]) and (sources.labels[in_file] == "").all():
+            raise InputError(f"Column {sources.label!r} of {path} is empty. Fill it in, and save the file.")
+
+
+def _pool(pool: Path | bool | None, sources: Sources, rows: Labelled) -> Table | None:
+    """Return the unlabelled rows that `--unlabelled` asks for, if it was given."""
+    if isinstance(pool, Path):
+        return read_pool(pool, sources, rows.encoded)
+    if pool is None:
+        return None
+    is_blank = sources.labels == ""
+    if not is_blank.any():
+        raise InputError(f"All of {sources.table.title} has labels. Give --unlabelled the rows or images that do not.")
+    return sources.table[is_blank]

@@ -118,7 +118,7 @@ class Columns:
         if self.plain and matrix is not None and matrix.dtype.kind in "biuf" and np.isfinite(matrix).all():
             return matrix if matrix.dtype in (np.float32, np.float64) else matrix.astype(float)
         given = self.all if len(table.columns) == len(self.all) else self.used
-        mark = self._mark_of(table, given)
+        mark = self.mark_of(table, given)
         parts = [
             column.encode(Cells(table, index, mark, self.released), notes)
             for index, column in enumerate(given)
@@ -126,7 +126,7 @@ class Columns:
         ]
         return np.hstack(parts)
 
-    def _mark_of(self, table: Table, given: list[Column]) -> str:
+    def mark_of(self, table: Table, given: list[Column]) -> str:
         """Return the decimal mark to read a table with, whose columns are those `given`."""
         # Spreadsheets change the separator and the mark together, so such a file comes from another locale.
         other_locale = table.separator not in (None, self.separator) and not self.decimal_given

@@ -42,6 +42,16 @@ class EncodedColumns:
             )
         return None
 
+    @classmethod
+    def of_image_list(cls, features: Table, has_encoder: bool) -> "EncodedColumns | None":
+        """Return the one column of images' paths, if it is the only column or the user named an encoder. Else None."""
+        if not (has_encoder or len(features.columns) == 1):
+            return None
+        names = image_columns(features)
+        if len(names) != 1 or features.find(names[0]) in features.given_kinds:
+            return None
+        return cls("images", (names[0],))
+
     def select(self, table: Table, testing: bool = False) -> tuple["EncodedColumns", Table]:
         """Return these columns under the table's own names, and the table of them and of any others that are used.
 

@@ -55,6 +55,17 @@ def load_classes(root: Path) -> tuple[list[str], Split]:
     return names, _split(files, names, _white_level(files))
 
 
+def images_and_labels(root: Path) -> tuple[list[str], list[str]]:
+    """Return the images of `load_classes` and their labels, and then those that lie beside the classes, with ""."""
+    train_folder, test_folder = folders_of(root)
+    _warn_of_doubt(root, train_folder, test_folder)
+    files = _images_by_class(train_folder, keep_loose=True)
+    if not any(files.values()):
+        raise InputError(f"There are no images in {root}. Give a folder of them.")
+    names = sorted(files, key=lambda name: (not name, name))
+    return [path for name in names for path in files[name]], [name for name in names for _ in files[name]]
+
+
 def labelled_images(root: Path) -> tuple[list[str], list[str]]:
     """Return the images to test on and their labels, from the class folders of `root` or of its `test` or `val`."""
     train_folder, test_folder = folders_of(root)
@@ -162,11 +173,17 @@ def _visible(name: str) -> bool:
     return not name.startswith(".") and name.lower() not in _CLUTTER
 
 
-def _images_by_class(split: Path) -> dict[str, list[str]]:
-    """Return the images under each folder of `split`, by the folder's name, and warn of any other files."""
+def _images_by_class(split: Path, keep_loose: bool = False) -> dict[str, list[str]]:
+    """Return the images under each folder of `split`, by the folder's name, and warn of any other files.
+
+    With `keep_loose`, the images that lie in `split` itself are under the name "".
+    """
     classes: dict[str, list[str]] = {}
     ignored = []
     for entry in sorted(path for path in split.iterdir() if _visible(path.name)):
+        if keep_loose and entry.is_file() and is_image(entry.name):
+            classes.setdefault("", []).append(str(entry))
+            continue
         if not entry.is_dir():
             ignored.append(str(entry))
             continue

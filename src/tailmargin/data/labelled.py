@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.data.combined import Combined
 from tailmargin.data.dialect import Dialect
-from tailmargin.data.encoded_columns import EncodedColumns, image_columns
+from tailmargin.data.encoded_columns import EncodedColumns
 from tailmargin.data.grouping import NO_GROUPS, independent_rows
 from tailmargin.data.kinds import IGNORED
 from tailmargin.data.labels import check_labels, read_labels
@@ -65,35 +65,63 @@ def read_labelled(
     label = label or "y"
     with working(f"Reading {path}"):
         table = read_table(path, [label, *(encoded.names if encoded else ())], dialect, label, "train")
-    if table.matrix is not None and ignore:
-        raise InputError(
-            f"{option('ignore')} needs named columns, and {path} holds a matrix. Save it without those columns."
-        )
+    rows = labelled_rows(table, label, ignore, encoded, group, testing)
+    warn_of_blanks(table, label)
+    if not testing:
+        check_labels(rows.y, label, table)
+    return rows
 
-    is_independent = group == NO_GROUPS and not table.has(NO_GROUPS)
-    if is_independent:
-        group = None
-    features = _features(table, [label, *ignore, *([group] if group else [])], encoded)
-    if not features.columns:
-        raise InputError(f"{path} has no columns of features besides {label!r}. Check its separator and header.")
 
+def labelled_rows(
+    table: Table,
+    label: str,
+    ignore: Sequence[str],
+    encoded: EncodedColumns | None,
+    group: str | None,
+    testing: bool = False,
+) -> Labelled:
+    """Return the rows of a `table` that have a label. The arguments are as for `read_labelled`."""
+    features = feature_table(table, label, ignore, encoded, group)
     labels = read_labels(table, label)
-    has_label = _rows_with_a_label(table, label, labels)
+    has_label = labels != ""
+    if not has_label.any():
+        option = table.dialect.spelling.name("label")
+        raise InputError(f"Column {label!r} of {table.title} is empty. Give {option} the column of classes.")
     table = table[has_label]
     y = labels[has_label].astype(str)
-    if not testing:
-        check_labels(y, label, table)
-    groups = np.array([name or None for name in read_labels(table, group)]) if group else None
-    if is_independent:
+    groups = None
+    if _names_a_column(group, table):
+        groups = np.array([name or None for name in read_labels(table, str(group))])
+    elif group:
         groups = independent_rows(len(y))
-    encoded, features = _with_encoded_first(features[has_label], encoded, testing)
+    encoded, features = with_encoded_first(features[has_label], encoded, testing)
     features = features.select(features.columns)  # which refuses two of one name
     origin = Origin(np.flatnonzero(has_label), table.row_numbers)
-    return Labelled(table.columns[table.find(label)], features, y, groups, origin, encoded)
+    return Labelled(table.name_of(label), features, y, groups, origin, encoded)
 
 
-def _features(table: Table, others: list[str], encoded: EncodedColumns | None) -> Table:
-    """Return the table without the `others`, which must not be among the columns that the user named as features."""
+def warn_of_blanks(table: Table, label: str, remedy: str = "") -> None:
+    """Point out the rows that have nothing in the column `label`, and any `remedy` as a sentence."""
+    is_blank = read_labels(table, label) == ""
+    if is_blank.any():
+        first = table.row_numbers[is_blank.argmax()]
+        skipped = f"Skipped {is_blank.sum():,} rows that have no label, from row {first} on."
+        warnings.warn(f"{skipped} {remedy}".rstrip(), stacklevel=3)
+
+
+def feature_table(
+    table: Table, label: str, ignore: Sequence[str], encoded: EncodedColumns | None, group: str | None
+) -> Table:
+    """Return the table without the `label`, the `group` and the columns to `ignore`.
+
+    Those must not be among the columns that the user named as features.
+    """
+    if table.matrix is not None and ignore:
+        option = table.dialect.spelling.name("ignore")
+        raise InputError(
+            f"{option} needs named columns, and {table.title} holds a matrix. Save it without those columns."
+        )
+    others = [label, *ignore, *([str(group)] if _names_a_column(group, table) else [])]
     not_features = set(map(table.find, others))
     given_kinds = [name for name, kind in table.dialect.kinds.items() if kind != IGNORED]
     for name in (*given_kinds, *(encoded.names if encoded else ())):
@@ -101,22 +129,17 @@ def _features(table: Table, others: list[str], encoded: EncodedColumns | None) -
             raise InputError(f"Column {name!r} is the label, the group or ignored. Name a column of features.")
     if table.matrix is None:
         not_features |= {table.find(name) for name, kind in table.dialect.kinds.items() if kind == IGNORED}
-    return table.select_at([index for index, name in enumerate(table.columns) if name and index not in not_features])
+    indices = [index for index, name in enumerate(table.columns) if name and index not in not_features]
+    if not indices:
+        raise InputError(f"{table.title} has no columns of features besides {label!r}. Check its separator and header.")
+    return table.select_at(indices)
 
 
-def _rows_with_a_label(table: Table, name: str, labels: Array) -> Array:
-    """Return a mask (n,) of the rows whose `labels`, from the column of this `name`, are not empty."""
-    has_label = labels != ""
-    if not has_label.any():
-        option = table.dialect.spelling.name("label")
-        raise InputError(f"Column {name!r} of {table.title} is empty. Give {option} the column of classes.")
-    if not has_label.all():
-        first = table.row_numbers[has_label.argmin()]
-        warnings.warn(f"Skipped {(~has_label).sum():,} rows that have no label, from row {first} on.", stacklevel=2)
-    return has_label
+def _names_a_column(group: str | None, table: Table) -> bool:
+    return bool(group) and (group != NO_GROUPS or table.has(NO_GROUPS))
 
 
-def _with_encoded_first(
+def with_encoded_first(
     features: Table, encoded: EncodedColumns | None, testing: bool
 ) -> tuple[EncodedColumns | None, Table]:
     """Return what `EncodedColumns.select` does, if any columns are `encoded`."""
@@ -129,11 +152,8 @@ def _with_encoded_first(
 
 
 def as_image_list(rows: Labelled, has_encoder: bool) -> Labelled:
-    """Return rows as images if one column holds their paths, and it is the only one or the user named an encoder."""
-    if rows.encoded is not None or not (has_encoder or len(rows.X.columns) == 1):
+    """Return the rows as images if they are a list of those, as `EncodedColumns.of_image_list` decides."""
+    if rows.encoded is not None:
         return rows
-    names = image_columns(rows.X)
-    if len(names) != 1 or rows.X.find(names[0]) in rows.X.given_kinds:
-        return rows
-    encoded, features = _with_encoded_first(rows.X, EncodedColumns("images", (names[0],)), testing=False)
-    return Labelled(rows.label, features, rows.y, rows.groups, rows.origin, encoded)
+    encoded, features = with_encoded_first(rows.X, EncodedColumns.of_image_list(rows.X, has_encoder), testing=False)
+    return replace(rows, X=features, encoded=encoded)

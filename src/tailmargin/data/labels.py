@@ -49,10 +49,10 @@ def _value_of(label: str) -> float:
     return value if value == value else parse_number(label, ",")
 
 
-def check_labels(labels: Array, name: str, table: Table) -> None:
+def check_labels(labels: Array, name: str, table: Table, may_all_differ: bool = False) -> None:
     """Refuse a column whose values mostly differ, and point out two labels that differ only by a slip."""
     classes = np.unique(labels).tolist()
-    if len(classes) > max(20, len(labels) / 2):
+    if len(classes) > max(20, len(labels) / 2) and not may_all_differ:
         raise InputError(
             f"Column {name!r} of {table.title} has {len(classes):,} different values in {len(labels):,} rows, so it "
             f"looks like an id or a measurement. Give {table.dialect.spelling.name('label')} the column of classes."

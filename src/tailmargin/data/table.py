@@ -115,6 +115,10 @@ class Table:
     def has(self, name: str) -> bool:
         return key_of(name) in self._indices_by_key
 
+    def has_a_column_like(self, name: str) -> bool:
+        """Return whether this name is so near to a column's that it may be a slip of the pen."""
+        return bool(difflib.get_close_matches(key_of(name), self._indices_by_key, cutoff=0.8))
+
     def find(self, name: str, fix: str = "") -> int:
         """Return the index of the column of this name, or else of one whose name differs only in case and spacing.
 
@@ -129,6 +133,10 @@ class Table:
             cause = f"{self.title} has no column {name!r}. {fix}".rstrip()
             raise InputError(f"{cause} Its columns include {', '.join(map(repr, near))}.")
         return matches[0]
+
+    def name_of(self, name: str) -> str:
+        """Return the table's own spelling of a column's name."""
+        return self.columns[self.find(name)]
 
     def select(self, names: Sequence[str], fix: str = "") -> "Table":
         """Return the table of just these columns, in this order. `fix` is the advice to give if one is missing."""

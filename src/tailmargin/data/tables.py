@@ -22,19 +22,19 @@ _PARQUET_START = b"PAR1"
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def read_table(path: Path, expected: Sequence[str], dialect: Dialect, label: str, split: str) -> Table:
+def read_table(path: Path, expected: Sequence[str], dialect: Dialect, label: str | None, split: str) -> Table:
     """Return the whole table that `read_parts` yields in parts."""
     parts = list(read_parts(path, expected, dialect, label, split))
     if len(parts) == 1:
         return parts[0]
-    columns = zip(*(part.cells for part in parts))
-    cells = [pd.concat(map(_as_series, pieces), ignore_index=True).array for pieces in columns]
+    cells = [joined_cells(pieces) for pieces in zip(*(part.cells for part in parts))]
     return replace(parts[0], cells=cells, row_numbers=np.concatenate([part.row_numbers for part in parts]))
 
 
-def _as_series(cells: Any) -> pd.Series:
-    """Return cells as a series, with no new guess at their type."""
-    return pd.Series(cells, dtype=object if pd.api.types.is_object_dtype(cells.dtype) else None)
+def joined_cells(pieces: Sequence[Any]) -> Any:
+    """Return the pieces of a column as one, with no new guess at the type of their cells."""
+    series = [pd.Series(each, dtype=object if pd.api.types.is_object_dtype(each.dtype) else None) for each in pieces]
+    return pd.concat(series, ignore_index=True).array
 
 
 def read_parts(

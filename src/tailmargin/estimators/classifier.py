@@ -1,7 +1,8 @@
 """A scikit-learn classifier that tunes itself for its worst class, with no validation set."""
 
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence, Sized
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,7 @@ from tailmargin.auto.encoding import EncoderChoice, encoded_examples
 from tailmargin.auto.examples import Examples, python_examples
 from tailmargin.auto.fit import fit_model
 from tailmargin.auto.options import FitOptions
+from tailmargin.auto.reading import python_pool, row_count
 from tailmargin.checks import Array, bias_penalty, choice, number, whole
 from tailmargin.data.encoded_columns import EncodedColumns
 from tailmargin.data.frames import as_pandas
@@ -27,7 +29,6 @@ from tailmargin.estimators.encoded_inputs import (
     column_name,
     examples_in_list,
     examples_in_table,
-    holds_strings,
     is_table,
     new_table,
 )
@@ -36,6 +37,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.margin.rank import checked_rank
 from tailmargin.margin.task import no_progress
 from tailmargin.model.model import python_dialect
+from tailmargin.model.readers.accept import holds_strings
 from tailmargin.model.readers.table import TableReader
 from tailmargin.model.released.pickles import upgraded_classifier_state
 from tailmargin.new_data.priors import shares_of
@@ -110,7 +112,8 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
     adjustment_ : the margins and temperatures used, and the offsets that apply without priors.
     settings_ : dict of the `method`, `gamma`, `width` and `ridge` used, the `rank` of an approximated kernel, the
         `trees`' share of the scores, and whether the columns were `standardised`. With several texts or `with_columns`,
-        `shares` says how much each counts.
+        `shares` says how much each counts. `class_names` is there if the names served as examples. With a pool,
+        `unlabelled` holds its `rows`, whether it was `used`, the `reason`, and the `error_without` and `error_with` it.
     """
 
     def __init__(
@@ -164,20 +167,29 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> "TailMarginClassifier":
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None, unlabelled: ArrayLike | None = None
+    ) -> "TailMarginClassifier":
         """Fit on the rows `X` (n, d), or on n texts or images, with the labels `y` (n,), and return this estimator.
 
         Rows with equal `groups` (n,), such as one patient's, are held out together. Without them, near copies and
         rows in time order are found and held out together, with a warning. A failed fit changes nothing.
+
+        `unlabelled` is a pool of rows like those of `X`, with any class shares, which may hold rows of no class.
+        Held-out scores decide whether it is used. `settings_["unlabelled"]` has the verdict, and a warning says if not.
         """
         before = dict(vars(self))
         try:
             options = self._options()
             examples = self._encoded_examples(X, y, groups) if self._encodes else self._examples(X, y, groups)
+            if unlabelled is not None:
+                examples = replace(examples, pool=self._pool(unlabelled, X))
             shares = shares_of(self.priors, examples.targets.classes, np.bincount(examples.targets.labels))
             with working("Fitting") if self.verbose else nullcontext(no_progress) as progress:
                 fit = fit_model(examples, options, progress)
             model = fit.model.with_priors(shares)
+            if fit.pool is not None and not fit.pool.used:
+                warnings.warn(str(fit.pool), stacklevel=2)
         except BaseException:
             self.__dict__ = before
             raise
@@ -292,6 +304,20 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         model = None if self.encoder in (None, "auto") else os.fspath(self.encoder)
         size = None if self.image_size is None else whole("image_size", self.image_size)
         return encoded_examples(examples, columns, EncoderChoice(model, "encoder=", size, quiet=not self.verbose))
+
+    def _pool(self, unlabelled: Any, X: Any) -> Any:
+        """Return the `unlabelled` rows as the model's reader takes them."""
+        if self.kernel == "precomputed":
+            raise InputError('unlabelled needs features, and kernel="precomputed" has none. Use another kernel.')
+        unlabelled = as_pandas(unlabelled)
+        if not isinstance(unlabelled, Sized) or isinstance(unlabelled, str):
+            raise InputError(f"unlabelled must hold rows, texts or images, as X does; got {unlabelled!r:.60}.")
+        if not row_count(unlabelled) or (self._encodes and not (is_table(X) and is_table(unlabelled))):
+            return unlabelled
+        # An encoder's reader takes the columns that it needs by name, and the pool may lack the others.
+        if self._encodes and hasattr(unlabelled, "columns") and hasattr(self, "feature_names_in_"):
+            return unlabelled
+        return python_pool(unlabelled, "unlabelled", checked_rows(X), python_dialect(self.decimal, self.dates))
 
     def _validated(self, X: Any, reset: bool, as_matrix: bool) -> Any:
         """Return `X` checked by scikit-learn, which with `reset` records its columns and otherwise compares them.

@@ -1,26 +1,20 @@
 """Texts and images that are passed to the estimator: in a list, or in the columns of a frame."""
 
-import os
 import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from PIL import Image
 from sklearn.utils.validation import check_consistent_length
 
 from tailmargin.auto.examples import Examples, labelled_examples
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.encoded_columns import EncodedColumns, image_columns, text_columns
-from tailmargin.data.folder import is_image
 from tailmargin.data.frames import as_pandas
-from tailmargin.data.images import FULL_WHITE, white_level
 from tailmargin.data.table import Table, text_of
 from tailmargin.exceptions import InputError
-from tailmargin.model.readers.accept import as_images, as_texts
-
-_TEXT_COLUMN = "text"  # where the commands look for the texts of a model that was fitted on a list
+from tailmargin.model.readers.accept import TEXT_COLUMN, as_texts_or_images
 
 
 def is_table(X: Any) -> bool:
@@ -29,12 +23,6 @@ def is_table(X: Any) -> bool:
     if isinstance(X, list | tuple):
         return bool(X) and isinstance(X[0], list | tuple)
     return getattr(X, "ndim", 1) == 2
-
-
-def holds_strings(X: Any) -> bool:
-    """Return whether `X` is a plain list or column of strings."""
-    is_sequence = isinstance(X, list | tuple) or getattr(X, "ndim", None) == 1
-    return is_sequence and isinstance(next(iter(X), None), str)
 
 
 def column_name(X: Any, column: Any) -> str:
@@ -50,29 +38,11 @@ def examples_in_list(X: Any, y: Any, groups: Any, noun: str | None) -> tuple[Exa
     """
     X = as_pandas(X)
     name = X.name if isinstance(getattr(X, "name", None), str) else None
-    if noun == "images" or (noun is None and _holds_images(X)):
-        images = as_images(X, FULL_WHITE)
-        paths = [os.fspath(item) for item in images.items if isinstance(item, str | os.PathLike)]
-        inputs: Any = replace(images, white=white_level(paths))
-        columns: tuple[str, ...] = ()
-    else:
-        columns = (name or _TEXT_COLUMN,)
-        inputs = as_texts(X, columns)
+    inputs = as_texts_or_images(X, noun)
+    columns = () if inputs.noun == "images" else (name or TEXT_COLUMN,)
     check_consistent_length(inputs.items, y)
     examples, _ = labelled_examples(y, groups)
     return replace(examples, inputs=inputs[examples.origin.rows]), columns
-
-
-def _holds_images(X: Any) -> bool:
-    if getattr(X, "ndim", 1) != 1 or not hasattr(X, "__len__"):
-        return getattr(X, "ndim", 0) > 2
-
-    def is_an_image(item: Any) -> bool:
-        if isinstance(item, str):
-            return is_image(item) or os.path.isfile(item)
-        return isinstance(item, os.PathLike | Image.Image | np.ndarray)
-
-    return 2 * sum(map(is_an_image, X)) > len(X)
 
 
 def examples_in_table(

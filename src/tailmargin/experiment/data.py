@@ -41,6 +41,7 @@ class Data:
     is_users : whether it is the user's own data, in which groups are looked for.
     spelling : the keys that messages may name.
     released : whether to make the features as a run of formats 1 to 3 did, which stored only its weights.
+    unlabelled : the inputs of further training examples, whose labels are withheld, or None.
     """
 
     name: str
@@ -54,6 +55,7 @@ class Data:
     is_users: bool = False
     spelling: Spelling = CONFIG_KEYS
     released: bool = False
+    unlabelled: Any = None
 
     @property
     def mixture(self) -> Mixture | None:

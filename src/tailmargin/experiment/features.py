@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from tailmargin.auto.examples import Examples
 from tailmargin.auto.features import describe_shares, read_features
 from tailmargin.auto.options import FitOptions
+from tailmargin.auto.reading import features_of
 from tailmargin.checks import Array
-from tailmargin.data.dialect import Dialect
 from tailmargin.data.notes import Notes, warn_of
 from tailmargin.data.scaling import Scaling, candidate_scalings
 from tailmargin.experiment.data import Data
@@ -68,18 +67,8 @@ def combined_features(data: Data, reader: EncoderReader, devices: Sequence[str])
     say(describe_shares(read.shares or {}))
     scaling = read.scaling or candidate_scalings(read.values, "auto", read.indicators)[0]
     train = read.values[np.argsort(np.argsort(data.train.indices))]
-    test = own_features(read.reader, data.test.inputs, devices)
+    test = features_of(read.reader, data.test.inputs, devices)
     return Features(read.reader, scaling, scaling.apply(train), scaling.apply(test), examples)
-
-
-def own_features(reader: Reader, inputs: Any, devices: Sequence[str] = ("cpu",)) -> Array:
-    """Return the features (n, d) of a run's own examples, through the feature cache if there is an encoder."""
-    if isinstance(reader, EncoderReader):
-        return reader.dataset_features(inputs, devices)
-    notes = Notes()
-    features = np.concatenate(list(reader.feature_blocks(inputs, notes, Dialect())))
-    warn_of(notes)
-    return features
 
 
 def table_features(data: Data) -> Features:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.errors import Errors
+from tailmargin.errors import GOALS, Errors
 from tailmargin.exceptions import TooLargeError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.learner import Estimate, Learner, Method, Trained
+from tailmargin.experiment.pool import learn_from_rest
 from tailmargin.experiment.prediction import LARGEST_GAP, NoPrediction, Prediction
 from tailmargin.experiment.settings import Settings
 from tailmargin.experiment.shared import Shared
@@ -21,6 +22,7 @@ from tailmargin.runs.results import INITIAL_FEATURES, Curves, Results, Section, 
 from tailmargin.terminal import say
 from tailmargin.training.ranks import cluster_and_rank
 from tailmargin.training.settings import CurveOptions, Job
+from tailmargin.unlabelled.verdict import PoolVerdict
 
 _TAUS = np.arange(21) / 10
 
@@ -47,9 +49,18 @@ def run(settings: Settings, job: Job, shared: Shared) -> Results:
         theory = _section(trained.prediction, method)
         if method.estimate is not None:  # tuning estimated the margin solution, which is not the step that was kept
             method = replace(method, estimate=_as_estimate(trained.prediction, method, data))
+    verdict = None
     if is_leader:
         estimate = _estimate(trained, method, before, data)
-        _finished_model(trained, method, estimate).save(job.folder / MODEL)
+        if data.unlabelled is not None:
+            objective = getattr(settings.loss, "objective", GOALS[0])
+            verdict, changed = learn_from_rest(data, trained, method, estimate, objective, settings.seed)
+            if changed is not None:
+                trained = changed.trained
+                method = changed.method
+                estimate = changed.estimate
+                theory = _section(changed.prediction, method)
+        _finished_model(trained, method, estimate, verdict).save(job.folder / MODEL)
         if trained.save_weights is not None:
             trained.save_weights(job.folder)
 
@@ -69,6 +80,7 @@ def run(settings: Settings, job: Job, shared: Shared) -> Results:
         curve=trained.curve,
         kernel=trained.kernel,
         auto=method.auto,
+        unlabelled=None if verdict is None else verdict.to_dict(),
         tau_curve=_tau_curves(method, trained.test_errors) or None,
     )
 
@@ -142,10 +154,13 @@ def _as_estimate(prediction: Prediction, method: Method, data: Data) -> Estimate
     return Estimate(prediction.at(method.adjustment.offsets), prediction.held_out, data.origin)
 
 
-def _finished_model(trained: Trained, method: Method, estimate: Estimate | None) -> Model:
+def _finished_model(trained: Trained, method: Method, estimate: Estimate | None, pool: PoolVerdict | None) -> Model:
     """Return the trained model with its offsets, and with any `estimate` of its errors on new data."""
     scorer = replace(trained.model.scorer, offsets=method.adjustment.offsets)
-    model = replace(trained.model, scorer=scorer, settings_={**(trained.kernel or {}), **(method.auto or {})})
+    chosen = {**(trained.kernel or {}), **(method.auto or {})}
+    if pool is not None:
+        chosen["unlabelled"] = pool.to_dict()
+    model = replace(trained.model, scorer=scorer, settings_=chosen)
     if estimate is None:
         return model
     model = replace(model, errors=estimate.errors)

@@ -39,6 +39,13 @@ class Settings:
         self.backbone.check(self.encoder, self.solver)
         if not self.loss.has_limit and not self.solver.descends:
             raise InputError(f"{self.loss} has no margin form, so {self.solver} cannot train it. Use solver=gd.")
+        if self.dataset.has_pool and not isinstance(self.backbone, OnFeatures):
+            raise InputError(
+                f"dataset.unlabelled=rest needs fixed features, and {self.backbone} is fine-tuned. "
+                "Use backbone=rbf or linear, with a frozen encoder."
+            )
+        if self.dataset.has_pool and self.class_means:
+            raise InputError("dataset.unlabelled=rest is judged by held-out scores. Use theory=auto.")
 
     @property
     def follows_offsets(self) -> bool:

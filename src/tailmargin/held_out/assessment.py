@@ -15,6 +15,11 @@ from tailmargin.held_out.wrong_labels import LabelNoise
 
 _LEAST_GAIN = 0.03  # the share of the cost that a rival model must save, since smaller savings are mostly noise
 _SELECTION_BIAS = 0.25  # standard errors by which choosing the offsets on held-out scores improves the mean leads
+# A student of guessed labels balances the classes itself, and holding out one of a few labels upsets that. So a class
+# of this size has its offset moved only half way to what its held-out scores ask for.
+_HALF_TRUSTED_SIZE = 20
+# One label decides the guesses for a whole cluster, so an error is known only as if from this share of the trials.
+_TRIALS_WITH_GUESSES = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +27,15 @@ class Assessment:
     """A model as its `held_out` scores show it, judged by an `objective` that `ExpectedCost` knows.
 
     The offsets are chosen for that objective, unless a rule has given `fixed_offsets` (c,). `strays` is a mask (c,) of
-    the classes that are probably slips of the pen, which the others should not pay for.
+    the classes that are probably slips of the pen, which the others should not pay for. A model that has
+    learnt from guessed labels too has the offsets (c,) that it had `before_guesses`.
     """
 
     held_out: HeldOutScores
     objective: str
     fixed_offsets: Array | None = None
     strays: Array | None = None
+    before_guesses: Array | None = None
 
     @cached_property
     def noise(self) -> LabelNoise:
@@ -49,7 +56,11 @@ class Assessment:
             return self.fixed_offsets
         if self.held_out.uninformative:
             return np.zeros(len(self.held_out.counts))
-        return ExpectedCost(self.trusted, self.objective, self.passed_over).best_offsets()
+        best = ExpectedCost(self.trusted, self.objective, self.passed_over).best_offsets()
+        if self.before_guesses is None:
+            return best
+        sizes = self.held_out.independent
+        return self.before_guesses + sizes / (sizes + _HALF_TRUSTED_SIZE) * (best - self.before_guesses)
 
     @property
     def for_record(self) -> HeldOutScores:
@@ -61,8 +72,10 @@ class Assessment:
     def errors(self) -> EstimatedErrors:
         """The errors to expect on new data with those offsets."""
         if self.fixed_offsets is not None:
-            return estimate_errors(self.held_out, self.offsets)
-        return estimate_errors(self.trusted, self.offsets, _SELECTION_BIAS)
+            errors = estimate_errors(self.held_out, self.offsets)
+        else:
+            errors = estimate_errors(self.trusted, self.offsets, _SELECTION_BIAS)
+        return errors if self.before_guesses is None else replace(errors, trials=_TRIALS_WITH_GUESSES * errors.trials)
 
     @cached_property
     def hopeless(self) -> Array:

@@ -24,6 +24,11 @@ def scarcity(sizes: Array) -> Array:
     return np.asarray(sizes, dtype=float) ** -SCARCITY_POWER
 
 
+def gain_from_one_more(sizes: Array) -> float:
+    """Return by how many standard deviations the leads usually gain from the last example of every class."""
+    return _PRIOR_SLOPE * float(np.mean(scarcity(sizes) - scarcity(np.maximum(sizes - 1, 1))))
+
+
 def reliability(sizes: Array) -> Array:
     """Return each class's say (c,) in what the classes have in common: none with one example, and near 1 with many."""
     return np.maximum((sizes - 1) / (sizes - 1 + PRIOR_EXAMPLES), 1e-9)

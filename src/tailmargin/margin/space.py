@@ -4,13 +4,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, solve_triangular
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array, fits_in_memory
 from tailmargin.exceptions import InputError
-from tailmargin.linalg import pivoted_cholesky, product
+from tailmargin.linalg import product
 from tailmargin.margin.kernels import Kernel, squared_norms
+from tailmargin.margin.nystrom import Nystrom
 from tailmargin.margin.problems import FeatureProblem, KernelProblem, MarginProblem
 from tailmargin.margin.rank import MOST_LANDMARKS, Rank, usual_landmarks
 from tailmargin.sampling import capped, drawn
@@ -52,12 +52,12 @@ class Space:
         """The kernel matrix (N, N) if the space is `full`, and else the features (N, r)."""
         if self.precomputed or (self.width is None and not self.full):
             return self.points
-        return Kernel(self.points, self.width).train() if self.full else self._low_rank_features()
+        return Kernel(self.points, self.width).train() if self.full else self._nystrom.features(self.points)
 
     @property
     def rank(self) -> int | None:
         """The rank of the approximation, or None if the kernel is exact."""
-        return None if self.full or self.width is None else len(self._landmarks[1])
+        return None if self.full or self.width is None else self._nystrom.rank
 
     @cached_property
     def mean_diagonal(self) -> float:
@@ -97,17 +97,14 @@ class Space:
             return None, coef
         if self.full:
             return Kernel(self.points, self.width), coef
-        kernel, lower = self._landmarks
-        return kernel, solve_triangular(lower, coef, lower=True, trans="T")
+        return self._nystrom.kernel, self._nystrom.weights(coef)
 
     @cached_property
-    def _landmarks(self) -> tuple[Kernel, Array]:
-        """The kernel on the landmarks, less those that add nothing, and the Cholesky factor of its matrix."""
+    def _nystrom(self) -> Nystrom:
         rows = self._landmark_rows()
         size = 4 * len(self.labels) * len(rows) + 24 * len(rows) ** 2
         fits_in_memory(f"A kernel of rank {len(rows):,}", size, "Set a lower rank.")
-        factor, pivots = pivoted_cholesky(Kernel(self.points[rows], self.width).train(), 1e-6)
-        return Kernel(self.points[rows[pivots]], self.width), np.asfortranarray(factor[pivots])
+        return Nystrom.on(self.points[rows], self.width)
 
     def _landmark_rows(self) -> Array:
         """Return the positions of the landmarks: every example of a rare class, and some of each other class."""
@@ -136,12 +133,3 @@ class Space:
         margins = np.bincount(self.labels) ** -0.5
         dual = pilot.problem(0.3 * pilot.variance).solve(Adjustment(margins), 1.0, 1e-2).sparse_dual
         return np.sqrt((dual**2).sum(axis=1)) / margins[self.labels]
-
-    def _low_rank_features(self) -> Array:
-        kernel, lower = self._landmarks
-        features = np.empty((len(self.labels), len(lower)), np.float32)
-        done = 0
-        for block in kernel.test_blocks(self.points):
-            features[done : done + len(block)] = blas.dtrsm(1.0, lower, block.T, lower=1, overwrite_b=1).T
-            done += len(block)
-        return features

@@ -7,6 +7,7 @@ import numpy as np
 from tailmargin.errors import OBJECTIVES
 from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES, MIXTURE, Results
 from tailmargin.terminal import interval_cell, print_table
+from tailmargin.unlabelled.verdict import PoolVerdict
 
 _MOST_CLASSES = 20
 _WORTH_STOPPING = 0.05  # of worst-class error, which an earlier step must be predicted to save to get a mention
@@ -78,6 +79,8 @@ def print_results(results: Results) -> None:
         print(f"The kernel was approximated at rank {results.kernel['rank']:,}.")
     if results.auto:
         print(f"auto chose {describe_settings(results.auto)}.")
+    if results.unlabelled:
+        print(PoolVerdict(**results.unlabelled))
     _print_solver(results)
     _print_curve(results)
     if results.theory and results.theory.source in _CAVEATS:
@@ -112,7 +115,9 @@ def _print_curve(results: Results) -> None:
             f"The predicted worst class is {min(worst):.3f} at step {steps[np.argmin(worst)]}, and {worst[-1]:.3f} at "
             "the last. solver.keep=predicted keeps the best."
         )
-    if steps and results.limit and results.stopped_short and "kept_by" not in results.solver:
+    if steps and results.unlabelled and results.unlabelled["used"]:
+        print("The training curve is that of the labelled examples alone.")
+    elif steps and results.limit and results.stopped_short and "kept_by" not in results.solver:
         print(f"The table's prediction is for the limit. For the last step, it is a worst class of {worst[-1]:.3f}.")
     if steps and results.config.get("backbone", {}).get("refit"):
         print("The training curve is that of the fine-tuned head, before it was solved again.")

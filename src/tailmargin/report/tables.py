@@ -111,14 +111,14 @@ def inert(value: Any) -> Any:
     return value
 
 
-def print_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_csv(header: Sequence[str], rows: Iterable[Sequence[Any]], separator: str = ",") -> None:
     """Write CSV to standard output, in UTF-8 whatever the locale."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
-    write_csv(sys.stdout, header, rows)
+    write_csv(sys.stdout, header, rows, separator)
 
 
-def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    writer = csv.writer(file, lineterminator="\n")
+def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]], separator: str = ",") -> None:
+    writer = csv.writer(file, delimiter=separator, lineterminator="\n")
     for row in chain([header], rows):
         writer.writerow([inert(value) for value in row])

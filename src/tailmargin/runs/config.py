@@ -24,6 +24,7 @@ _ADDED_TO_OPTIONS: dict[tuple[str, str], Config] = {
     **{(group, name): {"preprocess": None, "crop": True} for group in _MODELS for name in ("clip", "timm")},
     **{(group, "hf"): {"crop": True} for group in _MODELS},
 }
+_ADDED_TO_REAL_DATA: Config = {"label_noise": None, "unlabelled": "none"}
 _ADDED_TO_NETWORKS: Config = {
     "head": "default",
     "head_lr": None,
@@ -47,7 +48,7 @@ def upgraded(config: Config) -> Config:
         _add_missing(config["backbone"], _ADDED_TO_NETWORKS)
     dataset = config.get("dataset", {})
     if dataset and (dataset.get("name") != "gmm" or "loader" in dataset):
-        dataset.setdefault("label_noise", None)
+        _add_missing(dataset, _ADDED_TO_REAL_DATA)
     _add_missing(config, _ADDED)
     return config
 

@@ -131,6 +131,7 @@ class Results(Mapping[str, Any]):
     curve: list[dict[str, Any]] | None = None
     kernel: dict[str, Any] | None = None
     auto: dict[str, Any] | None = None
+    unlabelled: dict[str, Any] | None = None
     tau_curve: Curves | None = None
     objective: dict[str, Any] | None = None
 
@@ -201,7 +202,7 @@ class Results(Mapping[str, Any]):
         metrics: dict[str, float] = {}
         for name, section in self.sections().items():
             metrics |= section.metrics(name, self.class_names)
-        return metrics | _finite_metrics("solver", self.solver)
+        return metrics | _finite_metrics("solver", self.solver) | _finite_metrics("unlabelled", self.unlabelled or {})
 
     def __iter__(self) -> Iterator[str]:
         yield "format_version"

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,11 @@ class Source(Option):
         """
         raise NotImplementedError
 
+    @property
+    def has_pool(self) -> bool:
+        """Whether the run also learns from unlabelled examples."""
+        return False
+
     def idle_keys(self) -> dict[str, str]:
         """Return the keys that the others leave without effect, each with the cause and the fix."""
         return {}
@@ -52,6 +58,11 @@ class Source(Option):
 @dataclass(frozen=True, kw_only=True)
 class RealData(Source):
     label_noise: float | None = key(number, least=0, below=1, optional=True)
+    unlabelled: str = key(choice, ("none", "rest"))
+
+    @property
+    def has_pool(self) -> bool:
+        return self.unlabelled == "rest"
 
     def read(self) -> Dataset:
         raise NotImplementedError
@@ -107,7 +118,19 @@ class RealData(Source):
             warnings.warn(
                 f"No test examples of {', '.join(untested)}; the summaries leave such classes out.", stacklevel=2
             )
-        return Data(self.name, names, counts, train, test, table=source.table)
+        pool = self._left_out(source, counts, key) if self.has_pool and indices is None else None
+        return Data(self.name, names, counts, train, test, table=source.table, unlabelled=pool)
+
+    def _left_out(self, source: Dataset, counts: Array, key: str) -> Any:
+        """Return the inputs of the training examples that are not among those drawn for these `counts` (c,)."""
+        drawn = source.subset(source.train, counts, self.draw_seed, key)
+        rest = np.flatnonzero(~np.isin(source.train.indices, drawn.indices))
+        if not len(rest):
+            raise InputError(
+                f"dataset.unlabelled=rest has no examples, since {key} takes them all. "
+                "Label fewer, with dataset.counts or dataset.profile=exponential."
+            )
+        return source.train.inputs[rest]
 
     def _sizes(self, source: Dataset) -> tuple[str, Array]:
         """Return the key that decides the training counts, and those counts."""

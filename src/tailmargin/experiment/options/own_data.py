@@ -182,9 +182,11 @@ class Loader(RealData):
     arguments: Mapping[str, Any]
 
     def __post_init__(self) -> None:
-        if self.label_noise is not None and self._takes("label_noise"):  # the loader then adds its own noise
-            object.__setattr__(self, "arguments", {**self.arguments, "label_noise": self.label_noise})
-            object.__setattr__(self, "label_noise", None)
+        # A loader that has an argument of such a name is given the key, and deals with it itself.
+        for name, default in (("label_noise", None), ("unlabelled", "none")):
+            if getattr(self, name) != default and self._takes(name):
+                object.__setattr__(self, "arguments", {**self.arguments, name: getattr(self, name)})
+                object.__setattr__(self, name, default)
         super().__post_init__()
 
     def _takes(self, argument: str) -> bool:

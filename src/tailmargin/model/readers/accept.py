@@ -13,13 +13,15 @@ from tailmargin.checks import Array
 from tailmargin.data.combined import Combined
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.folder import is_image
-from tailmargin.data.images import Images
-from tailmargin.data.texts import Texts, joined
+from tailmargin.data.images import FULL_WHITE, Images, white_level
+from tailmargin.data.texts import Raw, Texts, joined
 from tailmargin.exceptions import InputError
 from tailmargin.spelling import quoted
 
 if TYPE_CHECKING:
     from tailmargin.data.table import Table
+
+TEXT_COLUMN = "text"  # where the commands look for the texts of a model that was fitted on a list
 
 
 def as_rows(inputs: Any) -> Any:
@@ -59,6 +61,34 @@ def _table_or_none(inputs: Any, dialect: Dialect | None = None) -> "Table | None
         return None
     _refuse_no_rows(frame)
     return Table.of(frame, dialect=dialect)
+
+
+def holds_strings(X: Any) -> bool:
+    """Return whether `X` is a plain list or column of strings."""
+    is_sequence = isinstance(X, list | tuple) or getattr(X, "ndim", None) == 1
+    return is_sequence and isinstance(next(iter(X), None), str)
+
+
+def holds_images(X: Any) -> bool:
+    """Return whether `X` is a stack of images, or a list that mostly holds images or their paths."""
+    if getattr(X, "ndim", 1) != 1 or not hasattr(X, "__len__"):
+        return getattr(X, "ndim", 0) > 2
+
+    def is_an_image(item: Any) -> bool:
+        if isinstance(item, str):
+            return is_image(item) or os.path.isfile(item)
+        return isinstance(item, os.PathLike | Image.Image) or np.ndim(item) > 1
+
+    return 2 * sum(map(is_an_image, X)) > len(X)
+
+
+def as_texts_or_images(X: Any, noun: str | None = None) -> Raw:
+    """Return a training list as "texts" or "images". With no such `noun`, the items show which they are."""
+    if noun == "texts" or (noun is None and not holds_images(X)):
+        return as_texts(X, (TEXT_COLUMN,))
+    images = as_images(X, FULL_WHITE)
+    paths = [os.fspath(item) for item in images.items if isinstance(item, str | os.PathLike)]
+    return Images(images.items, white_level(paths))
 
 
 def as_texts(inputs: Any, columns: Sequence[str]) -> Texts:

@@ -28,6 +28,11 @@ class Reader(ABC):
         return []
 
     @property
+    def has_indicators(self) -> bool:
+        """Whether some of its features are 0 or 1 by construction, as those of a table's categories are."""
+        return False
+
+    @property
     def file_choices(self) -> FileChoices:
         """The encoding and the sheet that were named for the training file."""
         return FileChoices()

@@ -33,6 +33,7 @@ class EncoderReader(Reader):
     white : the value that counts as white in 16-bit images.
     option : how the user would say where the encoder has moved. It is not stored.
     built : the encoder, if training has just used it. It is not stored.
+    quiet : whether not to say how many examples came from the cache. It is not stored.
     """
 
     kind = "encoder"
@@ -43,6 +44,7 @@ class EncoderReader(Reader):
     choices: FileChoices = field(default_factory=FileChoices)
     option: str = "encoder="
     built: "Encoder | None" = None
+    quiet: bool = False
 
     @property
     def noun(self) -> str:
@@ -72,7 +74,8 @@ class EncoderReader(Reader):
 
     def dataset_features(self, inputs: Any, devices: Sequence[str]) -> Array:
         """Return the features (n, d) of a run's own examples, through the feature cache if the encoder is frozen."""
-        return self.encoder.features(self.examples_in(inputs, self.columns), devices, cached=not self.saved.state)
+        examples = self.examples_in(inputs, self.columns)
+        return self.encoder.features(examples, devices, cached=not self.saved.state, quiet=self.quiet)
 
     def examples_in(self, inputs: Any, columns: Sequence[str]) -> Raw:
         """Return the images or texts that a user passed, or that a table holds in these `columns`."""

@@ -42,6 +42,10 @@ class TableReader(Reader):
         return [column.name for column in self.columns.used for _ in column.indicators]
 
     @property
+    def has_indicators(self) -> bool:
+        return bool(self.columns.indicators.any())
+
+    @property
     def file_choices(self) -> FileChoices:
         return self.choices
 

@@ -1,0 +1,105 @@
+"""A class's name as one more example of it, where the examples are texts.
+
+The names are trained on, but never held out: only the user's own examples are evidence.
+"""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.stats import rankdata
+
+from tailmargin.auto.tuner import Tuner
+from tailmargin.checks import Array
+from tailmargin.data.scaling import Scaling
+from tailmargin.data.texts import Texts
+from tailmargin.encoders.devices import find_devices
+from tailmargin.held_out.assessment import Assessment
+from tailmargin.held_out.paired import standardised_gain
+from tailmargin.linalg import product
+from tailmargin.model.readers.base import Reader
+from tailmargin.model.readers.encoded import EncoderReader
+from tailmargin.sampling import class_means
+
+_SMALL_CLASS = 20  # if every class has more examples than this, one more is not worth a second solve
+# Both are in standard errors.
+_LEAST_RESEMBLANCE = 1.65  # by which examples must be nearer to their own class's name than chance would put them
+_LEAST_GAIN = -1.5
+
+
+@dataclass(frozen=True, eq=False)
+class NameExamples:
+    """The scaled features `points` (m, d) of the names of the classes `labels` (m,)."""
+
+    points: Array
+    labels: Array
+
+
+@dataclass(frozen=True, eq=False)
+class NamedKernel:
+    """The `tuner` whose best trial is the model's kernel, and its `assessment` on the user's examples alone.
+
+    It was trained on the `names` too, unless they are None.
+    """
+
+    tuner: Tuner
+    assessment: Assessment
+    names: NameExamples | None = None
+
+
+def as_words(name: object) -> str:
+    """Return a label such as "card_arrival" or "CardArrival" as "card arrival". One that is no text has no words."""
+    if not isinstance(name, str):
+        return ""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return " ".join(re.findall(r"[^\W_]+", spaced)).lower()
+
+
+def worded_classes(classes: Array) -> Array:
+    """Return the indices of the `classes` (c,) whose names are words, as "LABEL_1" and "B" are not, if most are."""
+    letters = [re.sub(r"[\d ]", "", as_words(name)) for name in classes.tolist()]
+    repeats = Counter(letters)
+    worded = np.flatnonzero([len(each) > 1 and repeats[each] == 1 for each in letters])
+    return worded if 2 * len(worded) > len(classes) else worded[:0]
+
+
+def encoded_names(tuner: Tuner, classes: Array, reader: Reader, scaling: Scaling) -> NameExamples | None:
+    """Return the names of the tuner's `classes` (c,) as examples, or None if the model has no use for them."""
+    if type(reader) is not EncoderReader or reader.noun != "texts":
+        return None
+    labels = worded_classes(classes)
+    if not len(labels) or np.bincount(tuner.labels).min() > _SMALL_CLASS:
+        return None
+    texts = Texts(np.array([as_words(name) for name in classes[labels].tolist()], dtype=object))
+    return NameExamples(scaling.apply(reader.encoder.features(texts, find_devices(), cached=False)), labels)
+
+
+def kernel_with_names(tuner: Tuner, names: NameExamples | None) -> NamedKernel:
+    """Return the tuner's kernel trained on the `names` too, or as it is if the examples speak against them."""
+    without = NamedKernel(tuner, tuner.best.assessment)
+    if names is None or _resemblance(tuner.points, tuner.labels, names) < _LEAST_RESEMBLANCE:
+        return without
+
+    extended = tuner.with_more_rows(names.points, names.labels)
+    held_out = without.assessment.held_out
+    positions = np.searchsorted(extended.rows, extended.first_copies[held_out.rows])
+    scores = extended.best.assessment.held_out.scores[positions]
+    assessment = replace(without.assessment, held_out=held_out.with_scores(scores))
+    if not held_out.uninformative:
+        gain = standardised_gain(held_out, without.assessment.offsets, assessment.held_out, assessment.offsets)
+        if gain < _LEAST_GAIN:
+            return without
+    return NamedKernel(extended, assessment, names)
+
+
+def _resemblance(points: Array, labels: Array, names: NameExamples) -> float:
+    """Return by how many standard errors each class's `points` (N, d) resemble its own name more than the others.
+
+    No example's scores against the names depend on its label, so this holds even with one example of each class.
+    """
+    means = class_means(points, labels)[names.labels]
+    similarities = product(means - means.mean(axis=0), (names.points - names.points.mean(axis=0)).T)
+    count = len(similarities)
+    own_ranks = np.diag(rankdata(similarities, axis=1))
+    return float((own_ranks.mean() - (count + 1) / 2) / np.sqrt((count**2 - 1) / 12 / count))

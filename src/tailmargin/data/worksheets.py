@@ -1,0 +1,89 @@
+"""The file that `tailmargin suggest` writes, and that a person fills in.
+
+Its columns are each row's number in the pool, the pool's own columns, the likeliest labels and the label. It holds all
+that a fit needs of a row, so it stays valid when the pool is moved or sorted.
+"""
+
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tailmargin.checks import Array
+from tailmargin.data.encoded_columns import image_columns, images_in
+from tailmargin.data.labels import ClassIndex
+from tailmargin.data.table import Table, distinct_texts, key_of, text_of
+
+LIKELIEST = "likeliest labels"  # the column by which such a file is known
+_ROW = "row"
+_ROW_BESIDE_ROW = "row in the pool"  # for a pool that has a column "row" of its own
+_GUARDED_FORMULA = re.compile(r"^'(?=\s*[-+=@])")  # the apostrophe that keeps a spreadsheet from running a text
+
+
+def worksheet_columns(rows: Table, likeliest: Array, label: str, folder: Path) -> list[tuple[str, Array]]:
+    """Return the name and the cells (b,) of each column, for these `rows` of a pool with their `likeliest` (b, k).
+
+    The paths of images start from the `folder` that will hold the file. The images of a folder have no numbers.
+    """
+    columns: list[tuple[str, Array]] = []
+    if rows.folder is not None:
+        columns.append((_ROW_BESIDE_ROW if rows.has(_ROW) or key_of(label) == _ROW else _ROW, rows.row_numbers))
+    images = image_columns(rows)
+    for name, cells in zip(rows.columns, rows.cells):
+        if name in images:
+            columns.append((name, np.array([_path_from(folder, path) for path in images_in(rows, name).items])))
+        elif name and key_of(name) != key_of(label):
+            columns.append((name, np.array(list(map(text_of, cells)), dtype=object)))
+    columns.append((LIKELIEST, np.array([" | ".join(map(str, labels)) for labels in likeliest], dtype=object)))
+    columns.append((label, np.full(len(rows), "", dtype=object)))
+    return columns
+
+
+def _path_from(folder: Path, path: str) -> str:
+    try:
+        return path and os.path.relpath(os.path.abspath(path), folder.resolve())
+    except ValueError:  # on Windows, they are on different drives
+        return os.path.abspath(path)
+
+
+def is_worksheet(table: Table) -> bool:
+    return table.has(LIKELIEST)
+
+
+def label_column_of(worksheet: Table) -> str | None:
+    """Return the name of the column that was there to be filled in, unless it has been moved."""
+    following = worksheet.columns[worksheet.find(LIKELIEST) + 1 :]
+    return following[0] if following else None
+
+
+def is_filled_in(table: Table) -> bool:
+    """Return whether the table is a worksheet in which a person has typed a label."""
+    name = label_column_of(table) if is_worksheet(table) else None
+    return name is not None and bool((table.texts(name) != "").any())
+
+
+def content_of(worksheet: Table) -> Table:
+    """Return the table without the columns that `suggest` added beside the label, and with its texts as they were."""
+    added = [LIKELIEST, _ROW_BESIDE_ROW if worksheet.has(_ROW_BESIDE_ROW) else _ROW]
+    table = worksheet.select_at([index for index, name in enumerate(worksheet.columns) if key_of(name) not in added])
+    return replace(table, cells=[_without_guards(cells) for cells in table.cells])
+
+
+def _without_guards(cells: Array) -> Array:
+    codes, texts = distinct_texts(cells)
+    if not any(map(_GUARDED_FORMULA.match, texts)):
+        return cells
+    return np.array([_GUARDED_FORMULA.sub("", text) for text in texts], dtype=object)[codes]
+
+
+def as_known_labels(typed: Array, known: Array) -> Array:
+    """Return the `typed` labels (n,) as the `known` ones are spelt, where only their case or their form differs."""
+    names = sorted(set(known.tolist()) - {""})
+    if not names:
+        return typed
+    by_key = {key_of(name): name for name in names if sum(key_of(other) == key_of(name) for other in names) == 1}
+    indices = ClassIndex(names).of(typed)
+    spelt = [names[index] if index >= 0 else by_key.get(key_of(text), text) for text, index in zip(typed, indices)]
+    return np.array(spelt, dtype=object)

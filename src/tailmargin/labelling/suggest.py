@@ -1,0 +1,108 @@
+"""`tailmargin.suggest_labels`."""
+
+import os
+import warnings
+from collections.abc import Sized
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from tailmargin.auto.encoding import EncoderChoice
+from tailmargin.auto.options import FitOptions
+from tailmargin.auto.reading import python_pool, row_count
+from tailmargin.checks import Array, whole
+from tailmargin.data.dialect import Dialect
+from tailmargin.data.frames import as_pandas
+from tailmargin.data.python_data import checked_rows, read_targets
+from tailmargin.data.table import Table
+from tailmargin.exceptions import InputError
+from tailmargin.labelling.suggestions import Seen, check_budget, suggest
+from tailmargin.model.readers.accept import as_texts_or_images, holds_images, holds_strings
+from tailmargin.spelling import NO_READING_OPTIONS
+
+_DIALECT = Dialect(spelling=NO_READING_OPTIONS)
+
+
+def suggest_labels(
+    X: ArrayLike | None,
+    y: ArrayLike | None,
+    pool: ArrayLike,
+    budget: int,
+    *,
+    encoder: str | os.PathLike[str] | None = None,
+    random_state: int = 0,
+) -> Array:
+    """Return the positions in `pool` of the `budget` rows whose labels would help most, best first.
+
+    Label them, add them to `X` and `y`, and ask again. Several small batches do better than one large one. The rows are
+    harder than most, so a model that is fitted on them estimates its errors too high.
+
+    Parameters
+    ----------
+    X, y : the labelled rows (n, d) and their labels (n,), or None before the first label. A row whose label is missing
+        counts as seen, and is not suggested again.
+    pool : the unlabelled rows (m, d), with the columns of `X`. Both may be frames, arrays or sparse matrices, or lists
+        of texts, image paths or PIL images. A row that equals another, or one of `X`, comes only after all that do not.
+    budget : how many rows to choose, at most m.
+    encoder : for texts or images, a Hugging Face name or a folder in place of the default.
+    random_state : seeds the samples that are drawn from a large pool.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> pool, labels = load_digits(return_X_y=True)
+    >>> first = suggest_labels(None, None, pool, 20)
+    >>> len(set(labels[first]))
+    10
+    """
+    budget = whole("budget", budget, 0)
+    options = FitOptions(seed=whole("random_state", random_state, 0))
+    if (X is None) != (y is None):
+        raise InputError("Give both X and y, or neither before the first label.")
+    pool = as_pandas(pool)
+    if not isinstance(pool, Sized) or isinstance(pool, str):
+        raise InputError(f"pool must hold the unlabelled rows, texts or images; got {pool!r:.60}.")
+    check_budget("budget", budget, row_count(pool))
+
+    is_raw = holds_strings(pool) or holds_images(pool)
+    if encoder is not None and not is_raw:
+        raise InputError(
+            "encoder is for a list of texts or images, and pool has columns. Pass one of them, or no encoder."
+        )
+    has_rows = X is not None and row_count(as_pandas(X)) > 0
+    inputs, pool_inputs = (_raw if is_raw else _rows)(X if has_rows else None, pool)
+    seen = None if inputs is None else _seen(inputs, y)
+    model = None if encoder in (None, "auto") else os.fspath(encoder)
+    positions = suggest(seen, pool_inputs, budget, options, EncoderChoice(model, "encoder=", quiet=True)).positions
+    copies = np.setdiff1d(np.arange(row_count(pool)), positions)
+    return np.r_[positions, np.random.default_rng(options.seed).permutation(copies)[: budget - len(positions)]]
+
+
+def _raw(X: Any, pool: Any) -> tuple[Any, Any]:
+    """Return `X`, unless it is None, and the `pool` as texts or as images."""
+    pool = as_texts_or_images(pool)
+    return None if X is None else as_texts_or_images(X, pool.noun), pool
+
+
+def _rows(X: Any, pool: Any) -> tuple[Any, Any]:
+    """Return `X`, unless it is None, and the `pool` as tables with the same columns, or both as sparse matrices."""
+    rows = None if X is None else checked_rows(X)
+    pool = python_pool(pool, "pool", rows, _DIALECT)
+    if rows is None:
+        return None, pool
+    return (rows if sparse.issparse(rows) else Table.of(rows, dialect=_DIALECT)), pool
+
+
+def _seen(inputs: Any, y: Any) -> Seen:
+    labels = as_pandas(y)
+    if np.shape(labels)[:1] != (row_count(inputs),):
+        raise InputError(f"y must hold one label for each of the {row_count(inputs):,} rows of X.")
+    if np.all(pd.isna(labels)):
+        return Seen(inputs, np.empty(0, dtype=int), None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about missing labels and many classes, which are both usual here
+        targets, has_label = read_targets(y)
+    return Seen(inputs, np.flatnonzero(has_label), targets)
