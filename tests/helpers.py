@@ -224,3 +224,15 @@ def hf_encoder(model, noun, size=None, **options):
     from tailmargin.encoders.spec import EncoderSpec
 
     return build_encoder(EncoderSpec("hf", str(model), noun, size, **options), "key")
+
+
+def clusters(counts, seed, spread=0.3, width=80):
+    """Rows of Gaussian classes of these sizes in random order, and their labels. The centres are always the same."""
+    centres = spread * np.random.default_rng(0).normal(size=(20, width))
+    rng = np.random.default_rng([1, seed])
+    labels = rng.permutation(np.repeat(np.arange(len(counts)), counts))
+    return centres[labels] + rng.normal(size=(len(labels), width)), labels
+
+
+def class_errors(model, X, y):
+    return np.bincount(y, model.predict(X) != y) / np.bincount(y)

@@ -57,3 +57,21 @@ def test_new_data_is_measured_beside_its_peers(tmp_path):
     assert figures["sets"]["ours: size"] < figures["sets"]["split, adjusted and weighted: size"]
     assert figures["sets"]["split: rarest third"] < 0.8 < figures["sets"]["ours: rarest third"]
     assert figures["novelty"]["area"] > 0.85 and figures["check"]["same: alarms"] == 0
+
+
+@pytest.mark.slow
+def test_pools_are_measured_beside_their_peers(tmp_path):
+    from pools.draws import SHARES, draw
+    from pools.main import Case, figures_of
+
+    for name in ("digits", "car"):
+        drawn = draw(name, tmp_path, seed=100, classes=25, most_labels=20, shares=SHARES[-1])
+        positions = np.r_[drawn.labelled, drawn.pool, drawn.tested]
+        assert len(set(positions)) == len(positions)
+        assert np.mean(drawn.labels[drawn.pool] < 0) == pytest.approx(0.3, abs=0.03)
+    pool = figures_of(Case("pool", "digits", "", most_labels=20), tmp_path, seed=100)
+    assert pool["with"]["balanced"] < 0.8 * pool["without"]["balanced"] and len(pool) > 10
+    rules = figures_of(Case("suggest", "digits", ""), tmp_path, seed=100)
+    assert rules["suggested"]["balanced"] < rules["scikit-activeml/Badge"]["balanced"] < rules["random"]["balanced"]
+    found = figures_of(Case("find", "digits", ""), tmp_path, seed=100)
+    assert found["in batches"]["labels"] < found["random"]["labels"] / 2

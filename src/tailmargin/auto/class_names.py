@@ -16,24 +16,16 @@ from tailmargin.data.scaling import Scaling
 from tailmargin.data.texts import Texts
 from tailmargin.encoders.devices import find_devices
 from tailmargin.held_out.assessment import Assessment
-from tailmargin.held_out.paired import standardised_gain
 from tailmargin.linalg import product
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.sampling import class_means
+from tailmargin.unlabelled.cross_validation import Anchors
 
 _SMALL_CLASS = 20  # if every class has more examples than this, one more is not worth a second solve
 # Both are in standard errors.
 _LEAST_RESEMBLANCE = 1.65  # by which examples must be nearer to their own class's name than chance would put them
 _LEAST_GAIN = -1.5
-
-
-@dataclass(frozen=True, eq=False)
-class NameExamples:
-    """The scaled features `points` (m, d) of the names of the classes `labels` (m,)."""
-
-    points: Array
-    labels: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +37,7 @@ class NamedKernel:
 
     tuner: Tuner
     assessment: Assessment
-    names: NameExamples | None = None
+    names: Anchors | None = None
 
 
 def as_words(name: object) -> str:
@@ -64,7 +56,7 @@ def worded_classes(classes: Array) -> Array:
     return worded if 2 * len(worded) > len(classes) else worded[:0]
 
 
-def encoded_names(tuner: Tuner, classes: Array, reader: Reader, scaling: Scaling) -> NameExamples | None:
+def encoded_names(tuner: Tuner, classes: Array, reader: Reader, scaling: Scaling) -> Anchors | None:
     """Return the names of the tuner's `classes` (c,) as examples, or None if the model has no use for them."""
     if type(reader) is not EncoderReader or reader.noun != "texts":
         return None
@@ -72,10 +64,10 @@ def encoded_names(tuner: Tuner, classes: Array, reader: Reader, scaling: Scaling
     if not len(labels) or np.bincount(tuner.labels).min() > _SMALL_CLASS:
         return None
     texts = Texts(np.array([as_words(name) for name in classes[labels].tolist()], dtype=object))
-    return NameExamples(scaling.apply(reader.encoder.features(texts, find_devices(), cached=False)), labels)
+    return Anchors(scaling.apply(reader.encoder.features(texts, find_devices(), cached=False)), labels)
 
 
-def kernel_with_names(tuner: Tuner, names: NameExamples | None) -> NamedKernel:
+def kernel_with_names(tuner: Tuner, names: Anchors | None) -> NamedKernel:
     """Return the tuner's kernel trained on the `names` too, or as it is if the examples speak against them."""
     without = NamedKernel(tuner, tuner.best.assessment)
     if names is None or _resemblance(tuner.points, tuner.labels, names) < _LEAST_RESEMBLANCE:
@@ -86,14 +78,12 @@ def kernel_with_names(tuner: Tuner, names: NameExamples | None) -> NamedKernel:
     positions = np.searchsorted(extended.rows, extended.first_copies[held_out.rows])
     scores = extended.best.assessment.held_out.scores[positions]
     assessment = replace(without.assessment, held_out=held_out.with_scores(scores))
-    if not held_out.uninformative:
-        gain = standardised_gain(held_out, without.assessment.offsets, assessment.held_out, assessment.offsets)
-        if gain < _LEAST_GAIN:
-            return without
+    if not held_out.uninformative and assessment.gain_over(without.assessment) < _LEAST_GAIN:
+        return without
     return NamedKernel(extended, assessment, names)
 
 
-def _resemblance(points: Array, labels: Array, names: NameExamples) -> float:
+def _resemblance(points: Array, labels: Array, names: Anchors) -> float:
     """Return by how many standard errors each class's `points` (N, d) resemble its own name more than the others.
 
     No example's scores against the names depend on its label, so this holds even with one example of each class.

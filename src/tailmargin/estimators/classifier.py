@@ -113,7 +113,7 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
     settings_ : dict of the `method`, `gamma`, `width` and `ridge` used, the `rank` of an approximated kernel, the
         `trees`' share of the scores, and whether the columns were `standardised`. With several texts or `with_columns`,
         `shares` says how much each counts. `class_names` is there if the names served as examples. With a pool,
-        `unlabelled` holds its `rows`, whether it was `used`, the `reason`, and the `error_without` and `error_with` it.
+        `unlabelled` holds its `rows`, whether it was `used`, and the `reason`.
     """
 
     def __init__(

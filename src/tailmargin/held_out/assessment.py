@@ -10,6 +10,7 @@ from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.hopeless import hopeless_classes
 from tailmargin.held_out.offsets import ERROR_WEIGHTS, ExpectedCost
+from tailmargin.held_out.paired import standardised_gain
 from tailmargin.held_out.scores import STRAY_WEIGHT, HeldOutScores
 from tailmargin.held_out.wrong_labels import LabelNoise
 
@@ -95,6 +96,10 @@ class Assessment:
         served = np.flatnonzero(~(self.passed_over & other.passed_over))
         own_cost, other_cost = (self._cost(each.errors.reordered(served)) for each in (self, other))
         return own_cost < other_cost * (1 - _LEAST_GAIN)
+
+    def gain_over(self, other: "Assessment") -> float:
+        """Return by how many standard errors this model has a lower balanced error than an `other` on the same rows."""
+        return standardised_gain(other.held_out, other.offsets, self.held_out, self.offsets)
 
     def _cost(self, errors: EstimatedErrors) -> float:
         if self.objective not in ERROR_WEIGHTS:

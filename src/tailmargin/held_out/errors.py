@@ -60,8 +60,13 @@ class EstimatedErrors(Errors):
 
     @property
     def interval(self) -> Array:
-        """The ends of a 90% interval for each class's error, (c, 2)."""
+        """The ends of a 90% interval for each class's error, (c, 2).
+
+        Holding out one of two or three examples weakens a class so much that its estimate may be far too high. So the
+        interval of a class of two starts at 0, and the lower end returns to its place by five.
+        """
         intervals = wilson_interval(self.class_error, np.maximum(self.trials, 1))
+        intervals[:, 0] *= np.interp(self.counts, (2, 5), (0, 1))
         return np.where(self.trials[:, None] > 0, intervals, [0.0, 1.0])
 
     @cached_property

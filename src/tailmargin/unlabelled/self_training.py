@@ -1,8 +1,7 @@
 """A kernel classifier that is trained on guesses at the labels of unlabelled rows.
 
-A *teacher* sees only the labelled rows, in coordinates in which the clusters of all rows stand out, and guesses the
-other labels. A *student* is fitted to the guesses with an ordinary kernel, so that it needs no graph to score a new
-row. It is fitted twice: its first leave-one-out scores correct the guesses.
+A `Teacher` that sees the clusters of all rows makes the guesses. A *student* is fitted to them with an ordinary kernel,
+so that it needs no graph to score a new row. It is fitted twice: its first leave-one-out scores correct the guesses.
 
 Both are kernel ridge regressions, so all that is slow is independent of the labels and serves every fold.
 """
@@ -11,23 +10,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, cholesky, solve, solve_triangular
+from scipy.linalg import blas, cholesky, solve_triangular
 from scipy.special import softmax
 
 from tailmargin.checks import Array
 from tailmargin.linalg import gram, matmul
-from tailmargin.margin.kernels import Kernel, median_distance, squared_norms
+from tailmargin.margin.kernels import Kernel, squared_norms
 from tailmargin.margin.nystrom import Nystrom
 from tailmargin.margin.task import Progress
-from tailmargin.unlabelled.graph import cluster_coordinates, plain_coordinates
+from tailmargin.unlabelled.teacher import Teacher
 
 _MOST_LANDMARKS = 2500
-_RIDGE = 0.3  # of both regressions, as a share of the kernel's variance
-_TEACHER_WIDTH = 0.55  # as a share of the median distance
-# The share of the teacher's kernel that is on the cluster coordinates. The rest is on the features as they are, which
-# keeps what tells apart classes that do not follow the clusters.
-_CLUSTER_SHARE = 0.35
+_RIDGE = 0.3  # as a share of the kernel's variance
 _SHARPNESS = 10.0  # the logit by which a typical row's best class exceeds its average class in a guess
+# A class with n guessed rows gets the margin `n^-gamma`. With less, a small class is often swallowed by its neighbour.
+_GAMMA = 0.85
 _TEACHER_SAY = 0.5  # how much the teacher's scores count beside the student's in the corrected guesses
 
 
@@ -55,50 +52,36 @@ class SelfTraining:
     """
 
     def __init__(self, points: Any, labels: Array, width: float | None, seed: int, progress: Progress) -> None:
-        self._labels = labels
-        self._one_hot = np.eye(labels.max() + 1)[labels]
-
         progress("finding the unlabelled rows' neighbours")
-        coordinates = cluster_coordinates(plain_coordinates(points, seed))
-        self._k_all_labelled = _CLUSTER_SHARE * _kernel_with_first(coordinates, len(labels))
-        self._k_all_labelled += (1 - _CLUSTER_SHARE) * _kernel_with_first(points, len(labels))
+        self._teacher = Teacher.on_clusters(points, labels, seed)
 
         progress("computing the unlabelled rows' kernel")
         landmarks = np.sort(np.random.default_rng(seed).permutation(points.shape[0])[:_MOST_LANDMARKS])
         self._nystrom = Nystrom.on(points[landmarks], width)
-        self._regression = _Ridge(self._nystrom.features(points))
+        self._regression = Ridge(self._nystrom.features(points))
 
     def student(self, known: Array) -> Student:
         """Return the student that knows only the labels in the mask `known` (n,), which includes every class."""
         rows = np.flatnonzero(known)
-        taught = _in_units_of_the_best(self._teacher_scores(rows))
+        taught = _in_units_of_the_best(self._teacher.scores(known))
         _, first_scores = self._regression.fit(self._targets(taught, rows))
         corrected = _in_units_of_the_best(_in_units_of_the_best(first_scores) + _TEACHER_SAY * taught)
         solution, left_out = self._regression.fit(self._targets(corrected, rows))
         coef, bias = self._regression.coef_and_bias(solution)
         return Student(self._nystrom.kernel, self._nystrom.weights(coef), bias, left_out)
 
-    def _teacher_scores(self, rows: Array) -> Array:
-        """Return all rows' scores (m, c) from the labelled ones at these positions, with the classes weighed alike."""
-        labels = self._labels[rows]
-        counts = np.bincount(labels)
-        matrix = self._k_all_labelled[np.ix_(rows, rows)] + np.diag(_RIDGE * counts[labels] / counts.mean())
-        coef = np.zeros_like(self._one_hot)
-        coef[rows] = solve(matrix, self._one_hot[rows] - 1 / len(counts), assume_a="pos")
-        return matmul(self._k_all_labelled, coef)
-
     def _targets(self, scores: Array, rows: Array) -> Array:
         """Return what to fit (m, c): guesses from these `scores` (m, c), but the true labels at the positions `rows`.
 
-        The classes' shares of the pool are never assumed. A class with the guessed size n gets the margin `n^-0.5`.
+        The classes' shares of the pool are never assumed. Their margins follow from how many rows they are guessed.
         """
         guesses = softmax(_SHARPNESS * scores, axis=1)
-        guesses[rows] = self._one_hot[rows]
+        guesses[rows] = np.eye(scores.shape[1])[self._teacher.labels[rows]]
         sizes = guesses.sum(axis=0)
-        return (guesses / np.sqrt(sizes / sizes.mean())).astype(np.float32)
+        return (guesses * (sizes / sizes.mean()) ** -_GAMMA).astype(np.float32)
 
 
-class _Ridge:
+class Ridge:
     """Ridge regression with a bias on the `features` (m, r), factorised once for any targets."""
 
     def __init__(self, features: Array) -> None:
@@ -121,12 +104,6 @@ class _Ridge:
         """Return a `solution` as coefficients (r, c) on the features, and a bias (c,)."""
         coef = solve_triangular(self._lower, solution.astype(float), lower=True, trans="T")
         return coef[:-1], self._constant * coef[-1]
-
-
-def _kernel_with_first(points: Any, count: int) -> Array:
-    """Return the teacher's RBF kernel (m, count) between all the `points` (m, d) and the first few."""
-    kernel = Kernel(points[:count], _TEACHER_WIDTH * median_distance(points))
-    return np.concatenate(list(kernel.test_blocks(points)))
 
 
 def _in_units_of_the_best(scores: Array) -> Array:
