@@ -106,6 +106,19 @@ def test_the_intervals_cover_with_two_labels_a_class_whether_or_not_the_pool_is_
     assert np.mean(covered[False]) >= 0.8 and np.mean(covered[True]) >= 0.8
 
 
+def test_a_slip_of_the_pen_and_wrong_labels_do_not_spread_over_the_pool():
+    rows, labels = clusters([40, 30, 25], seed=0, spread=0.42)
+    names = np.array(["billing", "refund", "outage"])
+    typed = names[labels].astype(object)
+    typed[np.flatnonzero(labels == 0)[0]] = "biling"
+    typed[np.flatnonzero(labels == 1)[:3]] = "outage"
+    with pytest.warns(UserWarning, match="biling|wrong"):
+        model = tm.TailMarginClassifier().fit(rows, typed, unlabelled=clusters([150] * 3, seed=1, spread=0.42)[0])
+    tested, truth = clusters([300] * 3, seed=2, spread=0.42)
+    assert model.settings_["unlabelled"]["used"]
+    assert np.mean(model.predict(tested) == "biling") < 0.005 and np.mean(model.predict(tested) != names[truth]) < 0.04
+
+
 def test_one_label_of_each_class_cannot_judge_a_pool_but_one_such_class_is_no_obstacle():
     firsts = np.unique(Y, return_index=True)[1]
     with pytest.warns(UserWarning, match="no class has a second labelled example"):

@@ -8,7 +8,7 @@ import numpy as np
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.auto.cautions import warn_of_interpolation, warn_of_mixed_units
-from tailmargin.auto.class_names import encoded_names, kernel_with_names
+from tailmargin.auto.class_names import NamedKernel, encoded_names, kernel_with_names
 from tailmargin.auto.examples import Examples
 from tailmargin.auto.features import FitFeatures, read_features
 from tailmargin.auto.options import FitOptions
@@ -111,17 +111,11 @@ def fit_model(
     scorer = _scorer(kernel.tuner, scaling, blend)
     assessment = blend.assessment
     held_out = tuner.with_examples(assessment.for_record)
-    settings = {**kernel.tuner.settings, "trees": blend.share, "standardised": scaling.standardises}
-    if read.shares is not None:
-        settings |= {"shares": read.shares, "standardised": read.scaling is None and scaling.standardises}
-    if kernel.names is not None:
-        settings["class_names"] = True
     verdict = None
     if pool is not None:
         with_examples = replace(assessment, held_out=tuner.with_examples(assessment.held_out))
         scorer, assessment, verdict = blend_with_pool(scorer, with_examples, pool, options.seed, progress, kernel.names)
         held_out = assessment.for_record
-        settings["unlabelled"] = verdict.to_dict()
 
     # Back in the caller's order of classes, and with the copies counted that the tuner dropped.
     scorer = scorer.reordered(tuner_classes)
@@ -129,6 +123,7 @@ def fit_model(
     held_out = held_out.reordered(tuner_classes)
     trained = kernel.tuner.best.adjustment
     adjustment = Adjustment(trained.margins[tuner_classes], trained.temperatures[tuner_classes], scorer.offsets)
+    settings = _settings(read, scaling, kernel, blend, verdict)
     model = Model(read.reader, scorer, targets.classes, examples.label, errors=errors, settings_=settings)
     model = model.with_held_out(held_out, examples.origin)
     noise = replace(assessment.noise, rivals=np.argsort(tuner_classes)[assessment.noise.rivals])
@@ -190,3 +185,17 @@ def _scorer(tuner: Tuner, scaling: Scaling, blend: Blend) -> Scorer:
     """Return the scorer of the tuner's best trial with the blend's trees and offsets, in the tuner's class order."""
     kernel, weights = tuner.expansion()
     return Scorer(scaling, kernel, weights, tuner.best.fit.bias, blend.assessment.offsets, blend.forest)
+
+
+def _settings(
+    read: FitFeatures, scaling: Scaling, kernel: NamedKernel, blend: Blend, pool: PoolVerdict | None
+) -> dict[str, Any]:
+    """Return what the fit chose, as users are told it."""
+    settings = {**kernel.tuner.settings, "trees": blend.share, "standardised": scaling.standardises}
+    if read.shares is not None:
+        settings |= {"shares": read.shares, "standardised": read.scaling is None and scaling.standardises}
+    if kernel.names is not None:
+        settings["class_names"] = True
+    if pool is not None:
+        settings["unlabelled"] = pool.to_dict()
+    return settings

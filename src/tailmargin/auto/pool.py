@@ -83,7 +83,7 @@ def blend_with_pool(
         return untried(f"it takes {_FEWEST_ROWS} that differ from each other and from the labelled rows")
 
     width = None if scorer.kernel is None else scorer.kernel.width
-    learnt = cross_validate(held_out, anchors, points, width, seed, progress)
+    learnt = cross_validate(assessment.trusted, anchors, points, width, seed, progress)
     with_pool = _with_scores(assessment, learnt.scores)
     control = None if learnt.control is None else _with_scores(assessment, learnt.control)
     verdict = _verdict(assessment, with_pool, control, pool)

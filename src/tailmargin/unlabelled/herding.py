@@ -1,4 +1,4 @@
-"""Which rows to label next, by uncertainty herding (Bae, Oliveira and Sutherland, 2025).
+"""Which rows to label next, by uncertainty herding (Bae et al., 2025).
 
 A row's *coverage* is its largest kernel value with a labelled or chosen row. Each choice is the row `j` that adds most
 to the weighted coverage, `Σ_n weights[n]·max(0, k(n, j) - coverage[n])`. So it stands for many rows that are uncertain
@@ -78,7 +78,7 @@ def greedy_cover(kernel: Array, coverage: Array, weights: Array, count: int) -> 
 def _candidates(weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return the positions of a sample, and weights with which it stands for all rows.
 
-    This is priority sampling (Duffield, Lund and Thorup, 2007), in which a row's chance follows its weight.
+    This is priority sampling, in which a row's chance follows its weight.
     """
     if len(weights) <= _CANDIDATES:
         return np.arange(len(weights)), weights

@@ -61,7 +61,7 @@ class SelfTraining:
         self._regression = Ridge(self._nystrom.features(points))
 
     def student(self, known: Array) -> Student:
-        """Return the student that knows only the labels in the mask `known` (n,), which includes every class."""
+        """Return the student that knows only the labels in the mask `known` (n,)."""
         rows = np.flatnonzero(known)
         taught = _in_units_of_the_best(self._teacher.scores(known))
         _, first_scores = self._regression.fit(self._targets(taught, rows))
@@ -77,7 +77,7 @@ class SelfTraining:
         """
         guesses = softmax(_SHARPNESS * scores, axis=1)
         guesses[rows] = np.eye(scores.shape[1])[self._teacher.labels[rows]]
-        sizes = guesses.sum(axis=0)
+        sizes = np.maximum(guesses.sum(axis=0), 1)
         return (guesses * (sizes / sizes.mean()) ** -_GAMMA).astype(np.float32)
 
 

@@ -38,12 +38,12 @@ class Teacher:
         return cls(_kernel(points, len(labels)), labels)
 
     def scores(self, known: Array) -> Array:
-        """Return all rows' scores (m, c) from the labels in the mask `known` (n,), which includes every class.
+        """Return all rows' scores (m, c) from the labels in the mask `known` (n,).
 
         The classes are weighed alike, whatever their numbers of labels.
         """
         labels = self.labels[known]
-        counts = np.bincount(labels)
+        counts = np.bincount(labels, minlength=self.labels.max() + 1)
         rows = np.flatnonzero(known)
         matrix = self.k_all_labelled[np.ix_(rows, rows)] + np.diag(_RIDGE * counts[labels] / counts.mean())
         coef = np.zeros((len(known), len(counts)))
