@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 from joblib import Parallel, delayed
-from problems.catalogue import DEVELOPMENT, REPORTING, SETS
-from problems.draws import pool_of
+from problems.catalogue import GROUPS, SETS
+from problems.draws import prepared_sets
 from problems.store import ALL_CODE, add_store_options, digest_of_code, kept
 from threadpoolctl import threadpool_limits
 
@@ -22,7 +22,6 @@ from pools.draws import SHARES, draw
 from tailmargin.exceptions import InputError
 from tailmargin.terminal import print_table
 
-_GROUPS = {"reporting": REPORTING, "development": DEVELOPMENT}
 PARTS = ("suggest", "find", "pool", "names")
 _CLASSES = 25
 _ALL_CLASSES = 100
@@ -89,13 +88,11 @@ def _print_part(part: str, records: pd.DataFrame) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/validate-pool", description=__doc__)
-    parser.add_argument("--data", nargs="+", choices=[*_GROUPS, *SETS], default=["reporting"])
+    parser.add_argument("--data", nargs="+", choices=[*GROUPS, *SETS], default=["reporting"])
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     add_store_options(parser, seeds=5, out=Path("outputs/pool"))
     options = parser.parse_args()
-    names = list(dict.fromkeys(name for given in options.data for name in _GROUPS.get(given, [given])))
-    for name in names:
-        pool_of(name, options.folder)  # encodes the set once, before the workers want it
+    names = prepared_sets(options.data, options.folder)
     for part in options.parts:
         tasks = [(case, seed) for name in names for case in cases(part, name) for seed in options.seeds]
         measured = Parallel(options.jobs)(delayed(_measure)(*task, options) for task in tasks)

@@ -85,3 +85,4 @@ REPORTING = {
 )
 
 SETS = DEVELOPMENT | REPORTING
+GROUPS = {"reporting": REPORTING, "development": DEVELOPMENT}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from problems.catalogue import SETS
+from problems.catalogue import GROUPS, SETS
 from problems.sources import Pool, load_pool
 from problems.tables import read_table
 from tailmargin.checks import Array
@@ -63,6 +63,14 @@ def pool_of(name: str, folder: Path) -> Pool:
         return load_pool(source, folder)
     frame, labels = read_table(name)
     return Pool(frame, np.unique(labels, return_inverse=True)[1], np.zeros(len(labels), dtype=bool))
+
+
+def prepared_sets(given: list[str], folder: Path) -> list[str]:
+    """Return the names of the `given` sets and groups of sets. Each is encoded now, before several workers want it."""
+    names = list(dict.fromkeys(name for each in given for name in GROUPS.get(each, [each])))
+    for name in names:
+        pool_of(name, folder)
+    return names
 
 
 def draw(name: str, folder: Path, shape: Array | float, seed: int, condition: str = "clean") -> Problem:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from problems.catalogue import DEVELOPMENT, REPORTING, SETS
-from problems.draws import Problem, draw, pool_of
+from problems.catalogue import GROUPS, SETS
+from problems.draws import Problem, draw, prepared_sets
 from problems.store import ALL_CODE, add_store_options, digest_of_code, kept
 from threadpoolctl import threadpool_limits
 
@@ -25,7 +25,6 @@ from unseen import batches, rows
 from unseen.chatbot import print_chatbot
 from unseen.peers import rows_of
 
-_GROUPS = {"reporting": REPORTING, "development": DEVELOPMENT}
 PARTS = ("priors", "sets", "novelty", "check")
 
 
@@ -92,13 +91,11 @@ def _print_part(part: str, records: list[dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/validate-new-data", description=__doc__)
-    parser.add_argument("--data", nargs="+", choices=[*_GROUPS, *SETS], default=["reporting"])
+    parser.add_argument("--data", nargs="+", choices=[*GROUPS, *SETS], default=["reporting"])
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     add_store_options(parser, seeds=3, out=Path("outputs/new-data"))
     options = parser.parse_args()
-    names = list(dict.fromkeys(name for given in options.data for name in _GROUPS.get(given, [given])))
-    for name in names:
-        pool_of(name, options.folder)  # encodes the set once, before the workers want it
+    names = prepared_sets(options.data, options.folder)
     tasks = [(name, shape, seed) for name in names for shape in SETS[name].shapes for seed in options.seeds]
     records = Parallel(options.jobs)(delayed(_measure)(*task, options) for task in tasks)
     for part in options.parts:

@@ -87,6 +87,10 @@ def as_german_excel(sheet):
     sheet.to_csv("saved", index=False, sep=";", decimal=",", date_format="%d.%m.%Y", encoding="cp1252")
 
 
+def as_american_excel(sheet):
+    sheet.assign(day=pd.to_datetime(sheet["day"])).to_csv("saved", index=False, date_format="%m/%d/%Y")
+
+
 def as_workbook(sheet):
     sheet.assign(day=pd.to_datetime(sheet["day"])).to_excel("saved.xlsx", index=False)
     Path("saved.xlsx").rename("saved")
@@ -96,7 +100,7 @@ def with_columns_moved_and_added(sheet):
     sheet.iloc[:, ::-1].drop(columns=["row", "id"]).assign(note="checked").to_csv("saved", index=False)
 
 
-@pytest.mark.parametrize("save", [as_german_excel, as_workbook, with_columns_moved_and_added])
+@pytest.mark.parametrize("save", [as_german_excel, as_american_excel, as_workbook, with_columns_moved_and_added])
 def test_the_file_means_the_same_however_a_spreadsheet_saves_it(save):
     run("suggest all.csv --label kind --budget 15 --out next.csv")
     sheet = filled("next.csv")
@@ -105,6 +109,35 @@ def test_the_file_means_the_same_however_a_spreadsheet_saves_it(save):
     run("fit all.csv --label kind saved --ignore id --out m")
     run("fit one.csv --label kind --ignore id --out expected")
     assert tm.load("m").predict_proba(TABLE) == pytest.approx(tm.load("expected").predict_proba(TABLE))
+
+
+def test_a_typed_table_keeps_its_kinds_beside_the_file():
+    typed = TABLE.assign(
+        zip=pd.Categorical(np.arange(114) % 3), paid=X[:, 0] > 0, wait=pd.to_timedelta(X[:, 1].round(), "h")
+    )
+    typed.assign(kind=typed["kind"].where(IS_LABELLED)).to_parquet("all.parquet")
+    run("suggest all.parquet --label kind --budget 15 --out next.csv")
+    filled("next.csv").to_csv("next.csv", index=False)
+    pd.concat([typed[IS_LABELLED], typed.iloc[read("next.csv")["row"] - 1]]).to_parquet("one.parquet", index=False)
+    run("fit all.parquet next.csv --out m")
+    filled("next.csv").assign(paid="WAHR").to_csv("german.csv", index=False)
+    with pytest.raises(SystemExit, match=r"german\.csv, row 2, column 'paid': 'WAHR' is not true or false"):
+        run("fit all.parquet german.csv --out m")
+    run("fit one.parquet --label kind --out expected")
+    assert tm.load("m").predict_proba(typed) == pytest.approx(tm.load("expected").predict_proba(typed))
+
+
+@pytest.mark.parametrize("sources", ["pool.csv next.csv", "next.csv --unlabelled pool.csv"])
+def test_all_rows_show_the_kinds_of_columns_and_a_first_batch_has_one_spelling_of_each_label(sources):
+    TABLE.drop(columns="kind").assign(code=[*[0, 1, 2] * 33, *["X"] * 15]).to_csv("pool.csv", index=False)
+    for _ in range(2):  # a blank file may be written again
+        run("suggest pool.csv --budget 12 --out next.csv")
+    sheet = read("next.csv")
+    sheet.assign(code=1, label=["cat", "CAT", "dog", " Dog"] * 3).to_csv("next.csv", index=False)
+    run(f"fit {sources} --out m")
+    columns = tm.load("m").reader.columns
+    assert counts() == {"cat": 6, "dog": 6}
+    assert columns.names("number") == ["amount", "größe"] and columns.names("category") == ["zip", "code"]
 
 
 def test_it_starts_with_no_labels_at_all():
@@ -159,7 +192,7 @@ def test_the_sources_own_blank_rows_are_a_pool(capsys):
     [
         ("suggest all.csv --label kind --budget 107", "--budget is 107, and the pool has only 106 rows"),
         ("suggest all.csv --label kind --budget 0", "--budget must be at least 1"),
-        ("suggest all.csv --label kinds --budget 5", "no column 'kinds'"),
+        ("suggest all.csv --label kinds --budget 5", "no column 'kinds'. If that is meant as a new column"),
         ("suggest --budget 5", "Give the rows to choose from"),
         ("suggest first.csv --label kind --budget 5", "has no rows to choose from"),
         ("suggest first.csv --label kind --budget 5 --unlabelled first.csv", "labelled or suggested before"),
@@ -167,7 +200,9 @@ def test_the_sources_own_blank_rows_are_a_pool(capsys):
         ("suggest first.csv --label kind --budget 5 --unlabelled other.csv", "other.csv has no column 'amount'"),
         ("suggest first.csv --label kind --budget 5 --unlabelled .", "is a folder"),
         ("suggest first.csv --label kind --budget 5 --unlabelled pool.csv --out pool.csv", "the table itself"),
-        ("suggest all.csv --label kind --budget 5 --out done.csv", "has been filled in"),
+        ("suggest all.csv --label kind --budget 5 --out done.csv", "exists, and may hold labels"),
+        ("suggest all.csv --label kind --budget 5 --out moved.csv", "exists, and may hold labels"),
+        ("suggest all.csv --label kind --budget 5 --out other.csv", "exists, and may hold labels"),
         ("suggest all.csv --label kind --budget 5 --out next.xlsx", "would be a CSV file"),
         ("fit first.csv --label kind --out m --unlabelled", "All of first.csv has labels"),
         ("fit first.csv --label kind --out m --unlabelled header.csv", "no rows of data"),
@@ -177,7 +212,7 @@ def test_the_sources_own_blank_rows_are_a_pool(capsys):
         ("fit first.csv other.csv --label kind --out m", "other.csv has no column 'amount'"),
         ("fit first.csv pool.csv --label kind --out m", "pool.csv has no column 'kind'"),
         ("fit first.csv done.csv --out done.csv", "the table itself"),
-        ("fit first.csv typo.csv --out m", "row 2 of typo.csv, column 'amount': 'x'"),
+        ("fit first.csv typo.csv --out m", "^Error: typo.csv, row 2, column 'amount': 'x'"),
     ],
 )
 def test_bad_input_gets_a_plain_error(command, message):
@@ -186,6 +221,7 @@ def test_bad_input_gets_a_plain_error(command, message):
     sheet = TABLE[:3].drop(columns="kind").assign(**{"likeliest labels": ""})
     sheet.assign(kind="").to_csv("blank.csv", index=False)
     sheet.assign(kind="Ok").to_csv("done.csv", index=False)
+    sheet.assign(notes="", kind="Ok").iloc[:, ::-1].to_csv("moved.csv", index=False)
     sheet.assign(kind="Ok", amount=["x", 1, 2]).to_csv("typo.csv", index=False)
     with pytest.raises(SystemExit, match=message):
         run(command)

@@ -43,7 +43,7 @@ def test_only_labelled_rows_are_evidence_and_the_saved_model_needs_no_pool(tmp_p
     assert loaded.settings_ == model.settings_
     for other in (loaded, pickle.loads(pickle.dumps(model))):
         assert other.predict_proba(TEST[0]) == pytest.approx(model.predict_proba(TEST[0]))
-    assert 0.8 < loaded.predict_set(TEST[0])[np.arange(1000), TEST[1]].mean()
+    assert loaded.predict_set(TEST[0])[np.arange(1000), TEST[1]].mean() > 0.8
     assert np.mean(loaded.novelty(TEST[0]) > 0.95) < 0.15 < np.mean(loaded.novelty(3 + TEST[0]) > 0.95)
 
 
@@ -104,6 +104,22 @@ def test_the_intervals_cover_with_two_labels_a_class_whether_or_not_the_pool_is_
             covered[pool is not None].extend((low <= errors) & (errors <= high))
             assert high.mean() < 0.9
     assert np.mean(covered[False]) >= 0.8 and np.mean(covered[True]) >= 0.8
+
+
+def test_a_wide_matrix_with_flags_is_a_table_and_gets_no_benefit_of_the_doubt():
+    def reason(flags):
+        rows, labels = clusters([150, 150], seed=0, spread=2)
+        rows[:, 0] = np.arange(300) % 2 if flags else np.linspace(0, 1, 300)
+        rows[:, 1] *= 100
+        return (
+            tm.TailMarginClassifier()
+            .fit(rows[:20], labels[:20], unlabelled=rows[20:])
+            .settings_["unlabelled"]["reason"]
+        )
+
+    assert "lie well apart" in reason(flags=False)
+    with pytest.warns(UserWarning, match="no clear gain"):
+        reason(flags=True)
 
 
 def test_a_slip_of_the_pen_and_wrong_labels_do_not_spread_over_the_pool():

@@ -34,6 +34,20 @@ def test_classes_that_have_no_label_are_found():
     assert {4, 5} <= set(LABELS[chosen]) and not set(chosen) & set(FIRST)
 
 
+def test_a_class_with_one_label_beside_large_ones_gets_more():
+    labelled = np.concatenate([np.flatnonzero(k == LABELS)[:size] for k, size in enumerate([12, 12, 12, 12, 1])])
+    assert 4 in LABELS[tm.suggest_labels(POOL[labelled], LABELS[labelled], POOL, 4)]
+
+
+def test_a_pool_may_lack_a_column_that_is_of_no_use():
+    pool = pd.DataFrame(POOL[:, :5]).add_prefix("f")
+    X = pool[:40].assign(id=range(40))
+    assert len(tm.suggest_labels(X, LABELS[:40], pool, 3)) == 3
+    assert tm.TailMarginClassifier().fit(X, LABELS[:40], unlabelled=pool).settings_["unlabelled"]["rows"] == 428
+    with pytest.raises(tm.InputError, match="pool has no column 'f0'"):
+        tm.suggest_labels(X, LABELS[:40], pool.drop(columns="f0"), 3)
+
+
 def test_suggested_labels_do_better_than_twice_as_many_random_ones():
     X, y = load_digits(return_X_y=True)
     sizes = np.geomspace(110, 11, 10).astype(int)

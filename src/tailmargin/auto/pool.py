@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from tailmargin.auto.reading import features_of, row_count
 from tailmargin.checks import Array
-from tailmargin.data.scaling import WIDE
+from tailmargin.data.scaling import WIDE, Scaling
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.borrowing import gain_from_one_more
 from tailmargin.held_out.scores import HeldOutScores
@@ -40,16 +41,28 @@ _CLEAR_HELP = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """The `features` (m, d) of unlabelled rows, before scaling. They are a table's unless pixels or an embedding."""
+    """The `features` (m, d) of unlabelled rows, before scaling, and whether their reader `has_indicators`."""
 
     features: Any
-    is_table: bool
+    has_indicators: bool
 
     @classmethod
     def read(cls, inputs: Any, reader: Reader, feature_count: int) -> "Pool":
         """Return the pool of these `inputs`, of which there may be none."""
         features = features_of(reader, inputs) if row_count(inputs) else np.empty((0, feature_count))
-        return cls(features, feature_count < WIDE or reader.has_indicators)
+        return cls(features, reader.has_indicators)
+
+    def is_table(self, scaling: Scaling) -> bool:
+        """Return whether the features are a table's, and not pixels or an embedding.
+
+        A table is narrow, or has categories. In a matrix, those are columns of 0 and 1 beside others in other units.
+        """
+        if self.features.shape[1] < WIDE or self.has_indicators:
+            return True
+        if not scaling.standardises or sparse.issparse(self.features):
+            return False
+        sample = self.features[:: max(1, len(self.features) // 2000)]
+        return bool((np.isin(sample, (0, 1)).all(axis=0) & (np.ptp(sample, axis=0) > 0)).any())
 
 
 class PoolBlend(NamedTuple):
@@ -86,7 +99,7 @@ def blend_with_pool(
     learnt = cross_validate(assessment.trusted, anchors, points, width, seed, progress)
     with_pool = _with_scores(assessment, learnt.scores)
     control = None if learnt.control is None else _with_scores(assessment, learnt.control)
-    verdict = _verdict(assessment, with_pool, control, pool)
+    verdict = PoolVerdict(rows, *_decision(assessment, with_pool, control, pool.is_table(scorer.scaling)))
     if not verdict.used:
         return PoolBlend(scorer, assessment, verdict)
     scorer = _with_student(scorer, learnt.student, _weight(held_out, learnt.scores))
@@ -109,23 +122,24 @@ def _with_scores(assessment: Assessment, scores: Array) -> Assessment:
     return replace(assessment, held_out=summed, before_guesses=assessment.offsets)
 
 
-def _verdict(without: Assessment, with_pool: Assessment, control: Assessment | None, pool: Pool) -> PoolVerdict:
-    """Return whether the labelled rows' held-out scores favour the `pool`.
+def _decision(
+    without: Assessment, with_pool: Assessment, control: Assessment | None, is_table: bool
+) -> tuple[bool, str]:
+    """Return whether the labelled rows' held-out scores favour the pool, and the reason.
 
     Leaving out one of two or three labels costs the margin classifier more than it costs a teacher. So a gain counts
     only if it also holds against the `control`, which has a teacher but no pool.
     """
     gain = with_pool.gain_over(without)
     error_of_guessing = 1 - 1 / len(without.held_out.counts)
-    has_good_features = not pool.is_table and with_pool.errors.balanced_error < _GOOD_FEATURES * error_of_guessing
-    rows = pool.features.shape[0]
+    has_good_features = not is_table and with_pool.errors.balanced_error < _GOOD_FEATURES * error_of_guessing
     if gain > _CLEAR_HELP and (control is None or with_pool.gain_over(control) > _CLEAR_HELP):
-        return PoolVerdict(rows, True, "held-out scores show that they help")
+        return True, "held-out scores show that they help"
     if gain < _CLEAR_HARM:
-        return PoolVerdict(rows, False, "held-out scores show that they do harm")
+        return False, "held-out scores show that they do harm"
     if has_good_features:
-        return PoolVerdict(rows, True, "the classes lie well apart and held-out scores show no harm")
-    return PoolVerdict(rows, False, "held-out scores show no clear gain")
+        return True, "the classes lie well apart and held-out scores show no harm"
+    return False, "held-out scores show no clear gain"
 
 
 def _sampled_points(scorer: Scorer, features: Any, held_out: HeldOutScores, seed: int) -> Any:

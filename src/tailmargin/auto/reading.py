@@ -31,10 +31,10 @@ def features_of(reader: Reader, inputs: Any, devices: Sequence[str] | None = Non
 
 
 def python_pool(pool: Any, name: str, rows: Any, dialect: Dialect) -> Any:
-    """Return the argument of this `name` as a table with the columns of the labelled `rows`, if there are any.
+    """Return the argument of this `name` as a table to go with the labelled `rows`, if there are any.
 
-    The `rows` are as `checked_rows` returns them. Two frames are matched by name, and anything else by position. Beside
-    sparse rows, the pool is sparse too.
+    The `rows` are as `checked_rows` returns them. Beside a frame, a frame keeps its own names. Anything else is matched
+    by position. Beside sparse rows, the pool is sparse too.
     """
     import pandas as pd  # pandas and scikit-learn take a second to import
 
@@ -50,7 +50,7 @@ def python_pool(pool: Any, name: str, rows: Any, dialect: Dialect) -> Any:
         return pool if sparse.issparse(pool) else Table.of(pool, name, dialect=dialect)
     columns = Table.of(rows[:0].toarray() if sparse.issparse(rows) else rows[:0]).columns
     if isinstance(pool, pd.DataFrame) and isinstance(rows, pd.DataFrame):
-        return Table.of(pool, name, dialect=dialect).select(columns, "Give it the columns of X.")
+        return Table.of(pool, name, dialect=dialect)
     if pool.shape[1] != len(columns):
         raise InputError(f"{name} has {pool.shape[1]:,} columns and X has {len(columns):,}. Give it the columns of X.")
     if sparse.issparse(rows):

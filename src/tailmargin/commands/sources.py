@@ -86,10 +86,12 @@ def read_sources(options: Namespace, paths: list[Path], needs_labels: bool = Tru
         refuse_column_options(options, paths[0])
         encoded = EncodedColumns("images", (_FILE,))
         group = None if group is None else _GROUP
-    tables = [_read_source(path, options, _later(dialect) if index else dialect) for index, path in enumerate(paths)]
+    may_lack_labels = len(paths) > 1 or not needs_labels
+    tables = [_read_source(paths[0], options, dialect, may_lack_labels)]
+    tables += [_read_source(path, options, _later(dialect), may_lack_labels=False) for path in paths[1:]]
     are_worksheets = list(map(is_worksheet, tables))
     label = _label_column(options, paths[0], tables, needs_labels)
-    tables = _with_labels(tables, label, may_lack=len(tables) > 1 or not needs_labels)
+    tables = _with_labels(tables, label, may_lack_labels)
 
     features = feature_table(tables[0], label, options.ignore, encoded, group)
     names = () if encoded is None else encoded.names
@@ -138,11 +140,11 @@ def _later(dialect: Dialect) -> Dialect:
     return replace(dialect, encoding=None, sheet=None, trained=dialect.file_choices)
 
 
-def _read_source(path: Path, options: Namespace, dialect: Dialect) -> Table:
+def _read_source(path: Path, options: Namespace, dialect: Dialect, may_lack_labels: bool) -> Table:
     if path.is_dir():
         return _read_folder(path, options.group)
     label = options.label or "y"
-    if path.suffix.lower() == ".npz" and not options.label and not {"y", "y_train"} & set(read_arrays(path)):
+    if path.suffix.lower() == ".npz" and may_lack_labels and not {label, f"{label}_train"} & set(read_arrays(path)):
         label = None
     expected = [name for name in (options.label, options.image, *options.text) if name]
     with working(f"Reading {path}"):
@@ -155,9 +157,8 @@ def _read_folder(folder: Path, group: str | None) -> Table:
     columns = {_FILE: paths, "label": labels}
     if group is not None:
         count = sum(map(bool, labels))  # the labelled images come first
-        images = Split.of(
-            Images(np.array(paths[:count], dtype=object)), np.unique(labels[:count], return_inverse=True)[1]
-        )
+        classes = np.unique(labels[:count], return_inverse=True)[1]
+        images = Split.of(Images(np.array(paths[:count], dtype=object)), classes)
         groups = folder_groups(images, group, FLAGS) if count else None
         columns[_GROUP] = [*map(str, () if groups is None else groups), *labels[count:]]
     return _table_of_images(folder, columns)
@@ -181,7 +182,9 @@ def _label_column(options: Namespace, source: Path, tables: list[Table], needs_l
 def _with_labels(tables: list[Table], label: str, may_lack: bool) -> list[Table]:
     """Return the tables, each with its column of labels. If the first `may_lack` that, it gets an empty one."""
     first = tables[0]
-    if may_lack and not first.has(label) and not first.has_a_column_like(label):
+    if may_lack and not first.has(label):
+        if first.has_a_column_like(label):
+            first.find(label, fix="If that is meant as a new column, add it to the file and leave it empty.")
         empty = np.full(len(first), "", dtype=object)
         tables = [replace(first, columns=[*first.columns, label], cells=[*first.cells, empty]), *tables[1:]]
     known = np.empty(0, dtype=object)

@@ -3,6 +3,7 @@
 import shlex
 import warnings
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +14,12 @@ from tailmargin.commands.sources import Sources, read_pool, read_sources, unlabe
 from tailmargin.commands.training_data import check_dropped_labels, check_encoder_options, check_out
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.encoded_columns import EncodedColumns
-from tailmargin.data.joining import useful_columns
+from tailmargin.data.joining import with_same_columns
 from tailmargin.data.labelled import with_encoded_first
 from tailmargin.data.table import Table
 from tailmargin.data.tables import read_table
 from tailmargin.data.targets import Targets
-from tailmargin.data.worksheets import is_filled_in, worksheet_columns
+from tailmargin.data.worksheets import is_left_blank, worksheet_columns
 from tailmargin.exceptions import InputError
 from tailmargin.files import atomic
 from tailmargin.labelling.suggestions import Seen, check_budget, suggest
@@ -30,9 +31,9 @@ from tailmargin.terminal import say
 def main(options: Namespace) -> None:
     budget = whole("--budget", options.budget)
     settings = fit_options(options)
-    if options.out is not None:
-        _check_out(options)
     sources = _sources(options)
+    if options.out is not None:
+        _check_out(options, sources.label)
     features = sources.features(options.ignore)
     encoded = sources.encoded or EncodedColumns.of_image_list(features, has_encoder=bool(options.encoder))
     encoded, features = with_encoded_first(features, encoded, testing=False)
@@ -42,12 +43,16 @@ def main(options: Namespace) -> None:
     is_waiting = (sources.labels == "") & (sources.files == 0) & ~sources.suggested
     if options.source is None or options.unlabelled is None:
         if not is_waiting.any():
-            raise InputError(f"{sources.table.title} has no rows to choose from. Give them with --unlabelled POOL.")
+            raise InputError(
+                f"{sources.table.title} has no rows to choose from. Name those first, or with --unlabelled."
+            )
         pool = sources.table[is_waiting]
     else:
         pool = read_pool(options.unlabelled, sources, encoded)
     check_budget("--budget", budget, len(pool))
-    features, pool_features = _with_same_columns(features, pool, encoded)
+    if pool.matrix is not None and pool.title != features.title:
+        check_width(pool.title, pool.matrix.shape[1], len(features.columns))
+    features, pool_features = with_same_columns(features, pool, encoded.names if encoded else ())
 
     seen = _seen(features[~is_waiting], sources.labels[~is_waiting], encoded, options.drop_label)
     pool_inputs = pool_features if encoded is None else encoded.inputs(pool_features)
@@ -61,17 +66,18 @@ def main(options: Namespace) -> None:
     _say_what_next(options, seen, found, sources.label)
 
 
-def _check_out(options: Namespace) -> None:
-    """Refuse an `--out` that would overwrite an input, or labels that a person has typed."""
+def _check_out(options: Namespace, label: str) -> None:
+    """Refuse an `--out` that would overwrite anything but an earlier file of this command that is still blank."""
     check_out(options)
-    if options.out.suffix.lower() not in ("", ".csv", ".txt"):
-        raise InputError(f"--out {options.out} would be a CSV file. End its name in .csv.")
-    try:
-        earlier = read_table(options.out, [], Dialect(prose=True), "label", "train")
-    except InputError:  # it is new, or no table
+    out = options.out
+    if out.suffix.lower() not in ("", ".csv", ".txt"):
+        raise InputError(f"--out {out} would be a CSV file. End its name in .csv.")
+    if not out.exists() or not out.stat().st_size:
         return
-    if is_filled_in(earlier):
-        raise InputError(f"--out {options.out} has been filled in. Give it after SOURCE, and name a new file.")
+    with suppress(InputError):  # it is no table
+        if is_left_blank(read_table(out, [label], Dialect(prose=True), label, "train"), label):
+            return
+    raise InputError(f"--out {out} exists, and may hold labels. Name a new file. A filled-in one goes after SOURCE.")
 
 
 def _sources(options: Namespace) -> Sources:
@@ -83,17 +89,6 @@ def _sources(options: Namespace) -> Sources:
     if options.unlabelled.is_dir():
         return unlabelled_folder(options, options.unlabelled)
     return read_sources(options, [options.unlabelled], needs_labels=False)
-
-
-def _with_same_columns(features: Table, pool: Table, encoded: EncodedColumns | None) -> tuple[Table, Table]:
-    """Return the `features` and the `pool` with the same columns. The pool may lack those that are of no use."""
-    names = features.columns
-    if pool.matrix is not None and pool.title != features.title:
-        check_width(pool.title, pool.matrix.shape[1], len(names))
-    if not all(map(pool.has, names)):
-        kept = [*(encoded.names if encoded else ()), *(column.name for column in useful_columns(features).used)]
-        names = [name for name in names if name in kept or pool.has(name)]
-    return features.select(names), pool.select(names, f"Give it the columns of {features.title}.")
 
 
 def _seen(rows: Table, labels: Array, encoded: EncodedColumns | None, dropped: list[str]) -> Seen | None:
@@ -121,12 +116,13 @@ def _write(rows: Table, likeliest: Array, label: str, out: Path | None) -> None:
 
 
 def _say_what_next(options: Namespace, seen: Seen | None, count: int, label: str) -> None:
-    targets = None if seen is None else seen.targets
-    if targets is None or not len(targets.labels):
-        say(f"No row has a label in a column {label!r} yet, so these {count:,} are spread over the pool.")
+    if seen is None or not len(seen.labelled):
+        say(f"No row has a label in a column {label!r} yet, so the {count:,} rows are spread over the pool.")
     else:
-        say(f"Chose {count:,} by the {len(targets.labels):,} labels of {len(targets.classes):,} classes so far.")
+        say(f"Rows chosen: {count:,}. Labels so far: {len(seen.labelled):,}.")
     if seen is not None and (passed := len(seen.inputs) - len(seen.labelled)):
-        say(f"{passed:,} rows that were left blank or dropped are not suggested again.")
-    files = [str(path) for path in (options.source, *options.more, options.out or "FILE") if path is not None]
-    say(f"Fill in the column {label!r}. Then give `{shlex.join(files)}` to `tailmargin fit` or `tailmargin suggest`.")
+        say(f"Left blank or dropped, and not suggested again: {passed:,}.")
+    words = [str(path) for path in (options.source, *options.more, options.out or "FILE") if path is not None]
+    if options.unlabelled is not None:
+        words += ["--unlabelled", str(options.unlabelled)]
+    say(f"Fill in the column {label!r}. Then give `{shlex.join(words)}` to `tailmargin fit` or `tailmargin suggest`.")

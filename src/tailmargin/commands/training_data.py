@@ -14,6 +14,7 @@ from tailmargin.commands.options import encoder_choice
 from tailmargin.commands.sources import Sources, check_exists, read_pool, read_sources, refuse_column_options
 from tailmargin.data.encoded_columns import EncodedColumns
 from tailmargin.data.folder import load_classes
+from tailmargin.data.joining import with_kinds_as_in
 from tailmargin.data.labelled import Labelled, as_image_list, labelled_rows, warn_of_blanks
 from tailmargin.data.labels import check_labels
 from tailmargin.data.origin import Origin
@@ -23,6 +24,7 @@ from tailmargin.data.table import Table
 from tailmargin.data.targets import Targets
 from tailmargin.exceptions import InputError
 from tailmargin.spelling import FLAGS, quoted
+from tailmargin.terminal import say
 
 OWN_ROWS = True  # the value of `--unlabelled` when it is given with no POOL
 
@@ -88,20 +90,39 @@ def _from_tables(options: Namespace, pool: Path | bool | None) -> Examples:
     _refuse_files_left_blank(sources, paths)
     rows = labelled_rows(sources.table, sources.label, options.ignore, sources.encoded, sources.group)
     if pool is not OWN_ROWS:
-        remedy = "--unlabelled learns from them." if options.command == "fit" and pool is None else ""
-        warn_of_blanks(sources.table[~sources.suggested], sources.label, remedy)
-        warn_of_blanks(sources.table[sources.suggested], sources.label)
+        _warn_of_blanks(sources, "--unlabelled learns from them." if options.command == "fit" and not pool else "")
     # The first rows that are suggested are meant to be of different classes.
     check_labels(rows.y, sources.label, sources.table, may_all_differ=bool(sources.suggested.any()))
     rows = as_image_list(rows, has_encoder=bool(options.encoder))
     check_encoder_options(options, rows.encoded, str(options.source))
+    unlabelled = _pool(pool, sources, rows)
+    if options.more or unlabelled is not None:
+        rows = _with_kinds_of_all_rows(rows, sources, unlabelled)
     targets, _ = read_targets(rows.y, rows.groups)
-    examples = Examples(rows.inputs(), None, targets, rows.origin, rows.label)
-    examples = replace(examples, pool=_pool(pool, sources, rows), suggested=sources.suggested[rows.origin.rows])
+    suggested = sources.suggested[rows.origin.rows]
+    examples = Examples(rows.inputs(), None, targets, rows.origin, rows.label, pool=unlabelled, suggested=suggested)
     if rows.encoded is None:
         return examples
     choice = replace(encoder_choice(options), file_choices=sources.table.dialect.file_choices)
     return encoded_examples(examples, rows.encoded.names, choice)
+
+
+def _warn_of_blanks(sources: Sources, remedy: str) -> None:
+    """Point out the rows that have no label. Beside a file of `suggest`, those of SOURCE are expected."""
+    expected = (sources.files == 0) & ~sources.suggested & sources.suggested.any()
+    warn_of_blanks(sources.table[~expected], sources.label, remedy)
+    if remedy and (sources.labels[expected] == "").any():
+        say(f"The other rows of {sources.table.title} have no label. {remedy}")
+
+
+def _with_kinds_of_all_rows(rows: Labelled, sources: Sources, pool: Table | None) -> Labelled:
+    """Return the labelled `rows` with the kinds of column that all of SOURCE shows, or else a longer `pool`."""
+    larger = sources.table[sources.files == 0]
+    if pool is not None and len(pool) > len(larger):
+        larger = pool
+    if larger.matrix is not None:
+        return rows
+    return replace(rows, X=with_kinds_as_in(rows.X, larger, rows.encoded.names if rows.encoded else ()))
 
 
 def _refuse_files_left_blank(sources: Sources, paths: list[Path]) -> None:

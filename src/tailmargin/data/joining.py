@@ -1,4 +1,4 @@
-"""Several tables as one, though each may write its numbers, dates and paths in its own way."""
+"""Several tables of one dataset, each of which may have its own columns and write its cells in its own way."""
 
 import os
 import warnings
@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tailmargin.checks import Array
 from tailmargin.data.categories import category_indices, distinct_categories
 from tailmargin.data.cells import Cells
 from tailmargin.data.column import Column
 from tailmargin.data.columns import Columns
 from tailmargin.data.encoded_columns import image_columns, images_in
-from tailmargin.data.kinds import CATEGORY, DATE, NUMBER
-from tailmargin.data.table import Table
+from tailmargin.data.kinds import BOOLEAN, CATEGORY, DATE, IDENTIFIER, IGNORED, NUMBER
+from tailmargin.data.table import Table, distinct_texts
 from tailmargin.data.tables import joined_cells
+from tailmargin.spelling import quoted
 
 
 def joined_tables(tables: Sequence[Table], features: Sequence[str], needed: Sequence[str]) -> Table:
@@ -32,7 +34,7 @@ def joined_tables(tables: Sequence[Table], features: Sequence[str], needed: Sequ
     pieces = [first.cells, *(_cells_as_in(first, columns, other, needed) for other in others)]
     places = [first.row_numbers.astype(str)]
     places += [np.strings.add(other.row_numbers.astype(str), f" of {other.title}") for other in others]
-    cells = [joined_cells(column) for column in zip(*pieces)]
+    cells = [_joined_column(column) for column in zip(*pieces)]
     return replace(first, cells=cells, row_numbers=np.concatenate(places), matrix=None)
 
 
@@ -43,20 +45,64 @@ def useful_columns(features: Table) -> Columns:
         return Columns.of(features, np.zeros(len(features), dtype=int), beside_encoded=True)
 
 
+def with_same_columns(rows: Table, pool: Table, needed: Sequence[str] = ()) -> tuple[Table, Table]:
+    """Return the `rows` and a `pool` with the same columns. The pool may lack those of no use, unless `needed`."""
+    names = rows.columns
+    if not all(map(pool.has, names)):
+        kept = [*needed, *(column.name for column in useful_columns(rows).used)]
+        names = [name for name in names if name in kept or pool.has(name)]
+    return rows.select(names), pool.select(names, f"Give it the columns of {rows.title}.")
+
+
+def with_kinds_as_in(rows: Table, larger: Table, encoded: Sequence[str]) -> Table:
+    """Return the `rows` with the identifiers and the categories that a `larger` table shows, and warn of the former.
+
+    A few labelled rows cannot show that a column numbers the rows, or that some of its codes are not numbers.
+    """
+    given = rows.given_kinds
+    names = [name for index, name in enumerate(rows.columns) if index not in given and name not in encoded]
+    columns = useful_columns(larger.select(list(filter(larger.has, names))))
+    identifiers = columns.names(IDENTIFIER)
+    if identifiers:
+        option = rows.dialect.spelling.name("kinds")
+        warnings.warn(f"Left out {quoted(identifiers)} ({IDENTIFIER}). {option} sets a column's kind.", stacklevel=2)
+    kinds = dict.fromkeys(identifiers, IGNORED) | dict.fromkeys(columns.names(CATEGORY), CATEGORY)
+    return replace(rows, dialect=replace(rows.dialect, kinds={**rows.dialect.kinds, **kinds}))
+
+
+def _joined_column(pieces: Sequence[Any]) -> Any:
+    """Return the pieces as one column. If the first is typed as categories, so is that, though they be numbers."""
+    cells = joined_cells(pieces)
+    if pieces[0].dtype != "category":
+        return cells
+    codes, texts = distinct_texts(cells)
+    return pd.Categorical(np.array(texts, dtype=object)[codes])
+
+
 def _cells_as_in(first: Table, columns: Columns, other: Table, needed: Sequence[str]) -> list[Any]:
     """Return the `other` table's cells for each column of the `first`, whose features are these `columns`."""
     fix = f"Give it the columns of {first.title}."
     other.select(needed, fix)
     used = other.select([column.name for column in columns.used], fix)
     mark = columns.mark_of(used, columns.used)
-    respelt = {
-        column.name: _respelt(Cells(used, index, mark), column, Cells(first, first.find(column.name)), columns.decimal)
-        for index, column in enumerate(columns.used)
-    }
+    respelt = {}
+    for index, column in enumerate(columns.used):
+        cells = Cells(used, index, mark)
+        model = Cells(first, first.find(column.name))
+        if column.kind == NUMBER and model.raw.dtype.kind in "iuf":
+            respelt[column.name] = cells.checked_numbers()
+        elif column.kind == NUMBER and mark != (columns.decimal or "."):
+            respelt[column.name] = _with_mark(cells, columns.decimal or ".")
+        elif column.kind == BOOLEAN:
+            truths = cells.checked_truths()
+            respelt[column.name] = np.select([truths == 1, truths == 0], ["true", "false"], "").astype(object)
+        elif column.kind == DATE:
+            respelt[column.name] = _as_iso_dates(cells, column)
+        elif column.kind == CATEGORY:
+            respelt[column.name] = _as_known_categories(cells, column, model)
     for name in filter(other.has, image_columns(first)):  # each table's paths start beside its own file
-        respelt[name] = np.array(
-            [path and os.path.abspath(path) for path in images_in(other, name).items], dtype=object
-        )
+        paths = [path and os.path.abspath(path) for path in images_in(other, name).items]
+        respelt[name] = np.array(paths, dtype=object)
 
     def cells_of(name: str) -> Any:
         if name in respelt:
@@ -66,21 +112,23 @@ def _cells_as_in(first: Table, columns: Columns, other: Table, needed: Sequence[
     return list(map(cells_of, first.columns))
 
 
-def _respelt(cells: Cells, column: Column, first: Cells, decimal: str | None) -> Any:
-    """Return the `cells` so that they mean the same among the `first` table's, whose mark is `decimal`."""
+def _with_mark(cells: Cells, mark: str) -> Array:
+    """Return the cells as text, with this decimal `mark` in those that are numbers."""
     codes, texts = cells.distinct
-    if column.kind == NUMBER:
-        if first.raw.dtype.kind in "iuf":
-            return cells.checked_numbers()
-        are_read = np.isfinite(cells.numbers)
-        written = np.strings.replace(cells.numbers.astype(str), ".", decimal or ".")
-        return pd.array(np.where(are_read, written, np.array(texts)[codes]), dtype="string[pyarrow]")
-    if column.kind == DATE:
-        dates = cells.dates(cells.new_date_order(column.date_order), column.last_year)
-        return np.array(dates.strftime("%Y-%m-%dT%H:%M:%SZ" if column.zoned else "%Y-%m-%d %H:%M:%S"), dtype=object)
-    if column.kind == CATEGORY:  # a spreadsheet turns the code 01234 into 1234
-        spelling_of = dict(zip(distinct_categories(first), first.distinct[1]))
-        spellings = np.array([spelling_of[category] for category in column.categories], dtype=object)
-        indices = category_indices(cells, column.categories)
-        return np.where(indices < 0, np.array(texts, dtype=object)[codes], spellings[indices])
-    return cells.raw
+    written = np.strings.replace(cells.numbers.astype(str), ".", mark)
+    return np.where(np.isfinite(cells.numbers), written, np.array(texts)[codes]).astype(object)
+
+
+def _as_iso_dates(cells: Cells, column: Column) -> Array:
+    """Return the cells in a form that means the same whichever order the first table's `column` has."""
+    dates = cells.dates(cells.date_order(fallback=column.date_order), column.last_year)
+    return np.array(dates.strftime("%Y-%m-%dT%H:%M:%SZ" if column.zoned else "%Y-%m-%d %H:%M:%S"), dtype=object)
+
+
+def _as_known_categories(cells: Cells, column: Column, model: Cells) -> Array:
+    """Return the cells as the first table's `model` cells spell them. A spreadsheet turns 01234 into 1234."""
+    spelling_of = dict(zip(distinct_categories(model), model.distinct[1]))
+    spellings = np.array([spelling_of[category] for category in column.categories], dtype=object)
+    indices = category_indices(cells, column.categories)
+    codes, texts = cells.distinct
+    return np.where(indices < 0, np.array(texts, dtype=object)[codes], spellings[indices])

@@ -18,6 +18,7 @@ from tailmargin.data.origin import Origin
 from tailmargin.data.table import Table
 from tailmargin.data.tables import read_table
 from tailmargin.data.texts import Raw
+from tailmargin.data.worksheets import content_of, is_worksheet
 from tailmargin.exceptions import InputError
 from tailmargin.files import read_arrays
 from tailmargin.terminal import say, working
@@ -65,6 +66,7 @@ def read_labelled(
     label = label or "y"
     with working(f"Reading {path}"):
         table = read_table(path, [label, *(encoded.names if encoded else ())], dialect, label, "train")
+    table = content_of(table) if is_worksheet(table) else table
     rows = labelled_rows(table, label, ignore, encoded, group, testing)
     warn_of_blanks(table, label)
     if not testing:

@@ -154,5 +154,6 @@ class Table:
 
     def cell_error(self, row: int, column: int, complaint: str) -> CellError:
         """Return an error that names a cell and its content, followed by the `complaint`."""
-        place = f"{self.title}, row {self.row_numbers[row]}, column {self.columns[column]!r}"
+        number, _, file = str(self.row_numbers[row]).partition(" of ")  # as joined tables number a later file's rows
+        place = f"{file or self.title}, row {number}, column {self.columns[column]!r}"
         return CellError(f"{place}: {text_of(self.cells[column][row])!r} {complaint}")

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from tailmargin.checks import Array
+from tailmargin.data.categories import category_of
 from tailmargin.data.encoded_columns import image_columns, images_in
 from tailmargin.data.labels import ClassIndex
 from tailmargin.data.table import Table, distinct_texts, key_of, text_of
@@ -58,10 +59,9 @@ def label_column_of(worksheet: Table) -> str | None:
     return following[0] if following else None
 
 
-def is_filled_in(table: Table) -> bool:
-    """Return whether the table is a worksheet in which a person has typed a label."""
-    name = label_column_of(table) if is_worksheet(table) else None
-    return name is not None and bool((table.texts(name) != "").any())
+def is_left_blank(table: Table, label: str) -> bool:
+    """Return whether the table is a worksheet that still ends in its empty column `label`, as it was written."""
+    return table.columns[-2:] == [LIKELIEST, label] and not (table.texts(label) != "").any()
 
 
 def content_of(worksheet: Table) -> Table:
@@ -79,11 +79,15 @@ def _without_guards(cells: Array) -> Array:
 
 
 def as_known_labels(typed: Array, known: Array) -> Array:
-    """Return the `typed` labels (n,) as the `known` ones are spelt, where only their case or their form differs."""
+    """Return the `typed` labels (n,) in one spelling each, which is that of any `known` label that they mean.
+
+    Case and spacing do not count, and nor does the form of a number.
+    """
     names = sorted(set(known.tolist()) - {""})
-    if not names:
-        return typed
-    by_key = {key_of(name): name for name in names if sum(key_of(other) == key_of(name) for other in names) == 1}
     indices = ClassIndex(names).of(typed)
-    spelt = [names[index] if index >= 0 else by_key.get(key_of(text), text) for text, index in zip(typed, indices)]
+    spellings = {category_of(name): name for name in names}
+    spelt = [
+        names[index] if index >= 0 else spellings.setdefault(category_of(text), text)
+        for text, index in zip(typed, indices)
+    ]
     return np.array(spelt, dtype=object)

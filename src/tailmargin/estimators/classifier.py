@@ -314,9 +314,6 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
             raise InputError(f"unlabelled must hold rows, texts or images, as X does; got {unlabelled!r:.60}.")
         if not row_count(unlabelled) or (self._encodes and not (is_table(X) and is_table(unlabelled))):
             return unlabelled
-        # An encoder's reader takes the columns that it needs by name, and the pool may lack the others.
-        if self._encodes and hasattr(unlabelled, "columns") and hasattr(self, "feature_names_in_"):
-            return unlabelled
         return python_pool(unlabelled, "unlabelled", checked_rows(X), python_dialect(self.decimal, self.dates))
 
     def _validated(self, X: Any, reset: bool, as_matrix: bool) -> Any:

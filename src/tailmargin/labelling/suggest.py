@@ -16,14 +16,15 @@ from tailmargin.auto.reading import python_pool, row_count
 from tailmargin.checks import Array, whole
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.frames import as_pandas
+from tailmargin.data.joining import with_same_columns
 from tailmargin.data.python_data import checked_rows, read_targets
 from tailmargin.data.table import Table
 from tailmargin.exceptions import InputError
 from tailmargin.labelling.suggestions import Seen, check_budget, suggest
 from tailmargin.model.readers.accept import as_texts_or_images, holds_images, holds_strings
-from tailmargin.spelling import NO_READING_OPTIONS
+from tailmargin.spelling import Spelling
 
-_DIALECT = Dialect(spelling=NO_READING_OPTIONS)
+_DIALECT = Dialect(spelling=Spelling({"text": "X[column] and pool[column]"}, ""))
 
 
 def suggest_labels(
@@ -69,11 +70,10 @@ def suggest_labels(
 
     is_raw = holds_strings(pool) or holds_images(pool)
     if encoder is not None and not is_raw:
-        raise InputError(
-            "encoder is for a list of texts or images, and pool has columns. Pass one of them, or no encoder."
-        )
+        raise InputError("encoder is for a list of texts or images, and pool has columns. Pass one column of it.")
     has_rows = X is not None and row_count(as_pandas(X)) > 0
-    inputs, pool_inputs = (_raw if is_raw else _rows)(X if has_rows else None, pool)
+    read = _raw if is_raw else _rows
+    inputs, pool_inputs = read(X if has_rows else None, pool)
     seen = None if inputs is None else _seen(inputs, y)
     model = None if encoder in (None, "auto") else os.fspath(encoder)
     positions = suggest(seen, pool_inputs, budget, options, EncoderChoice(model, "encoder=", quiet=True)).positions
@@ -91,9 +91,10 @@ def _rows(X: Any, pool: Any) -> tuple[Any, Any]:
     """Return `X`, unless it is None, and the `pool` as tables with the same columns, or both as sparse matrices."""
     rows = None if X is None else checked_rows(X)
     pool = python_pool(pool, "pool", rows, _DIALECT)
-    if rows is None:
-        return None, pool
-    return (rows if sparse.issparse(rows) else Table.of(rows, dialect=_DIALECT)), pool
+    if rows is None or sparse.issparse(rows):
+        return rows, pool
+    table = Table.of(rows, dialect=_DIALECT)
+    return (table, pool) if table.columns == pool.columns else with_same_columns(table, pool)
 
 
 def _seen(inputs: Any, y: Any) -> Seen:

@@ -13,6 +13,7 @@ from tailmargin.auto.options import FitOptions
 from tailmargin.auto.reading import row_count
 from tailmargin.checks import Array
 from tailmargin.data.origin import Origin
+from tailmargin.data.strays import find_strays
 from tailmargin.data.targets import Targets
 from tailmargin.data.texts import Texts
 from tailmargin.exceptions import InputError
@@ -84,6 +85,8 @@ def _model(seen: Seen | None, points: Points, options: FitOptions, progress: Pro
     examples = Examples(points.values[seen.labelled], points.reader, seen.targets, Origin.at(seen.labelled))
     if isinstance(seen.inputs, Texts):
         examples = replace(examples, texts=texts_of(seen.inputs[seen.labelled]))
+    if find_strays(seen.targets.classes, np.bincount(seen.targets.labels), options.objective).mask.any():
+        options = replace(options, objective="minimax")  # a class that was just found has one label, and needs more
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they are about a model that is not kept
         return fit_model(examples, options, progress).model

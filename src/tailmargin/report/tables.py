@@ -106,7 +106,7 @@ def inert(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     starts_like_formula = value.lstrip().startswith(("=", "+", "-", "@"))
-    if starts_like_formula and not re.fullmatch(r"[+-]?[\d.]*(e[+-]?\d+)?", value):
+    if starts_like_formula and not re.fullmatch(r"[+-]?[\d.,]*(e[+-]?\d+)?", value):
         return f"'{value}"
     return value
 
