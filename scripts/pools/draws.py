@@ -36,10 +36,10 @@ class Draw:
     def rows(self, positions: Array) -> Any:
         return rows_of(self.features, positions)
 
-    def fit(self, labelled: Array, pool: Array | None = None) -> tm.TailMarginClassifier:
+    def fit(self, labelled: Array, pool: Array | None = None, suggested: bool = False) -> tm.TailMarginClassifier:
         """Return the default classifier of the rows at these positions."""
         unlabelled = None if pool is None else self.rows(pool)
-        return tm.TailMarginClassifier().fit(self.rows(labelled), self.labels[labelled], unlabelled=unlabelled)
+        return tm.TailMarginClassifier().fit(self.rows(labelled), self.labels[labelled], None, unlabelled, suggested)
 
     def class_errors(self, predictions: Array) -> Array:
         """Return each class's error (c,) for these `predictions` of the tested rows."""

@@ -71,7 +71,7 @@ def errors_by_rule(drawn: Draw, seed: int, with_peers: bool) -> dict[str, dict[s
     model = drawn.fit(labelled)
     figures["suggested"] = summary(drawn.errors_of(model)) | {"estimated": model.estimated_errors_.balanced_error}
     figures["suggested, fresh offsets"] = summary(_with_fresh_offsets(drawn, model))
-    figures["suggested, with the pool"] = summary(drawn.errors_of(drawn.fit(labelled, drawn.pool)))
+    figures["suggested, with the pool"] = summary(drawn.errors_of(drawn.fit(labelled, drawn.pool, suggested=True)))
 
     rules: dict[str, Rule] = {"least margin": partial(_least_margin, drawn)}
     if with_peers:

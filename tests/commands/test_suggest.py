@@ -74,7 +74,7 @@ def test_a_filled_in_file_goes_back_with_its_blanks_and_new_labels(capsys, sourc
     run(f"fit {sources} --label kind --out m")
     said = capsys.readouterr().err
     assert counts() == expected and "Fraud" in expected
-    assert "Skipped 2 rows that have no label, from row 15 of next.csv" in said and "13 of the labelled" in said
+    assert "Skipped 2 rows that have no label, from row 15 of next.csv" in said and "Suggested rows are harder" in said
     assert tm.load("m").reader.needed_columns == ["amount", "größe", "zip", "day"]
 
     run(f"suggest {sources} --budget 100 --out later.csv")

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from helpers import class_errors, clip_overrides, clusters, job
 from scipy import sparse
+from scipy.stats import norm
+from sklearn.base import clone
 
 import tailmargin as tm
 from tailmargin.auto import pool as blending
@@ -120,6 +122,26 @@ def test_a_wide_matrix_with_flags_is_a_table_and_gets_no_benefit_of_the_doubt():
     assert "lie well apart" in reason(flags=False)
     with pytest.warns(UserWarning, match="no clear gain"):
         reason(flags=True)
+
+
+def test_the_pool_corrects_offsets_that_chosen_rows_have_biased():
+    """Only the common class's rows that look rare were labelled, which pushes the boundary into the rare class."""
+    rng = np.random.default_rng(0)
+
+    def drawn(counts):
+        labels = np.repeat([0, 1], counts)
+        return rng.normal(size=(len(labels), 2)) + np.outer(labels, [2, 0]), labels
+
+    pool, labels = drawn([4000, 400])
+    chance = np.where(pool[:, 0] > 0.5, 0.15, 0.01)
+    chosen = rng.random(len(pool)) < chance
+    tested = drawn([2000, 2000])
+    plain = tm.TailMarginClassifier(kernel="linear").fit(pool[chosen], labels[chosen], groups=range(chosen.sum()))
+    with pytest.warns(UserWarning) as caught:
+        corrected = clone(plain).fit(pool[chosen], labels[chosen], range(chosen.sum()), pool, suggested=True)
+    assert any("Suggested rows are harder" in str(each.message) for each in caught)
+    best = norm.cdf(-1)
+    assert class_errors(corrected, *tested).max() - best < 0.5 * (class_errors(plain, *tested).max() - best)
 
 
 def test_a_slip_of_the_pen_and_wrong_labels_do_not_spread_over_the_pool():

@@ -22,3 +22,11 @@ def warn_of_interpolation(points: Any, labels: Array, names: Array) -> None:
             "estimated errors are then far too low. Fit on the original rows.",
             stacklevel=3,
         )
+
+
+def warn_of_suggested_rows() -> None:
+    warnings.warn(
+        "Suggested rows are harder than most, so the estimated errors may be several times too high. "
+        "To know them, test the model on a random sample.",
+        stacklevel=3,
+    )

@@ -30,7 +30,7 @@ class Examples:
     keep_class_order : whether to train with the classes in the order given, and not in one that follows their names.
     texts : (N,) what the features were made from, if that was texts.
     pool : unlabelled inputs of any kind that the reader takes, or None.
-    suggested : a mask (N,) of the examples that were labelled because `suggest` chose them, if that is known.
+    suggested : whether some examples were labelled because they were suggested, and so are no random sample.
     """
 
     inputs: Any
@@ -41,7 +41,7 @@ class Examples:
     keep_class_order: bool = False
     texts: Array | None = None
     pool: Any = None
-    suggested: Array | None = None
+    suggested: bool = False
 
     def without(self, dropped: Array) -> "Examples":
         """Return the examples that are not of the classes in the mask `dropped` (c,)."""
@@ -55,7 +55,6 @@ class Examples:
             targets=Targets(targets.classes[~dropped], labels, groups),
             origin=self.origin.take(kept),
             texts=None if self.texts is None else self.texts[kept],
-            suggested=None if self.suggested is None else self.suggested[kept],
         )
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.auto.cautions import warn_of_interpolation, warn_of_mixed_units
+from tailmargin.auto.cautions import warn_of_interpolation, warn_of_mixed_units, warn_of_suggested_rows
 from tailmargin.auto.class_names import NamedKernel, encoded_names, kernel_with_names
 from tailmargin.auto.examples import Examples
 from tailmargin.auto.features import FitFeatures, read_features
 from tailmargin.auto.options import FitOptions
-from tailmargin.auto.pool import Pool, blend_with_pool
+from tailmargin.auto.pool import Pool, blend_with_pool, reweighted_for_pool
 from tailmargin.auto.trees import Blend, blend_with_trees
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
@@ -113,8 +113,10 @@ def fit_model(
     held_out = tuner.with_examples(assessment.for_record)
     verdict = None
     if pool is not None:
-        with_examples = replace(assessment, held_out=tuner.with_examples(assessment.held_out))
-        scorer, assessment, verdict = blend_with_pool(scorer, with_examples, pool, options.seed, progress, kernel.names)
+        assessment = replace(assessment, held_out=tuner.with_examples(assessment.held_out))
+        if examples.suggested:
+            scorer, assessment = reweighted_for_pool(scorer, assessment, pool, options.seed)
+        scorer, assessment, verdict = blend_with_pool(scorer, assessment, pool, options.seed, progress, kernel.names)
         held_out = assessment.for_record
 
     # Back in the caller's order of classes, and with the copies counted that the tuner dropped.
@@ -134,6 +136,8 @@ def fit_model(
         warn_of_interpolation(tuner.points, tuner.labels, names)
     if not options.audits:
         noise.warn(spelling)
+    if examples.suggested and not options.audits:
+        warn_of_suggested_rows()
     return Fit(model, adjustment, errors, held_out, tuner, tuner_classes, noise, grouping, read.leaks, verdict)
 
 

@@ -19,12 +19,14 @@ from tailmargin.model.readers.base import Reader
 from tailmargin.model.scorer import Scorer
 from tailmargin.sampling import class_means
 from tailmargin.unlabelled.cross_validation import Anchors, cross_validate
+from tailmargin.unlabelled.reweighting import weights_for_the_pool
 from tailmargin.unlabelled.sample import even_sample, new_rows, stacked
 from tailmargin.unlabelled.self_training import Student
 from tailmargin.unlabelled.verdict import PoolVerdict
 
 _FEWEST_ROWS = 20  # of the pool, since each needs ten neighbours
 _MOST_CLASSES = 1000
+_WEIGHTING_ROWS = 5000
 # The student learns from a sample of the pool with about so many rows of each class, within these bounds in all.
 _ROWS_OF_A_CLASS = 100
 _SAMPLE_BOUNDS = (10_000, 20_000)
@@ -71,6 +73,16 @@ class PoolBlend(NamedTuple):
     scorer: Scorer
     assessment: Assessment
     verdict: PoolVerdict
+
+
+def reweighted_for_pool(scorer: Scorer, assessment: Assessment, pool: Pool, seed: int) -> tuple[Scorer, Assessment]:
+    """Return the `scorer` and its `assessment` with offsets for the `pool`, from which labelled rows were chosen."""
+    sample = np.random.default_rng(seed).permutation(pool.features.shape[0])[:_WEIGHTING_ROWS]
+    if len(sample) < _FEWEST_ROWS:
+        return scorer, assessment
+    weights = weights_for_the_pool(assessment.held_out, scorer(pool.features[sample]) + scorer.offsets)
+    assessment = replace(assessment, row_weights=weights)
+    return replace(scorer, offsets=assessment.offsets), assessment
 
 
 def blend_with_pool(

@@ -1,6 +1,5 @@
 """The examples that `fit`, `advise` and `audit` read: tables, with any texts or images, or image folders."""
 
-import warnings
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -37,12 +36,6 @@ def read_examples(options: Namespace, pool: Path | bool | None = None) -> Exampl
     check_exists(options.source)
     is_one_folder = options.source.is_dir() and not options.more and pool is None
     examples = _from_folder(options) if is_one_folder else _from_tables(options, pool)
-    if examples.suggested is not None and examples.suggested.any() and options.command != "audit":
-        warnings.warn(
-            f"{examples.suggested.sum():,} of the labelled rows were suggested, and such rows are harder than most. So "
-            "the estimated errors may be several times too high. Measure them with `evaluate` on a random sample.",
-            stacklevel=2,
-        )
     if not options.drop_label:
         return examples
     names = examples.targets.classes
@@ -91,15 +84,15 @@ def _from_tables(options: Namespace, pool: Path | bool | None) -> Examples:
     rows = labelled_rows(sources.table, sources.label, options.ignore, sources.encoded, sources.group)
     if pool is not OWN_ROWS:
         _warn_of_blanks(sources, "--unlabelled learns from them." if options.command == "fit" and not pool else "")
+    suggested = bool(sources.suggested.any())
     # The first rows that are suggested are meant to be of different classes.
-    check_labels(rows.y, sources.label, sources.table, may_all_differ=bool(sources.suggested.any()))
+    check_labels(rows.y, sources.label, sources.table, may_all_differ=suggested)
     rows = as_image_list(rows, has_encoder=bool(options.encoder))
     check_encoder_options(options, rows.encoded, str(options.source))
     unlabelled = _pool(pool, sources, rows)
     if options.more or unlabelled is not None:
         rows = _with_kinds_of_all_rows(rows, sources, unlabelled)
     targets, _ = read_targets(rows.y, rows.groups)
-    suggested = sources.suggested[rows.origin.rows]
     examples = Examples(rows.inputs(), None, targets, rows.origin, rows.label, pool=unlabelled, suggested=suggested)
     if rows.encoded is None:
         return examples

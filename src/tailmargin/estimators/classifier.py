@@ -168,7 +168,12 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(
-        self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None, unlabelled: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        unlabelled: ArrayLike | None = None,
+        suggested: bool = False,
     ) -> "TailMarginClassifier":
         """Fit on the rows `X` (n, d), or on n texts or images, with the labels `y` (n,), and return this estimator.
 
@@ -177,13 +182,14 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
 
         `unlabelled` is a pool of rows like those of `X`, with any class shares, which may hold rows of no class.
         Held-out scores decide whether it is used. `settings_["unlabelled"]` has the verdict, and a warning says if not.
+        Set `suggested` if `suggest_labels` chose rows of `X` from that pool. The offsets then allow for the choice.
         """
         before = dict(vars(self))
         try:
             options = self._options()
             examples = self._encoded_examples(X, y, groups) if self._encodes else self._examples(X, y, groups)
-            if unlabelled is not None:
-                examples = replace(examples, pool=self._pool(unlabelled, X))
+            pool = None if unlabelled is None else self._pool(unlabelled, X)
+            examples = replace(examples, pool=pool, suggested=choice("suggested", suggested, (True, False)))
             shares = shares_of(self.priors, examples.targets.classes, np.bincount(examples.targets.labels))
             with working("Fitting") if self.verbose else nullcontext(no_progress) as progress:
                 fit = fit_model(examples, options, progress)

@@ -29,7 +29,8 @@ class Assessment:
 
     The offsets are chosen for that objective, unless a rule has given `fixed_offsets` (c,). `strays` is a mask (c,) of
     the classes that are probably slips of the pen, which the others should not pay for. A model that has
-    learnt from guessed labels too has the offsets (c,) that it had `before_guesses`.
+    learnt from guessed labels too has the offsets (c,) that it had `before_guesses`. Examples that are no random
+    sample count towards the offsets with their `row_weights` (N,).
     """
 
     held_out: HeldOutScores
@@ -37,6 +38,7 @@ class Assessment:
     fixed_offsets: Array | None = None
     strays: Array | None = None
     before_guesses: Array | None = None
+    row_weights: Array | None = None
 
     @cached_property
     def noise(self) -> LabelNoise:
@@ -57,7 +59,10 @@ class Assessment:
             return self.fixed_offsets
         if self.held_out.uninformative:
             return np.zeros(len(self.held_out.counts))
-        best = ExpectedCost(self.trusted, self.objective, self.passed_over).best_offsets()
+        weighted = self.trusted
+        if self.row_weights is not None:
+            weighted = replace(weighted, trust=self.row_weights * (1 if weighted.trust is None else weighted.trust))
+        best = ExpectedCost(weighted, self.objective, self.passed_over).best_offsets()
         if self.before_guesses is None:
             return best
         sizes = self.held_out.independent

@@ -39,7 +39,8 @@ def suggest_labels(
     """Return the positions in `pool` of the `budget` rows whose labels would help most, best first.
 
     Label them, add them to `X` and `y`, and ask again. Several small batches do better than one large one. The rows are
-    harder than most, so a model that is fitted on them estimates its errors too high.
+    harder than most, so a model that is fitted on them estimates its errors too high. Give its `fit` the pool as
+    `unlabelled` and `suggested=True`, which corrects the offsets.
 
     Parameters
     ----------
