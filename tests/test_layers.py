@@ -100,6 +100,7 @@ def test_only_one_function_builds_a_tuned_model():
     }
     assert users("tailmargin.auto.tuner.Tuner") <= {
         "auto.fit",
+        "auto.class_names",
         "auto.weighting",
         "auto.trees",
         "auto.refit",

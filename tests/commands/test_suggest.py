@@ -101,6 +101,7 @@ def with_columns_moved_and_added(sheet):
 
 
 @pytest.mark.parametrize("save", [as_german_excel, as_american_excel, as_workbook, with_columns_moved_and_added])
+@pytest.mark.slow
 def test_the_file_means_the_same_however_a_spreadsheet_saves_it(save):
     run("suggest all.csv --label kind --budget 15 --out next.csv")
     sheet = filled("next.csv")
@@ -111,6 +112,7 @@ def test_the_file_means_the_same_however_a_spreadsheet_saves_it(save):
     assert tm.load("m").predict_proba(TABLE) == pytest.approx(tm.load("expected").predict_proba(TABLE))
 
 
+@pytest.mark.slow
 def test_a_typed_table_keeps_its_kinds_beside_the_file():
     typed = TABLE.assign(
         zip=pd.Categorical(np.arange(114) % 3), paid=X[:, 0] > 0, wait=pd.to_timedelta(X[:, 1].round(), "h")
@@ -240,6 +242,7 @@ def test_texts_come_back_as_they_were(tiny_bert):
 
 
 @pytest.mark.parametrize("pool", ["photos", "new/day one"])
+@pytest.mark.slow
 def test_images_are_suggested_by_file_and_found_again_from_the_sheet(tiny_dino, capsys, pool):
     rng = np.random.default_rng(0)
     colours = {"red": (200, 30, 30), "green": (30, 200, 30), "blue": (30, 30, 200)}
@@ -266,6 +269,7 @@ def test_images_are_suggested_by_file_and_found_again_from_the_sheet(tiny_dino, 
     assert set(read("none.csv")["likeliest labels"]) == {""}
 
 
+@pytest.mark.slow
 def test_advise_points_to_suggest(capsys):
     run("advise first.csv --label kind --budget 10 --plot plot.png")
     assert "`tailmargin suggest`" in capsys.readouterr().out

@@ -57,6 +57,7 @@ def test_a_pool_helps_other_settings_too(parameters):
     assert with_pool < 0.8 * without
 
 
+@pytest.mark.slow
 def test_a_large_pool_is_sampled_with_its_rare_classes_whole(monkeypatch):
     monkeypatch.setattr(blending, "_SAMPLE_BOUNDS", (400, 400))
     pool = clusters([4000, 60, 60, 60, 60], seed=1, spread=0.42)[0]
@@ -95,6 +96,7 @@ def test_a_pool_with_too_few_new_rows_is_not_used(pool):
         assert np.array_equal(fitted(pool).predict_proba(X), fitted(None).predict_proba(X))
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_with_two_labels_a_class_whether_or_not_the_pool_is_used():
     covered = {False: [], True: []}
     for seed in range(4):

@@ -48,6 +48,7 @@ def test_a_pool_may_lack_a_column_that_is_of_no_use():
         tm.suggest_labels(X, LABELS[:40], pool.drop(columns="f0"), 3)
 
 
+@pytest.mark.slow
 def test_suggested_labels_do_better_than_twice_as_many_random_ones():
     X, y = load_digits(return_X_y=True)
     sizes = np.geomspace(110, 11, 10).astype(int)
