@@ -56,15 +56,20 @@ def test_two_commands_on_banking77_give_the_errors_of_its_embeddings(tmp_path, s
     arrays, (names, y) = np.load(shared / "banking77-minilm.npz"), np.unique(train.category, return_inverse=True)
     counts = profile_counts("exponential", 77, 100, 20)
     rows = np.sort(np.concatenate([np.flatnonzero(y == k)[:count] for k, count in enumerate(counts)]))
-    train.iloc[rows].to_csv(tmp_path / "cut.csv", index=False)
-    main(["fit", str(tmp_path / "cut.csv"), "--label", "category", "--text", "text", "--out", str(tmp_path / "m")])
-    capsys.readouterr()
-    main(["predict", str(tmp_path / "m"), str(shared / "text/banking77-test.csv")])
-    ours = [row[0] for row in csv.reader(capsys.readouterr().out.splitlines()[1:])]
+    train.assign(number=y).iloc[rows].to_csv(tmp_path / "cut.csv", index=False)
+
+    def predicted(label):
+        main(["fit", str(tmp_path / "cut.csv"), "--label", label, "--text", "text", "--out", str(tmp_path / "m")])
+        capsys.readouterr()
+        main(["predict", str(tmp_path / "m"), str(shared / "text/banking77-test.csv")])
+        return [row[0] for row in csv.reader(capsys.readouterr().out.splitlines()[1:])]
+
+    # Only the texts can use their classes' names as examples, so the embeddings are matched by numbered classes.
+    ours = names[list(map(int, predicted("number")))]
     theirs = tm.TailMarginClassifier().fit(arrays["X_train"][rows], names[y[rows]]).predict(arrays["X_test"])
-    errors = [(test.category != predicted).groupby(test.category).mean() for predicted in (ours, theirs)]
+    errors = [(test.category != each).groupby(test.category).mean() for each in (ours, theirs, predicted("category"))]
     assert errors[0].agg(["mean", "max"]).tolist() == pytest.approx(errors[1].agg(["mean", "max"]).tolist(), abs=0.005)
-    assert errors[0].mean() < 0.15
+    assert errors[2].mean() < errors[0].mean() < 0.15
 
 
 @pytest.mark.shared
