@@ -38,5 +38,7 @@ hydra:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${tailmargin_launch:}
     subdir: ${tailmargin_folder:${hydra.overrides.task}}
   callbacks:
+    folder:
+      _target_: tailmargin.launch.main.FolderCheck
     sweep:
       _target_: tailmargin.launch.sweep.SweepStart

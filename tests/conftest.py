@@ -37,7 +37,7 @@ def isolated(request, tmp_path, monkeypatch):
     from helpers import forget
 
     forget()
-    for variable in ("TAILMARGIN_CACHE", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
+    for variable in ("TAILMARGIN_CACHE", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "XDG_STATE_HOME"):
         monkeypatch.setenv(variable, str(tmp_path / variable.lower()))
     if os.environ.get("TAILMARGIN_HUB") and not request.node.get_closest_marker("hub"):
         monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)

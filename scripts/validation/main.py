@@ -15,6 +15,7 @@ from scipy.stats import binom
 from threadpoolctl import threadpool_limits
 
 from tailmargin.exceptions import InputError
+from tailmargin.output import Output
 from tailmargin.report.style import PALETTE, legend, panels, save
 from tailmargin.terminal import print_table
 from validation import forecasts, predictions
@@ -113,7 +114,7 @@ def _report_predictions(sets: dict[str, Records], out: Path) -> None:
             ax.set(title=f"{name} error, {title}", xlabel="Predicted", ylabel="Measured")
             ax.title.set_fontsize(9)
     legend(figure, {name: (colour, "-") for name, colour in zip(sets, PALETTE)}, key=False)
-    print(f"Picture: {save(figure, out / 'prediction')}")
+    print(f"Picture: {save(figure, out / 'prediction', Output('validate', force=True))}")
 
 
 def _report_forecasts(sets: dict[str, Records], out: Path) -> None:

@@ -86,7 +86,7 @@ def run(*overrides: str) -> "Results":
     Parameters
     ----------
     *overrides : str
-        The arguments of `train.py`, one in each string. The only flag that they may hold is `--config-dir`.
+        The arguments of `train.py`, one in each string. Their only flags are `--config-dir` and `--trust`.
 
     Returns
     -------

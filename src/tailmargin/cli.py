@@ -8,7 +8,7 @@ from pathlib import Path
 from tailmargin.commands.parser import build_parser
 from tailmargin.exceptions import InputError
 from tailmargin.process import Terminated
-from tailmargin.terminal import plain_output
+from tailmargin.terminal import fail, plain_output
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -32,7 +32,7 @@ def main(arguments: list[str] | None = None) -> None:
     except BrokenPipeError:  # as in `tailmargin predict ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, OSError) as error:
-        sys.exit(f"Error: {error}")
+        fail(error)
     except KeyboardInterrupt:
         sys.exit(130)
     except Terminated:  # while a figure's run was training

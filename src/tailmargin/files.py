@@ -1,33 +1,18 @@
-"""Atomic writes, and versioned JSON and array files."""
+"""Versioned JSON and array files."""
 
 import json
 import math
-import os
-import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tailmargin.atomic import atomic
 from tailmargin.checks import Array
 from tailmargin.exceptions import InputError
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that replaces `path` only if the block succeeds."""
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        yield partial
-        with partial.open("r+b") as written:
-            os.fsync(written.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def strict(value: Any) -> Any:
@@ -45,9 +30,8 @@ def strict(value: Any) -> Any:
 
 def write_json(path: Path, content: Mapping[str, Any], version: int) -> None:
     text = json.dumps(strict({"format_version": version, **content}), indent=1, allow_nan=False, ensure_ascii=False)
-    with atomic(path) as partial:
-        # A file name that is not UTF-8 holds lone surrogates, and their escapes are valid JSON.
-        partial.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+    with atomic(path, "utf-8") as file:
+        file.write(text + "\n")
 
 
 def read_json(path: Path, version: int) -> dict[str, Any]:
@@ -71,7 +55,7 @@ def check_version(path: Path, found: Any, version: int) -> None:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any], version: int, compressed: bool = False) -> None:
-    with atomic(path) as partial, partial.open("wb") as file:
+    with atomic(path) as file:
         (np.savez_compressed if compressed else np.savez)(file, format_version=version, **arrays)
 
 

@@ -47,6 +47,10 @@ class Option:
                 value = check(f"{self.section}.{declared.name}", getattr(self, declared.name))
                 object.__setattr__(self, declared.name, value)
 
+    def idle_keys(self) -> dict[str, str]:
+        """Return the keys that the others leave without effect, each with the cause and the fix."""
+        return {}
+
     def __str__(self) -> str:
         return f"{self.section}={self.name}"
 

@@ -10,6 +10,7 @@ _OF_DATA = (
     "budget",
     "ignore",
     "plot",
+    "force",
     "group",
     "drop_label",
     "text",

@@ -7,7 +7,7 @@ from typing import Any
 
 from tailmargin.checks import bias_penalty, number
 from tailmargin.files import strict
-from tailmargin.terminal import print_table, working
+from tailmargin.terminal import print_table, show, working
 from tailmargin.theory.advice import Option, Requirement, examples_needed, rank_methods
 from tailmargin.theory.mixture import Mixture
 
@@ -81,7 +81,7 @@ def _print_json(
             "more": None if needed.counts is None else needed.counts - mixture.counts,
             "worst_class_error": needed.worst_class_error,
         }
-    print(json.dumps(strict(answer), indent=1))
+    show(json.dumps(strict(answer), indent=1))
 
 
 def _print_methods(mixture: Mixture, ranked: list[Option], objective: str) -> None:
@@ -97,19 +97,19 @@ def _print_methods(mixture: Mixture, ranked: list[Option], objective: str) -> No
         for option in ranked
     ]
     print_table(["method", "bias", "worst", "balanced", "F1", "overrides"], rows, left=(0, 1, 5))
-    print(f"\nRun a row with: python train.py {_dataset_overrides(mixture)} OVERRIDES")
+    show(f"\nRun a row with: python train.py {_dataset_overrides(mixture)} OVERRIDES")
 
 
 def _print_requirement(mixture: Mixture, needed: Requirement, target: float) -> None:
     if needed.counts is None:
-        print(
+        show(
             f"\nNo number of examples brings the worst class to {target:g}: with unlimited data it is "
             f"{needed.worst_class_error:.3f}."
         )
     elif (needed.counts == mixture.counts).all():
-        print(f"\nNo more examples are needed: optimal ma_la already reaches {needed.worst_class_error:.3f}.")
+        show(f"\nNo more examples are needed: optimal ma_la already reaches {needed.worst_class_error:.3f}.")
     else:
-        print(
+        show(
             f"\nWith these counts, optimal ma_la without a bias brings the worst class to "
             f"{needed.worst_class_error:.3f}:"
         )

@@ -13,10 +13,11 @@ from tailmargin.files import strict
 from tailmargin.labelling.forecast import FURTHEST_GROWTH, TRUSTED_GROWTH, Forecast
 from tailmargin.labelling.methods import predict_methods
 from tailmargin.labelling.planning import checked_budget
+from tailmargin.output import Output
 from tailmargin.report.forecast import forecast_plot
-from tailmargin.report.style import save
+from tailmargin.report.style import picture_files, save
 from tailmargin.spelling import FLAGS
-from tailmargin.terminal import interval_cell, print_table, working
+from tailmargin.terminal import interval_cell, print_table, show, working
 
 _MOST_CLASSES = 20
 
@@ -28,6 +29,8 @@ def main(options: Namespace) -> None:
     picture = options.plot or Path("outputs/advice") / f"{options.source.resolve().name}.png"
     if picture.suffix != ".png":
         raise InputError(f"--plot must name a .png file, got {picture}.")
+    output = Output("advise", options.force)
+    output.check(*picture_files(picture.with_suffix("")))
     settings = fit_options(options)
     examples = read_examples(options)
     with working("Predicting every method") as progress:
@@ -50,11 +53,11 @@ def main(options: Namespace) -> None:
     if options.target is not None:
         answer["target"] = _plan_for_target(forecast, options.target)
 
-    picture.parent.mkdir(parents=True, exist_ok=True)
     marked = [answer[key]["budget"] for key in ("budget", "target") if answer.get(key, {}).get("budget")]
-    save(forecast_plot(forecast.planned, forecast.trusted_budget, marked, options.target), picture.with_suffix(""))
+    figure = forecast_plot(forecast.planned, forecast.trusted_budget, marked, options.target)
+    save(figure, picture.with_suffix(""), output)
     if options.json:
-        print(json.dumps(strict(answer), indent=1))
+        show(json.dumps(strict(answer), indent=1))
     else:
         _print_answer(answer, forecast)
 
@@ -86,11 +89,11 @@ def _print_answer(answer: Answer, forecast: Forecast) -> None:
     if "target" in answer:
         _print_target(answer, forecast)
     if "budget" not in answer and "target" not in answer:
-        print("\nTo see what to label next, add --budget N or --target ERROR. `tailmargin suggest` chooses the rows.")
+        show("\nTo see what to label next, add --budget N or --target ERROR. `tailmargin suggest` chooses the rows.")
     else:
-        print("\nA row's class is not known before it is labelled. `tailmargin suggest` chooses the rows to label.")
-    print(f"\nForecasts were checked to {TRUSTED_GROWTH} times the data: {answer['trusted_budget']:,} more labels.")
-    print(f"Picture: {answer['plot']}")
+        show("\nA row's class is not known before it is labelled. `tailmargin suggest` chooses the rows to label.")
+    show(f"\nForecasts were checked to {TRUSTED_GROWTH} times the data: {answer['trusted_budget']:,} more labels.")
+    show(f"Picture: {answer['plot']}")
 
 
 def _print_methods(methods: list[Answer]) -> None:
@@ -100,28 +103,28 @@ def _print_methods(methods: list[Answer]) -> None:
         worst = [method["worst_class_error"], interval_cell(method["worst_class_error_interval"])]
         rows.append([method["method"], *strengths, *worst, method["balanced_error"], method["macro_f1"]])
     print_table(["method", "gamma", "tau", "worst class", "90% interval", "balanced", "macro F1"], rows)
-    print("Predicted errors on new data, each method at its best strength. auto is what `tailmargin fit` trains.")
+    show("Predicted errors on new data, each method at its best strength. auto is what `tailmargin fit` trains.")
 
 
 def _print_target(answer: Answer, forecast: Forecast) -> None:
     plan = answer["target"]
     goal = f"a worst class of {plan['target']:g}"
     if not plan["reachable"]:
-        print(f"\nThe data gives no sign of reaching {goal}, even with {FURTHEST_GROWTH} times as many examples.")
+        show(f"\nThe data gives no sign of reaching {goal}, even with {FURTHEST_GROWTH} times as many examples.")
     elif not plan["budget"]:
-        print(f"\nNo more labels are needed for {goal}: expect {plan['worst_class_error']:.3f} now.")
+        show(f"\nNo more labels are needed for {goal}: expect {plan['worst_class_error']:.3f} now.")
     else:
         _print_plan(answer, plan, forecast, f"For {goal}, it takes about {plan['budget']:,} more labels")
 
 
 def _print_plan(answer: Answer, plan: Answer, forecast: Forecast, title: str) -> None:
     caveat = "" if plan["trusted"] else " (an extrapolation, beyond what was checked)"
-    print(f"\n{title}{caveat}:")
+    show(f"\n{title}{caveat}:")
     now = forecast.now
     columns = answer["class_names"], now.counts, plan["more"], now.class_error, plan["class_error"]
     rows = [list(row) for row in zip(*columns, map(interval_cell, plan["interval"]))]
     if len(rows) > _MOST_CLASSES:
-        print(f"The {_MOST_CLASSES} of {len(rows)} classes that get most; --json has them all.")
+        show(f"The {_MOST_CLASSES} of {len(rows)} classes that get most; --json has them all.")
         most_first = sorted(range(len(rows)), key=lambda index: -plan["more"][index])
         rows = [rows[index] for index in most_first[:_MOST_CLASSES]]
     summaries = [

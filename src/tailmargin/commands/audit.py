@@ -8,17 +8,18 @@ import numpy as np
 from tailmargin.auto.examples import Examples
 from tailmargin.auto.fit import Fit, fit_model
 from tailmargin.commands.options import fit_options
-from tailmargin.commands.training_data import check_out, read_examples
-from tailmargin.files import atomic
+from tailmargin.commands.training_data import check_csv_out, read_examples
+from tailmargin.csv_text import print_csv, write_csv
 from tailmargin.labelling.audit import Audit
-from tailmargin.report.tables import print_csv, write_csv
+from tailmargin.output import Output
 from tailmargin.spelling import FLAGS
 from tailmargin.terminal import say, working
 
 
 def main(options: Namespace) -> None:
+    output = Output("audit", options.force)
     if options.out is not None:
-        check_out(options)
+        check_csv_out(options, output)
     settings = replace(fit_options(options), audits=True)
     examples = read_examples(options)
     with working("Auditing") as progress:
@@ -31,8 +32,7 @@ def main(options: Namespace) -> None:
     if options.out is None:
         print_csv(list(columns), rows)
     else:
-        options.out.parent.mkdir(parents=True, exist_ok=True)
-        with atomic(options.out) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        with output.open(options.out, "utf-8") as file:
             write_csv(file, list(columns), rows)
     copies = np.count_nonzero(audit.originals != np.arange(len(audit.originals)))
     say(

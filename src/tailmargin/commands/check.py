@@ -14,7 +14,7 @@ from tailmargin.data.folder import images_under
 from tailmargin.files import strict
 from tailmargin.new_data.batch import BatchSample
 from tailmargin.new_data.verdict import BatchCheck
-from tailmargin.terminal import print_table
+from tailmargin.terminal import print_table, show
 
 SHIFTED = 3  # the exit code; 1 is an error, and 2 is argparse's for a wrong argument
 _MOST_CLASSES = 30
@@ -41,7 +41,7 @@ def main(options: Namespace) -> None:
     names = class_names(model)
     if options.json:
         content = {"format_version": 1, **check.to_dict(), "class_names": names}
-        print(json.dumps(strict({**content, "training_shares": baseline.training_shares}), indent=1))
+        show(json.dumps(strict({**content, "training_shares": baseline.training_shares}), indent=1))
     else:
         _print(check, names, baseline.training_shares, model.reader.noun)
     if skipped is not None:
@@ -51,27 +51,27 @@ def main(options: Namespace) -> None:
 
 
 def _print(check: BatchCheck, names: list[str], training_shares: Array, noun: str) -> None:
-    print(check.finding)
+    show(check.finding)
     if not check.has_novel_rows:
-        print(
+        show(
             f"The share of novel {noun} is about {check.novel_share:.0%} of {check.rows:,}, which chance could explain."
         )
-    print(check.outlook)
+    show(check.outlook)
     if check.moved_columns:
-        print()
+        show()
         rows = [[name, f"{gap:.0%}"] for name, gap in check.moved_columns.items()]
         print_table(["column", "rows that moved"], rows[:_MOST_COLUMNS])
         if len(rows) > _MOST_COLUMNS:
-            print(f"These moved most of {len(rows):,} columns; --json has them all.")
+            show(f"These moved most of {len(rows):,} columns; --json has them all.")
     if not math.isnan(check.expected_accuracy):
-        print()
+        show()
         _print_shares(names, training_shares, check.class_shares)
 
 
 def _print_shares(names: list[str], in_training: Array, in_batch: Array) -> None:
     shown = np.arange(len(names))
     if len(names) > _MOST_CLASSES:
-        print(f"The {_MOST_CLASSES} of {len(names):,} classes whose shares differ most; --json has them all.")
+        show(f"The {_MOST_CLASSES} of {len(names):,} classes whose shares differ most; --json has them all.")
         shown = np.argsort(-np.abs(in_batch - in_training), kind="stable")[:_MOST_CLASSES]
     rows = [[names[k], f"{in_training[k]:.1%}", f"{in_batch[k]:.1%}"] for k in shown]
     print_table(["class", "share in training", "estimated share here"], rows)

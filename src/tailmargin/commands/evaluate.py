@@ -15,10 +15,11 @@ from tailmargin.data.labels import ClassIndex
 from tailmargin.data.table import text_of
 from tailmargin.exceptions import InputError
 from tailmargin.files import strict
-from tailmargin.model.loading import is_other_model, open_model
+from tailmargin.model.loading import is_other_model
 from tailmargin.model.model import Model
 from tailmargin.report.evaluation import Evaluation
 from tailmargin.report.summary import print_results
+from tailmargin.terminal import show
 
 _OF_SOURCE = ("label", "priors", "encoding", "decimal", "dates", "sheet")
 
@@ -30,7 +31,7 @@ def main(options: Namespace) -> None:
     model = opened_model(options)
     evaluation, skipped = _measure(model, options)
     if options.json:
-        print(json.dumps(strict(evaluation.to_dict()), indent=1))
+        show(json.dumps(strict(evaluation.to_dict()), indent=1))
     else:
         evaluation.print()
     if skipped is not None:
@@ -43,13 +44,13 @@ def _evaluate_run(options: Namespace) -> None:
         if getattr(options, name) is not None:
             raise InputError(f"--{name} needs a SOURCE. Give labelled data after the model, or leave out --{name}.")
     if is_other_model(options.model):
-        open_model(options.model, options.encoder, "--encoder")  # which says what else the file may be
+        opened_model(options)  # which says what else the file may be
         raise InputError(f"{options.model} has no test set of its own. Give labelled data after it, as SOURCE.")
     from tailmargin.launch.python import evaluate  # it brings Hydra
 
-    results = evaluate(options.model, options.encoder)
+    results = evaluate(options.model, options.encoder, options.trust)
     if options.json:
-        print(json.dumps(dict(results), indent=1))
+        show(json.dumps(dict(results), indent=1))
     else:
         print_results(results)
 

@@ -12,9 +12,12 @@ from tailmargin.exceptions import InputError
 from tailmargin.experiment.shared import Shared
 from tailmargin.figures import boundaries, histograms, kernels, simulated, trained
 from tailmargin.figures.grid import Request
-from tailmargin.launch.config import compose, folder_name, key_of
+from tailmargin.launch.config import compose_with_hydra, folder_name, key_of, plain
 from tailmargin.launch.job import Launch, run_job
 from tailmargin.launch.settings import settings_of
+from tailmargin.launch.unread import unknown_keys
+from tailmargin.output import Output
+from tailmargin.runs.config import Config
 from tailmargin.runs.results import Results
 from tailmargin.terminal import print_table, say
 
@@ -43,6 +46,13 @@ _GROUPS = {
 }
 
 
+def _config(overrides: list[str]) -> Config:
+    composed = compose_with_hydra(overrides)
+    if unknown := unknown_keys(composed):
+        raise InputError(min(unknown.values()))
+    return plain(composed)
+
+
 def _run(out: Path, shared: Shared, figure: str, overrides: list[str]) -> Results:
     """Run a job for `figure`, and return its results.
 
@@ -52,7 +62,7 @@ def _run(out: Path, shared: Shared, figure: str, overrides: list[str]) -> Result
     folder = (out / "runs" / figure / folder_name(overrides)).absolute()
     folder.mkdir(parents=True, exist_ok=True)
     with redirect_stdout(io.StringIO()):
-        return run_job(compose(overrides), folder, overrides, Launch(figure, shared))
+        return run_job(_config(overrides), folder, overrides, Launch(figure, shared))
 
 
 def _overrides_for(figure: str, overrides: list[str]) -> list[str]:
@@ -80,7 +90,8 @@ def main(options: Namespace) -> None:
         raise InputError(f"{unused[0]} does not apply to the figure {options.name}. {accepted}.")
     request = Request(
         out=options.out,
-        settings=lambda overrides: settings_of(compose(overrides)),
+        output=Output("figure", options.force),
+        settings=lambda overrides: settings_of(_config(overrides)),
         run=partial(_run, options.out, Shared()),
         seeds=None if options.seeds is None else whole("--seeds", options.seeds),
         gammas=options.gammas,

@@ -9,16 +9,19 @@ from tailmargin.auto.features import describe_shares
 from tailmargin.auto.fit import Fit, fit_model
 from tailmargin.commands.options import fit_options
 from tailmargin.commands.training_data import check_out, read_examples
+from tailmargin.csv_text import write_csv
 from tailmargin.data.columns import Columns
 from tailmargin.data.kinds import BOOLEAN, CATEGORY, DATE, DURATION, NUMBER
+from tailmargin.exceptions import InputError
+from tailmargin.model.loading import is_model_file
 from tailmargin.model.readers.combined import CombinedReader
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.readers.table import TableReader
 from tailmargin.new_data.sets import SetRule
+from tailmargin.output import Output, holds_content
 from tailmargin.report.summary import describe_settings
-from tailmargin.report.tables import write_csv
 from tailmargin.spelling import FLAGS, listed
-from tailmargin.terminal import interval_cell, print_table, working
+from tailmargin.terminal import interval_cell, print_table, show, working
 
 _MOST_CLASSES = 30
 _MOST_NAMES = 8
@@ -27,24 +30,36 @@ _COVERAGES = (0.9, 0.99)
 
 def main(options: Namespace) -> None:
     out = options.out
+    overflow = out.with_name(f"{out.name}.classes.csv")
+    output = Output("fit", options.force)
     check_out(options)
+    _check_model_out(out, options.force)
     settings = fit_options(options)
     examples = read_examples(options, options.unlabelled)
+    if len(examples.targets.classes) > _MOST_CLASSES:
+        output.check(overflow)
     with working("Fitting") as progress:
         fit = fit_model(examples, settings, progress, FLAGS)
+    _check_model_out(out, options.force)
     fit.model.save(out)
 
     reader = fit.model.reader
     table_reader = reader.others if isinstance(reader, CombinedReader) else reader
     if isinstance(table_reader, TableReader):
         _print_columns(table_reader.columns)
-    _print_errors(fit, out.with_name(f"{out.name}.classes.csv"))
+    _print_errors(fit, overflow, output)
     if fit.model.has_baseline:
         _print_set_sizes(fit.model.baseline.set_rule)
     _print_choices(fit)
     if fit.pool is not None:
-        print(fit.pool)
-    print(f"Model: {out}")
+        show(fit.pool)
+    show(f"Model: {out}")
+
+
+def _check_model_out(out: Path, force: bool) -> None:
+    """Refuse to replace anything but a model, which a new one is meant to replace."""
+    if holds_content(out) and not is_model_file(out) and not force:
+        raise InputError(f"--out {out} exists, and is not a lone model. Name a new file, or add --force to replace it.")
 
 
 def _print_columns(columns: Columns) -> None:
@@ -59,10 +74,10 @@ def _print_columns(columns: Columns) -> None:
     }
     for title, names in names_by_title.items():
         if names:
-            print(f"{title}: {listed(names, _MOST_NAMES)}")
+            show(f"{title}: {listed(names, _MOST_NAMES)}")
 
 
-def _print_errors(fit: Fit, overflow: Path) -> None:
+def _print_errors(fit: Fit, overflow: Path, output: Output) -> None:
     """Print each class's expected error. With many classes, print the worst and write them all to `overflow`."""
     errors = fit.errors
     header = ["class", "count", "expected error", "90% interval"]
@@ -71,9 +86,9 @@ def _print_errors(fit: Fit, overflow: Path) -> None:
     summaries = [["worst class", "", errors.worst_class_error, interval_cell(errors.band("worst_class_error"))]]
     if len(rows) > _MOST_CLASSES:
         rows = [rows[index] for index in np.argsort(-errors.class_error)]
-        with overflow.open("w", encoding="utf-8", newline="") as file:
+        with output.open(overflow, "utf-8") as file:
             write_csv(file, header, rows)
-        print(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; {overflow} has them all.")
+        show(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; {overflow} has them all.")
         for name, error in errors.shot_errors().items():
             summaries.append([name.replace("_shot_error", "-shot classes"), "", error, ""])
     print_table(header, [*rows[:_MOST_CLASSES], [""], *summaries])
@@ -84,7 +99,7 @@ def _print_set_sizes(rule: SetRule) -> None:
     coverages = [coverage for coverage in _COVERAGES if rule.can_vouch_for(coverage)]
     sizes = [f"{rule.mean_size(coverage):.1f} classes at --coverage {coverage:g}" for coverage in coverages]
     if sizes:
-        print(f"The sets of held-out examples average {', and '.join(sizes)}.")
+        show(f"The sets of held-out examples average {', and '.join(sizes)}.")
 
 
 def _print_choices(fit: Fit) -> None:
@@ -93,11 +108,11 @@ def _print_choices(fit: Fit) -> None:
     rows = int(fit.errors.counts.sum())
     copies = rows - len(fit.held_out.rows)
     if copies:
-        print(f"{copies:,} rows repeat an earlier one, and count once.")
+        show(f"{copies:,} rows repeat an earlier one, and count once.")
     if shares := model.settings_.get("shares"):
-        print(describe_shares(shares))
+        show(describe_shares(shares))
     if model.settings_.get("class_names"):
-        print("The classes' names count as examples too.")
+        show("The classes' names count as examples too.")
     if isinstance(model.reader, EncoderReader):
         features = f"{model.scorer.feature_count:,} features from {model.reader.saved.spec.model}"
         if isinstance(model.reader, CombinedReader) and model.reader.others is not None:
@@ -106,4 +121,4 @@ def _print_choices(fit: Fit) -> None:
         features = f"{len(model.reader.needed_columns):,} features"
     if model.settings_["standardised"]:
         features += ", standardised"
-    print(f"{rows:,} rows of {features}. Chose {describe_settings(model.settings_)}.")
+    show(f"{rows:,} rows of {features}. Chose {describe_settings(model.settings_)}.")

@@ -31,6 +31,7 @@ def build_parser() -> ArgumentParser:
     _add_advise(command("advise", "predict each method's errors, and what more labels would bring"))
     report = command("report", "write a table, plots and report.html from the runs under a folder")
     report.add_argument("folder", type=Path, metavar="DIR", help="the folder of a sweep, or any folder above runs")
+    _add_force(report)
     _add_figure(command("figure", "draw a figure of the paper, with its numbers in a CSV file"))
     return parser
 
@@ -44,6 +45,12 @@ def _add_fit(parser: ArgumentParser) -> None:
     )
     _add_further_files(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the file to write the model to")
+    _add_force(parser)
+    parser.add_argument(
+        "--keep-examples",
+        action="store_true",
+        help="keep training rows and rare categories in the model, which is then exact and as private as the data",
+    )
     parser.add_argument(
         "--unlabelled",
         "--unlabeled",
@@ -108,7 +115,7 @@ def _add_check(parser: ArgumentParser) -> None:
 def _add_audit(parser: ArgumentParser) -> None:
     parser.add_argument("source", type=Path, metavar="SOURCE", help="a table or a folder of images, as for fit")
     _add_further_files(parser)
-    parser.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
+    _add_csv_out(parser)
     _add_training_options(parser)
     _add_reading_options(parser)
 
@@ -131,7 +138,7 @@ def _add_suggest(parser: ArgumentParser) -> None:
         metavar="POOL",
         help="the table or the folder of images to choose from (default: SOURCE's rows that have no label)",
     )
-    parser.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
+    _add_csv_out(parser)
     _add_training_options(parser)
     _add_reading_options(parser)
 
@@ -146,6 +153,7 @@ def _add_advise(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--plot", type=Path, metavar="PNG", help="with SOURCE: the picture (default: in outputs/advice)"
     )
+    _add_force(parser)
     parser.add_argument("--json", action="store_true", help="print JSON for scripts")
     _add_training_options(parser)
     _add_reading_options(parser)
@@ -169,6 +177,7 @@ def _add_figure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, default=Path("outputs/figures"), help="the folder to write to (default: %(default)s)"
     )
+    _add_force(parser)
     parser.add_argument("--seeds", type=int, help="the number of seeds (default: the paper's)")
     parser.add_argument(
         "--gammas", type=float, nargs="+", help="the strengths to fine-tune with (default: 0 to 1 in quarters)"
@@ -184,6 +193,17 @@ def _add_figure(parser: ArgumentParser) -> None:
     )
 
 
+def _add_csv_out(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
+    _add_force(parser)
+
+
+def _add_force(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--force", action="store_true", help="replace a file even if it is not this command's own unedited output"
+    )
+
+
 def _add_further_files(parser: ArgumentParser) -> None:
     parser.add_argument(
         "more", type=Path, nargs="*", metavar="FILE", help="further labelled rows, such as a filled-in file of suggest"
@@ -194,6 +214,7 @@ def _add_model(parser: ArgumentParser) -> None:
     """Add the arguments that open a trained model."""
     parser.add_argument("model", type=Path, metavar="MODEL", help="the file of fit or of save, or the folder of a run")
     parser.add_argument("--encoder", metavar="PLACE", help="where the model's encoder is now, if it has moved")
+    parser.add_argument("--trust", action="store_true", help="let someone else's model run the code that it names")
     parser.add_argument(
         "--priors",
         metavar="P",

@@ -16,13 +16,13 @@ from tailmargin.commands.new_data import (
     table_parts,
 )
 from tailmargin.commands.trained_model import opened_model
+from tailmargin.csv_text import print_csv
 from tailmargin.data.encoded_columns import image_column
 from tailmargin.data.folder import images_under
 from tailmargin.exceptions import InputError
 from tailmargin.model.model import Model
 from tailmargin.new_data.batch import BatchSample
 from tailmargin.new_data.check import FEWEST_ROWS
-from tailmargin.report.tables import print_csv
 
 _WATCHED_ROWS = 1000
 _FALSE_WARNINGS = 1e-4  # a warning that nobody asked for is kept for a plain shift

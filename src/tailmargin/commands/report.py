@@ -6,4 +6,4 @@ from tailmargin.report.write import write_report
 
 
 def main(options: Namespace) -> None:
-    write_report(options.folder)
+    write_report(options.folder, options.force)

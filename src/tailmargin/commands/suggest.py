@@ -3,7 +3,6 @@
 import shlex
 import warnings
 from argparse import Namespace
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,29 +10,28 @@ import numpy as np
 from tailmargin.checks import Array, whole
 from tailmargin.commands.options import encoder_choice, fit_options
 from tailmargin.commands.sources import Sources, read_pool, read_sources, unlabelled_folder
-from tailmargin.commands.training_data import check_dropped_labels, check_encoder_options, check_out
-from tailmargin.data.dialect import Dialect
+from tailmargin.commands.training_data import check_csv_out, check_dropped_labels, check_encoder_options
+from tailmargin.csv_text import print_csv, write_csv
 from tailmargin.data.encoded_columns import EncodedColumns
 from tailmargin.data.joining import with_same_columns
 from tailmargin.data.labelled import with_encoded_first
 from tailmargin.data.table import Table
-from tailmargin.data.tables import read_table
 from tailmargin.data.targets import Targets
-from tailmargin.data.worksheets import is_left_blank, worksheet_columns
+from tailmargin.data.worksheets import worksheet_columns
 from tailmargin.exceptions import InputError
-from tailmargin.files import atomic
 from tailmargin.labelling.suggestions import Seen, check_budget, suggest
 from tailmargin.model.readers.matrix import check_width
-from tailmargin.report.tables import print_csv, write_csv
+from tailmargin.output import Output
 from tailmargin.terminal import say
 
 
 def main(options: Namespace) -> None:
     budget = whole("--budget", options.budget)
     settings = fit_options(options)
-    sources = _sources(options)
+    output = Output("suggest", options.force)
     if options.out is not None:
-        _check_out(options, sources.label)
+        check_csv_out(options, output)
+    sources = _sources(options)
     features = sources.features(options.ignore)
     encoded = sources.encoded or EncodedColumns.of_image_list(features, has_encoder=bool(options.encoder))
     encoded, features = with_encoded_first(features, encoded, testing=False)
@@ -62,22 +60,8 @@ def main(options: Namespace) -> None:
         raise InputError(f"Every row of {pool.title} has been labelled or suggested before. Give it new ones.")
     if found < budget:
         warnings.warn(f"Only {found:,} rows are left that differ from those seen before.", stacklevel=2)
-    _write(pool[suggestions.positions], suggestions.likeliest, sources.label, options.out)
+    _write(pool[suggestions.positions], suggestions.likeliest, sources.label, options.out, output)
     _say_what_next(options, seen, found, sources.label)
-
-
-def _check_out(options: Namespace, label: str) -> None:
-    """Refuse an `--out` that would overwrite anything but an earlier file of this command that is still blank."""
-    check_out(options)
-    out = options.out
-    if out.suffix.lower() not in ("", ".csv", ".txt"):
-        raise InputError(f"--out {out} would be a CSV file. End its name in .csv.")
-    if not out.exists() or not out.stat().st_size:
-        return
-    with suppress(InputError):  # it is no table
-        if is_left_blank(read_table(out, [label], Dialect(prose=True), label, "train"), label):
-            return
-    raise InputError(f"--out {out} exists, and may hold labels. Name a new file. A filled-in one goes after SOURCE.")
 
 
 def _sources(options: Namespace) -> Sources:
@@ -101,7 +85,7 @@ def _seen(rows: Table, labels: Array, encoded: EncodedColumns | None, dropped: l
     return Seen(rows if encoded is None else encoded.inputs(rows), labelled, targets)
 
 
-def _write(rows: Table, likeliest: Array, label: str, out: Path | None) -> None:
+def _write(rows: Table, likeliest: Array, label: str, out: Path | None, output: Output) -> None:
     """Write the worksheet, with semicolons if the pool has them, since that is what its owner's spreadsheet opens."""
     header, columns = zip(*worksheet_columns(rows, likeliest, label, Path() if out is None else out.parent))
     separator = ";" if rows.separator == ";" else ","
@@ -110,8 +94,7 @@ def _write(rows: Table, likeliest: Array, label: str, out: Path | None) -> None:
         return
     is_ascii = all(str(cell).isascii() for cells in (header, *columns) for cell in cells)
     encoding = "utf-8" if is_ascii else "utf-8-sig"  # Excel reads UTF-8 only if it is marked
-    out.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(out) as partial, partial.open("w", encoding=encoding, newline="") as file:
+    with output.open(out, encoding) as file:
         write_csv(file, header, zip(*columns), separator)
 
 

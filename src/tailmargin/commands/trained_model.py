@@ -18,7 +18,7 @@ _NAMED_SHARE = rf"(.+?)={_SHARE}"  # a label may hold commas and equals signs it
 def opened_model(options: Namespace) -> Model:
     """Return the model of MODEL. Without `--priors` it keeps any that it was saved with."""
     priors = None if options.priors is None else _parsed_priors(options.priors)
-    model = open_model(options.model, options.encoder, "--encoder")
+    model = open_model(options.model, options.encoder, "--encoder", options.trust)
     if options.priors is None:
         return model
     return replace(model, rule=None if priors is None else model.baseline.rule_for(priors, model.classes_, "--priors"))

@@ -22,10 +22,12 @@ from tailmargin.data.subfolders import folder_groups
 from tailmargin.data.table import Table
 from tailmargin.data.targets import Targets
 from tailmargin.exceptions import InputError
+from tailmargin.output import Output
 from tailmargin.spelling import FLAGS, quoted
 from tailmargin.terminal import say
 
 OWN_ROWS = True  # the value of `--unlabelled` when it is given with no POOL
+_OTHER_FORMATS = (".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq", ".json", ".jsonl", ".npz", ".gz", ".tsv")
 
 
 def read_examples(options: Namespace, pool: Path | bool | None = None) -> Examples:
@@ -58,6 +60,14 @@ def check_out(options: Namespace) -> None:
     for path in (options.source, *options.more, getattr(options, "unlabelled", None)):
         if out.exists() and isinstance(path, Path) and path.exists() and out.samefile(path):
             raise InputError(f"--out {out} is the table itself. Name a new file.")
+
+
+def check_csv_out(options: Namespace, output: Output) -> None:
+    """Refuse an `--out` as `check_out` and the `output` do, or if its name promises another format than CSV."""
+    check_out(options)
+    if options.out.suffix.lower() in _OTHER_FORMATS and not output.force:
+        raise InputError(f"--out {options.out} would be a CSV file. End its name in .csv.")
+    output.check(options.out)
 
 
 def check_encoder_options(options: Namespace, encoded: EncodedColumns | None, title: str) -> None:

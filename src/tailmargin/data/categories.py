@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from tailmargin.checks import Array
+from tailmargin.csv_text import index_by_text
 from tailmargin.data.cells import Cells, is_spreadsheet_error, says_missing
 from tailmargin.data.numbers import parse_number
 
@@ -83,7 +84,7 @@ def category_indices(cells: Cells, categories: Sequence[str]) -> Array:
     Formats write one value in several ways, as 01234, 1234 and 1234.0. So a cell that is not among the categories means
     the one that has its value, if exactly one has.
     """
-    index_of = {category: index for index, category in enumerate(categories)}
+    index_of = index_by_text(categories)
     found = distinct_categories(cells)
     indices = np.array([index_of.get(category, -1) for category in found])
     if (indices < 0).any() and not cells.released:

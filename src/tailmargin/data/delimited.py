@@ -11,6 +11,7 @@ from itertools import chain, islice, tee
 from pathlib import Path
 from statistics import mode
 
+from tailmargin.csv_text import unguarded
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.rows import Row
 from tailmargin.data.table import key_of
@@ -43,7 +44,13 @@ def delimited_rows(path: Path, dialect: Dialect, expected: Sequence[str]) -> tup
         has_stray_quotes = dialect.prose and _has_stray_quotes(path, encoding, separator)
         rows = _parsed(path, chain(all_lines, ["\n", _SENTINEL]), separator)
         rows = _with_closed_quotes(path, rows, separator, dialect.prose, has_stray_quotes)
-    return islice(rows, 1 if declared else 0, None), separator
+    return _without_guards(islice(rows, 1 if declared else 0, None)), separator
+
+
+def _without_guards(rows: Iterable[Row]) -> Iterator[Row]:
+    """Yield the rows without the apostrophes that keep a spreadsheet from running their texts."""
+    for number, cells in rows:
+        yield number, list(map(unguarded, cells)) if "'" in "".join(cells) else cells
 
 
 def _detect_separator(path: Path, head: list[str], text_columns: Sequence[str]) -> str:

@@ -115,9 +115,9 @@ class Images:
 @cache
 def _register_heif() -> None:
     """Teach Pillow the HEIC files that phones write."""
-    import pillow_heif
+    import pi_heif
 
-    pillow_heif.register_heif_opener(thumbnails=False)
+    pi_heif.register_heif_opener(thumbnails=False)
 
 
 def _read(source: str | Image.Image, white: int) -> Image.Image:

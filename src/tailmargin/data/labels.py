@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tailmargin.checks import Array
+from tailmargin.csv_text import index_by_text
 from tailmargin.data.cells import is_gap, is_spreadsheet_error, says_missing
 from tailmargin.data.numbers import parse_number
 from tailmargin.data.table import Table, distinct_texts
@@ -70,7 +71,7 @@ class ClassIndex:
     """Finds a new label among the classes' `names`, by its text or else by its value, so that 1.0 is the class 1."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self._by_text = {name: index for index, name in enumerate(names)}
+        self._by_text = index_by_text(names)
         values = list(map(_value_of, names))
         repeats = Counter(values)
         self._by_value = {value: index for index, value in enumerate(values) if value == value and repeats[value] == 1}

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from tailmargin.checks import Array
+from tailmargin.csv_text import unguarded
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.features import matrix_columns
 from tailmargin.data.frames import cells_of
@@ -36,8 +37,8 @@ def text_of(cell: Any) -> str:
 
 
 def key_of(name: Any) -> str:
-    """Return a column's name in the form in which names are compared, where case and spacing do not count."""
-    return " ".join(text_of(name).casefold().split())
+    """Return a column's name in the form in which names are compared, where case, spacing and a guard do not count."""
+    return " ".join(unguarded(text_of(name)).casefold().split())
 
 
 def distinct_texts(cells: Any) -> tuple[Array, list[str]]:

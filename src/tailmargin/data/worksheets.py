@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from tailmargin.checks import Array
+from tailmargin.csv_text import SIGNED_WORD, guarded, unguarded
 from tailmargin.data.categories import category_of
 from tailmargin.data.encoded_columns import image_columns, images_in
 from tailmargin.data.labels import ClassIndex
@@ -20,7 +21,7 @@ from tailmargin.data.table import Table, distinct_texts, key_of, text_of
 LIKELIEST = "likeliest labels"  # the column by which such a file is known
 _ROW = "row"
 _ROW_BESIDE_ROW = "row in the pool"  # for a pool that has a column "row" of its own
-_GUARDED_FORMULA = re.compile(r"^'(?=\s*[-+=@])")  # the apostrophe that keeps a spreadsheet from running a text
+_MISREAD = re.compile(f"'*{SIGNED_WORD}")  # harmless, but a spreadsheet would save an error in its place
 
 
 def worksheet_columns(rows: Table, likeliest: Array, label: str, folder: Path) -> list[tuple[str, Array]]:
@@ -36,7 +37,7 @@ def worksheet_columns(rows: Table, likeliest: Array, label: str, folder: Path) -
         if name in images:
             columns.append((name, np.array([_path_from(folder, path) for path in images_in(rows, name).items])))
         elif name and key_of(name) != key_of(label):
-            columns.append((name, np.array(list(map(text_of, cells)), dtype=object)))
+            columns.append((name, np.array([guarded(text_of(cell), _MISREAD) for cell in cells], dtype=object)))
     columns.append((LIKELIEST, np.array([" | ".join(map(str, labels)) for labels in likeliest], dtype=object)))
     columns.append((label, np.full(len(rows), "", dtype=object)))
     return columns
@@ -59,23 +60,19 @@ def label_column_of(worksheet: Table) -> str | None:
     return following[0] if following else None
 
 
-def is_left_blank(table: Table, label: str) -> bool:
-    """Return whether the table is a worksheet that still ends in its empty column `label`, as it was written."""
-    return table.columns[-2:] == [LIKELIEST, label] and not (table.texts(label) != "").any()
-
-
 def content_of(worksheet: Table) -> Table:
     """Return the table without the columns that `suggest` added beside the label, and with its texts as they were."""
     added = [LIKELIEST, _ROW_BESIDE_ROW if worksheet.has(_ROW_BESIDE_ROW) else _ROW]
     table = worksheet.select_at([index for index, name in enumerate(worksheet.columns) if key_of(name) not in added])
-    return replace(table, cells=[_without_guards(cells) for cells in table.cells])
+    was_csv = worksheet.separator is not None
+    return replace(table, cells=[_without_guards(cells, was_csv) for cells in table.cells])
 
 
-def _without_guards(cells: Array) -> Array:
+def _without_guards(cells: Array, was_csv: bool) -> Array:
+    """Return the cells as they were before they were written. Reading a CSV file has unguarded its formulas."""
     codes, texts = distinct_texts(cells)
-    if not any(map(_GUARDED_FORMULA.match, texts)):
-        return cells
-    return np.array([_GUARDED_FORMULA.sub("", text) for text in texts], dtype=object)[codes]
+    restored = [unguarded(text if was_csv else unguarded(text), _MISREAD) for text in texts]
+    return cells if restored == texts else np.array(restored, dtype=object)[codes]
 
 
 def as_known_labels(typed: Array, known: Array) -> Array:

@@ -6,8 +6,9 @@ from typing import Any
 
 import torch
 
+from tailmargin.atomic import atomic
 from tailmargin.exceptions import InputError
-from tailmargin.files import atomic, check_version
+from tailmargin.files import check_version
 
 _FORMAT = 2
 
@@ -23,5 +24,5 @@ def read_torch(path: Path) -> dict[str, Any]:
 
 def write_torch(path: Path, content: Mapping[str, Any]) -> None:
     """Write `content` as format 1, or as format 2 if it has adapters, which leave the `pretrained` weights out."""
-    with atomic(path) as partial, partial.open("wb") as file:
+    with atomic(path) as file:
         torch.save({**content, "format_version": _FORMAT if "pretrained" in content else 1}, file)

@@ -28,10 +28,10 @@ from tailmargin.runs.results import Results, Section
 from tailmargin.terminal import working
 
 
-def score_again(settings: Settings, stored: Results, folder: RunFolder, encoder: str | None = None) -> Results:
+def score_again(settings: Settings, stored: Results, folder: RunFolder, encoder: str | None, trust: bool) -> Results:
     """Return the `stored` results with `train`, `test` and `confusion` computed afresh. Nothing is written.
 
-    `encoder` is where the run's pretrained encoder is now, if it has moved.
+    `encoder` is where the run's pretrained encoder is now, if it has moved. `trust` lets the model run its code.
     """
     chosen = folder.read(INDICES)
     shared = Shared()
@@ -51,7 +51,7 @@ def score_again(settings: Settings, stored: Results, folder: RunFolder, encoder:
         assert isinstance(learner, KernelLearner)
         return learner.features.reader, learner.features.scaling, learner.features.train
 
-    model = open_model(folder.path, encoder, "--encoder", rebuild)
+    model = open_model(folder.path, encoder, "--encoder", trust, rebuild)
     train = _errors(model, data, data.train, settings)
     if data.test is not None:
         test = _errors(model, data, data.test, settings)

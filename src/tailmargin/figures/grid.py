@@ -10,21 +10,24 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tailmargin.csv_text import write_csv
 from tailmargin.experiment.settings import Settings
-from tailmargin.report.style import METHOD_COLOURS, PALETTE, band, legend, literal, panels, save
-from tailmargin.report.tables import write_csv
+from tailmargin.output import Output
+from tailmargin.report.style import METHOD_COLOURS, PALETTE, band, legend, literal, panels, picture_files, save
 from tailmargin.runs.results import Results
+from tailmargin.terminal import show
 
 
 @dataclass(frozen=True)
 class Request:
-    """What a figure is asked to draw, and the folder `out` to write it to.
+    """What a figure is asked to draw, and the folder `out` to which the `output` writes it.
 
     `overrides` apply to the figures that run experiments. For `seeds` and `gammas`, None means the paper's choice.
     `settings` turns overrides into settings, and `run` into the results of a run that is kept under a figure's name.
     """
 
     out: Path
+    output: Output
     settings: Callable[[list[str]], Settings]
     run: Callable[[str, list[str]], Results]
     overrides: list[str] = field(default_factory=list)
@@ -93,10 +96,11 @@ def class_looks(names: Iterable[str]) -> dict[str, tuple[str, str]]:
 
 def write(request: Request, name: str, figure: Figure, records: Sequence[dict[str, Any]]) -> None:
     """Write `figure` and the CSV file of its `records` under `name`, and print the picture's path."""
-    request.out.mkdir(parents=True, exist_ok=True)
-    with (request.out / f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
+    numbers = request.out / f"{name}.csv"
+    request.output.check(numbers, *picture_files(request.out / name))
+    with request.output.open(numbers, "utf-8") as file:
         write_csv(file, list(records[0]), (list(record.values()) for record in records))
-    print(save(figure, request.out / name), flush=True)
+    show(save(figure, request.out / name, request.output))
 
 
 def _draw_curve(ax: Axes, curve: list[Point], colour: str, style: str, theory: bool) -> None:
@@ -149,4 +153,4 @@ def draw_grid(
     write(request, name, figure, [asdict(point) for point in points])
     if theory:
         gaps = np.abs([point.measured - point.theory for point in points])
-        print(f"  theory against the mean measurement: largest distance {gaps.max():.3f}, mean {gaps.mean():.4f}")
+        show(f"  theory against the mean measurement: largest distance {gaps.max():.3f}, mean {gaps.mean():.4f}")

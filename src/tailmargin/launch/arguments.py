@@ -2,9 +2,11 @@
 
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -16,11 +18,14 @@ from tailmargin.launch import hydra_internals
 from tailmargin.launch.config import PATH_KEYS, compose, explained, hydra_session, key_of, open_trainer_keys
 from tailmargin.runs.config import flatten
 from tailmargin.runs.folder import RunFolder
+from tailmargin.runs.trust import is_own, mark_as_own, may_name_code, untrusted
 from tailmargin.terminal import say
 
 _SWEEP_FLAGS = {"-m", "--multirun"}
 _SHOW_FLAGS = {"--cfg", "-c", "--info", "-i"}
+_HELP_FLAGS = {"--help", "-h", "--hydra-help", "--version"}
 _CONFIG_DIR_FLAGS = {"--config-dir", "-cd"}
+_TRUST_FLAG = "--trust"  # ours, and not Hydra's
 _COMPLETION_FLAGS = {"-sc", "--shell-completion"}
 
 
@@ -49,17 +54,23 @@ class CommandLine:
                 overrides.append(f"{name[2:]}={value}")
             elif takes_value.get(name) and equals:
                 flags += [name, value]
+            elif argument == _TRUST_FLAG:
+                continue
             elif argument.startswith("-"):
                 flags.append(argument)
             else:
                 overrides.append(argument)
-        return cls([_quote_text(item) for item in overrides], flags).with_resumed()
+        return cls([_quote_text(item) for item in overrides], flags).with_resumed(_TRUST_FLAG in arguments)
 
     @property
     def config_dir(self) -> str | None:
         """The absolute path that the last `--config-dir` gives, or None if there is none."""
         given = [value for flag, value in zip(self.flags, self.flags[1:]) if flag in _CONFIG_DIR_FLAGS]
         return os.path.abspath(given[-1]) if given else None
+
+    @property
+    def only_prints(self) -> bool:
+        return bool(set(self.flags) & {*_SHOW_FLAGS, *_COMPLETION_FLAGS, *_HELP_FLAGS})
 
     def for_hydra(self) -> list[str]:
         """Return the arguments to give Hydra. It rejects a flag between overrides, so flags go behind them all."""
@@ -74,8 +85,11 @@ class CommandLine:
             overrides = _open_swept_keys(overrides, self.config_dir)
         return [*overrides, *self.flags]
 
-    def with_resumed(self) -> "CommandLine":
-        """Return this command line with the overrides, folder and `--config-dir` of the run that `resume` names."""
+    def with_resumed(self, trust: bool) -> "CommandLine":
+        """Return this command line with the overrides, folder and `--config-dir` of the run that `resume` names.
+
+        Those that could bring in code need the user's `trust`, unless the run is their own.
+        """
         given = {key_of(item): item.partition("=")[2].strip("'\"") for item in self.overrides}
         if given.get("resume", "null") == "null":
             return self
@@ -94,8 +108,14 @@ class CommandLine:
         if "hydra.run.dir" not in given:
             overrides.append(f"hydra.run.dir={quoted(str(folder.path))}")
         flags = list(self.flags)
+        code = list(filter(may_name_code, restored))
         if record.get("config_dir") and not self.config_dir:
             flags += ["--config-dir", record["config_dir"]]
+            code.append(f"whatever the files in {record['config_dir']} name")
+        if trust:
+            mark_as_own(folder)
+        elif code and not is_own(folder):
+            raise untrusted(folder.path, code)
         return CommandLine(overrides, flags)
 
 
@@ -138,6 +158,23 @@ def jobs_of(overrides: list[str], config_dir: str | None) -> list[list[str]]:
     """Return the overrides of each job in the sweep over `overrides`."""
     with explained():
         return hydra_internals.jobs_of(_parsed(overrides, config_dir))
+
+
+def kinds_of_job(overrides: list[str], config_dir: str | None) -> Iterator[list[str]]:
+    """Yield jobs that stand for all those of a sweep, whichever sweeper runs it. A range of numbers gives its ends."""
+
+    def choices(override: Override) -> list[str]:
+        if not override.is_sweep_override():
+            return [str(override.input_line)]
+        sweep: Any = override.value()
+        values = [sweep.start, sweep.end] if override.is_interval_sweep() else list(override.sweep_string_iterator())
+        if all(re.fullmatch(r"[-+.\de]+", str(value)) for value in values):
+            values = values[:1] if override.key_or_group == "seed" else [*values[:1], *values[1:][-1:]]
+        return [f"{override.get_key_element()}={value}" for value in values]
+
+    with explained():
+        each = list(map(choices, _parsed(overrides, config_dir)))
+    yield from map(list, product(*each))
 
 
 def _open_swept_keys(overrides: list[str], config_dir: str | None) -> list[str]:

@@ -7,6 +7,7 @@ import uuid
 import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.options.encoders import Pretrained
@@ -18,13 +19,16 @@ from tailmargin.launch.inputs import fingerprints
 from tailmargin.launch.objective import Objective
 from tailmargin.launch.own_code import code_fingerprints
 from tailmargin.launch.plan import Plan, make_plan
-from tailmargin.launch.settings import as_checked, option_of, settings_of, warn_of_unused
+from tailmargin.launch.settings import as_checked, option_of, settings_of
+from tailmargin.launch.unread import warn_of_unread
 from tailmargin.option import import_from
 from tailmargin.report.summary import print_results
 from tailmargin.runs.config import Config, flatten
 from tailmargin.runs.folder import PRODUCTS, RECORD, RESULTS, RunFolder
 from tailmargin.runs.results import Results
-from tailmargin.terminal import say
+from tailmargin.runs.shown import shown_name, without_local_paths
+from tailmargin.runs.trust import mark_as_own
+from tailmargin.terminal import say, show
 from tailmargin.tracking.log import RunIdentity, RunLog
 from tailmargin.tracking.options import Logger
 from tailmargin.training.ranks import cluster_and_rank, report_failure
@@ -44,10 +48,17 @@ class Launch:
 
 def run_job(config: Config, path: Path, overrides: list[str], launch: Launch) -> Results:
     """Return the job's results. Whatever stops it is recorded and then raised."""
-    config = strict(completed(config, launch.started_in))
     folder = RunFolder(path)
+    # A sweep may hold one job twice. The second then waits, and finds it finished.
+    is_repeat = launch.sweep is not None and folder.readable(RECORD).get("launch") in (None, os.getenv(LAUNCH_VARIABLE))
+    with folder.claimed(wait=is_repeat):
+        return _run_claimed(strict(completed(config, launch.started_in)), folder, overrides, launch)
+
+
+def _run_claimed(config: Config, folder: RunFolder, overrides: list[str], launch: Launch) -> Results:
+    path = folder.path
     name = run_name(overrides)
-    record = {
+    record: dict[str, Any] = {
         "name": name,
         "overrides": overrides,
         "config": config,
@@ -59,18 +70,20 @@ def run_job(config: Config, path: Path, overrides: list[str], launch: Launch) ->
         "error": None,
     }
     plan = make_plan(record, folder, launch.sweep is not None, launch.shared)
-    record["started_in"] = plan.earlier.get("started_in", record["started_in"])
+    record["started_in"] = plan.code_folder or record["started_in"]
     record["code"] = plan.earlier.get("code") or code_fingerprints(config, record["started_in"], launch.shared)
     import_from(record["started_in"])
     if plan.done:
         folder.update(launch=record["launch"], name=name, state="finished")
         say(f"Skipping {name}: already finished.")
         return _with_objective(plan.done, Objective(config["objective"]), launch)
-    folder.set_aside(*([RESULTS] if plan.earlier else PRODUCTS))
+    is_continued_here = plan.earlier and plan.earlier == folder.readable(RECORD)
+    folder.set_aside(*([RESULTS] if is_continued_here else PRODUCTS))
     given_id = None if launch.sweep else os.environ.get("WANDB_RUN_ID")
     run_id = plan.earlier.get("id") or given_id or uuid.uuid4().hex[:12]
     group = plan.earlier.get("group") or launch.sweep
     folder.write(RECORD, record | {"id": run_id, "group": group})
+    mark_as_own(folder)
     say(f"\n{name} (resuming from {plan.checkpoint})" if plan.checkpoint else f"\n{name}")
     state = "interrupted"
     message = None
@@ -78,10 +91,12 @@ def run_job(config: Config, path: Path, overrides: list[str], launch: Launch) ->
     try:
         objective = Objective(config["objective"])
         tags = ["oracle"] if objective.oracle else []
-        identity = RunIdentity(path, name, group, run_id, bool(plan.earlier), flatten(config), tags)
+        (shown,) = without_local_paths([(flatten(config), record["started_in"])])
+        title = shown_name(name, record["started_in"])
+        identity = RunIdentity(path, title, group, run_id, bool(plan.earlier), shown, tags)
         log = option_of(Logger, config["logger"]).open(identity)
         settings = settings_of(config)
-        warn_of_unused(settings, overrides)
+        warn_of_unread(settings, overrides)
         results = run(settings, _job(path, plan, log), launch.shared)
         results = replace(results, config=as_checked(config, settings), objective=objective.of(results))
         results.write(path / RESULTS)
@@ -96,6 +111,7 @@ def run_job(config: Config, path: Path, overrides: list[str], launch: Launch) ->
         # Settings that a resumed run refused must not be brought back by the next attempt.
         kept = ("name", "overrides", "config") if state == "failed" and config["resume"] is not None else ()
         folder.update(state=state, error=message, **{key: plan.earlier[key] for key in kept})
+        mark_as_own(folder)
         if state == "interrupted" and not launch.sweep and folder.checkpoint:
             say(f"To continue, run again with only resume={path}")
         log.finish(state)
@@ -122,7 +138,7 @@ def _help_first_rank(config: Config, path: Path, overrides: list[str], launch: L
     """Do this rank's share of a job, which writes nothing to its folder."""
     record = {"name": run_name(overrides), "config": config, "inputs": fingerprints(config)}
     plan = make_plan(record, RunFolder(path), launch.sweep is not None, launch.shared)
-    import_from(plan.earlier.get("started_in", str(launch.started_in)))
+    import_from(plan.code_folder or str(launch.started_in))
     if plan.done:
         return
     settings = settings_of(config)
@@ -139,12 +155,12 @@ def _job(path: Path, plan: Plan, log: RunLog) -> Job:
 
 def _announce(name: str, results: Results, path: Path, log: RunLog) -> None:
     if results.config["launcher"]["name"] == "parallel":  # another job may have started since this one was named
-        print(f"\nFinished {name}:")
+        show(f"\nFinished {name}:")
     print_results(results)
     chosen = results.objective or {}
     if chosen.get("oracle"):
-        print(f"The objective is {chosen['name']}. That is test data, so what it picks is an oracle's choice.")
-    print(f"Results: {path / RESULTS}", flush=True)
+        show(f"The objective is {chosen['name']}. That is test data, so what it picks is an oracle's choice.")
+    show(f"Results: {path / RESULTS}")
     try:
         objective = {"objective": chosen["value"]} if chosen else {}
         log.log(_closing_metrics(results) | objective, results.kept_step)

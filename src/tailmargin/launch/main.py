@@ -8,10 +8,12 @@ import sys
 import uuid
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
@@ -21,8 +23,10 @@ from tailmargin.launch.arguments import CommandLine, completion_line
 from tailmargin.launch.config import LAUNCH_VARIABLE, conf_folder, explained, plain
 from tailmargin.launch.job import Launch, attempt_job, describe
 from tailmargin.launch.sweep import SweepStart, conclude, config_dir, is_steered, wait_for_slurm
+from tailmargin.launch.unread import check_keys_are_read
 from tailmargin.process import Terminated, raise_on_sigterm
-from tailmargin.terminal import plain_output, say
+from tailmargin.runs.folder import RunFolder
+from tailmargin.terminal import fail, plain_output, say
 from tailmargin.training.ranks import cluster_and_rank
 
 
@@ -51,13 +55,29 @@ def _task(config: DictConfig) -> float:
     return results.objective["value"] if results and results.objective else math.nan
 
 
+class FolderCheck(Callback):
+    """Refuses a run whose folder is in use, before Hydra writes its own files there."""
+
+    def on_run_start(self, config: DictConfig, **_: Any) -> None:
+        folder = Path(config.hydra.run.dir)
+        if folder.is_dir() and cluster_and_rank()[1] == 0:
+            try:
+                with RunFolder(folder).claimed():
+                    pass
+            except InputError as error:
+                fail(error)  # Hydra would make a warning of an exception
+
+
 def _launch(launch: str) -> bool:
     """Run the command line through Hydra, and return whether it succeeded. `launch` is this command's id."""
-    sys.argv[1:] = CommandLine.of(sys.argv[1:]).for_hydra()
+    line = CommandLine.of(sys.argv[1:])
+    sys.argv[1:] = line.for_hydra()
     if "COMP_LINE" in os.environ:
         os.environ["COMP_LINE"] = completion_line(os.environ["COMP_LINE"])
     if "launcher=slurm" in sys.argv:
-        _check_slurm(sys.argv)
+        _check_slurm(line)
+    if not line.only_prints:
+        check_keys_are_read(line)
     with explained():
         try:
             hydra.main(str(conf_folder()), "config", version_base="1.3")(_task)()
@@ -73,14 +93,13 @@ def _launch(launch: str) -> bool:
     return SweepStart.latest is None or conclude(SweepStart.latest, launch)
 
 
-def _check_slurm(arguments: list[str]) -> None:
-    """Raise an `InputError` if `launcher=slurm` cannot submit the jobs that `arguments` ask for."""
-    only_prints = any(flag in arguments for flag in ("--cfg", "-c", "--help", "-h"))
-    if shutil.which("sbatch") is None and not only_prints:
+def _check_slurm(line: CommandLine) -> None:
+    """Raise an `InputError` if `launcher=slurm` cannot submit the jobs that the `line` asks for."""
+    if shutil.which("sbatch") is None and not line.only_prints:
         raise InputError(
             "launcher=slurm needs Slurm's sbatch, which is not on this machine. Use launcher=parallel here."
         )
-    for argument in arguments:
+    for argument in line.overrides:
         key, _, value = argument.lstrip("+").partition("=")
         if "," in value and key in ("trainer", "trainer.devices", "trainer.num_nodes", "launcher.nodes"):
             raise InputError(
@@ -100,7 +119,7 @@ def main() -> None:
     try:
         succeeded = _launch(launch)
     except (InputError, OSError) as error:
-        sys.exit(f"Error: {error}")
+        fail(error)
     except (KeyboardInterrupt, Terminated) as stop:
         received = signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT
         message = f"Interrupted by {received.name}."

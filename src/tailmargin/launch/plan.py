@@ -15,16 +15,21 @@ from tailmargin.launch.settings import settings_of
 from tailmargin.runs.config import essence, flatten
 from tailmargin.runs.folder import INDICES, RECORD, RESULTS, RunFolder
 from tailmargin.runs.results import Results
+from tailmargin.runs.trust import is_own
 from tailmargin.terminal import say
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`earlier` is the record of the run that this one continues, if any, and `done` its results if it finished."""
+    """`earlier` is the record of the run that this one continues, if any, and `done` its results if it finished.
+
+    `code_folder` is where that run found the user's own parts. It is None unless the user started or allowed that run.
+    """
 
     earlier: dict[str, Any]
     checkpoint: Path | None = None
     done: Results | None = None
+    code_folder: str | None = None
 
 
 def make_plan(record: dict[str, Any], folder: RunFolder, in_sweep: bool, shared: Shared) -> Plan:
@@ -56,7 +61,11 @@ def make_plan(record: dict[str, Any], folder: RunFolder, in_sweep: bool, shared:
         except InputError:
             say(f"Starting {record['name']} afresh: {folder.checkpoint} cannot be read.")
             return Plan({})
-    return Plan(earlier, folder.checkpoint)
+    return Plan(earlier, folder.checkpoint, code_folder=_code_folder(folder))
+
+
+def _code_folder(folder: RunFolder) -> str | None:
+    return folder.record().get("started_in") if is_own(folder) else None
 
 
 def _resumption(record: dict[str, Any], shared: Shared) -> Plan:
@@ -96,7 +105,7 @@ def _resumption(record: dict[str, Any], shared: Shared) -> Plan:
             "code. Leave out resume to start afresh.",
             stacklevel=2,
         )
-    return Plan(earlier, source.checkpoint)
+    return Plan(earlier, source.checkpoint, code_folder=_code_folder(source))
 
 
 def _encoder_has_changed(record: dict[str, Any], folder: RunFolder, shared: Shared) -> bool:

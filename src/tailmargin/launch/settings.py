@@ -1,7 +1,6 @@
 """From a config dictionary to typed settings."""
 
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import MISSING, fields
 from typing import TypeVar
 
@@ -9,12 +8,11 @@ from tailmargin.checks import choice, whole
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.options.backbones import Backbone
 from tailmargin.experiment.options.datasets import Source
-from tailmargin.experiment.options.encoders import Encoding, Pretrained
-from tailmargin.experiment.options.losses import Adjusted, Loss
-from tailmargin.experiment.options.own_data import TableRows
-from tailmargin.experiment.options.solvers import Exact, Solver
+from tailmargin.experiment.options.encoders import Encoding
+from tailmargin.experiment.options.losses import Loss
+from tailmargin.experiment.options.solvers import Solver
 from tailmargin.experiment.settings import Settings
-from tailmargin.launch.config import completed, key_of
+from tailmargin.launch.config import completed
 from tailmargin.option import Option
 from tailmargin.runs.config import Config, kept_metric
 from tailmargin.training.settings import TrainerSettings
@@ -49,10 +47,6 @@ def option_of(base: type[T], node: Config) -> T:
     others = {key: value for key, value in node.items() if key not in values}
     if "arguments" in defaults:
         values["arguments"] = others
-    elif others:
-        warnings.warn(
-            f"{base.section}={node['name']} has no use for {', '.join(others)}. Check the spelling.", stacklevel=2
-        )
     missing = [key for key, default in defaults.items() if key not in values and default is MISSING]
     if missing:
         raise InputError(
@@ -60,6 +54,12 @@ def option_of(base: type[T], node: Config) -> T:
             f"Add them to its YAML file, or put a file of conf/{base.section} among its defaults."
         )
     return subclass(**values)
+
+
+def foreign_keys(base: type[Option], node: Config) -> list[str]:
+    """Return the keys of a config group's `node` that its option does not have."""
+    names = {field.name for field in fields(_chosen_subclass(base, node, node.get("name", "own")))}
+    return [] if "arguments" in names else [key for key in node if key not in names]
 
 
 def settings_of(config: Config) -> Settings:
@@ -93,27 +93,3 @@ def as_checked(config: Config, settings: Settings) -> Config:
         numbers = {key: value for key, value in vars(option).items() if isinstance(value, int | float)}
         result[option.section] = {key: numbers.get(key, value) for key, value in config[option.section].items()}
     return result
-
-
-def warn_of_unused(settings: Settings, overrides: Iterable[str]) -> None:
-    """Warn of each override that other settings leave without effect.
-
-    A sweep may mix such jobs with others, so it is not an error.
-    """
-    causes = {f"dataset.{key}": cause for key, cause in settings.dataset.idle_keys().items()}
-    if getattr(settings.backbone, "refit", None):
-        refit_cause = "backbone.refit, which chooses the offsets. Set backbone.refit=null"
-        causes["loss.objective"] = refit_cause
-        if isinstance(settings.loss, Adjusted):
-            causes["loss.tau"] = refit_cause
-    is_tuned = isinstance(settings.loss, Adjusted) and settings.loss.tuning == "auto"
-    if is_tuned and isinstance(settings.dataset, TableRows) and isinstance(settings.solver, Exact):
-        tuned_cause = "loss.tuning=auto on a table, which solves as `tailmargin fit` does. Set another loss.tuning"
-        causes |= dict.fromkeys(("solver.tol", "solver.max_iter", "solver.warm_start"), tuned_cause)
-    # These keys also say where a pretrained encoder runs, whatever the solver.
-    encoder_keys = ("trainer.accelerator", "trainer.devices") if isinstance(settings.encoder, Pretrained) else ()
-    for key in map(key_of, overrides):
-        if key.split(".")[0] == "trainer" and not settings.solver.descends and key not in encoder_keys:
-            causes[key] = f"{settings.solver}, which does not use Lightning. Set solver=gd"
-        if key in causes:
-            warnings.warn(f"{key} has no effect with {causes[key]} to use it.", stacklevel=2)

@@ -15,7 +15,7 @@ from tailmargin.launch.config import plain, run_name
 from tailmargin.launch.settings import option_of
 from tailmargin.runs.config import Config
 from tailmargin.runs.folder import RECORD, RunFolder
-from tailmargin.terminal import say, working
+from tailmargin.terminal import say, show, working
 from tailmargin.tracking.options import Logger
 
 
@@ -96,8 +96,8 @@ def conclude(sweep: Sweep, launch: str) -> bool:
         if record.get("state") != "finished":
             failed[name] = record.get("error") or "It was killed or never started."
     if len(failed) < len(jobs):
-        print()
-        comparison, pictures = write_report(sweep.folder)
+        show()
+        comparison, pictures = write_report(sweep.folder, ends_sweep=True)
         try:
             option_of(Logger, sweep.logger).log_sweep(sweep.folder / "report", sweep.folder.name, comparison, pictures)
         except Exception as error:  # whatever a tracker's client or server does, the report is written

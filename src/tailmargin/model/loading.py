@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from tailmargin.exceptions import InputError
 from tailmargin.files import read_arrays
@@ -15,14 +14,14 @@ from tailmargin.model.model import Model, checked, from_arrays
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.released.files import released_file_model
 from tailmargin.model.released.runs import Rebuild, released_run_model
-from tailmargin.option import import_from
 from tailmargin.runs.folder import MODEL, PRODUCTS, RECORD, RunFolder
+from tailmargin.runs.trust import allow_code, code_in, untrusted
 
 _PICKLE_START = b"\x80"
 _GIVE_A_MODEL = "Give a model's file or one run's folder. In a command, the model comes first and then the data."
 
 
-def load(path: str | os.PathLike[str], *, encoder: str | os.PathLike[str] | None = None) -> Model:
+def load(path: str | os.PathLike[str], *, encoder: str | os.PathLike[str] | None = None, trust: bool = False) -> Model:
     """Open a trained model.
 
     Parameters
@@ -31,6 +30,9 @@ def load(path: str | os.PathLike[str], *, encoder: str | os.PathLike[str] | None
         The file of `tailmargin fit` or of `save`, or the folder of a run of `train.py`.
     encoder : str or path, optional
         Where the model's pretrained encoder is now, if its folder or file has moved.
+    trust : bool
+        Whether the model may run the code that it names, to build a network of its author's. A run that you started
+        may anyway, while it is in its folder.
 
     Returns
     -------
@@ -47,10 +49,10 @@ def load(path: str | os.PathLike[str], *, encoder: str | os.PathLike[str] | None
     >>> tm.load("wine.model")
     <Model of 3 classes, for rows>
     """
-    return open_model(Path(path), None if encoder is None else os.fspath(encoder), "encoder=")
+    return open_model(Path(path), None if encoder is None else os.fspath(encoder), "encoder=", trust)
 
 
-def open_model(path: Path, encoder: str | None, option: str, rebuild: Rebuild | None = None) -> Model:
+def open_model(path: Path, encoder: str | None, option: str, trust: bool, rebuild: Rebuild | None = None) -> Model:
     """Return what `load` does. `option` is how this user gives `encoder`, for messages.
 
     `rebuild` gives what an earlier release's run did not store, from its training data.
@@ -61,16 +63,18 @@ def open_model(path: Path, encoder: str | None, option: str, rebuild: Rebuild | 
     if path.is_dir() and not (path / RECORD).exists() and not any(path.glob(f"*/{RECORD}")):
         raise InputError(f"{path} is not a run: it has no {RECORD}. {_GIVE_A_MODEL}")
     in_run = is_run(path)
-    model = _of_run(RunFolder.holding(path), rebuild) if in_run else _of_file(path)
+    model = _of_run(RunFolder.holding(path), trust, rebuild) if in_run else _of_file(path)
     if not isinstance(model.reader, EncoderReader):
         if encoder is not None:
             raise InputError(f"{path} was trained without an encoder. Leave out {option}.")
         return model
     saved = model.reader.saved
-    if saved.spec.own is not None and in_run:
-        import_from(RunFolder.holding(path).record().get("started_in"))
-    elif saved.spec.own is not None:
-        _check_consent(path, saved.spec.own["network"], encoder, option)
+    names = sorted(set(code_in(saved.spec.own)))
+    is_trusted = trust or names == [encoder]  # to name the code is to allow it
+    if in_run:
+        allow_code(RunFolder.holding(path), saved.spec.own, is_trusted)
+    elif names and not is_trusted:
+        raise untrusted(path, names)
     saved = saved if encoder is None else saved.moved_to(encoder)
     return replace(model, reader=replace(model.reader, saved=saved, option=option))
 
@@ -87,14 +91,23 @@ def is_other_model(path: Path) -> bool:
     return zipfile.is_zipfile(path) or not path.with_name(RECORD).is_file()
 
 
-def _of_run(folder: RunFolder, rebuild: Rebuild | None) -> Model:
+def is_model_file(path: Path) -> bool:
+    """Return whether the file holds a model of any release, and is no part of a run."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {"format_version.npy", "classes.npy", "weights.npy"} <= set(archive.namelist()) and not is_run(path)
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+        return False
+
+
+def _of_run(folder: RunFolder, trust: bool, rebuild: Rebuild | None) -> Model:
     folder.check_finished()
     path = folder.path / MODEL
     arrays = read_arrays(path, version=file_format.FORMAT) if path.exists() else None
     with _damage_named(folder.path if arrays is None else path):
         if arrays is not None and arrays["format_version"] == file_format.FORMAT:
             return from_arrays(arrays)
-        return checked(released_run_model(folder, arrays, rebuild))
+        return checked(released_run_model(folder, arrays, trust, rebuild))
 
 
 def _of_file(path: Path) -> Model:
@@ -136,14 +149,3 @@ def _damage_named(path: Path) -> Iterator[None]:
         raise
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         raise InputError(f"{path} is damaged, or is not a model. Copy it again, or train the model again.") from None
-
-
-def _check_consent(path: Path, network: dict[str, Any], encoder: str | None, option: str) -> None:
-    """Refuse a lone file that would run code of its own choosing, unless the user has named that code."""
-    target = network["_target_"]
-    if any("_target_" in str(value) for value in network.values()):
-        raise InputError(f"{path} builds its network from several pieces of code. Give the run's whole folder.")
-    if encoder != target:
-        raise InputError(
-            f"{path} builds its network by running {target}. If you trust the file, give {option} that name."
-        )

@@ -10,7 +10,7 @@ from tailmargin.checks import Array
 from tailmargin.errors import Errors
 from tailmargin.held_out.errors import wilson_interval
 from tailmargin.runs.results import Section
-from tailmargin.terminal import interval_cell, print_table
+from tailmargin.terminal import interval_cell, print_table, show
 
 _MOST_CLASSES = 30
 _MOST_CONFUSIONS = 10
@@ -76,14 +76,14 @@ class Evaluation:
 
     def print(self) -> None:
         self._print_errors()
-        print(f"Accuracy is {self.measured['accuracy']:.3f} on {self.counts.sum():,} examples.")
+        show(f"Accuracy is {self.measured['accuracy']:.3f} on {self.counts.sum():,} examples.")
         untested = int((self.counts == 0).sum())
         if untested:
-            print(f"The measured summaries leave out {untested:,} of the classes, for want of examples here.")
+            show(f"The measured summaries leave out {untested:,} of the classes, for want of examples here.")
         if self.expected is None:
-            print("This model holds no expected errors. It is from an earlier release, or a run with no estimate.")
+            show("This model holds no expected errors. It is from an earlier release, or a run with no estimate.")
         if confusions := self.confusions():
-            print("\nThe commonest confusions:")
+            show("\nThe commonest confusions:")
             rows = [confusion.values() for confusion in confusions]
             print_table(["class", "predicted as", "examples", "share of the class"], map(list, rows), left=(0, 1))
 
@@ -111,7 +111,7 @@ class Evaluation:
 
         rows = [list(row) for row in zip(*columns)]
         if len(rows) > _MOST_CLASSES:
-            print(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; --json has them all.")
+            show(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; --json has them all.")
             worst = np.argsort(-self.measured["class_error"], kind="stable")[:_MOST_CLASSES]
             rows = [rows[index] for index in worst]
         print_table(header, [*rows, [""], *summaries.values()])

@@ -10,6 +10,7 @@ from typing import Any
 
 from tailmargin.report.comparison import Comparison, shown
 from tailmargin.report.groups import Group
+from tailmargin.report.runs import LeftOut
 from tailmargin.report.tables import class_rows, readable
 from tailmargin.terminal import cell
 
@@ -64,8 +65,8 @@ def _classes(group: Group, header: list[str], rows: list[list[Any]]) -> str:
     return _table(["classes", "measured"], means) + note + _table(header, worst)
 
 
-def page(title: str, comparison: Comparison, problems: dict[str, str], pictures: list[Path]) -> str:
-    """Return the report's HTML. `problems` maps each folder that was left out to the reason.
+def page(title: str, comparison: Comparison, left_out: list[LeftOut], pictures: list[Path]) -> str:
+    """Return the report's HTML, which also names the runs that were `left_out`.
 
     Each of the `pictures` goes in the section that its file is named after: errors, curves or classes.
     """
@@ -78,8 +79,10 @@ def page(title: str, comparison: Comparison, problems: dict[str, str], pictures:
     parts.append(images["errors"])
     parts.append(_table(*readable(comparison)))
     parts += [f"<p>{escape(remark)}</p>" for remark in comparison.remarks()]
-    if problems:
-        parts += ["<h2>Runs left out</h2>", _table(["folder", "reason"], problems.items())]
+    if left_out:
+        parts += ["<h2>Runs left out</h2>", _table(["folder", "reason"], [(run.name, run.reason) for run in left_out])]
+    if any(run.error for run in left_out):
+        parts.append("<p>A failed run's error is in its run.json.</p>")
     if "curves" in images:
         parts += ["<h2>Training curves</h2>", images["curves"]]
     parts += ["<h2>Classes</h2>", images.get("classes", "")]

@@ -13,7 +13,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
-from tailmargin.files import atomic
+from tailmargin.output import Output
+from tailmargin.terminal import visible
 
 # Okabe and Ito's palette, then Tol's muted one. Both are safe for colour-blind readers.
 PALETTE = (
@@ -47,7 +48,7 @@ METRIC_NAMES = {"worst_class_error": "Worst-class error", "balanced_error": "Bal
 
 def literal(text: str) -> str:
     """Return a user's `text` escaped, so that Matplotlib does not read it as mathematics."""
-    return text.replace("$", r"\$")
+    return visible(text).replace("$", r"\$")
 
 
 def panels(rows: int, columns: int, width: float = 3.5, height: float = 2.7, **options: Any) -> tuple[Figure, Any]:
@@ -116,10 +117,16 @@ def _quiet_about_glyphs() -> Iterator[None]:
         yield
 
 
-def save(figure: Figure, stem: Path, dpi: int = 110) -> Path:
-    """Write `figure` as a PNG and a PDF named after `stem`, and return the PNG's path."""
-    with _quiet_about_glyphs():
-        for kind in ("pdf", "png"):
-            with atomic(stem.with_name(f"{stem.name}.{kind}")) as partial:
-                figure.savefig(partial, format=kind, dpi=dpi)
-    return stem.with_name(f"{stem.name}.png")
+def picture_files(stem: Path) -> tuple[Path, Path]:
+    """Return the paths of the PNG and the PDF that are named after `stem`."""
+    return stem.with_name(f"{stem.name}.png"), stem.with_name(f"{stem.name}.pdf")
+
+
+def save(figure: Figure, stem: Path, output: Output, dpi: int = 110) -> Path:
+    """Write `figure` to its `picture_files`, and return the PNG's path."""
+    paths = picture_files(stem)
+    output.check(*paths)
+    for path in paths:
+        with _quiet_about_glyphs(), output.open(path) as file:
+            figure.savefig(file, format=path.suffix[1:], dpi=dpi)
+    return paths[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from tailmargin.errors import OBJECTIVES
 from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES, MIXTURE, Results
-from tailmargin.terminal import interval_cell, print_table
+from tailmargin.terminal import interval_cell, print_table, show
 from tailmargin.unlabelled.verdict import PoolVerdict
 
 _MOST_CLASSES = 20
@@ -69,22 +69,22 @@ def print_results(results: Results) -> None:
     header, rows = class_table(results)
     summaries = dict(_METRICS)
     if len(rows) > _MOST_CLASSES:
-        print(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; results.json has them all.")
+        show(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; results.json has them all.")
         for key in results.test.details:
             if key.endswith("_shot_error"):
                 summaries[key] = key.replace("_shot_error", "-shot classes")
     summary_rows = [[name, "", *_summary_cells(results, key)] for key, name in summaries.items()]
     print_table(header, [*rows[:_MOST_CLASSES], [""], *summary_rows])
     if results.kernel and "rank" in results.kernel:
-        print(f"The kernel was approximated at rank {results.kernel['rank']:,}.")
+        show(f"The kernel was approximated at rank {results.kernel['rank']:,}.")
     if results.auto:
-        print(f"auto chose {describe_settings(results.auto)}.")
+        show(f"auto chose {describe_settings(results.auto)}.")
     if results.unlabelled:
-        print(PoolVerdict(**results.unlabelled))
+        show(PoolVerdict(**results.unlabelled))
     _print_solver(results)
     _print_curve(results)
     if results.theory and results.theory.source in _CAVEATS:
-        print(_CAVEATS[results.theory.source])
+        show(_CAVEATS[results.theory.source])
 
 
 def _print_solver(results: Results) -> None:
@@ -98,9 +98,9 @@ def _print_solver(results: Results) -> None:
     if not results.kept_last:  # the rest is of the last step, and so not of the model
         templates = {"steps": templates["steps"]}
     facts += [text.format(solver.get(key)) for key, text in templates.items() if solver.get(key) is not None]
-    print(", ".join(facts) + (". NOT CONVERGED." if results.stopped_short else "."))
+    show(", ".join(facts) + (". NOT CONVERGED." if results.stopped_short else "."))
     if "gap" in solver and solver["gap"] is None:
-        print("No limit is known for this descent to converge to, so trainer.max_epochs decided when to stop.")
+        show("No limit is known for this descent to converge to, so trainer.max_epochs decided when to stop.")
 
 
 def _print_curve(results: Results) -> None:
@@ -110,18 +110,18 @@ def _print_curve(results: Results) -> None:
     is_worth_stopping = bool(steps) and worst[-1] - min(worst) > _WORTH_STOPPING
     if "kept_by" in results.solver:
         metric = _METRICS[results.solver["kept_by"]]
-        print(f"Kept step {results.kept_step}, whose predicted {metric} is the best of {len(steps)} logged.")
+        show(f"Kept step {results.kept_step}, whose predicted {metric} is the best of {len(steps)} logged.")
     elif is_worth_stopping:
-        print(
+        show(
             f"The predicted worst class is {min(worst):.3f} at step {steps[np.argmin(worst)]}, and {worst[-1]:.3f} at "
             "the last. solver.keep=predicted keeps the best."
         )
     if steps and results.unlabelled and results.unlabelled["used"]:
-        print("The training curve is that of the labelled examples alone.")
+        show("The training curve is that of the labelled examples alone.")
     elif steps and results.limit and (results.stopped_short or is_worth_stopping) and "kept_by" not in results.solver:
-        print(f"The table's prediction is for the limit. For the last step, it is a worst class of {worst[-1]:.3f}.")
+        show(f"The table's prediction is for the limit. For the last step, it is a worst class of {worst[-1]:.3f}.")
     if steps and results.config.get("backbone", {}).get("refit"):
-        print("The training curve is that of the fine-tuned head, before it was solved again.")
+        show("The training curve is that of the fine-tuned head, before it was solved again.")
     _print_curve_miss(results)
 
 
@@ -133,6 +133,6 @@ def _print_curve_miss(results: Results) -> None:
         return
     errors = np.array([[point[name]["class_error"] for point in points] for name in ("test", predicted)], float)
     miss = np.nanmean(np.abs(errors[0] - errors[1]))
-    print(f"Over {len(points)} logged steps, the predicted class errors missed the measured by {miss:.3f} on average.")
+    show(f"Over {len(points)} logged steps, the predicted class errors missed the measured by {miss:.3f} on average.")
     if results.theory and results.theory.source == MIXTURE and miss > 2 * _USUAL_MISS:
-        print(f"The predicted curve did not hold for this draw. At d = 1e5, the miss is usually below {_USUAL_MISS}.")
+        show(f"The predicted curve did not hold for this draw. At d = 1e5, the miss is usually below {_USUAL_MISS}.")

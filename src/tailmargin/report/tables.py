@@ -1,13 +1,8 @@
-"""A comparison as a table for people, in LaTeX, and as CSV."""
+"""A comparison as a table for people, and in LaTeX."""
 
-import csv
-import io
 import math
-import re
-import sys
 from collections.abc import Iterable, Sequence
-from itertools import chain
-from typing import Any, TextIO
+from typing import Any
 
 from tailmargin.errors import OBJECTIVES
 from tailmargin.report.comparison import Comparison, shown
@@ -24,7 +19,7 @@ _LATEX = {
     "±": r"$\pm$",
     "[": "{[}",
     "]": "{]}",
-    "\n": " ",
+    "*": "{*}",
     **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
 }
 
@@ -94,31 +89,3 @@ def latex(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
             "",
         ]
     )
-
-
-def inert(value: Any) -> Any:
-    """Return `value` as a CSV cell, in which NaN is empty.
-
-    Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers such as -1 are left alone.
-    """
-    if isinstance(value, float) and math.isnan(value):
-        return ""
-    if not isinstance(value, str):
-        return value
-    starts_like_formula = value.lstrip().startswith(("=", "+", "-", "@"))
-    if starts_like_formula and not re.fullmatch(r"[+-]?[\d.,]*(e[+-]?\d+)?", value):
-        return f"'{value}"
-    return value
-
-
-def print_csv(header: Sequence[str], rows: Iterable[Sequence[Any]], separator: str = ",") -> None:
-    """Write CSV to standard output, in UTF-8 whatever the locale."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
-    write_csv(sys.stdout, header, rows, separator)
-
-
-def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]], separator: str = ",") -> None:
-    writer = csv.writer(file, delimiter=separator, lineterminator="\n")
-    for row in chain([header], rows):
-        writer.writerow([inert(value) for value in row])

@@ -1,9 +1,14 @@
 """The files in a run's folder."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from tailmargin.exceptions import InputError
 from tailmargin.files import read_json, write_json
@@ -17,6 +22,8 @@ MODEL = "model.npz"
 NETWORK_WEIGHTS = "model.pt"
 METRICS = "metrics.csv"
 PRODUCTS = (RESULTS, CHECKPOINT, MODEL, NETWORK_WEIGHTS, INDICES, METRICS, RECORD, "confusion.npz")
+SUPERSEDED = "superseded"
+_LOCK = ".lock"
 
 
 @dataclass(frozen=True)
@@ -66,10 +73,34 @@ class RunFolder:
         return self.path / CHECKPOINT if (self.path / CHECKPOINT).is_file() else None
 
     def set_aside(self, *names: str) -> None:
-        """Move an earlier run's files to `superseded/<n>/`, under names that no report picks up."""
+        """Set aside the files of an earlier run that have these `names`. Its record alone is not worth keeping."""
         present = [self.path / name for name in names if (self.path / name).exists()]
-        if any(path.name != RECORD for path in present):
-            target = next(path for n in count(1) if not (path := self.path / "superseded" / str(n)).exists())
-            target.mkdir(parents=True)
-            for path in present:
-                path.rename(target / f"{path.name}.old")
+        if present and not (present == [self.path / RECORD] and self.readable(RECORD)):
+            set_aside(present, self.path)
+
+    @contextmanager
+    def claimed(self, wait: bool = False) -> Iterator[None]:
+        """Keep every other run out of the folder for a block. If one is in it now, raise or else `wait`.
+
+        The system frees the lock however its process ends.
+        """
+        lock = FileLock(self.path / _LOCK)
+        try:
+            lock.acquire(blocking=wait)
+        except Timeout:
+            raise InputError(f"Another run is at work in {self.path}. Wait for it, or use another folder.") from None
+        except (NotImplementedError, OSError) as error:  # as on a cluster's file system that is mounted without locks
+            warnings.warn(f"{self.path} cannot be locked ({error}), so start no other run in it.", stacklevel=1)
+        try:
+            yield
+        finally:
+            lock.release()
+
+
+def set_aside(paths: list[Path], folder: Path) -> Path:
+    """Move files to a new `superseded/<n>/` in `folder`, under names that no report picks up, and return that."""
+    target = next(path for n in count(1) if not (path := folder / SUPERSEDED / str(n)).exists())
+    target.mkdir(parents=True)
+    for path in paths:
+        path.rename(target / f"{path.name}.old")
+    return target

@@ -1,11 +1,13 @@
 """A run's log, and the one that writes a CSV file."""
 
 import csv
+import io
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tailmargin.files import atomic
+from tailmargin.atomic import atomic
+from tailmargin.csv_text import write_csv
 from tailmargin.runs.folder import METRICS
 from tailmargin.runs.results import Results
 
@@ -55,13 +57,12 @@ class CsvLog(RunLog):
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / METRICS
-        lines = self.path.read_text(encoding="utf-8").splitlines() if self.path.exists() else []
-        self.rows: dict[int, dict[str, Any]] = {int(row["step"]): row for row in csv.DictReader(lines)}
+        text = self.path.read_bytes().decode() if self.path.exists() else ""
+        rows = csv.DictReader(io.StringIO(text, newline=""))
+        self.rows: dict[int, dict[str, Any]] = {int(row["step"]): row for row in rows}
 
     def log(self, metrics: dict[str, float], step: int) -> None:
         self.rows.setdefault(step, {"step": step}).update(metrics)
         columns = list(dict.fromkeys(name for row in self.rows.values() for name in row))
-        with atomic(self.path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, columns)
-            writer.writeheader()
-            writer.writerows(row for _, row in sorted(self.rows.items()))
+        with atomic(self.path, "utf-8") as file:
+            write_csv(file, columns, ([row.get(name) for name in columns] for _, row in sorted(self.rows.items())))

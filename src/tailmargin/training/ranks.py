@@ -17,8 +17,8 @@ from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from tailmargin.atomic import atomic
 from tailmargin.exceptions import InputError
-from tailmargin.files import atomic
 from tailmargin.process import environment
 from tailmargin.terminal import say
 
@@ -69,8 +69,8 @@ class _StatusFiles:
         _, rank = cluster_and_rank()
         with suppress(OSError):
             self.folder.mkdir(parents=True, exist_ok=True)
-            with atomic(self.folder / f"{rank}.{state}") as partial:
-                partial.write_text(message, errors="replace")
+            with atomic(self.folder / f"{rank}.{state}", "utf-8") as file:
+                file.write(message)
 
     def first_failure(self) -> str | None:
         """Return the message of the rank that failed first, or None if none has failed."""
@@ -78,7 +78,7 @@ class _StatusFiles:
             failures = list(self.folder.glob("*.failed"))
             if failures:
                 first = min(failures, key=lambda path: path.stat().st_mtime_ns)
-                return f"Rank {first.stem} failed: {first.read_text(errors='replace')}"
+                return f"Rank {first.stem} failed: {first.read_text(encoding='utf-8')}"
         return None
 
     @contextmanager

@@ -138,6 +138,14 @@ class FineTuned(Backbone):
         if self.ridge and self.head != "exact":
             raise InputError("On a network, backbone.ridge is for backbone.head=exact. Set that, or leave it out.")
 
+    def idle_keys(self) -> dict[str, str]:
+        idle = {}
+        if self.adapter == "none":
+            idle["adapter_rank"] = "backbone.adapter=none. Set backbone.adapter=lora"
+        if self.optimizer != "sgd":
+            idle["momentum"] = f"backbone.optimizer={self.optimizer}. Set backbone.optimizer=sgd"
+        return idle
+
     def trainer_arguments(self, trainer: TrainerSettings) -> dict[str, Any]:
         return trainer.for_network(self.epochs)
 

@@ -43,10 +43,6 @@ class Source(Option):
         """Whether the run also learns from unlabelled examples."""
         return False
 
-    def idle_keys(self) -> dict[str, str]:
-        """Return the keys that the others leave without effect, each with the cause and the fix."""
-        return {}
-
     def tested(self, classes: int, least: int = 0) -> Array:
         """Return how many test examples of each class (c,) were asked for."""
         counts = self.test_counts if isinstance(self.test_counts, Sequence) else [self.test_counts] * classes

@@ -1,6 +1,5 @@
 """`loss=`: an adjustment, which every solver trains and the theory predicts, or any torch loss, which needs descent."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -75,9 +74,6 @@ class Adjusted(Loss):
         return rule(data.counts, self.name, self.gamma, self.tau)
 
     def choose(self, learner: Learner, backbone: Backbone, seed: int) -> tuple[Learner, Method]:
-        for name, used in (("gamma", self.name not in ("ce", "la")), ("tau", self.name in WITH_OFFSETS)):
-            if getattr(self, name) != 1 and (not used or self.tuning == "auto"):
-                warnings.warn(f"loss.{name} has no effect with {'loss.tuning=auto' if used else self}.", stacklevel=2)
         if self.tuning == "auto":
             tuned = learner.tuned("auto" if self.choose_method else self.name, self.objective, seed)
             method = self.method(tuned.learner.data, tuned.adjustment)
@@ -86,6 +82,18 @@ class Adjusted(Loss):
         rules = ("theory", "standard") if self.name == "la" and self.tuning != "optimal" else ()
         units = {rule: replace(self, tuning=rule, tau=1.0).adjustment(learner.data, backbone).offsets for rule in rules}
         return learner, replace(method, tau_units=units)
+
+    def idle_keys(self) -> dict[str, str]:
+        if self.tuning == "auto":
+            return dict.fromkeys(("gamma", "tau"), "loss.tuning=auto, which chooses it. Set another loss.tuning")
+        idle = {"choose_method": f"loss.tuning={self.tuning}. Set loss.tuning=auto"}
+        if self.tuning != "optimal":
+            idle["objective"] = idle["choose_method"]
+        if self.name in ("ce", "la"):
+            idle["gamma"] = f"{self}. Set loss=ma, cdt or ma_la"
+        if self.name not in WITH_OFFSETS:
+            idle["tau"] = f"{self}. Set loss=la or ma_la"
+        return idle
 
     def in_training(self) -> object:
         return replace(self, tau=1.0, tuning="theory")

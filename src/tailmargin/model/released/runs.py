@@ -24,10 +24,11 @@ from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.readers.matrix import MatrixReader
 from tailmargin.model.readers.pixels import PixelReader
 from tailmargin.model.scorer import Scorer
-from tailmargin.option import build_target, import_from
+from tailmargin.option import build_target
 from tailmargin.runs.config import upgraded
 from tailmargin.runs.folder import INDICES, MODEL, NETWORK_WEIGHTS, RESULTS, RunFolder
 from tailmargin.runs.results import INITIAL_FEATURES, Results
+from tailmargin.runs.trust import allow_code
 
 # Reads the run's training data again, and returns its reader, its scaling and its scaled features (N, d).
 Rebuild = Callable[[], tuple[Reader, Scaling, Array]]
@@ -35,11 +36,11 @@ Rebuild = Callable[[], tuple[Reader, Scaling, Array]]
 _NAMED_SIDES = {"digits": 8, "mnist": 28, "fashion_mnist": 28, "cifar10": 32, "cifar100": 32, "cifar_lt": 32}
 
 
-def released_run_model(folder: RunFolder, arrays: Arrays | None, rebuild: Rebuild | None) -> Model:
+def released_run_model(folder: RunFolder, arrays: Arrays | None, trust: bool, rebuild: Rebuild | None) -> Model:
     """Return the model of a finished run, whose `model.npz` holds `arrays` if it has one."""
     run = _Run(folder)
     if "optimizer" in run.config["backbone"]:
-        reader, scorer = run.network()
+        reader, scorer = run.network(trust)
     elif arrays is None:
         raise InputError(f"{folder.path} has no {MODEL}. Restore it, or train the run again.")
     else:
@@ -91,8 +92,8 @@ class _Run:
         kernel = None if width is None else Kernel(points, width)
         return reader, Scorer(scaling, kernel, weights, arrays["bias"], np.zeros(len(arrays["bias"])))
 
-    def network(self) -> tuple[Reader, Scorer]:
-        """Return the reader and the scorer of a fine-tuned run."""
+    def network(self, trust: bool) -> tuple[Reader, Scorer]:
+        """Return the reader and the scorer of a fine-tuned run. `trust` allows its loss to be built."""
         from tailmargin.encoders.torch_files import read_torch
 
         backbone = self.config["backbone"]
@@ -110,7 +111,7 @@ class _Run:
 
         if backbone["refit"]:  # the head is a margin solution, whose scores are not logits
             return reader, replace(Scorer.of_head(state["weights"], state["bias"], None, False), temperature=None)
-        cosine = 1.0 if self._loss_wants_cosines() else backbone["cosine_scale"]
+        cosine = 1.0 if self._loss_wants_cosines(trust) else backbone["cosine_scale"]
         unit_length = cosine is not None or (spec.library == "clip" and backbone["head"] != "exact")
         return reader, Scorer.of_head(state["weights"], state["bias"], cosine, unit_length)
 
@@ -151,11 +152,11 @@ class _Run:
         except InputError:
             raise self._lacks("the size of its training images, which are no longer where they were") from None
 
-    def _loss_wants_cosines(self) -> bool:
+    def _loss_wants_cosines(self, trust: bool) -> bool:
         node = {key: value for key, value in self.config["loss"].items() if key != "name"}
         if "_target_" not in node:
             return False
-        import_from(self.folder.record().get("started_in"))
+        allow_code(self.folder, node, trust)
         return bool(getattr(build_target("loss", node, counts=self.results.counts), "cosine", False))
 
     def _lacks(self, what: str) -> InputError:
