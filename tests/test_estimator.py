@@ -67,7 +67,8 @@ def test_a_precomputed_kernel_gives_the_same_model():
     X, y, X_test, _ = long_tailed_digits(1)
     K, K_test = (rbf_kernel(rows, X, gamma=1 / 1800) for rows in (X, X_test))
     given = TailMarginClassifier(kernel="precomputed").fit(K, y).decision_function(K_test)
-    assert given == pytest.approx(TailMarginClassifier(width=30).fit(X, y).decision_function(X_test), abs=1e-3)
+    exact = TailMarginClassifier(width=30, keep_examples=True).fit(X, y)
+    assert given == pytest.approx(exact.decision_function(X_test), abs=1e-3)
     assert cross_val_score(TailMarginClassifier(kernel="precomputed"), K, y, cv=3).mean() > 0.85
 
 

@@ -1,4 +1,4 @@
-"""Measure priors, sets, novelty and the check of batches. Measurements are kept in --out until the code changes."""
+"""Measure priors, sets, novelty, checks and the cost of keeping no examples. --out keeps them for the same code."""
 
 import argparse
 import sys
@@ -23,9 +23,10 @@ from tailmargin.exceptions import InputError
 from tailmargin.terminal import print_table
 from unseen import batches, rows
 from unseen.chatbot import print_chatbot
+from unseen.examples import cost_of_keeping_none
 from unseen.peers import rows_of
 
-PARTS = ("priors", "sets", "novelty", "check")
+PARTS = ("priors", "sets", "novelty", "check", "examples")
 
 
 def _fitted(problem: Problem) -> tm.Model:
@@ -46,13 +47,17 @@ def _without_a_third(problem: Problem, rng: np.random.Generator) -> Problem:
 
 
 def figures_of(problem: Problem, parts: Sequence[str], seed: int) -> dict[str, Any]:
-    model = _fitted(problem)
     figures: dict[str, Any] = {}
+    fewer = _without_a_third(problem, np.random.default_rng(seed))
+    if "examples" in parts:
+        figures["examples"] = cost_of_keeping_none(problem, fewer if fewer.y.max() > 0 else None)
+    if set(parts) == {"examples"}:
+        return figures
+    model = _fitted(problem)
     if "priors" in parts:
         figures["priors"] = rows.priors(model, problem)
     if "sets" in parts:
         figures["sets"] = rows.sets(model, problem, seed)
-    fewer = _without_a_third(problem, np.random.default_rng(seed))
     has_fewer = fewer.y.max() > 0 and bool({"novelty", "check"} & set(parts))
     of_fewer = _fitted(fewer) if has_fewer else None
     if "novelty" in parts:

@@ -74,7 +74,7 @@ def sets(model: tm.Model, problem: Problem, seed: int) -> dict[str, float]:
     return figures
 
 
-def ordinary_rows_lost(model: tm.Model, problem: Problem) -> dict[str, float]:
+def ordinary_rows_lost(model: tm.Model | tm.TailMarginClassifier, problem: Problem) -> dict[str, float]:
     lost = class_rates(problem.y_test, model.novelty(problem.X_test) > _NOVEL_ABOVE)
     return {
         "lost, equal shares": lost.mean(),
@@ -85,13 +85,18 @@ def ordinary_rows_lost(model: tm.Model, problem: Problem) -> dict[str, float]:
 
 def unseen_classes_found(model: tm.Model, problem: Problem) -> dict[str, float]:
     """Return how well the test rows labelled -1 are told from the others, by novelty and by logistic regression."""
-    is_novel = problem.y_test < 0
-    weights = np.ones(len(is_novel))
-    weights[~is_novel] = weights_for(problem.y_test[~is_novel])
     novelty = model.novelty(problem.X_test)
     confidence = tuned_logistic(problem.X, problem.y).predict_proba(problem.X_test).max(axis=1)
     return {
-        "area": roc_auc_score(is_novel, novelty, sample_weight=weights),
-        "logistic's": roc_auc_score(is_novel, -confidence, sample_weight=weights),
-        "caught": np.mean(novelty[is_novel] > _NOVEL_ABOVE),
+        "area": novelty_area(novelty, problem),
+        "logistic's": novelty_area(-confidence, problem),
+        "caught": np.mean(novelty[problem.y_test < 0] > _NOVEL_ABOVE),
     }
+
+
+def novelty_area(novelty: Array, problem: Problem) -> float:
+    """Return the area under the ROC curve for telling the test rows labelled -1, with the other classes even."""
+    is_novel = problem.y_test < 0
+    weights = np.ones(len(is_novel))
+    weights[~is_novel] = weights_for(problem.y_test[~is_novel])
+    return roc_auc_score(is_novel, novelty, sample_weight=weights)

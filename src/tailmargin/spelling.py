@@ -50,7 +50,7 @@ _OF_TABLES = ("label", "text", "image", "ignore", "group", "encoding", "decimal"
 
 FLAGS = Spelling(
     {name: f"--{name}" for name in (*_OF_TABLES, "objective")}
-    | {"kinds": "--kind", "with columns": "--with-columns"}
+    | {"kinds": "--kind", "with columns": "--with-columns", "keep examples": "--keep-examples"}
     | {"no groups": "--group none", "drop label": "with --drop-label", "audit": "`tailmargin audit`"},
     "{} {}",
     '--kind "{column}={kind}"',
@@ -72,7 +72,7 @@ _IN_PYTHON = {
 ARGUMENTS = Spelling(
     {name: name for name in ("decimal", "dates", "objective")}
     | {"kinds": "kinds=", "text": "text=", "image": "image="}
-    | {"with columns": "with_columns=True"}
+    | {"with columns": "with_columns=True", "keep examples": "keep_examples=True"}
     | _IN_PYTHON,
     '{}="{}"',
     "kinds={{{column!r}: {kind!r}}}",

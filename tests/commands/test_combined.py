@@ -113,7 +113,8 @@ def test_the_command_the_estimator_and_train_py_give_one_model(tmp_path, capsys,
     assert estimator.predict_proba(pl.from_pandas(X_new)) == pytest.approx(expected, abs=1e-4)
 
     results = job(tmp_path / "run", *table(), "encoder=hf", f"encoder.model={tiny_bert}", "solver=exact", *TUNED)
-    assert tm.load("run").predict_proba(NEW) == pytest.approx(expected, abs=1e-4)
+    tm.load("run").save("of the run")
+    assert tm.load("of the run").predict_proba(NEW) == pytest.approx(expected, abs=1e-4)
     assert results["test"]["balanced_error"] == pytest.approx(balanced_error(tm.load("run")))
 
 

@@ -63,8 +63,7 @@ SAVED = {
 def test_every_way_of_saving_gives_the_clean_result(tmp_path, capsys, name):
     SAVED[name](tmp_path / name)
     other, clean = fit(name, out="other"), fit()
-    for arrays in (other, clean):  # these say how the file was written
-        del arrays["reader"], arrays["held_out_places"]
+    del other["reader"], clean["reader"]  # which says how the file was written
     np.testing.assert_equal(other, clean)
     assert tm.load("other").reader.columns.all == tm.load("model").reader.columns.all
     assert predict(capsys, name) == predict(capsys, "clean.csv")
@@ -72,7 +71,7 @@ def test_every_way_of_saving_gives_the_clean_result(tmp_path, capsys, name):
 
 @pytest.mark.parametrize("kernel", ["rbf", "linear"])
 def test_predict_is_the_estimator_and_matches_columns_by_name(capsys, kernel):
-    assert fit("clean.csv", "--kernel", kernel)["format_version"] == 4
+    assert fit("clean.csv", "--kernel", kernel)["format_version"] == 5
     assert "expected error" in capsys.readouterr().out
     FRAME[["z", "net income", "größe"]].assign(note="x").to_csv("new.csv", index=False)
     rows = FRAME.drop(columns="kind")
@@ -139,7 +138,7 @@ def test_a_failed_fit_names_the_cause_and_leaves_the_model(tmp_path, content, na
     (tmp_path / "model").write_text("earlier")
     (tmp_path / "bad.csv").write_text(content)
     with pytest.raises(SystemExit, match=named):
-        fit("bad.csv")
+        fit("bad.csv", "--force")
     assert (tmp_path / "model").read_text() == "earlier"
 
 
@@ -170,7 +169,7 @@ def test_damaged_and_newer_models(tmp_path, capsys):
     arrays = fit()
     (tmp_path / "cut.npz").write_bytes((tmp_path / "model").read_bytes()[:900])
     np.savez("short.npz", **{**arrays, "weights": arrays["weights"][1:]})
-    np.savez("newer.npz", **{**arrays, "format_version": 5})
+    np.savez("newer.npz", **{**arrays, "format_version": 6})
     for name, named in (
         ("cut.npz", "truncated"),
         ("short.npz", "damaged"),

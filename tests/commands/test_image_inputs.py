@@ -1,5 +1,6 @@
 """Images as people have them: wide ones, those of a phone, broken ones, and a table of their paths."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,6 @@ import pandas as pd
 import pytest
 from helpers import image_folder, job, printed_json, printed_rows
 from PIL import Image
-from pillow_heif import from_pillow
 
 import tailmargin as tm
 from tailmargin.cli import main
@@ -64,8 +64,7 @@ def test_unreadable_images_are_all_named_and_the_others_scored(capsys, model, ti
 
 def test_heic_is_read(capsys, model):
     for name in ("cat", "dog"):
-        with Image.open(f"photos/test/{name}/0.png") as image:
-            from_pillow(image).save(f"photos/test/{name}/IMG_1.HEIC", quality=95)
+        shutil.copy(Path(__file__).with_name("heic") / f"{name}.heic", f"photos/test/{name}/IMG_1.HEIC")  # its 0.png
     rows = printed_rows(capsys, "predict", model, "photos/test")
     assert [row for row in rows if "HEIC" in row[0]] == [["cat/IMG_1.HEIC", "cat"], ["dog/IMG_1.HEIC", "dog"]]
 

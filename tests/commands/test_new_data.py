@@ -99,7 +99,8 @@ def test_check_reports_and_exits_for_a_scheduled_job(capsys, estimator):
     assert capsys.readouterr().out.startswith("This batch is like the training data.\n")
 
     answer = shifted(capsys, "model", "months.csv")
-    assert answer["shifted"] and answer["moved_columns"] == {"age": 1} and answer["expected_accuracy"] is None
+    assert answer["shifted"] and answer["expected_accuracy"] is None
+    assert answer["moved_columns"] == {"age": pytest.approx(1, abs=0.02)}  # the last cut is the five oldest's mean
 
 
 def test_predict_warns_once_of_a_plain_shift_and_still_answers(capsys, recwarn):

@@ -179,7 +179,7 @@ def test_a_pool_keeps_its_separator_and_its_own_column_named_row():
     assert Path("next.csv").read_bytes().startswith("\ufeffrow in the pool;id;row;größe".encode())
     sheet = pd.read_csv("next.csv", sep=";", dtype=str)
     sheet.assign(label=list("ab" * 5)).to_csv("next.csv", sep=";", index=False)
-    run("fit next.csv --ignore id --out m")
+    run("fit next.csv --ignore id --out m --keep-examples")
     assert tm.load("m").reader.needed_columns == ["row", "größe", "zip", "day"]
 
 
@@ -222,9 +222,9 @@ def test_the_sources_own_blank_rows_are_a_pool(capsys):
         ("suggest first.csv --label kind --budget 5 --unlabelled other.csv", "other.csv has no column 'amount'"),
         ("suggest first.csv --label kind --budget 5 --unlabelled .", "is a folder"),
         ("suggest first.csv --label kind --budget 5 --unlabelled pool.csv --out pool.csv", "the table itself"),
-        ("suggest all.csv --label kind --budget 5 --out done.csv", "exists, and may hold labels"),
-        ("suggest all.csv --label kind --budget 5 --out moved.csv", "exists, and may hold labels"),
-        ("suggest all.csv --label kind --budget 5 --out other.csv", "exists, and may hold labels"),
+        ("suggest all.csv --label kind --budget 5 --out done.csv", "exists, .* add --force"),
+        ("suggest all.csv --label kind --budget 5 --out moved.csv", "exists, .* add --force"),
+        ("suggest all.csv --label kind --budget 5 --out other.csv", "exists, .* add --force"),
         ("suggest all.csv --label kind --budget 5 --out next.xlsx", "would be a CSV file"),
         ("fit first.csv --label kind --out m --unlabelled", "All of first.csv has labels"),
         ("fit first.csv --label kind --out m --unlabelled header.csv", "no rows of data"),

@@ -110,7 +110,7 @@ def shops(rng, usual, rare, usual_shops):
 def test_a_rare_class_that_lives_in_rare_categories_is_found():
     rng = np.random.default_rng(0)
     (X, y), (new, new_y) = shops(rng, 900, 40, 150), shops(rng, 900, 300, 150)
-    wrong = tm.TailMarginClassifier().fit(X, y).predict(new) != new_y
+    wrong = tm.TailMarginClassifier(keep_examples=True).fit(X, y).predict(new) != new_y
     assert max(wrong[new_y].mean(), wrong[~new_y].mean()) < 0.05
 
 

@@ -231,8 +231,19 @@ def test_the_user_has_the_last_word_on_a_kind(tmp_path):
     frame["seen"] = frame.seen.dt.strftime("%Y%m%d").astype(int)
     frame.to_csv("train.csv", index=False)
     kinds = {"code": "number", "n": "category", "seen": "date", "row": "number", "name": "category", "wait": "ignore"}
-    main(["fit", "train.csv", "--label", "y", "--out", "command", *(f"--kind={c}={k}" for c, k in kinds.items())])
-    tm.TailMarginClassifier(kinds=kinds).fit(frame.drop(columns="y"), frame.y).save("estimator")
+    main(
+        [
+            "fit",
+            "train.csv",
+            "--label",
+            "y",
+            "--out",
+            "command",
+            "--keep-examples",
+            *(f"--kind={c}={k}" for c, k in kinds.items()),
+        ]
+    )
+    tm.TailMarginClassifier(kinds=kinds, keep_examples=True).fit(frame.drop(columns="y"), frame.y).save("estimator")
     given = ",".join(f"{column}:{kind}" for column, kind in kinds.items())
     job(
         tmp_path / "run",

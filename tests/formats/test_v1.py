@@ -35,11 +35,11 @@ def test_a_stored_model_predicts_the_same(folder, capsys):
 def test_a_pickled_estimator_and_a_fixed_tuning_score_the_same(folder, tmp_path):
     (X, y), stored = load_wine(return_X_y=True), np.load(folder / "estimator-scores.npz")
     model = pickle.loads((folder / "estimator.pickle").read_bytes())
-    model.save(tmp_path / "model")
+    model.set_params(keep_examples=True).save(tmp_path / "model")
     for each in (model, tm.load(tmp_path / "model")):
         assert each.decision_function(X) == pytest.approx(stored["auto"])
         assert each.estimated_errors_.interval.tolist() == model.estimated_errors_.interval.tolist()
-    fixed = tm.TailMarginClassifier(tuning="theory").fit(X[::4], y[::4])
+    fixed = tm.TailMarginClassifier(tuning="theory", keep_examples=True).fit(X[::4], y[::4])
     assert fixed.decision_function(X) == pytest.approx(stored["fixed"], abs=1e-6)
 
 

@@ -37,7 +37,7 @@ def copy(tmp_path, monkeypatch):
 )
 def test_a_stored_model_predicts_the_same_and_after_saving_again(copy, capsys, kind, source, encoder):
     expected = pd.read_csv(f"{kind}-probabilities.csv")
-    tm.load(f"{kind}.model", encoder=encoder).save("again.model")
+    tm.load(f"{kind}.model", encoder=encoder).save("again.model", keep_examples=True)
     for words in ([f"{kind}.model", *(["--encoder", encoder] if encoder else [])], ["again.model"]):
         header, *rows = printed_rows(capsys, "predict", *words, source, "--probabilities")
         found = pd.DataFrame(rows, columns=header).astype(expected.dtypes)
@@ -51,7 +51,7 @@ def test_a_stored_model_predicts_the_same_and_after_saving_again(copy, capsys, k
 def test_inputs_that_are_now_read_otherwise_keep_their_reading(copy, capsys, monkeypatch, kind, source, encoder):
     monkeypatch.chdir("readings")
     expected = pd.read_csv(f"{kind}-probabilities.csv")
-    tm.load(f"{kind}.model", encoder=encoder).save("again.model")
+    tm.load(f"{kind}.model", encoder=encoder).save("again.model", keep_examples=True)
     header, *rows = printed_rows(capsys, "predict", "again.model", source, "--probabilities")
     pd.testing.assert_frame_equal(pd.DataFrame(rows, columns=header).astype(expected.dtypes), expected, atol=1e-4)
     assert dict(evaluate(Path(f"{kind}-run"))) == load(Path(f"{kind}-run/results.json"))
@@ -68,7 +68,7 @@ def test_a_pickled_estimator_scores_the_same(tmp_path, name):
     estimator = getattr(opened, "best_estimator_", opened)
     models = [estimator, pickle.loads(pickle.dumps(estimator))]
     if name != "offsets":
-        estimator.save(tmp_path / "model")
+        estimator.set_params(keep_examples=True).save(tmp_path / "model")
         models.append(tm.load(tmp_path / "model"))
         assert estimator.get_params()["dates"] is None
     for model in models:
@@ -93,7 +93,7 @@ def test_a_stored_run_scores_the_same(copy, name):
 def test_a_stored_run_predicts_the_same_without_its_training_data(copy, name):
     shutil.rmtree("photos/train")
     model, files = tm.load(f"runs/{name}"), sorted(Path("photos/test").glob("*/*"))
-    model.save("again.model")
+    model.save("again.model", keep_examples=True)
     results = load(copy / f"runs/{name}/results.json")
     expected = results["estimate"] or results["theory"]
     for each in (model, tm.load("again.model")):

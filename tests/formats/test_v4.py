@@ -53,8 +53,11 @@ def inputs_of(name):
 @pytest.mark.parametrize("name", ANSWERS)
 def test_a_stored_model_gives_the_same_answers_and_after_saving_again(copy, name):
     models, inputs, expected = [opened(name)], inputs_of(name), ANSWERS[name]
+    if name == "estimator":
+        models[0].set_params(keep_examples=True).save("again.model")
+    elif name != "offsets":
+        models[0].save("again.model", keep_examples=True)
     if name != "offsets":
-        models[0].save("again.model")
         models.append(tm.load("again.model"))
     for model in models:
         assert model.predict(inputs).tolist() == expected["labels"]

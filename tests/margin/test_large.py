@@ -94,11 +94,12 @@ def test_a_low_rank_keeps_the_rare_examples_and_nearly_the_exact_error():
 
 @pytest.mark.parametrize("kernel", ["rbf", "linear"])
 @pytest.mark.parametrize("rank", ["full", "low"])
-def test_sparse_matrices_stay_sparse_and_give_the_dense_model(tmp_path, kernel, rank):
-    X, y = blobs([80, 30, 8], 30)
+@pytest.mark.parametrize(("columns", "keep"), [(30, True), (60, False)])  # only narrow dense rows get made-up landmarks
+def test_sparse_matrices_stay_sparse_and_give_the_dense_model(tmp_path, kernel, rank, columns, keep):
+    X, y = blobs([80, 30, 8], columns)
     X *= X > 0.5
     wide = sparse.hstack([sparse.csr_array(X), sparse.csr_array((len(y), 20_000))], format="csr")
-    model = tm.TailMarginClassifier(tuning="theory", kernel=kernel, scale=False, rank=rank)
+    model = tm.TailMarginClassifier(tuning="theory", kernel=kernel, scale=False, rank=rank, keep_examples=keep)
     expected = model.fit(X, y).decision_function(X)
     assert model.fit(wide, y).decision_function(wide) == pytest.approx(expected, abs=1e-3)
     model.save(tmp_path / "model")

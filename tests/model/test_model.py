@@ -50,14 +50,15 @@ def test_the_three_entry_points_give_one_model(tmp_path, classes):
     results = job(tmp_path / "run", *TABLE_RUN, "dataset.label=outcome")
 
     assert estimator.settings_["trees"] == results["auto"]["trees"] > 0
-    for model in (tm.load("model"), tm.load("run")):
+    tm.load("run").save("of the run")
+    for model in (tm.load("model"), tm.load("of the run")):
         pd.testing.assert_frame_equal(by_class(model, rows), by_class(estimator, rows), atol=1e-9, rtol=0)
         assert model.predict(rows).tolist() == estimator.predict(rows).astype(str).tolist()
         expected = dict(zip(model.classes_, model.estimated_errors_.class_error))
         assert expected == pytest.approx(
             dict(zip(map(str, estimator.classes_), estimator.estimated_errors_.class_error))
         )
-    errors = (estimator.predict(rows) != new.outcome).groupby(new.outcome).mean()
+    errors = (tm.load("run").predict(rows) != new.outcome.astype(str)).groupby(new.outcome).mean()
     assert results["test"]["class_error"] == pytest.approx(errors.tolist()) and 0 < errors.mean() < 0.4
 
 
@@ -68,8 +69,9 @@ def test_fit_and_train_py_give_one_model_of_texts(tmp_path, tiny_bert):
     main(["fit", "train.csv", "--label", "topic", "--text", "body", "--encoder", str(tiny_bert), "--out", "model"])
     job(tmp_path / "run", *TABLE_RUN, "dataset.label=topic", "dataset.text=body", f"+encoder.model={tiny_bert}")
     expected = tm.load("model").predict_proba(new)
+    tm.load("run").save("of the run")
     for inputs in (new, new.body, new.body.tolist(), new.body.to_numpy()):
-        assert tm.load("run").predict_proba(inputs) == pytest.approx(expected, abs=1e-6)
+        assert tm.load("of the run").predict_proba(inputs) == pytest.approx(expected, abs=1e-6)
     model = tm.load("model")
     assert model.predict(new.body[14]).tolist() == ["дом"] and model.predict([None, ""]).shape == (2,)
 
@@ -122,7 +124,9 @@ def test_the_record_holds_scores_from_models_that_did_not_see_each_row():
     rng = np.random.default_rng(0)
     y = rng.permutation(np.repeat(["2", "10", "9"], [20, 12, 6]))
     rows = rng.normal(size=(len(y), 300)) + 3 * np.eye(300)[y.astype(int)]
-    tm.TailMarginClassifier("ce", "theory", "linear", np.inf, 0.0, scale=False).fit(rows, y).save("model")
+    tm.TailMarginClassifier("ce", "theory", "linear", np.inf, 0.0, scale=False, keep_examples=True).fit(rows, y).save(
+        "model"
+    )
     model = tm.load("model")
     record, labels, K = model.held_out_, np.unique(y, return_inverse=True)[1], rows @ rows.T
     assert (model.classes_[record.labels] == y[record.rows]).all()
@@ -139,8 +143,8 @@ def test_the_record_leads_back_to_the_rows_of_the_source(tmp_path):
     frame.loc[[20, 21], "outcome"] = None
     lines = ["Patients", *frame.to_csv(index=False).splitlines()]
     (tmp_path / "train.csv").write_text("\n".join(lines))
-    tm.TailMarginClassifier().fit(frame.drop(columns="outcome"), frame.outcome).save("saved")
-    main(["fit", "train.csv", "--label", "outcome", "--out", "fitted"])
+    tm.TailMarginClassifier(keep_examples=True).fit(frame.drop(columns="outcome"), frame.outcome).save("saved")
+    main(["fit", "train.csv", "--label", "outcome", "--out", "fitted", "--keep-examples"])
     for tuning in ("auto", "theory"):
         job(tmp_path / tuning, *TABLE_RUN[:2], "dataset.label=outcome", f"loss.tuning={tuning}")
     for name in ("saved", "fitted", "auto", "theory"):
@@ -188,7 +192,7 @@ def test_what_is_not_a_model_is_named_for_what_it_is(tmp_path, estimator):
     (tmp_path / "flipped").write_bytes(content[:5000] + bytes([content[5000] ^ 1]) + content[5001:])
     (tmp_path / "empty").touch()
     (tmp_path / "pickled").write_bytes(pickle.dumps(estimator))
-    np.savez("later.npz", **{**np.load("model"), "format_version": 5})
+    np.savez("later.npz", **{**np.load("model"), "format_version": 6})
     np.savez("data.npz", X=np.eye(3))
     with zipfile.ZipFile("archive.zip", "w") as archive:
         archive.writestr("notes.txt", "text")
@@ -201,7 +205,7 @@ def test_what_is_not_a_model_is_named_for_what_it_is(tmp_path, estimator):
         "empty": "truncated",
         "archive.zip": "not an .npz file",
         "pickled": "is a pickle",
-        "later.npz": "format version 5, and this release reads up to 4. Upgrade",
+        "later.npz": "format version 6, and this release reads up to 5. Upgrade",
         "data.npz": "not written by tailmargin",
         "train.csv": "looks like a table. Give a model's file.* the model comes first",
         "sweep": "not a run",
@@ -219,7 +223,7 @@ def test_what_is_not_a_model_is_named_for_what_it_is(tmp_path, estimator):
 
 def test_a_run_from_a_later_release_is_refused(tmp_path):
     job(tmp_path / "run", "solver=exact")
-    np.savez("run/model.npz", **{**np.load("run/model.npz"), "format_version": 5})
+    np.savez("run/model.npz", **{**np.load("run/model.npz"), "format_version": 6})
     assert load(tmp_path / "run/run.json")["state"] == "finished"
     with pytest.raises(tm.InputError, match="Upgrade"):
         tm.load("run")

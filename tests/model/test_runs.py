@@ -97,7 +97,7 @@ def test_a_fine_tuned_model_is_one_file_and_its_weights_lead_to_it(tmp_path, cap
     assert answer["measured"]["class_error"] == pytest.approx(results["test"]["class_error"])
     assert answer["expected"] == results["estimate"]
 
-    tm.load("run").save("adapted")
+    tm.load("run").save("adapted", keep_examples=True)
     shutil.copy("run/model.pt", "alone.pt")
     shutil.rmtree("run")
     assert printed_rows(capsys, "predict", "adapted", "photos/test", "--probabilities") == expected
@@ -175,7 +175,7 @@ def test_a_lone_file_runs_a_users_code_only_if_it_is_named(tmp_path, photos):
     job(tmp_path / "run", *FOLDER, *network, "loss=ce", *SHORT)
     files = sorted(Path("photos/test").glob("*/*"))
     shutil.copy("run/model.npz", "shared.npz")
-    with pytest.raises(tm.InputError, match=r"by running own_model\.small. If you trust"):
+    with pytest.raises(tm.InputError, match=r"of its own choosing: own_model\.small. If you trust"):
         tm.load("shared.npz")
     assert (tm.load("shared.npz", encoder="own_model.small").predict(files) == tm.load("run").predict(files)).all()
 

@@ -79,12 +79,14 @@ def test_a_column_that_moved_is_named(wrapped):
         assert check.shifted and list(check.moved_columns) == [name] and f"column {name!r} has moved" in str(check)
 
 
-def test_the_training_rows_themselves_get_the_training_shares_and_a_held_out_accuracy():
+@pytest.mark.parametrize("keep", [False, True])
+def test_the_training_rows_themselves_get_the_training_shares_and_a_held_out_accuracy(keep):
     X, y = clouds(COUNTS, 0, 1.5, columns=8)
     new, truth = clouds(10 * COUNTS, 1, 1.5, columns=8)
-    estimator = tm.TailMarginClassifier(priors="training").fit(X, y)
+    estimator = tm.TailMarginClassifier(priors="training", keep_examples=keep).fit(X, y)
     check = estimator.check(X)
-    assert not check.shifted and not check.shares_changed and not estimator.novelty(X).any()
+    assert not check.shifted and not check.shares_changed
+    assert not estimator.novelty(X).any() if keep else np.mean(estimator.novelty(X) > 0.95) < 0.05
     assert check.class_shares == pytest.approx(SHARES, abs=0.01)
     assert check.expected_accuracy == pytest.approx(np.mean(estimator.predict(new) == truth), abs=0.04)
 

@@ -40,7 +40,7 @@ def test_only_labelled_rows_are_evidence_and_the_saved_model_needs_no_pool(tmp_p
     model = fitted()
     model.save(tmp_path / "model")
     loaded = tm.load(tmp_path / "model")
-    assert loaded.held_out_.rows.tolist() == list(range(30))
+    assert np.bincount(loaded.held_out_.labels).tolist() == [12, 8, 5, 3, 2]
     assert loaded.estimated_errors_.counts.tolist() == [12, 8, 5, 3, 2]
     assert loaded.settings_ == model.settings_
     for other in (loaded, pickle.loads(pickle.dumps(model))):

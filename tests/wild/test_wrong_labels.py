@@ -186,6 +186,7 @@ def test_stray_labels_can_be_left_out(tmp_path, capsys):
     assert re.search("'a#b' joins several labels.*--drop-label", capsys.readouterr().err)
     with warnings.catch_warnings(action="error"):
         main([*fit, "--drop-label", "a#b"])
+    main([*fit, "--drop-label", "a#b", "--keep-examples"])
     model = tm.load(tmp_path / "m")
     assert model.classes_.tolist() == ["a", "b"] and model.held_out_.places.tolist() == list(range(3, 72))
     for labels, message in ((["z"], "which no example has"), (["a", "b"], "fewer than two")):

@@ -14,6 +14,7 @@ from tailmargin.data.leaks import Leaks, leaks_in_table, leaks_in_texts
 from tailmargin.data.notes import Notes
 from tailmargin.data.scaling import Scaling
 from tailmargin.data.strays import find_strays
+from tailmargin.exceptions import InputError
 from tailmargin.margin.task import Progress, no_progress
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
@@ -47,7 +48,7 @@ def read_features(
 ) -> FitFeatures:
     """Return the features of the `examples`, whose classes are numbered as in `labels` (N,)."""
     if examples.reader is None:
-        features = _table_features(examples.inputs, labels, options)
+        features = _table_features(examples.inputs, labels, examples.targets.groups, options)
         assert features is not None
         return features
     targets = examples.targets
@@ -63,13 +64,25 @@ def describe_shares(shares: dict[str, float]) -> str:
     return f"Weighted by held-out scores: {', '.join(parts)}."
 
 
-def _table_features(table: Any, labels: Array, options: FitOptions, beside_encoded: bool = False) -> FitFeatures | None:
+def _table_features(
+    table: Any, labels: Array, groups: Array | None, options: FitOptions, beside_encoded: bool = False
+) -> FitFeatures | None:
     """Return a table's features. One that has none is refused, unless it stands `beside_encoded` columns."""
     from tailmargin.data.columns import Columns  # they bring pandas, which is slow to import
+    from tailmargin.data.rare_cells import keeping_advice, warn_of_rare_categories, without_rare_categories
     from tailmargin.model.readers.table import TableReader
 
     keep_row_numbers = not (options.searches or beside_encoded)
     columns = Columns.of(table, labels, keep_row_numbers, beside_encoded)
+    if not options.keep_examples:
+        spelling = table.dialect.spelling
+        with_rare, columns = columns, without_rare_categories(columns, table, groups)
+        if not columns.used and not beside_encoded:
+            raise InputError(
+                f"{table.title} has only categories that few rows share, which a model leaves out. Add rows."
+                + keeping_advice(spelling)
+            )
+        warn_of_rare_categories(with_rare, columns, spelling)
     if not columns.used:
         return None
     values = columns.encode(table, Notes())
@@ -92,7 +105,7 @@ def _combined_features(
     scale = "auto" if options.scale is None else options.scale
     parts = [Part.of(values, scale) for values in encoded.values()]
     names = list(encoded)
-    table = _table_features(examples.inputs.others, labels, options, beside_encoded=True)
+    table = _table_features(examples.inputs.others, labels, examples.targets.groups, options, beside_encoded=True)
     times = None
     if table is not None:
         parts.append(Part.of(table.values, scale, table.indicators))

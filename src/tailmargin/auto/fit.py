@@ -79,7 +79,8 @@ def fit_model(
 
     The steps are to read the inputs as features, scale them, find the rows that vouch for each other, tune a kernel
     classifier, and add what held-out scores allow: the classes' names, trees on a table, and a student of any pool.
-    Last, `Model.with_held_out` records the held-out scores and calibrates the probabilities on them.
+    Last, `Model.with_held_out` records the held-out scores and calibrates the probabilities on them, and the
+    examples are taken out unless they are to be kept.
     """
     targets = examples.targets
     targets.check()
@@ -135,6 +136,13 @@ def fit_model(
         settings["suggested"] = True
     model = Model(read.reader, scorer, targets.classes, examples.label, errors=errors, settings_=settings)
     model = model.with_held_out(held_out, examples.origin)
+    if not options.keep_examples:
+        progress("taking the examples out")
+        space = kernel.tuner.best.space
+        has_matrix = space.full and scorer.kernel is not None and scorer.kernel.points is space.points
+        model = model.without_examples(space.matrix if has_matrix else None)
+        assert isinstance(model.errors, EstimatedErrors)
+        errors = model.errors
     noise = replace(assessment.noise, rivals=np.argsort(tuner_classes)[assessment.noise.rivals])
 
     if spelling.has("objective"):

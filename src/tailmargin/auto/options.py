@@ -11,6 +11,7 @@ class FitOptions:
 
     A `rho`, `ridge` or `width` of None is chosen from the data. A `scale` of None takes the features as they are, for
     a caller that has scaled them already. A fit that `audits` is for its verdicts on the labels, and not for its model.
+    Only a model that will be shared does not `keep_examples`.
     """
 
     method: str = "auto"
@@ -27,6 +28,7 @@ class FitOptions:
     trees: bool = True
     seed: int = 0
     audits: bool = False
+    keep_examples: bool = True
 
     @property
     def searches(self) -> bool:

@@ -11,6 +11,7 @@ _OF_DATA = (
     "ignore",
     "plot",
     "force",
+    "keep_examples",
     "group",
     "drop_label",
     "text",

@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ def main(options: Namespace) -> None:
         raise InputError(f"--plot must name a .png file, got {picture}.")
     output = Output("advise", options.force)
     output.check(*picture_files(picture.with_suffix("")))
-    settings = fit_options(options)
+    settings = replace(fit_options(options), keep_examples=options.keep_examples)
     examples = read_examples(options)
     with working("Predicting every method") as progress:
         fit = fit_model(examples, settings, progress, FLAGS)

@@ -1,6 +1,7 @@
 """`tailmargin fit`."""
 
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,6 @@ from tailmargin.exceptions import InputError
 from tailmargin.model.loading import is_model_file
 from tailmargin.model.readers.combined import CombinedReader
 from tailmargin.model.readers.encoded import EncoderReader
-from tailmargin.model.readers.table import TableReader
 from tailmargin.new_data.sets import SetRule
 from tailmargin.output import Output, holds_content
 from tailmargin.report.summary import describe_settings
@@ -34,19 +34,17 @@ def main(options: Namespace) -> None:
     output = Output("fit", options.force)
     check_out(options)
     _check_model_out(out, options.force)
-    settings = fit_options(options)
+    settings = replace(fit_options(options), keep_examples=options.keep_examples)
     examples = read_examples(options, options.unlabelled)
     if len(examples.targets.classes) > _MOST_CLASSES:
         output.check(overflow)
     with working("Fitting") as progress:
         fit = fit_model(examples, settings, progress, FLAGS)
     _check_model_out(out, options.force)
-    fit.model.save(out)
+    fit.model.save(out, keep_examples=options.keep_examples)
 
-    reader = fit.model.reader
-    table_reader = reader.others if isinstance(reader, CombinedReader) else reader
-    if isinstance(table_reader, TableReader):
-        _print_columns(table_reader.columns)
+    if columns := fit.model.reader.table_columns:
+        _print_columns(columns)
     _print_errors(fit, overflow, output)
     if fit.model.has_baseline:
         _print_set_sizes(fit.model.baseline.set_rule)

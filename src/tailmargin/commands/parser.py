@@ -46,11 +46,7 @@ def _add_fit(parser: ArgumentParser) -> None:
     _add_further_files(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the file to write the model to")
     _add_force(parser)
-    parser.add_argument(
-        "--keep-examples",
-        action="store_true",
-        help="keep training rows and rare categories in the model, which is then exact and as private as the data",
-    )
+    _add_keep_examples(parser)
     parser.add_argument(
         "--unlabelled",
         "--unlabeled",
@@ -154,6 +150,7 @@ def _add_advise(parser: ArgumentParser) -> None:
         "--plot", type=Path, metavar="PNG", help="with SOURCE: the picture (default: in outputs/advice)"
     )
     _add_force(parser)
+    _add_keep_examples(parser)
     parser.add_argument("--json", action="store_true", help="print JSON for scripts")
     _add_training_options(parser)
     _add_reading_options(parser)
@@ -196,6 +193,14 @@ def _add_figure(parser: ArgumentParser) -> None:
 def _add_csv_out(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
     _add_force(parser)
+
+
+def _add_keep_examples(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--keep-examples",
+        action="store_true",
+        help="keep training rows and rare categories in the model, which is then exact and as private as the data",
+    )
 
 
 def _add_force(parser: ArgumentParser) -> None:

@@ -1,6 +1,7 @@
 """How one column of a table becomes features."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -9,11 +10,13 @@ from tailmargin.data.categories import FEWEST_FEATURED, category_indices
 from tailmargin.data.cells import Cells
 from tailmargin.data.dates import POSIX_LAST_YEAR
 from tailmargin.data.durations import SECONDS_A_DAY
-from tailmargin.data.kinds import BOOLEAN, CATEGORY, DATE, DURATION
+from tailmargin.data.kinds import BOOLEAN, CATEGORY, DATE, DURATION, RARE_CATEGORIES
+from tailmargin.data.microaggregation import FEWEST_SHARING
 from tailmargin.data.notes import Notes
 from tailmargin.data.numbers import is_percentage
 
 _FAR_ABOVE = 5  # times the largest of training
+_AS_IN_TRAINING = 2  # times training's share of rare categories, up to which unknown ones are no news
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Column:
     zoned : whether its dates name their time zone, or None if only some do.
     last_year : the latest that a year of two digits can be.
     largest_share : the largest of its numbers in size, if they were written as percentages.
+    rare_share : the share of the training cells whose categories were too rare to keep.
     """
 
     name: str
@@ -43,6 +47,7 @@ class Column:
     zoned: bool | None = None
     last_year: int = POSIX_LAST_YEAR
     largest_share: float | None = None
+    rare_share: float = 0.0
 
     @property
     def indicators(self) -> list[bool]:
@@ -51,6 +56,16 @@ class Column:
             return [True] * min(len(self.categories), self.featured)
         measured = [False] * max(len(self.medians), 1)
         return [*measured, True] if self.flagged else measured
+
+    def without_rare(self, sizes: Array) -> "Column":
+        """Return the column without the categories that few rows share, given each one's size. A gap is no category."""
+        is_kept = (sizes >= FEWEST_SHARING) | (np.array(self.categories) == "")
+        categories = list(compress(self.categories, is_kept))
+        featured = int(is_kept[: self.featured].sum())
+        if not is_kept.all() and not any(categories[:featured]):
+            return Column(self.name, RARE_CATEGORIES)
+        rare_share = float(sizes[~is_kept].sum() / max(sizes.sum(), 1))
+        return replace(self, categories=categories, featured=featured, rare_share=rare_share)
 
     def encode(self, cells: Cells, notes: Notes) -> Array:
         """Return the features (n, k) of `cells`, and count what training did not have in `notes`."""
@@ -68,8 +83,10 @@ class Column:
 
     def _one_hot(self, cells: Cells, notes: Notes) -> Array:
         indices = category_indices(cells, self.categories)
-        note = f"cells of column {self.name!r} hold a category that training did not, and count as none of them"
-        notes[note] += int((indices < 0).sum())
+        had = "had seldom or never" if self.rare_share else "did not"
+        note = f"cells of column {self.name!r} hold a category that training {had}, and count as none of them"
+        if (indices < 0).mean() > _AS_IN_TRAINING * self.rare_share:
+            notes[note] += int((indices < 0).sum())
         return (indices[:, None] == np.arange(len(self.indicators))).astype(float)
 
     def _dates(self, cells: Cells, notes: Notes) -> Array:

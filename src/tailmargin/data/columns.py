@@ -1,7 +1,7 @@
 """How a whole table becomes features, with every choice that was made in reading the training table."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,7 @@ class Columns:
     decimal_given : whether the user named that mark. If not, it says nothing of a file with another `separator`.
     released : whether to read new tables as formats 1 to 3 did. There 15% is 15, a category has one spelling, and a
         table's own rows may decide its order of dates and its decimal mark.
+    has_rare_categories : whether it may name categories that fewer than five rows share.
     """
 
     all: list[Column]
@@ -37,6 +38,7 @@ class Columns:
     decimal_given: bool = False
     separator: str | None = None
     released: bool = True  # which is what a released pickle, lacking the field, must get
+    has_rare_categories: bool = True
 
     @classmethod
     def of(
@@ -101,6 +103,11 @@ class Columns:
     def feature_starts(self) -> Array:
         """The index of each used column's first feature."""
         return np.cumsum([0, *(len(column.indicators) for column in self.used[:-1])])
+
+    def with_used(self, columns: list[Column]) -> "Columns":
+        """Return these `columns` in the places of those that are `used`."""
+        remaining = iter(columns)
+        return replace(self, all=[next(remaining) if column.kind in USED_KINDS else column for column in self.all])
 
     def first_dates(self, features: Array) -> Array | None:
         """Return the days (n,) of the first column of dates in these `features` (n, d), with NaN in its gaps."""

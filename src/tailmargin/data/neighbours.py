@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
+from tailmargin.data.scaling import WIDE
 from tailmargin.linalg import blocks, gram, product
 from tailmargin.margin.kernels import squared_norms
 
@@ -19,14 +20,14 @@ def nearest_rows(queries: Any, X: Any, count: int) -> tuple[Array, Array]:
     Both are in order of distance.
     """
     positions = []
-    squared_distances = []
+    squares = []
     for _, squared in _squared_distance_blocks(queries, X, origin=queries[:1]):
         nearest = np.argpartition(squared, count - 1, axis=1)[:, :count]
         squared = np.take_along_axis(squared, nearest, axis=1)
         order = squared.argsort(axis=1)
         positions.append(np.take_along_axis(nearest, order, axis=1))
-        squared_distances.append(np.take_along_axis(squared, order, axis=1))
-    return np.concatenate(positions), np.sqrt(np.maximum(np.concatenate(squared_distances), 0))
+        squares.append(np.take_along_axis(squared, order, axis=1))
+    return np.concatenate(positions), np.sqrt(np.maximum(np.concatenate(squares), 0))
 
 
 def nearest_row(queries: Any, X: Any, groups: Array | None = None) -> tuple[Array, Array]:
@@ -35,13 +36,26 @@ def nearest_row(queries: Any, X: Any, groups: Array | None = None) -> tuple[Arra
     If `groups` (n,) are given, the queries are the rows of `X`, and each passes over those of its own group.
     """
     positions = np.empty(queries.shape[0], dtype=int)
-    squared_distances = np.empty(queries.shape[0])
+    squares = np.empty(queries.shape[0])
     for rows, squared in _squared_distance_blocks(queries, X, origin=X[:1]):
         if groups is not None:
             squared[groups[rows, None] == groups] = np.inf
         positions[rows] = squared.argmin(axis=1)
-        squared_distances[rows] = squared.min(axis=1)
-    return positions, np.sqrt(np.maximum(squared_distances, 0))
+        squares[rows] = squared.min(axis=1)
+    return positions, np.sqrt(np.maximum(squares, 0))
+
+
+def squared_distances(queries: Any, X: Any = None) -> Array:
+    """Return the squared distances (n, m) from the `queries` to the rows of `X`, or else to each other.
+
+    Wide rows that are in single precision stay so, which takes half the time and is good to a few digits.
+    """
+    X = queries if X is None else X
+    if sparse.issparse(X) or X.dtype != np.float32 or X.shape[1] < WIDE:
+        return np.concatenate([block for _, block in _squared_distance_blocks(queries, X, origin=X[:1])]).clip(0)
+    centre = X.mean(axis=0)
+    queries, X = queries - centre, X - centre
+    return (squared_norms(queries)[:, None] + squared_norms(X) - 2 * product(queries, X.T)).clip(0)
 
 
 def _squared_distance_blocks(queries: Any, X: Any, origin: Any) -> Iterator[tuple[slice, Array]]:

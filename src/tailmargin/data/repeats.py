@@ -45,6 +45,14 @@ def equal_row_ids(X: Any) -> Array:
     return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
+def positions_among(rows: Any, X: Any) -> Array:
+    """Return for each of the `rows` (n, d) the position of the first row of `X` that equals it, or -1."""
+    both = sparse.vstack([X, rows], format="csr") if sparse.issparse(X) else np.concatenate([X, rows])
+    _, firsts, ids = np.unique(equal_row_ids(both), return_index=True, return_inverse=True)
+    positions = firsts[ids[X.shape[0] :]]
+    return np.where(positions < X.shape[0], positions, -1)
+
+
 def has_conflicts(X: Any, labels: Array) -> bool:
     """Return whether some equal rows have different labels."""
     ids = equal_row_ids(X)

@@ -1,11 +1,15 @@
 """A description of an encoder, from which it can be built."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from tailmargin.encoders.precision import SINGLE
+
+LOCAL_MODEL = "local-dir:"  # what timm and open_clip put before a folder
+_BESIDE_MODEL = "<model>/"
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,36 @@ class EncoderSpec:
     def of_own(cls, network: Mapping[str, Any], size: tuple[int, int], seed: int) -> "EncoderSpec":
         """Return the description of a user's own network, which sees images of this width and height."""
         return cls("own", str(network.get("_target_")), own={"network": dict(network), "size": size, "seed": seed})
+
+    def with_paths(self, changed: Callable[[str], str]) -> "EncoderSpec":
+        """Return the description with each text `changed` that may be a path, also among an own network's arguments."""
+
+        def walked(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: walked(item) for key, item in value.items()}
+            if isinstance(value, list):
+                return list(map(walked, value))
+            return changed(value) if isinstance(value, str) else value
+
+        return replace(self, model=walked(self.model), weights=walked(self.weights), own=walked(self.own))
+
+
+def stored_path(text: str, model_file: Path) -> str:
+    """Return an absolute path as it is reached from the folder of a model's file, and any other text as it is."""
+    path = text.removeprefix(LOCAL_MODEL)
+    if not os.path.isabs(path):
+        return text
+    try:
+        relative = os.path.relpath(path, model_file.resolve().parent)
+    except ValueError:  # on Windows, they are on different drives
+        relative = os.path.basename(path)
+    return text.removesuffix(path) + _BESIDE_MODEL + Path(relative).as_posix()
+
+
+def found_path(text: str, model_file: Path) -> str:
+    """Return the path that `stored_path` was given, for a model's file that may have moved along with it."""
+    prefix, is_path, relative = text.partition(_BESIDE_MODEL)
+    return prefix + os.path.normpath(model_file.resolve().parent / relative) if is_path else text
 
 
 def located(model: str) -> str:

@@ -103,6 +103,8 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         Whether to use the frame's other columns too, weighted against the texts or images by held-out scores.
     image_size : int or None
         The side of the images that the encoder sees. None is its own.
+    keep_examples : bool
+        Whether the model may hold training rows and rare categories. It is then exact, and as private as the data.
     verbose : bool
         Whether a long fit shows its progress.
     random_state : int, RandomState or None
@@ -168,6 +170,7 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         image: str | None = None,
         with_columns: bool = False,
         image_size: int | None = None,
+        keep_examples: bool = False,
         verbose: bool = False,
         random_state: Any = 0,
     ) -> None:
@@ -192,6 +195,7 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         self.image = image
         self.with_columns = with_columns
         self.image_size = image_size
+        self.keep_examples = keep_examples
         self.verbose = verbose
         self.random_state = random_state
 
@@ -354,13 +358,15 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file with no pickle, which `tailmargin.load` and the commands open.
 
+        The file holds no training row, unless `keep_examples` is set.
+
         Parameters
         ----------
         path : str or path
             The file to write. Its folder is made if it is missing.
         """
         check_is_fitted(self, "classes_")
-        self._model.save(path)
+        self._model.save(path, keep_examples=self.keep_examples)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -481,4 +487,5 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
             rank=checked_rank("rank", self.rank),
             trees=choice("trees", self.trees, (True, False)),
             seed=seed_of(self.random_state),
+            keep_examples=choice("keep_examples", self.keep_examples, (True, False)),
         )

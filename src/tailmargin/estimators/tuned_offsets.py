@@ -140,7 +140,7 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         warn_of_hopeless(targets.classes[assessment.hopeless], ARGUMENTS.setting("objective", "minimax"))
         errors = replace(assessment.errors, counts=counts)
         has_features = not get_tags(self).input_tags.pairwise
-        record = WrappedRecord.of(assessment, errors, X if has_features else None, targets.labels)
+        record = WrappedRecord.of(assessment, errors, X if has_features else None, targets)
         record = replace(record, rule=None if shares is None else record.baseline.rule_for(shares, targets.classes))
         self._record: WrappedRecord | None = record
         self.estimator_ = fitted

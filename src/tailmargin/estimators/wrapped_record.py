@@ -1,5 +1,6 @@
-"""What `TunedOffsetClassifier` keeps of its training data, to judge new rows."""
+"""What `TunedOffsetClassifier` keeps of its training data, to judge new rows. That is no row of it."""
 
+import sys
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,11 +15,14 @@ from tailmargin.data.columns import Columns
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.frames import as_pandas
 from tailmargin.data.kinds import FREE_TEXT, IMAGE_PATHS
+from tailmargin.data.microaggregation import secret_generator
 from tailmargin.data.notes import Notes
 from tailmargin.data.origin import Origin
 from tailmargin.data.python_data import checked_rows
+from tailmargin.data.rare_cells import with_rounded_values, without_rare_categories
 from tailmargin.data.scaling import Scaling, candidate_scalings
 from tailmargin.data.table import Table
+from tailmargin.data.targets import Targets
 from tailmargin.exceptions import InputError
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.errors import EstimatedErrors
@@ -30,6 +34,7 @@ from tailmargin.model.readers.table import TableReader
 from tailmargin.new_data.baseline import Baseline
 from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.reference import Reference
+from tailmargin.new_data.summarising import clusters_of, summarised
 from tailmargin.spelling import NO_READING_OPTIONS
 
 _DIALECT = Dialect(spelling=NO_READING_OPTIONS)
@@ -54,21 +59,26 @@ class WrappedRecord:
     rule: BayesRule | None = None
 
     @classmethod
-    def of(cls, assessment: Assessment, errors: EstimatedErrors, X: Any, labels: Array) -> "WrappedRecord":
-        """Return the record of a classifier with this `assessment`, which was trained on `X` with `labels` (N,)."""
+    def of(cls, assessment: Assessment, errors: EstimatedErrors, X: Any, targets: Targets) -> "WrappedRecord":
+        """Return the record of a classifier with this `assessment`, which was trained on `X` with these `targets`."""
         held_out = assessment.for_record
         assert held_out.examples is not None
         reader = None
         scaling = Scaling.none(0)
         unread = ""
         try:
-            if read := _read(X, labels):
+            if read := _read(X, targets):
                 reader, scaling, points = read
                 held_out = replace(held_out, examples=replace(held_out.examples, points=points))
         except ValueError as error:
             unread = str(error)
-        record = HeldOutRecord.of(held_out, Origin.at(np.arange(len(labels))))
-        return cls(record, Reference.of(held_out), assessment.offsets, errors, reader, scaling, unread)
+        record = HeldOutRecord.of(held_out, Origin.at(np.arange(len(targets.labels))))
+        reference = Reference.of(held_out)
+        rng = secret_generator(record.scores if reference.points is None else reference.points)
+        origin = scaling.apply(np.zeros((1, len(scaling.centre))))
+        width = len(reader.needed_columns) if reader else sys.maxsize
+        record, reference = summarised(record, reference, clusters_of(record, reference, rng), origin, width, rng)
+        return cls(record, reference, assessment.offsets, errors, reader, scaling, unread)
 
     @cached_property
     def baseline(self) -> Baseline:
@@ -123,7 +133,7 @@ def unpickled(version: int, arrays: file_format.Arrays) -> WrappedRecord:
     )
 
 
-def _read(X: Any, labels: Array) -> tuple[Reader, Scaling, Any] | None:
+def _read(X: Any, targets: Targets) -> tuple[Reader, Scaling, Any] | None:
     """Return a reader and a scaling for a table or a matrix, as our own classifier would choose, and its points."""
     X = as_pandas(X)
     if not sparse.issparse(X) and not isinstance(X, pd.DataFrame) and np.ndim(X) != 2:
@@ -134,9 +144,11 @@ def _read(X: Any, labels: Array) -> tuple[Reader, Scaling, Any] | None:
     table = Table.of(rows, dialect=_DIALECT)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about columns that we leave out, which the classifier may well use
-        columns = Columns.of(table, labels, beside_encoded=True)
+        columns = Columns.of(table, targets.labels, beside_encoded=True)
+    columns = without_rare_categories(columns, table, targets.groups)
     if not columns.used or columns.names(FREE_TEXT, IMAGE_PATHS):
         return None
+    columns = with_rounded_values(columns, columns.encode(table, Notes()))
     values = columns.encode(table, Notes())
     scaling = candidate_scalings(values, "auto", columns.indicators)[0]
     return TableReader(columns), scaling, scaling.apply(values)

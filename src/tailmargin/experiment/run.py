@@ -60,7 +60,7 @@ def run(settings: Settings, job: Job, shared: Shared) -> Results:
                 method = changed.method
                 estimate = changed.estimate
                 theory = _section(changed.prediction, method)
-        _finished_model(trained, method, estimate, verdict).save(job.folder / MODEL)
+        _finished_model(trained, method, estimate, verdict).write(job.folder / MODEL)
         if trained.save_weights is not None:
             trained.save_weights(job.folder)
 

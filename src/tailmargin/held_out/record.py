@@ -1,6 +1,6 @@
 """The held-out scores that a model keeps, tied to the rows of the data that it was trained on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,8 +18,8 @@ _FEWEST_OF_A_CLASS = 2
 class HeldOutRecord:
     """Each training example's scores from a model that did not see it, and where that example came from.
 
-    Copies of a row appear once. Above 20 million scores, the large classes are sampled. Only the attributes that are
-    listed here are public.
+    Copies of a row appear once. Above 20 million scores, the large classes are sampled. A model that keeps no examples
+    has them in random order, with no `rows` or `places`. Only the attributes that are listed here are public.
 
     Attributes
     ----------
@@ -27,16 +27,16 @@ class HeldOutRecord:
         The scores in single precision, before the offsets.
     labels : array of shape (n,)
         Indices into the model's `classes_`.
-    rows : array of shape (n,)
+    rows : array of shape (n,), or None
         Positions in the source, from 0. Rows that had no label or were kept for testing count too.
-    places : array of shape (n,)
+    places : array of shape (n,), or None
         What a person looks for in the source: a file's row numbers, counting the header, or the paths of images.
     """
 
     scores: Array
     labels: Array
-    rows: Array
-    places: Array
+    rows: Array | None
+    places: Array | None
     # These three are as in `HeldOutScores`.
     independent: Array
     fold_bias: float
@@ -71,8 +71,22 @@ class HeldOutRecord:
     @cached_property
     def held_out(self) -> HeldOutScores:
         """The scores in the form that estimates are made from."""
+        rows = np.arange(len(self.labels))
         return HeldOutScores(
-            self.scores, self.labels, self.rows, self.independent, self.fold_bias, class_weights=self.standing
+            self.scores, self.labels, rows, self.independent, self.fold_bias, class_weights=self.standing
+        )
+
+    def anonymous(self, order: Array) -> "HeldOutRecord":
+        """Return the examples in this `order` (n,), with nothing that says where they came from."""
+        _, first_members, groups = np.unique(self.groups[order], return_index=True, return_inverse=True)
+        return replace(
+            self,
+            scores=self.scores[order],
+            labels=self.labels[order],
+            rows=None,
+            places=None,
+            groups=first_members[groups],  # whose numbers followed their names
+            copies=self.copies[order],
         )
 
     def weights(self, class_weights: Array, positions: Array) -> Array:

@@ -97,7 +97,7 @@ def plan_labels(X: ArrayLike, y: ArrayLike, budget: int, groups: ArrayLike | Non
 def default_forecast(X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Forecast:
     """Return the forecast for the model that `TailMarginClassifier()` fits."""
     examples = python_examples(checked_rows(X), y, groups, Dialect(spelling=NO_READING_OPTIONS))
-    return Forecast.of(fit_model(examples, FitOptions()))
+    return Forecast.of(fit_model(examples, FitOptions(keep_examples=False)))
 
 
 def checked_budget(name: str, value: object) -> int:

@@ -42,11 +42,12 @@ def median_distance(X: Any) -> float:
 class Kernel:
     """The kernel between any points and the training `points` (N, d), which are dense or sparse.
 
-    It is `exp(-‖x - x'‖² / (2 width²))`, or `x·x'` if `width` is None.
+    It is `exp(-‖x - x'‖² / (2 width²))`, or `x·x'` if `width` is None. Its values have this `dtype`.
     """
 
     points: Any
     width: float | None = None
+    dtype: type = np.float64
 
     def train(self) -> Array:
         """Return the kernel matrix (N, N) of the training points."""
@@ -81,18 +82,18 @@ class Kernel:
         return np.concatenate([matmul(block, coef) for block in self.test_blocks(X)])
 
     def _centred(self, X: Any) -> Any:
-        """Return `X` in double precision. For an RBF kernel on dense points, the first of them becomes the origin."""
+        """Return `X` in the kernel's precision. For an RBF kernel on dense points, the first is the origin."""
         if sparse.issparse(self.points):
-            return X.astype(float)
+            return X.astype(self.dtype)
         dense = X.toarray() if sparse.issparse(X) else X
         # Distances do not depend on the origin, and a nearby one avoids cancellation.
         origin = 0.0 if self.width is None else self.points[0]
-        return np.subtract(dense, origin, dtype=float)
+        return np.subtract(dense, origin, dtype=self.dtype)
 
     def _exponentiate(self, inner: Array, row_norms: Array, column_norms: Array) -> None:
         """Turn the inner products `inner` into RBF kernel values in place, given the points' squared norms."""
         assert self.width is not None
-        inner -= (row_norms[:, None] + column_norms) / 2
+        inner -= (row_norms / 2).astype(inner.dtype)[:, None] + (column_norms / 2).astype(inner.dtype)
         np.minimum(inner, 0, out=inner)
         inner /= self.width**2
         np.exp(inner, out=inner)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
-from tailmargin.data.scaling import Scaling
+from tailmargin.data.scaling import WIDE, Scaling
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
 from tailmargin.files import strict
@@ -25,10 +25,12 @@ from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.scorer import Scorer
 from tailmargin.new_data.bayes_rule import BayesRule
-from tailmargin.new_data.reference import Reference
+from tailmargin.new_data.reference import Reference, Summary
+from tailmargin.new_data.shift import Marginals
 from tailmargin.runs.results import Section
 
-FORMAT = 4
+FORMAT = 5
+FIRST_WHOLE_FORMAT = 4  # from which a run's file is a whole model. Format 5 may lack the examples, and adds a summary.
 
 Arrays = Mapping[str, Any]
 
@@ -180,12 +182,15 @@ def read_errors(arrays: Arrays, classes: int) -> Errors | Section | None:
 def record_arrays(record: HeldOutRecord | None) -> Arrays:
     if record is None:
         return {}
+    origin = {}
+    if record.rows is not None and record.places is not None:
+        # As JSON, paths take a quarter of the room that NumPy gives the longest of them.
+        places = json_array(record.places) if record.places.dtype.kind == "U" else record.places
+        origin = {"held_out_rows": record.rows, "held_out_places": places}
     return {
+        **origin,
         "held_out_scores": record.scores,
         "held_out_labels": record.labels,
-        "held_out_rows": record.rows,
-        # As JSON, paths take a quarter of the room that NumPy gives the longest of them.
-        "held_out_places": json_array(record.places) if record.places.dtype.kind == "U" else record.places,
         "held_out_independent": record.independent,
         "held_out_fold_bias": record.fold_bias,
         "held_out_groups": record.groups,
@@ -198,7 +203,11 @@ def record_arrays(record: HeldOutRecord | None) -> Arrays:
 def read_record(arrays: Arrays, classes: int) -> HeldOutRecord | None:
     if not any(name.startswith("held_out_") for name in arrays):
         return None
-    places = arrays["held_out_places"]
+    rows = places = None
+    if "held_out_rows" in arrays or "held_out_places" in arrays:
+        rows = arrays["held_out_rows"]
+        places = arrays["held_out_places"]
+        places = np.array(read_json_array(places)) if places.dtype.kind == "S" else places
     n = len(arrays["held_out_labels"])
     if "reference_positions" not in arrays:  # such a file judges no new rows, and may lack what only that needs
         unused = {"groups": np.arange(n), "copies": np.ones(n), "standing": np.ones(classes), "even_offsets": np.nan}
@@ -207,8 +216,8 @@ def read_record(arrays: Arrays, classes: int) -> HeldOutRecord | None:
     record = HeldOutRecord(
         scores=arrays["held_out_scores"],
         labels=arrays["held_out_labels"],
-        rows=arrays["held_out_rows"],
-        places=np.array(read_json_array(places)) if places.dtype.kind == "S" else places,
+        rows=rows,
+        places=places,
         independent=arrays["held_out_independent"],
         fold_bias=float(arrays["held_out_fold_bias"]),
         even_offsets=even_offsets if np.ndim(even_offsets) else None,
@@ -218,7 +227,7 @@ def read_record(arrays: Arrays, classes: int) -> HeldOutRecord | None:
     )
     _check_shapes(
         (record.scores, (n, classes)),
-        *((each, (n,)) for each in (record.rows, record.places, record.groups, record.copies)),
+        *((each, (n,)) for each in (rows, places, record.groups, record.copies) if each is not None),
         *(
             (each, (classes,))
             for each in (record.independent, record.standing, record.even_offsets)
@@ -232,20 +241,39 @@ def reference_arrays(reference: Reference | None) -> Arrays:
     if reference is None:
         return {}
     points = {} if reference.points is None else _points_arrays("reference_points", reference.points)
-    return {"reference_positions": reference.positions, "reference_has_points": bool(points), **points}
+    arrays = {"reference_positions": reference.positions, "reference_has_points": bool(points), **points}
+    if summary := reference.summary:
+        # In every file, `reference_positions` has an example for each point.
+        arrays |= {"reference_positions": summary.members, "reference_sample": reference.positions}
+        arrays |= {"reference_remoteness": summary.remoteness, "reference_matches": summary.matches}
+        if summary.marginals is not None:
+            arrays |= {"reference_cuts": summary.marginals.cuts, "reference_shares": summary.marginals.shares}
+    return arrays
 
 
 def read_reference(arrays: Arrays, record: HeldOutRecord | None) -> Reference | None:
     if not any(name.startswith("reference_") for name in arrays):
         return None
     positions = arrays["reference_positions"]
-    if record is None or not np.isin(positions, np.arange(len(record.labels))).all():
+    sample = arrays.get("reference_sample", positions)
+    if record is None or not np.isin(np.r_[positions, sample], np.arange(len(record.labels))).all():
         raise ValueError("the reference is not a part of the record")
     if not arrays["reference_has_points"]:
         return Reference(positions)
     points = _read_points("reference_points", arrays)
     _check_shapes((points, (len(positions), len(arrays["centre"]))))
-    return Reference(positions, points)
+    if "reference_sample" not in arrays and "reference_remoteness" not in arrays:
+        return Reference(positions, points)
+    remoteness = arrays["reference_remoteness"]
+    matches = arrays["reference_matches"]
+    size = len(arrays["reference_sample"])
+    _check_shapes((remoteness, (1 + (points.shape[1] >= WIDE), size)), (matches, (size,)))
+    marginals = None
+    if not sparse.issparse(points):
+        marginals = Marginals(arrays["reference_cuts"], arrays["reference_shares"])
+        cuts = points.shape[1], marginals.cuts.shape[-1]
+        _check_shapes((marginals.cuts, cuts), (marginals.shares, (len(record.standing), *cuts)))
+    return Reference(sample, points, Summary(remoteness, positions, matches, marginals))
 
 
 def rule_arrays(rule: BayesRule | None) -> Arrays:

@@ -1,6 +1,6 @@
 """Decision trees as plain arrays, which score rows without scikit-learn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,6 +54,19 @@ class Forest:
             nodes[moving] = self.children[current, goes_right.astype(int)]
             moving = moving[self.feature[nodes[moving]] >= 0]
         return self.children[nodes, 0].reshape(len(values), len(self.roots))
+
+    def without_features(self, dropped: Array, values: Array) -> "Forest":
+        """Return the forest on the other features, for rows that have these `values` (d,) in the `dropped` (d,)."""
+        is_settled = (self.feature >= 0) & dropped[self.feature]
+        goes_right = values.astype(np.float32)[self.feature] > self.threshold
+        children = np.where(goes_right, self.children[:, 1], self.children[:, 0])
+        renumbered = np.maximum(np.cumsum(~dropped) - 1, 0)[self.feature]
+        return replace(
+            self,
+            feature=np.where(self.feature < 0, -1, renumbered).astype(self.feature.dtype),
+            threshold=np.where(is_settled, 0.0, self.threshold),
+            children=np.where(is_settled[:, None], children[:, None], self.children),
+        )
 
     def is_sound(self, features: int, classes: int) -> bool:
         """Return whether every row of so many `features` reaches a leaf, as it does unless the arrays are damaged."""

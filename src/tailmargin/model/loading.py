@@ -5,8 +5,10 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+from tailmargin.encoders.spec import found_path
 from tailmargin.exceptions import InputError
 from tailmargin.files import read_arrays
 from tailmargin.model import file_format
@@ -68,7 +70,8 @@ def open_model(path: Path, encoder: str | None, option: str, trust: bool, rebuil
         if encoder is not None:
             raise InputError(f"{path} was trained without an encoder. Leave out {option}.")
         return model
-    saved = model.reader.saved
+    reader = model.reader.with_paths(partial(found_path, model_file=path / MODEL if path.is_dir() else path))
+    saved = reader.saved
     names = sorted(set(code_in(saved.spec.own)))
     is_trusted = trust or names == [encoder]  # to name the code is to allow it
     if in_run:
@@ -105,8 +108,8 @@ def _of_run(folder: RunFolder, trust: bool, rebuild: Rebuild | None) -> Model:
     path = folder.path / MODEL
     arrays = read_arrays(path, version=file_format.FORMAT) if path.exists() else None
     with _damage_named(folder.path if arrays is None else path):
-        if arrays is not None and arrays["format_version"] == file_format.FORMAT:
-            return from_arrays(arrays)
+        if arrays is not None and arrays["format_version"] >= file_format.FIRST_WHOLE_FORMAT:
+            return from_arrays(arrays, int(arrays["format_version"]))
         return checked(released_run_model(folder, arrays, trust, rebuild))
 
 
@@ -124,11 +127,11 @@ def _of_file(path: Path) -> Model:
                 "TailMarginClassifier of your own, unpickle it and call its save method."
             )
     arrays = read_arrays(path, version=file_format.FORMAT, if_table=_GIVE_A_MODEL)
-    if arrays["format_version"] < file_format.FORMAT and "bias" in arrays:
+    if arrays["format_version"] < file_format.FIRST_WHOLE_FORMAT and "bias" in arrays:
         raise only_weights
     with _damage_named(path):
-        if arrays["format_version"] == file_format.FORMAT:
-            return from_arrays(arrays)
+        if arrays["format_version"] >= file_format.FIRST_WHOLE_FORMAT:
+            return from_arrays(arrays, int(arrays["format_version"]))
         return checked(released_file_model(arrays))
 
 

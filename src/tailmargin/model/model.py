@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from tailmargin.checks import Array, choice
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.notes import Notes, warn_of
 from tailmargin.data.origin import Origin
+from tailmargin.encoders.spec import stored_path
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
 from tailmargin.files import write_arrays
@@ -25,6 +26,8 @@ from tailmargin.linalg import blocks
 from tailmargin.model import file_format
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.scorer import Scorer
+from tailmargin.model.sharing.examples import without_examples
+from tailmargin.model.sharing.parts import Parts
 from tailmargin.new_data.baseline import Baseline, missing_record
 from tailmargin.new_data.batch import BatchSample, Scored
 from tailmargin.new_data.bayes_rule import BayesRule
@@ -50,6 +53,8 @@ class Model:
         The training examples' held-out scores, if there are any.
     settings_ : dict
         What was chosen in training, such as the kernel's `width`.
+    keeps_examples : bool
+        Whether it may hold training rows, as the model of a run or of an earlier release does.
     label : str
         The name of the column of classes.
 
@@ -81,6 +86,7 @@ class Model:
     settings_: dict[str, Any] = field(default_factory=dict)
     reference: Reference | None = None
     rule: BayesRule | None = None
+    keeps_examples: bool = True
 
     @property
     def priors_(self) -> Array | None:
@@ -223,19 +229,39 @@ class Model:
         """
         return self.check_sample(BatchSample.of(self._all_blocks(inputs, decimal, dates)))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, keep_examples: bool = False) -> None:
         """Write the model to one file with no pickle, which `tailmargin.load` and the commands open.
 
         Parameters
         ----------
         path : str or path
             The file to write. Its folder is made if it is missing.
+        keep_examples : bool
+            Whether to write any training rows and rare categories that the model holds, as that of a run does. Without
+            them the file is fit to share, and its scores differ a little from such a model's.
         """
         path = Path(path).expanduser()
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name a file to save the model in.")
+        model = self if choice("keep_examples", keep_examples, (True, False)) else self.without_examples()
         path.parent.mkdir(parents=True, exist_ok=True)
+        replace(model, reader=model.reader.with_paths(partial(stored_path, model_file=path))).write(path)
+        if model.keeps_examples:
+            warnings.warn(
+                f"{path} holds training rows, with their labels and places. Share it only as you would the data.",
+                stacklevel=2,
+            )
+
+    def write(self, path: Path) -> None:
+        """Write the model as it is, with any examples and absolute paths."""
         write_arrays(path, _arrays_of(self), file_format.FORMAT)
+
+    def without_examples(self, matrix: Array | None = None) -> "Model":
+        """Return the model that is fit to share. The kernel `matrix` of the scorer's points, if any, saves time."""
+        if not self.keeps_examples:
+            return self
+        parts = without_examples(Parts(self.reader, self.scorer, self.errors, self.held_out_, self.reference), matrix)
+        return replace(self, **vars(parts), keeps_examples=False)
 
     @property
     def has_baseline(self) -> bool:
@@ -343,6 +369,7 @@ def _arrays_of(model: Model) -> dict[str, Any]:
     return {
         "label": model.label,
         "classes": np.array(model.classes_.tolist()) if model.classes_.dtype == object else model.classes_,
+        "keeps_examples": model.keeps_examples,
         "settings": file_format.json_array(model.settings_),
         **file_format.reader_arrays(model.reader),
         **file_format.scorer_arrays(model.scorer),
@@ -353,8 +380,8 @@ def _arrays_of(model: Model) -> dict[str, Any]:
     }
 
 
-def from_arrays(arrays: file_format.Arrays) -> Model:
-    """Return the model that a file of the present format holds."""
+def from_arrays(arrays: file_format.Arrays, version: int) -> Model:
+    """Return the model that a file of this `version` holds, which is 4 or later."""
     classes = arrays["classes"]
     record = file_format.read_record(arrays, len(classes))
     model = Model(
@@ -367,6 +394,7 @@ def from_arrays(arrays: file_format.Arrays) -> Model:
         settings_=file_format.read_json_array(arrays["settings"]),
         reference=file_format.read_reference(arrays, record),
         rule=file_format.read_rule(arrays, len(classes)),
+        keeps_examples=version == file_format.FIRST_WHOLE_FORMAT or bool(arrays["keeps_examples"]),
     )
     return checked(model)
 
@@ -382,4 +410,4 @@ def checked(model: Model) -> Model:
 def unpickled(version: int, arrays: file_format.Arrays) -> Model:
     """Return the model in a pickle. Pickles find this function by its name and module."""
     file_format.check_pickle_version(version)
-    return from_arrays(arrays)
+    return from_arrays(arrays, version)

@@ -85,6 +85,21 @@ class Scorer:
             self, weights=self.weights[:, order], bias=self.bias[order], offsets=self.offsets[order], forest=forest
         )
 
+    def without_features(self, dropped: Array) -> "Scorer":
+        """Return the scorer of the other features, which scores as this one does where the `dropped` (d,) are 0."""
+        kept = np.flatnonzero(~dropped)
+        zeros = self.scaling.apply(np.zeros((1, len(dropped))))[0]
+        scorer = replace(
+            self,
+            scaling=Scaling(self.scaling.centre[kept], self.scaling.scales[kept]),
+            forest=None if self.forest is None else self.forest.without_features(dropped, zeros),
+        )
+        if self.kernel is None:
+            return replace(scorer, weights=self.weights[kept], bias=self.bias + zeros[dropped] @ self.weights[dropped])
+        points = self.kernel.points
+        (factors,) = Kernel(points[:, dropped], self.kernel.width).test_blocks(zeros[None, dropped])
+        return replace(scorer, kernel=Kernel(points[:, kept], self.kernel.width), weights=factors.T * self.weights)
+
     def is_sound(self, classes: int) -> bool:
         """Return whether the arrays are finite and agree in shape, as they do unless a file was damaged."""
         features = self.feature_count

@@ -21,7 +21,7 @@ from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.class_shares import likeliest_shares
 from tailmargin.new_data.novelty import Novelty
 from tailmargin.new_data.reference import Reference
-from tailmargin.new_data.shift import Comparison
+from tailmargin.new_data.shift import Comparison, Marginals
 from tailmargin.new_data.verdict import BatchCheck
 from tailmargin.sampling import class_means
 
@@ -89,9 +89,15 @@ class Inspection:
     @cached_property
     def _log_likelihoods(self) -> Array:
         """The sample's (n, c). A training row's own scores flatter it, so it takes its held-out ones."""
-        matches = self._novelty_and_matches[1]
         own = self.even_rule.log_likelihoods(self.scores)
-        return np.where(matches[:, None] < 0, own, self._held_out_log_likelihoods[matches])
+        if self.reference.points is None:
+            return own
+        of_points, of_examples = self._equal_rows
+        example_of = np.full(of_examples.max() + len(of_points) + 1, -1)
+        example_of[of_examples] = np.arange(len(of_examples))
+        matches = self._novelty_and_matches[1]
+        examples = np.where(matches < 0, -1, example_of[of_points[matches]])
+        return np.where(examples[:, None] < 0, own, self._held_out_log_likelihoods[examples])
 
     @cached_property
     def _held_out_log_likelihoods(self) -> Array:
@@ -99,8 +105,17 @@ class Inspection:
         logs = self.even_rule.log_likelihoods(self.record.scores[self.reference.positions])
         if self.reference.points is None:
             return logs
-        equal_rows = equal_row_ids(self.reference.points)
+        equal_rows = np.unique(self._equal_rows[1], return_inverse=True)[1]
         return class_means(logs, equal_rows)[equal_rows]
+
+    @cached_property
+    def _equal_rows(self) -> tuple[Array, Array]:
+        """A number for each of the reference's points (k,) and for each of its examples (m,), shared by equal ones."""
+        of_points = equal_row_ids(self.reference.points)
+        if self.reference.summary is None:
+            return of_points, of_points
+        matches = self.reference.summary.matches
+        return of_points, np.where(matches < 0, len(of_points) + np.arange(len(matches)), of_points[matches])
 
     def _class_shares(self, most_novelty: float) -> Array:
         """Return the classes' shares (c,) as the rows up to this novelty show them."""
@@ -156,11 +171,16 @@ class Inspection:
 
     def _feature_gaps(self) -> Array:
         """Return how far (d,) each feature has moved, or 0. Sparse features are left to the test of novelty."""
-        reference = self.reference.points
-        if reference is None or sparse.issparse(reference):
+        reference = self.reference
+        if reference.points is None or sparse.issparse(reference.points):
             return np.zeros(0)
+        labels = self.record.labels[reference.positions]
+        marginals = reference.summary and reference.summary.marginals
+        marginals = marginals or Marginals.of(reference.points, labels, self.record.copies[reference.positions])
         comparisons = self._at_batch_shares, self._at_training_shares
-        by_comparison = [each.feature_gaps(reference, self.points, self.false_alarms / 2) for each in comparisons]
+        by_comparison = [
+            each.feature_gaps(marginals, labels, self.points, self.false_alarms / 2) for each in comparisons
+        ]
         gaps = np.min(by_comparison, axis=0)
         return np.where(gaps >= _LEAST_MOVED, gaps, 0.0)
 

@@ -4,7 +4,7 @@ Two signs of that are added: a long distance to the nearest training example, an
 among those of the held-out examples. The classes count equally there, or the rare ones would be what is rejected.
 
 In an embedding, a row's length says less than its direction. So for wide features, the least angle to a training
-example takes half of the distance's place.
+example takes half of the distance's place. A model that keeps no examples measures both to the means of their clusters.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
+from tailmargin.data.microaggregation import scaled_rows
 from tailmargin.data.neighbours import nearest_row
 from tailmargin.data.scaling import WIDE
 from tailmargin.held_out.record import HeldOutRecord
@@ -63,14 +64,18 @@ class Novelty:
     def __init__(self, record: HeldOutRecord, reference: Reference, origin: Any) -> None:
         positions = reference.positions
         groups = record.groups[positions]
+        summary = reference.summary
         self._points = reference.points if np.ptp(groups) else None
         self._origin = origin
-        is_wide = self._points is not None and self._points.shape[1] >= WIDE
-        self._directions = self._directions_of(self._points) if is_wide else None
+        self._views = [] if self._points is None else self._views_of(self._points)
         self._offsets = record.held_out.balancing_offsets
 
         weights = record.weights(record.standing, positions)
-        values, matches = self._values_of_signs(self._points, record.scores[positions], groups)
+        if summary is None:
+            remoteness, matches = self._remoteness(self._points, len(positions), groups)
+        else:
+            remoteness, matches = list(summary.remoteness), summary.matches
+        values = [self._weakness(record.scores[positions]), *remoteness]
         self._signs = [_Sign.of(each, weights) for each in values]
         sums = self._summed(values)
         self._ranking = Ranking(sums, weights)
@@ -80,25 +85,25 @@ class Novelty:
     def __call__(self, points: Any, scores: Array) -> tuple[Array, Array]:
         """Return the novelty (n,) of rows with these scaled features (n, d) and `scores` (n, c), and their matches.
 
-        A row's match is the position of an equal row in the reference, or -1. A row that has one has a novelty of 0.
+        A row's match is the position of an equal point in the reference, or -1. A row that has one has a novelty of 0.
         """
-        values, matches = self._values_of_signs(points, scores)
-        return self._ranked(self._summed(values), matches), matches
+        remoteness, matches = self._remoteness(points, len(scores))
+        return self._ranked(self._summed([self._weakness(scores), *remoteness]), matches), matches
 
     def _ranked(self, sums: Array, matches: Array) -> Array:
         return np.where(matches < 0, self._ranking.shares_below(sums), 0.0)
 
-    def _values_of_signs(self, points: Any, scores: Array, groups: Array | None = None) -> tuple[list[Array], Array]:
-        """Return each sign's values (n,), and the matches (n,). The reference's own rows come with `groups` (n,)."""
+    def _weakness(self, scores: Array) -> Array:
         scores = scores - self._offsets
-        values = [scores.mean(axis=1) - scores.max(axis=1)]
+        return scores.mean(axis=1) - scores.max(axis=1)
+
+    def _remoteness(self, points: Any, count: int, groups: Array | None = None) -> tuple[list[Array], Array]:
+        """Return `count` rows' distances in each view, and their matches. The reference's own come with `groups`."""
         if self._points is None:
-            return values, np.full(len(scores), -1)
-        nearest, distances = nearest_row(points, self._points, groups)
-        values.append(distances)
-        if self._directions is not None:
-            values.append(nearest_row(self._directions_of(points), self._directions, groups)[1])
-        return values, np.where(distances <= self._rounding, nearest, -1)
+            return [], np.full(count, -1)
+        found = [nearest_row(own, kept, groups) for own, kept in zip(self._views_of(points), self._views)]
+        nearest, distances = found[0]
+        return [each for _, each in found], np.where(distances <= self._rounding, nearest, -1)
 
     @cached_property
     def _rounding(self) -> float:
@@ -107,10 +112,12 @@ class Novelty:
         distances = nearest_row(self._points, self._points[:1])[1]
         return _SAME_ROW * float(np.median(distances) or distances.mean())
 
-    def _directions_of(self, points: Any) -> Any:
-        """Return the `points` (n, d) as seen from the origin, at a length of 1. Sparse ones were never centred."""
-        points = points.astype(float) if sparse.issparse(points) else points - self._origin
-        return sparse.diags_array(1 / np.sqrt(squared_norms(points)).clip(1e-12)) @ points
+    def _views_of(self, points: Any) -> list[Any]:
+        """Return the `points` (n, d), and wide ones also at a length of 1. Sparse ones were never centred."""
+        if points.shape[1] < WIDE:
+            return [points]
+        moved = points.astype(float) if sparse.issparse(points) else points - self._origin
+        return [points, scaled_rows(moved, 1 / np.sqrt(squared_norms(moved)).clip(1e-12))]
 
     def _summed(self, values: list[Array]) -> Array:
         weakness, *remoteness = (sign.standardised(each) for sign, each in zip(self._signs, values))

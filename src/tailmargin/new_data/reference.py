@@ -1,4 +1,4 @@
-"""The sample of training examples that a model keeps, to compare new rows with."""
+"""What a model keeps to compare new rows with: a sample of its training examples, or a summary of them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,14 +7,33 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
+from tailmargin.data.microaggregation import FEWEST_SHARING
 from tailmargin.held_out.record import recorded
 from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.new_data.shift import Marginals
 from tailmargin.sampling import capped_sample
 
 _MOST_ROWS = 4000
 _MOST_ENTRIES = 2**22  # 17 MB
-_FEWEST_OF_A_CLASS = 3
 _LARGEST = 1e15  # whose square, summed over the features, is still finite in single precision
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """What a reference knows of its m examples once it holds only k means of them.
+
+    Attributes
+    ----------
+    remoteness : (1 or 2, m) each example's distance from the means of other examples, and for wide features its angle.
+    members : (k,) the position in the record of one example in each mean, which tells its class.
+    matches : (m,) the first mean that equals each example, or -1. One does where five examples or more are equal.
+    marginals : how each feature is spread, unless they are sparse.
+    """
+
+    remoteness: Array
+    members: Array
+    matches: Array
+    marginals: Marginals | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +42,13 @@ class Reference:
 
     The large classes are sampled. There are no points if new rows cannot be compared with them: a precomputed kernel
     has no coordinates, and a fine-tuned network has drawn its own training examples together.
+
+    A reference that has a `summary` holds no example. Its points (k, d) are the means of the examples' clusters.
     """
 
     positions: Array
     points: Any = None
+    summary: Summary | None = None
 
     @classmethod
     def of(cls, held_out: HeldOutScores) -> "Reference":
@@ -34,9 +56,9 @@ class Reference:
         kept = recorded(held_out)
         examples = held_out.examples
         if examples is None or examples.points is None:
-            return cls(capped_sample(held_out.labels[kept], _MOST_ROWS, _FEWEST_OF_A_CLASS))
+            return cls(capped_sample(held_out.labels[kept], _MOST_ROWS, FEWEST_SHARING))
         rows = min(_MOST_ROWS, _MOST_ENTRIES // entries_per_row(examples.points))
-        positions = capped_sample(held_out.labels[kept], rows, _FEWEST_OF_A_CLASS)
+        positions = capped_sample(held_out.labels[kept], rows, FEWEST_SHARING)
         return cls(positions, in_single_precision(examples.points[examples.positions[kept[positions]]]))
 
 

@@ -4,15 +4,36 @@ An *event* is something that is true of a row or not, such as that a column is b
 rates are compared by the likelihood ratio, which stays sound for rare events and few examples.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtri, rel_entr
 
 from tailmargin.checks import Array
+from tailmargin.data.microaggregation import weighted_means
 
 _LEVELS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)  # the quantiles of a feature that the batch is compared at
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """k values `cuts` (d, k) in each feature's range, and each class's `shares` (c, d, k) that are at most those."""
+
+    cuts: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, points: Array, labels: Array, copies: Array, rows_a_cut: int = 1) -> "Marginals":
+        """Return those of `points` (m, d) with these `labels` and `copies` (m,), which include every class.
+
+        The cuts run from just below the least value up to the largest. Each is the mean of `rows_a_cut` neighbours.
+        """
+        ordered = np.sort(points.T)
+        starts = [round(level * (len(points) - rows_a_cut)) for level in _LEVELS]
+        cuts = [ordered[:, at : at + rows_a_cut].mean(axis=1, dtype=float).astype(points.dtype) for at in starts]
+        cuts.insert(0, np.nextafter(cuts[0], -np.inf))
+        shares = [weighted_means((points <= at).astype(np.float32), labels, copies) for at in cuts]
+        return cls(np.stack(cuts, axis=-1), np.stack(shares, axis=-1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,27 +57,25 @@ class Comparison:
 
         The events are masks (m, k) and (n, k). `false_alarms` bounds the chance that any gap is wrongly not 0.
         """
-        usual = np.clip(self.weights @ in_reference, 0, 1)
-        found = in_batch.mean(axis=0)
-        pooled = (self.reference_size * usual + self.batch_size * found) / (self.reference_size + self.batch_size)
-        log_ratio = self.reference_size * _divergence(usual, pooled) + self.batch_size * _divergence(found, pooled)
-        return np.where(2 * log_ratio > chdtri(1, false_alarms / len(found)), found - usual, 0.0)
+        return self._rate_gaps(self.weights @ in_reference, in_batch.mean(axis=0), false_alarms)
 
-    def feature_gaps(self, reference: Array, batch: Array, false_alarms: float) -> Array:
-        """Return how far (d,) each feature of the `batch` (n, d) has moved from the `reference` (m, d).
+    def feature_gaps(self, marginals: Marginals, labels: Array, batch: Array, false_alarms: float) -> Array:
+        """Return how far (d,) each feature of the `batch` (n, d) has moved from the examples with these `labels` (m,).
 
         That is the largest share of the rows that has crossed one of its quantiles, or 0 where chance explains it.
         """
         each = false_alarms / (len(_LEVELS) + 1)
-        return np.max([np.abs(self.gaps(reference <= at, batch <= at, each)) for at in _thresholds(reference)], axis=0)
+        usual = np.tensordot(np.bincount(labels, self.weights), marginals.shares, axes=1)
+        gaps = [
+            self._rate_gaps(rates, (batch <= at).mean(axis=0), each) for rates, at in zip(usual.T, marginals.cuts.T)
+        ]
+        return np.abs(gaps).max(axis=0)
 
-
-def _thresholds(reference: Array) -> Iterator[Array]:
-    """Yield values (d,) that cut each feature's range, from just below its least value up to its largest."""
-    ordered = np.sort(reference, axis=0)
-    yield np.nextafter(ordered[0], -np.inf)
-    for level in _LEVELS:
-        yield ordered[round(level * (len(ordered) - 1))]
+    def _rate_gaps(self, usual: Array, found: Array, false_alarms: float) -> Array:
+        usual = np.clip(usual, 0, 1)
+        pooled = (self.reference_size * usual + self.batch_size * found) / (self.reference_size + self.batch_size)
+        log_ratio = self.reference_size * _divergence(usual, pooled) + self.batch_size * _divergence(found, pooled)
+        return np.where(2 * log_ratio > chdtri(1, false_alarms / len(found)), found - usual, 0.0)
 
 
 def _divergence(rates: Array, others: Array) -> Array:

@@ -1,11 +1,14 @@
 """What every reader does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from tailmargin.data.dialect import Dialect, FileChoices
 from tailmargin.data.notes import Notes
+
+if TYPE_CHECKING:
+    from tailmargin.data.columns import Columns
 
 
 class Reader(ABC):
@@ -26,6 +29,19 @@ class Reader(ABC):
     def column_names(self) -> list[str | None]:
         """Return the column of a table that each feature comes from, or nothing if none does."""
         return []
+
+    @property
+    def table_columns(self) -> "Columns | None":
+        """How it reads a table's numbers, dates and categories, if it does. Their features are its last ones."""
+        return None
+
+    def with_table_columns(self, columns: "Columns") -> Self:
+        """Return the reader with these in place of its `table_columns`."""
+        raise NotImplementedError
+
+    def with_paths(self, changed: Callable[[str], str]) -> Self:
+        """Return the reader with each text `changed` that may be the path of its encoder's files."""
+        return self
 
     @property
     def has_indicators(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from tailmargin.checks import Array
+from tailmargin.data.columns import Columns
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.notes import Notes, warn_of
 from tailmargin.data.table import Table
@@ -44,6 +45,14 @@ class CombinedReader(EncoderReader):
         if self.others is None or self.feature_count is None:
             return []
         return [*[None] * (self.feature_count - self.others.feature_count), *self.others.column_names()]
+
+    @property
+    def table_columns(self) -> Columns | None:
+        return None if self.others is None else self.others.columns
+
+    def with_table_columns(self, columns: Columns) -> Self:
+        assert self.others is not None
+        return replace(self, others=self.others.with_table_columns(columns) if columns.used else None)
 
     def feature_blocks(self, inputs: Any, notes: Notes, dialect: Dialect) -> Iterator[Array]:
         def encode(examples: Raw) -> Array:

@@ -1,7 +1,7 @@
 """The reader of a model whose features come from a pretrained or fine-tuned network."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -66,6 +66,9 @@ class EncoderReader(Reader):
     @cached_property
     def encoder(self) -> "Encoder":
         return self.built or self.saved.load(self.option)
+
+    def with_paths(self, changed: Callable[[str], str]) -> Self:
+        return replace(self, saved=replace(self.saved, spec=self.saved.spec.with_paths(changed)))
 
     def feature_blocks(self, inputs: Any, notes: Notes, dialect: Dialect) -> Iterator[Array]:
         """Yield the features in blocks. Nothing is cached, so predicting writes nothing to disk."""

@@ -42,6 +42,13 @@ class TableReader(Reader):
         return [column.name for column in self.columns.used for _ in column.indicators]
 
     @property
+    def table_columns(self) -> Columns:
+        return self.columns
+
+    def with_table_columns(self, columns: Columns) -> Self:
+        return replace(self, columns=columns)
+
+    @property
     def has_indicators(self) -> bool:
         return bool(self.columns.indicators.any())
 
@@ -97,6 +104,7 @@ class TableReader(Reader):
             "decimal_given": columns.decimal_given,
             "separator": columns.separator,
             "released": columns.released,
+            "has_rare_categories": columns.has_rare_categories,
             "encoding": self.choices.encoding,
             "sheet": self.choices.sheet,
         }
@@ -109,6 +117,7 @@ class TableReader(Reader):
             decimal_given=fields["decimal_given"],
             separator=fields["separator"],
             released=fields.get("released", True),
+            has_rare_categories=fields.get("has_rare_categories", True),
         )
         return cls(columns, FileChoices(fields["encoding"], fields["sheet"]))
 
@@ -126,6 +135,7 @@ def _column_fields(column: Column) -> dict[str, Any]:
         "zoned": column.zoned,
         "last_year": column.last_year,
         "largest_share": column.largest_share,
+        "rare_share": column.rare_share,
     }
 
 
@@ -144,4 +154,5 @@ def column_from_fields(fields: dict[str, Any]) -> Column:
         zoned=fields.get("zoned"),
         last_year=fields.get("last_year", POSIX_LAST_YEAR),
         largest_share=fields.get("largest_share"),
+        rare_share=fields.get("rare_share", 0.0),
     )

@@ -16,6 +16,7 @@ from tailmargin.model.scorer import Scorer
 # The parameters that an earlier estimator may lack, with the values that it behaved as.
 _ADDED_PARAMETERS: dict[str, Any] = {
     **{"rank": "auto", "trees": True, "verbose": False, "with_columns": False},
+    "keep_examples": False,  # Its model keeps them in memory, and is saved without.
     **dict.fromkeys(("decimal", "dates", "kinds", "encoder", "text", "image", "image_size", "priors")),
 }
 

@@ -1,0 +1,1 @@
+"""Taking the training examples out of a model, which makes it fit to share."""

@@ -1,0 +1,96 @@
+"""A record and a reference that judge new rows as before, and hold no training example."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tailmargin.checks import Array
+from tailmargin.data.microaggregation import FEWEST_SHARING, Clusters
+from tailmargin.data.neighbours import squared_distances
+from tailmargin.data.repeats import positions_among
+from tailmargin.data.scaling import WIDE
+from tailmargin.held_out.folds import dealt_folds
+from tailmargin.held_out.masking import masked_scores
+from tailmargin.held_out.record import HeldOutRecord
+from tailmargin.margin.kernels import squared_norms
+from tailmargin.new_data.reference import Reference, Summary, in_single_precision
+from tailmargin.new_data.shift import Marginals
+
+
+def clusters_of(record: HeldOutRecord, reference: Reference, rng: np.random.Generator) -> Clusters | None:
+    """Return the clusters of the `reference`'s examples, or None if it has no points or too few."""
+    if reference.points is None:
+        return None
+    labels = record.labels[reference.positions]
+    groups = _groups(record, reference)
+    folds = dealt_folds(labels, groups, int(rng.integers(2**31)))
+    return Clusters.of(reference.points, labels, groups, rng, folds)
+
+
+def summarised(
+    record: HeldOutRecord,
+    reference: Reference,
+    clusters: Clusters | None,
+    origin: Any,
+    columns: int,
+    rng: np.random.Generator,
+) -> tuple[HeldOutRecord, Reference]:
+    """Return both without their examples, given the reference's `clusters`.
+
+    `origin` (1, d) is where a row of zeros lies among the points, and the examples had so many `columns`.
+    """
+    order = rng.permutation(len(record.labels))
+    positions = order.argsort()[reference.positions]
+    listed = positions.argsort()  # since the reference, too, was in the order of the source
+    anonymous = replace(record, scores=masked_scores(record.scores, record.labels, columns, rng)).anonymous(order)
+    if clusters is None or not np.ptp(record.groups[reference.positions]):
+        return anonymous, Reference(positions[listed])
+
+    means = in_single_precision(clusters.means(reference.points))
+    summary = Summary(
+        remoteness=_remoteness(reference.points, clusters, origin)[:, listed],
+        members=positions[listed][np.unique(clusters.of_rows[listed], return_index=True)[1]],
+        matches=positions_among(reference.points, means)[listed],
+        marginals=None if sparse.issparse(means) else _marginals(record, reference, clusters),
+    )
+    return anonymous, Reference(positions[listed], means, summary)
+
+
+def _groups(record: HeldOutRecord, reference: Reference) -> Array:
+    """Return the groups (m,) of the reference's examples, numbered as they first appear."""
+    _, first_members, groups = np.unique(record.groups[reference.positions], return_index=True, return_inverse=True)
+    return first_members.argsort().argsort()[groups]
+
+
+def _remoteness(points: Any, clusters: Clusters, origin: Any) -> Array:
+    """Return how far (1 or 2, m) each example is from the nearest mean, as `Novelty` measures that of a new row.
+
+    An example helps to choose its own cluster, which is then nearer to it than any is to a new row. So the means are
+    those of the other folds, clustered afresh.
+    """
+    remoteness = np.zeros((2, points.shape[0]), np.float32)
+    for fold in np.unique(clusters.folds).tolist():
+        rows = np.flatnonzero(clusters.folds == fold)
+        examples = points[rows]
+        means = clusters.means(points, fold if fold >= 0 else None)
+        squares = squared_distances(examples, means)
+        own, theirs = (_lengths(each, origin) for each in (examples, means))
+        chords = (squares - (own[:, None] - theirs) ** 2) / (own[:, None] * theirs)  # at a length of 1, squared
+        remoteness[:, rows] = np.sqrt([squares.min(axis=1), chords.min(axis=1).clip(0, 4)])
+    return remoteness[: 1 + (points.shape[1] >= WIDE)]
+
+
+def _lengths(points: Any, origin: Any) -> Array:
+    return np.sqrt(squared_norms(points if sparse.issparse(points) else points - origin)).clip(1e-12)
+
+
+def _marginals(record: HeldOutRecord, reference: Reference, clusters: Clusters) -> Marginals:
+    """Return the features' spread. A class that is too small for a cluster takes that of the other classes."""
+    labels = record.labels[reference.positions]
+    marginals = Marginals.of(reference.points, labels, record.copies[reference.positions], FEWEST_SHARING)
+    is_large = np.bincount(labels, clusters.is_own) > 0
+    shares = marginals.shares.copy()
+    shares[~is_large] = (shares[is_large] if is_large.any() else shares).mean(axis=0)
+    return replace(marginals, shares=shares.astype(np.float16))
