@@ -72,6 +72,12 @@ def capped_sample(labels: Array, total: int, least: int) -> Array:
     return np.flatnonzero(drawn(labels, capped(np.bincount(labels), total, least)))
 
 
+def by_first_appearance(values: Array) -> Array:
+    """Return a number from 0 for each of the `values` (n,), which says nothing of how they sort."""
+    _, firsts, indices = np.unique(values, return_index=True, return_inverse=True)
+    return firsts.argsort().argsort()[indices]
+
+
 def class_members(labels: Array) -> list[Array]:
     """Return the positions of each class's rows, in order."""
     return np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])

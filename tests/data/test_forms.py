@@ -278,7 +278,7 @@ def test_a_frame_of_arrows_types_is_read_as_any_other():
     frame["opens"] = [dt.time(hour % 24, 15) for hour in range(60)]
     frame["price"] = [Decimal(f"{row % 7}.125") for row in range(60)]
     frame["band"] = pd.cut(frame.n, [-1, 4, 20])
-    tm.TailMarginClassifier(decimal=",").fit(frame, y).save("model")
+    tm.TailMarginClassifier(decimal=",", keep_examples=True).fit(frame, y).save("model")
     model = tm.load("model")
     assert model.reader.columns.all[-2].medians == [3.125]
     table = pa.table(frame)

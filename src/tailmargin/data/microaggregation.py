@@ -13,7 +13,7 @@ from scipy import sparse
 from tailmargin.checks import Array
 from tailmargin.data.neighbours import squared_distances
 from tailmargin.margin.kernels import squared_norms
-from tailmargin.sampling import class_members
+from tailmargin.sampling import by_first_appearance, class_members
 
 FEWEST_SHARING = 5  # rows, of whatever a model keeps of them
 _MOST_MEANS = 100  # of one class, which bounds the time for a large one
@@ -51,7 +51,7 @@ class Clusters:
 
         The `labels`, the `groups` and any `folds` have shape (n,).
         """
-        labels = np.unique(labels, return_inverse=True)[1]
+        labels = by_first_appearance(labels)  # so that the classes' order changes nothing
         subjects = _subjects(points, labels, groups)
         first_rows = np.unique(subjects, return_index=True)[1]
         if len(first_rows) < FEWEST_SHARING:

@@ -8,7 +8,7 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.data.origin import Origin
 from tailmargin.held_out.scores import STRAY_WEIGHT, HeldOutScores
-from tailmargin.sampling import capped_sample
+from tailmargin.sampling import by_first_appearance, capped_sample
 
 _MOST_SCORES = 20_000_000  # 80 MB
 _FEWEST_OF_A_CLASS = 2
@@ -78,14 +78,13 @@ class HeldOutRecord:
 
     def anonymous(self, order: Array) -> "HeldOutRecord":
         """Return the examples in this `order` (n,), with nothing that says where they came from."""
-        _, first_members, groups = np.unique(self.groups[order], return_index=True, return_inverse=True)
         return replace(
             self,
             scores=self.scores[order],
             labels=self.labels[order],
             rows=None,
             places=None,
-            groups=first_members[groups],  # whose numbers followed their names
+            groups=by_first_appearance(self.groups[order]),  # whose numbers followed their names
             copies=self.copies[order],
         )
 

@@ -17,14 +17,14 @@ from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.margin.kernels import squared_norms
 from tailmargin.new_data.reference import Reference, Summary, in_single_precision
 from tailmargin.new_data.shift import Marginals
+from tailmargin.sampling import by_first_appearance
 
 
 def clusters_of(record: HeldOutRecord, reference: Reference, rng: np.random.Generator) -> Clusters | None:
     """Return the clusters of the `reference`'s examples, or None if it has no points or too few."""
     if reference.points is None:
         return None
-    labels = record.labels[reference.positions]
-    groups = _groups(record, reference)
+    labels, groups = (by_first_appearance(each[reference.positions]) for each in (record.labels, record.groups))
     folds = dealt_folds(labels, groups, int(rng.integers(2**31)))
     return Clusters.of(reference.points, labels, groups, rng, folds)
 
@@ -56,12 +56,6 @@ def summarised(
         marginals=None if sparse.issparse(means) else _marginals(record, reference, clusters),
     )
     return anonymous, Reference(positions[listed], means, summary)
-
-
-def _groups(record: HeldOutRecord, reference: Reference) -> Array:
-    """Return the groups (m,) of the reference's examples, numbered as they first appear."""
-    _, first_members, groups = np.unique(record.groups[reference.positions], return_index=True, return_inverse=True)
-    return first_members.argsort().argsort()[groups]
 
 
 def _remoteness(points: Any, clusters: Clusters, origin: Any) -> Array:

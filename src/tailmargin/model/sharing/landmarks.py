@@ -22,7 +22,7 @@ from tailmargin.margin.kernels import Kernel, squared_norms
 from tailmargin.model.scorer import Scorer
 from tailmargin.unlabelled.sample import stacked
 
-_NORM_WEIGHT = 0.3  # of the difference's norm in the kernel's space, beside its squares at the rows
+_NORM_WEIGHT = 0.5  # of the difference's norm in the kernel's space, beside its squares at the rows
 _REACH = 0.3  # from a class's mean to each landmark of its pair, in widths
 _MOST_MADE_UP = 200
 _HALVED_ROWS = 1000  # Up to so many rows in all, halving them again is cheap and takes noise out of the changes.
