@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 
 class StandIn(ThreadingHTTPServer):
-    """`runs` holds what has arrived, by run id. `commands` wait for `wandb agent`."""
+    """`runs` holds what has arrived, by run id, and `received` all bytes. `commands` wait for `wandb agent`."""
 
     daemon_threads = True
 
@@ -18,6 +18,7 @@ class StandIn(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url, self.commands, self.lock = f"http://127.0.0.1:{self.server_port}", [], threading.Lock()
         self.runs = defaultdict(lambda: {"lines": {}, "summary": {}, "config": {}, "exits": []})
+        self.received = b""
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def stop(self):
@@ -90,6 +91,7 @@ class _Handler(BaseHTTPRequestHandler):
         with suppress(gzip.BadGzipFile):
             content = gzip.decompress(content)
         with self.server.lock:
+            self.server.received += content
             if self.path.endswith("/file_stream"):
                 answer = self.server.stream(self.path.split("/")[-2], json.loads(content))
             elif self.path == "/graphql":

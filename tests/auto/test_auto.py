@@ -144,17 +144,27 @@ def test_the_search_narrows_the_kernel_and_lowers_the_ridge_for_fine_detail():
     assert -tm.worst_class_error(searched, X, y) < 0.6 * -tm.worst_class_error(unsearched, X, y)
 
 
-def test_on_digits_the_estimate_is_neither_hopeful_nor_gloomy_and_its_bands_hold():
+def on_digits(keep_examples):
+    """The estimated and measured balanced errors of ten draws, and the share of their bands that held."""
     X, y = load_digits(return_X_y=True)
     estimated, measured, held = [], [], []
     for seed in range(10):
         trained = drawn(y, np.random.default_rng(seed).permutation(np.geomspace(100, 5, 10).astype(int)), seed)
-        model = tm.TailMarginClassifier().fit(X[trained], y[trained])
+        model = tm.TailMarginClassifier(keep_examples=keep_examples).fit(X[trained], y[trained])
         errors = tm.Errors.from_predictions(y[~trained], model.predict(X[~trained]), np.bincount(y))
         estimated.append(model.estimated_errors_.balanced_error)
         measured.append(errors.balanced_error)
         for metric in ("balanced_error", "worst_class_error"):
             low, high = model.estimated_errors_.band(metric)
             held.append(low <= getattr(errors, metric) <= high)
-    assert 0.8 < np.mean(estimated) / np.mean(measured) < 1.25 and np.mean(held) >= 0.8
-    assert np.abs(np.subtract(estimated, measured)).mean() < 0.35 * np.mean(measured)
+    return np.array(estimated), np.array(measured), np.mean(held)
+
+
+def test_on_digits_the_estimate_is_neither_hopeful_nor_gloomy_and_allows_for_keeping_no_examples():
+    both = [on_digits(keep_examples) for keep_examples in (True, False)]
+    for estimated, measured, held in both:
+        assert held >= 0.8 and np.abs(estimated - measured).mean() < 0.35 * measured.mean()
+    kept, default = (np.array([estimated.mean(), measured.mean()]) for estimated, measured, _ in both)
+    assert 0.8 < kept[0] / kept[1] < 1.25
+    allowed, cost = default - kept  # raw digits take a narrow kernel, which is the hardest to imitate
+    assert cost < 0.02 and abs(allowed - cost) < 0.005

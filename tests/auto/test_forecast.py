@@ -21,7 +21,7 @@ def blobs(counts, seed, signal=3.0):
 
 def test_a_forecast_is_nearer_than_assuming_no_change():
     start, (X_test, y_test), found = np.array([60, 30, 15, 8, 5]), blobs([400] * 5, 99), []
-    for seed in range(4):
+    for seed in range(10):
         X, y = blobs(start, seed)
         true = 1 - tm.TailMarginClassifier().fit(*blobs(4 * start, seed + 10)).score(X_test, y_test)
         found.append([tm.forecast_errors(X, y, counts).balanced_error - true for counts in (4 * start, start)])

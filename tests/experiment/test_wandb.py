@@ -1,13 +1,14 @@
 """wandb's own client, logged in by its own command, against a stand-in server."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, UNEVEN, command, image_folder, load, sweep_results, train, wait_for, wandb_runs
+from helpers import ROOT, UNEVEN, command, image_folder, load, patients, sweep_results, train, wait_for, wandb_runs
 from wandb_server import StandIn
 
 DESCENT = [*UNEVEN, "solver=gd", "solver.tol=1e-12", "solver.steps_per_epoch=20", "hydra.run.dir=run"]
@@ -98,6 +99,20 @@ def test_the_headline_sweep_arrives(home, server, monkeypatch):
             name = f"{part}/worst_class_error"
             assert server.history(run["name"])[0][name] == run["summary"][name] == results[part]["worst_class_error"]
         assert run["summary"]["theory/class_error_high/c"] == results["theory"]["interval"][2][1]
+
+
+def test_nothing_that_is_sent_or_reported_names_a_local_folder_or_a_row(home, server):
+    table = patients([60, 30, 12])
+    table.loc[:1, "ward"] = "Isolation"
+    (home / "private").mkdir()
+    table.to_csv(home / "private/train.csv", index=False)
+    data = ["dataset=table", f"dataset.path={home}/private/train.csv", "dataset.label=outcome"]
+    train(home, *data, "loss=ma", "solver=exact", "hydra.sweep.dir=sweep", "-m", "loss.gamma=0,1")
+    reported = b"".join(path.read_bytes() for path in (home / "sweep/report").iterdir() if path.is_file())
+    for shared in (server.received, reported):
+        assert b"private/train.csv" in shared
+        secrets = [home, ROOT, sys.prefix, "solation", *table.income.dropna()[:20]]
+        assert [secret for secret in secrets if re.search(rf"{re.escape(str(secret))}(?!\d)".encode(), shared)] == []
 
 
 @pytest.mark.slow

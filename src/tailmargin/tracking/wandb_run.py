@@ -90,10 +90,16 @@ def start(to: Destination, folder: Path, group: str | None, tags: list[str], res
         details.pop("id", None)
     else:
         details |= {"project": to.project or settings.project or "tailmargin", "entity": to.entity}
+    # The console's output, the machine's metadata and the program's path all name local folders.
+    without_paths: dict[str, Any] = {
+        "console": "off",
+        "x_disable_meta": True,
+        "program": Path(settings.program or "").name,
+    }
     try:
         if mode == "online" and settings.base_url not in _unreachable:
             options = wandb.Settings(
-                console="off", finish_timeout=settings.finish_timeout or _FINISH_SECONDS, finish_timeout_raises=True
+                **without_paths, finish_timeout=settings.finish_timeout or _FINISH_SECONDS, finish_timeout_raises=True
             )
             try:
                 return wandb.init(mode="online", resume="allow", settings=options, **details)
@@ -107,7 +113,7 @@ def start(to: Destination, folder: Path, group: str | None, tags: list[str], res
                 f"{settings.base_url} does not answer, so this run is offline. {_sync_advice(folder)}", stacklevel=2
             )
         # Offline means no network at all: wandb's system monitor and error reports would both use it.
-        options = wandb.Settings(silent=True, console="off", x_disable_stats=True)
+        options = wandb.Settings(**without_paths, silent=True, x_disable_stats=True)
         with environment(WANDB_ERROR_REPORTING="false"):
             local_mode: Any = "offline" if mode == "online" else mode
             return wandb.init(mode=local_mode, resume="allow" if resumed else None, settings=options, **details)

@@ -15,7 +15,6 @@ from scipy import sparse
 from tailmargin.checks import Array
 from tailmargin.data.microaggregation import Clusters, scaled_rows, weighted_means
 from tailmargin.data.repeats import equal_row_ids
-from tailmargin.data.scaling import WIDE
 from tailmargin.linalg import Cholesky, gram, matmul, product
 from tailmargin.margin.distances import Distances
 from tailmargin.margin.kernels import Kernel, squared_norms
@@ -24,7 +23,7 @@ from tailmargin.unlabelled.sample import stacked
 
 _NORM_WEIGHT = 0.5  # of the difference's norm in the kernel's space, beside its squares at the rows
 _REACH = 0.3  # from a class's mean to each landmark of its pair, in widths
-_MOST_MADE_UP = 200
+_MOST_MADE_UP = 200  # which help only if there are at least two for each dimension
 _HALVED_ROWS = 1000  # Up to so many rows in all, halving them again is cheap and takes noise out of the changes.
 _MOST_HALVINGS = 4
 _JITTER = 1e-6  # of the kernel's diagonal, for landmarks that nearly coincide
@@ -161,7 +160,7 @@ class Imitation:
 
     def _made_up(self, means: Any, points: Any, clusters: Array) -> Any:
         """Return points (k, d) around the `means`, with the spread that each feature has within all the `clusters`."""
-        if sparse.issparse(points) or points.shape[1] >= WIDE:
+        if sparse.issparse(points) or points.shape[1] > _MOST_MADE_UP / 2:
             return means[:0]
         centres = means[self._rng.permutation(min(_MOST_MADE_UP, len(points))) % len(means)]
         return centres + (points - means[clusters]).std(axis=0) * self._rng.normal(size=centres.shape)
