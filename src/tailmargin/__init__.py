@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from tailmargin.theory.simulate import simulate_errors
     from tailmargin.theory.tuning import tune
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Adjustment",

@@ -12,6 +12,7 @@ from tailmargin.atomic import atomic
 from tailmargin.checks import Array
 from tailmargin.exceptions import InputError
 
+LOCAL_MODEL = "local-dir:"  # what timm and open_clip put before a folder
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 
 

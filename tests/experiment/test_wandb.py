@@ -108,7 +108,7 @@ def test_nothing_that_is_sent_or_reported_names_a_local_folder_or_a_row(home, se
     table.to_csv(home / "private/train.csv", index=False)
     data = ["dataset=table", f"dataset.path={home}/private/train.csv", "dataset.label=outcome"]
     train(home, *data, "loss=ma", "solver=exact", "hydra.sweep.dir=sweep", "-m", "loss.gamma=0,1")
-    reported = b"".join(path.read_bytes() for path in (home / "sweep/report").iterdir() if path.is_file())
+    reported = b"".join(path.read_bytes() for path in [home / "sweep/report.html", *home.glob("sweep/report/*.*")])
     for shared in (server.received, reported):
         assert b"private/train.csv" in shared
         secrets = [home, ROOT, sys.prefix, "solation", *table.income.dropna()[:20]]

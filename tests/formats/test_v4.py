@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import load
+from helpers import load, train
 from scipy import sparse
 
 import tailmargin as tm
@@ -98,6 +98,16 @@ def test_a_stored_checkpoint_continues_its_curve(copy):
         for section in ("test", "theory"):
             expected = theirs[point["step"]][section]["class_error"]
             assert point[section]["class_error"] == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_stored_sweep_continues_with_keys_that_a_new_one_is_refused(copy):
+    (finished,) = Path("sweep").glob("*/results.json")
+    before = finished.read_bytes()
+    data = ["dataset=digits", "dataset.classes=[0,1,8]", "dataset.counts=[20,8,4]", "solver=exact", "logger=none"]
+    sweep = [*data, "loss=la", "+backbone.mixup=1", "-m", "loss.gamma=0,1"]
+    assert "backbone.mixup" in train(Path(), *sweep, "hydra.sweep.dir=new", succeeds=False).stderr
+    assert train(Path(), *sweep, "hydra.sweep.dir=sweep").stderr.count("Skipping") == 1
+    assert finished.read_bytes() == before and [len(found) for found in find_runs(Path("sweep"))] == [2, 0]
 
 
 @pytest.mark.filterwarnings("ignore:Suggested rows")

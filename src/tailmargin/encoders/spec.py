@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from tailmargin.encoders.precision import SINGLE
+from tailmargin.files import LOCAL_MODEL
 
-LOCAL_MODEL = "local-dir:"  # what timm and open_clip put before a folder
 _BESIDE_MODEL = "<model>/"
 
 

@@ -14,6 +14,7 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.types import RunMode
 
 from tailmargin.exceptions import InputError
+from tailmargin.files import LOCAL_MODEL
 from tailmargin.launch import hydra_internals
 from tailmargin.launch.config import PATH_KEYS, compose, explained, hydra_session, key_of, open_trainer_keys
 from tailmargin.runs.config import flatten
@@ -100,7 +101,7 @@ class CommandLine:
         for item in record["overrides"]:
             key = key_of(item)
             # A relative path meant the folder that the run was started from.
-            if key in PATH_KEYS and os.path.isabs(str(settings[key]).removeprefix("local-dir:")):
+            if key in PATH_KEYS and os.path.isabs(str(settings[key]).removeprefix(LOCAL_MODEL)):
                 item = f"{key}={quoted(settings[key])}"
             if key not in given and not key.startswith(("launcher", "hydra")):
                 restored.append(item)

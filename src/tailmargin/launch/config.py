@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from tailmargin.exceptions import InputError
+from tailmargin.files import LOCAL_MODEL
 from tailmargin.runs.config import BOOKKEEPING, Config, upgraded
 
 LAUNCH_VARIABLE = "TAILMARGIN_LAUNCH"
@@ -162,7 +163,7 @@ def completed(config: Config, base: Path = Path()) -> Config:
 def _with_absolute_path(node: Config, group: str, key: str, base: Path) -> str:
     """Return `node[key]` with its path made absolute, or unchanged if it is a model's name or tag and not a path."""
     value = str(node[key])
-    prefix = "local-dir:" if value.startswith("local-dir:") else ""
+    prefix = LOCAL_MODEL if value.startswith(LOCAL_MODEL) else ""
     name = value.removeprefix(prefix)
     path = _absolute(name, base)
     if key.endswith("_list") and not path.exists() and node["path"]:  # a list may lie among the images

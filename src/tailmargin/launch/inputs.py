@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tailmargin.data.folder import folders_of
+from tailmargin.files import LOCAL_MODEL
 from tailmargin.launch.config import path_keys
 from tailmargin.runs.config import Config, flatten
 
@@ -19,7 +20,7 @@ def fingerprints(config: Config) -> dict[str, str]:
     settings = flatten(config)
     digests = {}
     for key in path_keys(config):
-        path = Path(str(settings.get(key)).removeprefix("local-dir:"))
+        path = Path(str(settings.get(key)).removeprefix(LOCAL_MODEL))
         if not path.is_absolute():
             continue
         dataset = settings.get("dataset") if key == "dataset.path" else None

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import PurePath, PurePosixPath, PureWindowsPath
 from typing import Any
 
+from tailmargin.files import LOCAL_MODEL
 from tailmargin.runs.config import Config
 
-_LOCAL_MODEL = "local-dir:"  # what timm puts before a folder
 _NOT_PATHS = ("label", "text", "image", "group", "ignore", "classes", "sheet", "prefix", "templates")
 
 
@@ -50,7 +50,7 @@ def _paths_in(settings: Config) -> Iterator[str]:
 
 def _as_path(text: str) -> PurePath:
     """Return a path of whichever system the run was on."""
-    text = text.removeprefix(_LOCAL_MODEL)
+    text = text.removeprefix(LOCAL_MODEL)
     return PureWindowsPath(text) if PureWindowsPath(text).drive else PurePosixPath(text)
 
 
@@ -62,7 +62,7 @@ def _shown_length(text: str, started_in: str | None) -> int:
 
 
 def _end_of(text: str, length: int) -> str:
-    prefix = _LOCAL_MODEL if text.startswith(_LOCAL_MODEL) else ""
+    prefix = LOCAL_MODEL if text.startswith(LOCAL_MODEL) else ""
     return prefix + "/".join(_as_path(text).parts[1:][-length:])
 
 
