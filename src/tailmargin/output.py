@@ -31,7 +31,7 @@ class Output:
             if not self.force and self.would_destroy(path):
                 raise InputError(
                     f"{path} exists, and is not as `tailmargin {self.command}` left it. "
-                    "Write elsewhere, or add --force to replace it."
+                    "Move it away, or add --force to replace it."
                 )
 
     @contextmanager

@@ -112,13 +112,65 @@ def test_a_table(kernel, keep):
     assert in_order.all() if keep else in_order.mean() < 0.75
 
 
-def test_the_names_of_groups_are_no_categories():
+@BOTH
+@pytest.mark.parametrize("flaw", ["none", "gaps", "namesakes"])
+def test_the_names_of_groups_are_no_categories(flaw, keep):
     table = customers()
-    X, y = table.drop(columns="outcome"), table.outcome
-    tm.TailMarginClassifier().fit(X, y).save("ungrouped")
-    with pytest.warns(UserWarning, match="'clinic', which holds the groups' names"):
-        tm.TailMarginClassifier().fit(X, y, groups=X.clinic).save("m")
-    assert "dr no" in text_in("ungrouped") and "dr no" not in text_in("m")
+    X, y, groups = table.drop(columns="outcome"), table.outcome, table.clinic.copy()
+    if flaw == "gaps":
+        X.loc[:1, "clinic"] = None
+    if flaw == "namesakes":
+        X["clinic"] = X.clinic.replace("clinic of dr no1", "clinic of dr no2")
+    X.loc[groups == "clinic of dr no7", "diagnosis"] = "gout"
+    with pytest.warns(UserWarning, match="'clinic' hold what fewer than 5 rows share, or only one group"):
+        tm.TailMarginClassifier(keep_examples=keep).fit(X, y, groups=groups).save("first")
+        tm.load("first").save("m")
+    assert ("dr no" in text_in("first")) == keep
+    assert "dr no" not in text_in("m") and "gout" not in text_in("m") and "asthma" in text_in("m")
+    assert len(tm.load("m").predict(X)) == len(X)
+
+
+def test_a_category_that_a_few_large_groups_share_is_kept():
+    table = customers().drop(columns="clinic")
+    tm.TailMarginClassifier().fit(table.drop(columns="outcome"), table.outcome, groups=table.index % 3).save("m")
+    assert "asthma" in text_in("m")
+
+
+@BOTH
+def test_a_nearly_empty_column_is_left_out(keep):
+    table = customers().assign(settlement=np.nan, died=None)
+    table.loc[7, ["settlement", "died"]] = 83412.57, "2021-03-17"
+    tm.TailMarginClassifier(keep_examples=keep).fit(table.drop(columns="outcome"), table.outcome).save("first")
+    tm.load("first").save("m")
+    assert ("83412" in text_in("first")) == keep and "83412" not in text_in("m") and "18703" not in text_in("m")
+    assert not {"settlement", "died"} & set(tm.load("m").reader.needed_columns)
+
+
+def test_the_mean_of_a_nearly_constant_column_gives_no_cell_away_and_still_tells_its_class():
+    X, y = clusters([60, 30, 3], seed=0, width=4)
+    X[:, 0] = 0
+    X[y == 2, 0] = 123456.78, 234567.89, 198765.43
+    model = tm.TailMarginClassifier().fit(X, y)
+    model.save("m")
+    assert np.load("m")["centre"][0] * len(y) == pytest.approx(1e5 + 2e5 + 2e5)
+    assert model.predict([[170_000, 0, 0, 0]]) == 2
+
+
+@pytest.mark.parametrize("way", ["pool", "blank labels", "command"])
+def test_a_category_that_many_unlabelled_rows_share_is_not_rare(way):
+    rng = np.random.default_rng(0)
+    y = np.arange(600) % 3
+    X = pd.DataFrame({name: [f"v{2 * k + rng.integers(2)}" for k in y] for name in "abcd"})
+    X.loc[0, "a"] = "unique"
+    labels = pd.Series(np.array(["p", "q", "r"])[y], name="y")
+    if way == "pool":
+        tm.TailMarginClassifier().fit(X[:12], labels[:12], unlabelled=X).save("m")
+    elif way == "blank labels":
+        tm.TailMarginClassifier().fit(X, labels.where(X.index < 12)).save("m")
+    else:
+        X.assign(y=labels[:12]).to_csv("table.csv", index=False)
+        fit("table.csv", "--label", "y", keep=False)
+    assert np.mean(tm.load("m").predict(X) == labels) > 0.95 and "unique" not in text_in("m")
 
 
 @BOTH

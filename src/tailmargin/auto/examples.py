@@ -30,6 +30,7 @@ class Examples:
     keep_class_order : whether to train with the classes in the order given, and not in one that follows their names.
     texts : (N,) what the features were made from, if that was texts.
     pool : unlabelled inputs of any kind that the reader takes, or None.
+    source : the whole `Table` that the examples are the labelled rows of, if it has others.
     suggested : whether some examples were labelled because they were suggested, and so are no random sample.
     """
 
@@ -41,6 +42,7 @@ class Examples:
     keep_class_order: bool = False
     texts: Array | None = None
     pool: Any = None
+    source: Any = None
     suggested: bool = False
 
     def without(self, dropped: Array) -> "Examples":
@@ -91,4 +93,4 @@ def python_examples(rows: Any, y: Any, groups: Any, dialect: Dialect, precompute
     table = Table.of(rows, dialect=dialect)
     for name in dialect.kinds:
         table.find(name, fix="Check the names in kinds.")
-    return replace(examples, inputs=table[has_label])
+    return replace(examples, inputs=table[has_label], source=None if has_label.all() else table)

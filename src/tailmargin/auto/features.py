@@ -48,7 +48,7 @@ def read_features(
 ) -> FitFeatures:
     """Return the features of the `examples`, whose classes are numbered as in `labels` (N,)."""
     if examples.reader is None:
-        features = _table_features(examples.inputs, labels, examples.targets.groups, options)
+        features = _table_features(examples.inputs, labels, examples, options)
         assert features is not None
         return features
     targets = examples.targets
@@ -65,27 +65,31 @@ def describe_shares(shares: dict[str, float]) -> str:
 
 
 def _table_features(
-    table: Any, labels: Array, groups: Array | None, options: FitOptions, beside_encoded: bool = False
+    table: Any, labels: Array, examples: Examples, options: FitOptions, beside_encoded: bool = False
 ) -> FitFeatures | None:
-    """Return a table's features. One that has none is refused, unless it stands `beside_encoded` columns."""
-    from tailmargin.data.columns import Columns  # they bring pandas, which is slow to import
-    from tailmargin.data.rare_cells import keeping_advice, warn_of_rare_categories, without_rare_categories
+    """Return the features of the `examples`' table. One with none is refused, unless it is `beside_encoded` columns."""
+    from tailmargin.data import rare_cells  # they bring pandas, which is slow to import
+    from tailmargin.data.columns import Columns
+    from tailmargin.data.table import Table
     from tailmargin.model.readers.table import TableReader
 
     keep_row_numbers = not (options.searches or beside_encoded)
     columns = Columns.of(table, labels, keep_row_numbers, beside_encoded)
     if not options.keep_examples:
         spelling = table.dialect.spelling
-        with_rare, columns = columns, without_rare_categories(columns, table, groups)
+        wider = [each for each in (examples.source, examples.pool) if isinstance(each, Table)]
+        with_rare, columns = columns, rare_cells.without_rare_cells(columns, table, examples.targets.groups, wider)
         if not columns.used and not beside_encoded:
             raise InputError(
-                f"{table.title} has only categories that few rows share, which a model leaves out. Add rows."
-                + keeping_advice(spelling)
+                f"{table.title} has only cells that few rows share, which a model leaves out. Add rows."
+                + rare_cells.keeping_advice(spelling)
             )
-        warn_of_rare_categories(with_rare, columns, spelling)
+        rare_cells.warn_of_rare_cells(with_rare, columns, spelling)
     if not columns.used:
         return None
     values = columns.encode(table, Notes())
+    if not options.keep_examples:
+        values = rare_cells.with_exceptions_rounded(columns, values)
     return FitFeatures(
         reader=TableReader(columns, table.dialect.file_choices),
         values=values,
@@ -105,7 +109,7 @@ def _combined_features(
     scale = "auto" if options.scale is None else options.scale
     parts = [Part.of(values, scale) for values in encoded.values()]
     names = list(encoded)
-    table = _table_features(examples.inputs.others, labels, examples.targets.groups, options, beside_encoded=True)
+    table = _table_features(examples.inputs.others, labels, examples, options, beside_encoded=True)
     times = None
     if table is not None:
         parts.append(Part.of(table.values, scale, table.indicators))

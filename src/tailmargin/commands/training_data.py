@@ -104,6 +104,8 @@ def _from_tables(options: Namespace, pool: Path | bool | None) -> Examples:
         rows = _with_kinds_of_all_rows(rows, sources, unlabelled)
     targets, _ = read_targets(rows.y, rows.groups)
     examples = Examples(rows.inputs(), None, targets, rows.origin, rows.label, pool=unlabelled, suggested=suggested)
+    if (sources.labels == "").any():
+        examples = replace(examples, source=sources.table[sources.files == 0])
     if rows.encoded is None:
         return examples
     choice = replace(encoder_choice(options), file_choices=sources.table.dialect.file_choices)

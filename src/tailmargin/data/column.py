@@ -10,8 +10,7 @@ from tailmargin.data.categories import FEWEST_FEATURED, category_indices
 from tailmargin.data.cells import Cells
 from tailmargin.data.dates import POSIX_LAST_YEAR
 from tailmargin.data.durations import SECONDS_A_DAY
-from tailmargin.data.kinds import BOOLEAN, CATEGORY, DATE, DURATION, RARE_CATEGORIES
-from tailmargin.data.microaggregation import FEWEST_SHARING
+from tailmargin.data.kinds import BOOLEAN, CATEGORY, DATE, DURATION, RARE_CELLS
 from tailmargin.data.notes import Notes
 from tailmargin.data.numbers import is_percentage
 
@@ -57,13 +56,13 @@ class Column:
         measured = [False] * max(len(self.medians), 1)
         return [*measured, True] if self.flagged else measured
 
-    def without_rare(self, sizes: Array) -> "Column":
-        """Return the column without the categories that few rows share, given each one's size. A gap is no category."""
-        is_kept = (sizes >= FEWEST_SHARING) | (np.array(self.categories) == "")
+    def without_rare(self, is_shared: Array, sizes: Array) -> "Column":
+        """Return the column with only the categories of this mask, given each one's size. A gap is no category."""
+        is_kept = is_shared | (np.array(self.categories) == "")
         categories = list(compress(self.categories, is_kept))
         featured = int(is_kept[: self.featured].sum())
         if not is_kept.all() and not any(categories[:featured]):
-            return Column(self.name, RARE_CATEGORIES)
+            return Column(self.name, RARE_CELLS)
         rare_share = float(sizes[~is_kept].sum() / max(sizes.sum(), 1))
         return replace(self, categories=categories, featured=featured, rare_share=rare_share)
 

@@ -19,7 +19,7 @@ from tailmargin.data.microaggregation import secret_generator
 from tailmargin.data.notes import Notes
 from tailmargin.data.origin import Origin
 from tailmargin.data.python_data import checked_rows
-from tailmargin.data.rare_cells import with_rounded_values, without_rare_categories
+from tailmargin.data.rare_cells import with_exceptions_rounded, with_rounded_values, without_rare_cells
 from tailmargin.data.scaling import Scaling, candidate_scalings
 from tailmargin.data.table import Table
 from tailmargin.data.targets import Targets
@@ -145,10 +145,10 @@ def _read(X: Any, targets: Targets) -> tuple[Reader, Scaling, Any] | None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about columns that we leave out, which the classifier may well use
         columns = Columns.of(table, targets.labels, beside_encoded=True)
-    columns = without_rare_categories(columns, table, targets.groups)
+    columns = without_rare_cells(columns, table, targets.groups)
     if not columns.used or columns.names(FREE_TEXT, IMAGE_PATHS):
         return None
     columns = with_rounded_values(columns, columns.encode(table, Notes()))
-    values = columns.encode(table, Notes())
+    values = with_exceptions_rounded(columns, columns.encode(table, Notes()))
     scaling = candidate_scalings(values, "auto", columns.indicators)[0]
     return TableReader(columns), scaling, scaling.apply(values)

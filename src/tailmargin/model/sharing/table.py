@@ -9,7 +9,8 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.data.columns import Columns
 from tailmargin.data.kinds import CATEGORY
-from tailmargin.data.rare_cells import warn_of_rare_categories, with_rounded_values
+from tailmargin.data.microaggregation import FEWEST_SHARING
+from tailmargin.data.rare_cells import names_a_group, unless_nearly_empty, warn_of_rare_cells, with_rounded_values
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
 from tailmargin.margin.rank import MOST_ROWS
@@ -20,7 +21,7 @@ _SPREAD_ROWS = 200
 
 
 def without_rare_cells(parts: Parts) -> Parts:
-    """Return the parts with the medians rounded, and without the rare categories and their features."""
+    """Return the parts with the medians rounded, and without the rare cells' columns, categories and features."""
     columns = parts.reader.table_columns
     assert columns is not None
     start = parts.scorer.feature_count - len(columns.indicators)  # after any features of an encoder
@@ -30,9 +31,9 @@ def without_rare_cells(parts: Parts) -> Parts:
     columns = with_rounded_values(columns, (rows * scaling.scales + scaling.centre)[:, start:])
     parts = _with_gaps_filled_again(parts, columns, start)
     if columns.has_rare_categories:
-        shared, is_dropped = _without_rare_features(columns, _category_sizes(parts, columns, start))
+        shared, is_dropped = _without_rare_features(parts, columns, start)
         parts = _without_features(parts, np.r_[np.zeros(start, dtype=bool), is_dropped])
-        warn_of_rare_categories(columns, shared, ARGUMENTS)
+        warn_of_rare_cells(columns, shared, ARGUMENTS)
         columns = shared
     return replace(parts, reader=parts.reader.with_table_columns(columns))
 
@@ -46,42 +47,67 @@ def _with_gaps_filled_again(parts: Parts, columns: Columns, start: int) -> Parts
     for first, column in zip(start + columns.feature_starts, columns.used):
         if column.flagged:
             flag = first + len(column.medians)
-            is_gap = points[:, flag] * scaling.scales[flag] + scaling.centre[flag] > 0.5
+            is_gap = _are_ones(parts, points, flag)
             points[is_gap, first:flag] = (column.medians - scaling.centre[first:flag]) / scaling.scales[first:flag]
     return replace(parts, reference=replace(parts.reference, points=points))
 
 
-def _category_sizes(parts: Parts, columns: Columns, start: int) -> Array:
-    """Return the fewest training rows (d,) in which each indicator was 1, by the rows held and by its mean."""
-    centre = parts.scorer.scaling.centre[start:]
-    scales = parts.scorer.scaling.scales[start:]
-    sizes = [(rows[:, start:] * scales + centre > 0.5).sum(axis=0) for rows in parts.rows]
-    # Each mean is a whole number over that of the rows, which the earliest models hold in no other form.
-    common = math.lcm(*(Fraction(mean).limit_denominator(MOST_ROWS).denominator for mean in centre[columns.indicators]))
-    counted = int(parts.errors.counts.sum()) if isinstance(parts.errors, Errors) else 0
-    return np.max([*sizes, np.round(centre * max(counted, common if common <= MOST_ROWS else 0))], axis=0)
-
-
-def _without_rare_features(columns: Columns, sizes: Array) -> tuple[Columns, Array]:
-    """Return the columns without the rare categories, given each feature's size (d,), and a mask (d,) of theirs.
+def _without_rare_features(parts: Parts, columns: Columns, start: int) -> tuple[Columns, Array]:
+    """Return the columns without their rare cells, and a mask (d,) of the features that go with those.
 
     Nothing counts the rows of a category that has no feature, so it goes too.
     """
-    is_dropped = np.zeros(len(sizes), dtype=bool)
+    ones, zeros = _indicator_counts(parts, columns, start)
+    is_dropped = np.zeros(len(ones), dtype=bool)
     shared = []
     for first, column in zip(columns.feature_starts, columns.used):
-        if column.kind == CATEGORY:
-            count = len(column.indicators)
-            featured = column.categories[:count]
-            column = column.without_rare(np.r_[sizes[first : first + count], np.zeros(len(column.categories) - count)])
-            is_dropped[first : first + count] = ~np.isin(featured, column.categories)
+        features = np.arange(first, first + len(column.indicators))
+        if column.flagged:
+            column = unless_nearly_empty(column, zeros[features[-1]])
+            is_dropped[features] = not column.flagged
+        elif column.kind == CATEGORY:
+            featured = column.categories[: len(features)]
+            unfeatured = 0, len(column.categories) - len(features)
+            is_shared = (ones[features] >= FEWEST_SHARING) & ~_names_a_group(parts, start + features)
+            column = column.without_rare(np.pad(is_shared, unfeatured), np.pad(ones[features], unfeatured))
+            is_dropped[features] = ~np.isin(featured, column.categories)
         shared.append(column)
     return replace(columns.with_used(shared), has_rare_categories=False), is_dropped
 
 
+def _indicator_counts(parts: Parts, columns: Columns, start: int) -> Array:
+    """Return the fewest training rows (2, d) in which each indicator was 1, and 0, by the rows held and by its mean."""
+    centre = parts.scorer.scaling.centre[start:]
+    are_ones = [_are_ones(parts, rows, slice(start, None)) for rows in parts.rows]
+    held = [[each.sum(axis=0), (~each).sum(axis=0)] for each in are_ones]
+    # Each mean is a whole number over that of the rows, which the earliest models hold in no other form.
+    common = math.lcm(*(Fraction(mean).limit_denominator(MOST_ROWS).denominator for mean in centre[columns.indicators]))
+    counted = int(parts.errors.counts.sum()) if isinstance(parts.errors, Errors) else 0
+    by_mean = np.round(np.array([centre, 1 - centre]) * max(counted, common if common <= MOST_ROWS else 0))
+    return np.max([*held, by_mean], axis=0)
+
+
+def _names_a_group(parts: Parts, features: Array) -> Array:
+    """Return a mask of the categories with these `features` that name a group, as far as the reference shows."""
+    is_name = np.zeros(len(features), dtype=bool)
+    if parts.reference is None or parts.reference.points is None or parts.held_out_ is None:
+        return is_name
+    groups = parts.held_out_.groups[parts.reference.positions]
+    if len(np.unique(groups)) == len(groups):
+        return is_name
+    rows, indices = np.nonzero(_are_ones(parts, parts.reference.points, features))
+    return names_a_group(indices, groups[rows], len(features))
+
+
+def _are_ones(parts: Parts, points: Array, features: Array | slice) -> Array:
+    """Return where these `features` of the scaled `points` were 1 and not 0."""
+    scaling = parts.scorer.scaling
+    return points[:, features] * scaling.scales[features] + scaling.centre[features] > 0.5
+
+
 def _without_features(parts: Parts, dropped: Array) -> Parts:
     if dropped.all():
-        raise InputError("This model has only categories that few rows share. Save it with keep_examples=True.")
+        raise InputError("This model has only cells that few rows share. Save it with keep_examples=True.")
     if not dropped.any():
         return parts
     reference = parts.reference
