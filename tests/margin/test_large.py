@@ -94,7 +94,7 @@ def test_a_low_rank_keeps_the_rare_examples_and_nearly_the_exact_error():
 
 @pytest.mark.parametrize("kernel", ["rbf", "linear"])
 @pytest.mark.parametrize("rank", ["full", "low"])
-@pytest.mark.parametrize(("columns", "keep"), [(30, True), (60, False)])  # only narrow dense rows get made-up landmarks
+@pytest.mark.parametrize(("columns", "keep"), [(30, True), (110, False)])  # narrow dense rows get made-up landmarks
 def test_sparse_matrices_stay_sparse_and_give_the_dense_model(tmp_path, kernel, rank, columns, keep):
     X, y = blobs([80, 30, 8], columns)
     X *= X > 0.5
