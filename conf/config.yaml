@@ -20,7 +20,7 @@ seed: 0  # The seed of the training, and of the data unless dataset.seed is set.
 theory: auto
 # What a sweeper is given. auto is the estimated or predicted worst class; or name one, as in theory/macro_f1.
 objective: auto
-resume: null  # The folder of an interrupted run to continue.
+resume: null  # The folder of an interrupted run to continue. Add --trust if it is not yours and names code.
 
 hydra:
   help:
