@@ -53,9 +53,8 @@ def _errors(table: Table | None, texts: Array | None, labels: Array, trains: Arr
         inputs = Combined(with_text, {"text": texts})
     rows = np.flatnonzero(trains)
     targets = Targets(np.arange(labels.max() + 1), labels[rows])
-    model = fit_model(
-        Examples(inputs[rows], None if texts is None else reader, targets, Origin.at(rows)), FitOptions()
-    ).model
+    examples = Examples(inputs[rows], None if texts is None else reader, targets, Origin.at(rows))
+    model = fit_model(examples, FitOptions(keep_examples=False)).model
 
     features = [texts[~trains]] if isinstance(model.reader, EncoderReader) else []
     table_reader = model.reader.others if isinstance(model.reader, CombinedReader) else model.reader
