@@ -140,7 +140,9 @@ def test_a_typed_table_keeps_its_kinds_beside_the_file():
     typed.assign(kind=typed["kind"].where(IS_LABELLED)).to_parquet("all.parquet")
     run("suggest all.parquet --label kind --budget 15 --out next.csv")
     filled("next.csv").to_csv("next.csv", index=False)
-    pd.concat([typed[IS_LABELLED], typed.iloc[read("next.csv")["row"] - 1]]).to_parquet("one.parquet", index=False)
+    labelled = pd.concat([typed[IS_LABELLED], typed.iloc[read("next.csv")["row"] - 1]])
+    others = typed.drop(labelled.index).assign(kind=None)  # they count towards a category's rows
+    pd.concat([labelled, others]).to_parquet("one.parquet", index=False)
     run("fit all.parquet next.csv --out m")
     filled("next.csv").assign(paid="WAHR").to_csv("german.csv", index=False)
     with pytest.raises(SystemExit, match=r"german\.csv, row 2, column 'paid': 'WAHR' is not true or false"):

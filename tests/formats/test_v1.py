@@ -67,6 +67,6 @@ def test_a_stored_sweep_continues(folder, tmp_path):
     test = load_digits().keep([0, 1, 8]).test
     wrong = tm.load(network).predict(test.inputs.items) != np.array(["0", "1", "8"])[test.labels]
     assert np.bincount(test.labels, wrong) / 50 == pytest.approx(load(network / "results.json")["test"]["class_error"])
-    runs, problems = find_runs(tmp_path / "sweep")
+    runs, left_out = find_runs(tmp_path / "sweep")
     (resumed,) = (run.results for run in runs if (run.settings["loss"], run.settings["solver"]) == ("ma", "gd"))
-    assert resumed["test"] == job(tmp_path / "whole", *data, *descent)["test"] and (len(runs), problems) == (6, {})
+    assert resumed["test"] == job(tmp_path / "whole", *data, *descent)["test"] and (len(runs), left_out) == (6, [])

@@ -42,9 +42,8 @@ def test_a_pool_may_lack_a_column_that_is_of_no_use():
         tm.suggest_labels(X, LABELS[:40], pool.drop(columns="f0"), 3)
 
 
-@pytest.mark.slow
-def test_suggested_labels_do_better_than_twice_as_many_random_ones():
-    X, y = load_digits(return_X_y=True)
+def errors_after_suggested_and_random_labels(X, y, rng):
+    """Return the class errors after 48 suggested labels, and after 96 random ones."""
     sizes = np.geomspace(110, 11, 10).astype(int)
     pool = np.concatenate([np.flatnonzero(y == k)[:size] for k, size in enumerate(sizes)])
     tested = np.setdiff1d(np.arange(len(y)), pool)
@@ -56,9 +55,19 @@ def test_suggested_labels_do_better_than_twice_as_many_random_ones():
     labelled = start
     for _ in range(3):
         labelled = np.r_[labelled, pool[tm.suggest_labels(X[labelled], y[labelled], X[pool], 16)]]
+    return errors(labelled), errors(np.union1d(start, rng.permutation(pool)[:96]))
+
+
+@pytest.mark.slow
+def test_suggested_labels_do_better_than_twice_as_many_random_ones():
+    """In the mean over pools, since one draw's balanced error varies by as much as the lead."""
+    X, y = load_digits(return_X_y=True)
     rng = np.random.default_rng(0)
-    at_random = np.array([errors(np.union1d(start, rng.permutation(pool)[:96])) for _ in range(3)])
-    assert errors(labelled).mean() < at_random.mean() and errors(labelled).max() < at_random.max(axis=1).mean()
+    orders = [np.arange(len(y)), *(rng.permutation(len(y)) for _ in range(4))]
+    draws = [errors_after_suggested_and_random_labels(X[order], y[order], rng) for order in orders]
+    suggested, at_random = np.swapaxes(draws, 0, 1)
+    assert suggested.mean() < at_random.mean()
+    assert suggested.max(axis=1).mean() < at_random.max(axis=1).mean()
 
 
 def test_frames_sparse_rows_and_lists_give_the_same_rows():
