@@ -60,8 +60,10 @@ def _measure(method: str, problem: Problem) -> dict[str, Any]:
     start = time.process_time()
     if method.startswith("offset_"):
         model = tm.TunedOffsetClassifier(tuned_peer(method.removeprefix("offset_"), problem.X, problem.y))
+    elif method == "fixed_ma":
+        model = tm.TailMarginClassifier(tuning="theory", keep_examples=True)  # the paper's rule, solved exactly
     else:
-        model = tm.TailMarginClassifier(tuning="theory" if method == "fixed_ma" else "auto")
+        model = tm.TailMarginClassifier()
     model.fit(problem.X, problem.y)
     return {
         "seconds": time.process_time() - start,
