@@ -52,6 +52,16 @@ def job(folder, *overrides, succeeds=True, sweep=None):
     return load(folder / "results.json") if succeeds else load(folder / "run.json")["error"]
 
 
+def stored_weights(folder):
+    """What a run's model holds of its network, by the names in torch. The head's `weights` have a row for each class."""
+    import torch
+
+    with np.load(folder / "model.npz") as arrays:
+        body = {name.replace("fine_tuned.", "body."): arrays[name] for name in arrays if name.startswith("fine_tuned.")}
+        named = {**body, "weights": arrays["weights"].T, "bias": arrays["bias"]}
+    return {name: torch.tensor(array) for name, array in named.items()}
+
+
 def clip_overrides(tiny_clip, group="backbone"):
     return [f"{group}=clip", f"{group}.model={tiny_clip[0]}", f"{group}.weights={tiny_clip[1]}"]
 

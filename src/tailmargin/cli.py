@@ -6,8 +6,9 @@ from importlib import import_module
 from pathlib import Path
 
 from tailmargin.commands.parser import build_parser
+from tailmargin.encoders.devices import DEVICE_VARIABLE
 from tailmargin.exceptions import InputError
-from tailmargin.process import Terminated
+from tailmargin.process import Terminated, environment
 from tailmargin.terminal import fail, plain_output
 
 
@@ -28,7 +29,8 @@ def main(arguments: list[str] | None = None) -> None:
     plain_output()
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # see launch/main.py
     try:
-        import_module(f"tailmargin.commands.{options.command}").main(options)
+        with environment(**({DEVICE_VARIABLE: options.device} if getattr(options, "device", None) else {})):
+            import_module(f"tailmargin.commands.{options.command}").main(options)
     except BrokenPipeError:  # as in `tailmargin predict ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, OSError) as error:

@@ -1,7 +1,8 @@
 """An option of a config group, such as `loss=ma`, as a frozen dataclass."""
 
+import inspect
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields
 from pkgutil import resolve_name
 from typing import Any, ClassVar
@@ -76,26 +77,43 @@ def user_function(name: str, path: Any) -> Callable[..., Any]:
         ) from None
 
 
-def build_target(name: str, node: Mapping[str, Any], **offered: Any) -> Any:
+def part(name: str, value: Any, options: Collection[Any]) -> Any:
+    """Return `value`, which is one of the `options` or a mapping that names a user's own part."""
+    if isinstance(value, Mapping) and isinstance(value.get("_target_"), str):
+        return value
+    if isinstance(value, Mapping) or value not in list(options):
+        names = ", ".join(str(option).lower() for option in options)
+        raise InputError(f"{name} must be one of {names}, or a mapping with a _target_; got {value!r}.")
+    return value
+
+
+def parameters_of(name: str, node: Mapping[str, Any]) -> Collection[str]:
+    """Return the names of the parameters of the target in `node`, the value of the config key `name`."""
+    return _signature(name, node).parameters.keys()
+
+
+def _signature(name: str, node: Mapping[str, Any]) -> inspect.Signature:
+    return inspect.signature(user_function(f"{name}._target_", node.get("_target_")))
+
+
+def build_target(name: str, node: Mapping[str, Any], *first: Any, **offered: Any) -> Any:
     """Return what Hydra's `instantiate` builds from `node`, the value of the config key `name`.
 
-    The target is also given those of `offered` that it has parameters for, unless `node` sets them.
+    The target is given the arguments `first`, and those of `offered` that it names and `node` does not set.
     """
-    import inspect
-
     from hydra.errors import InstantiationException
     from hydra.utils import instantiate
 
-    signature = inspect.signature(user_function(f"{name}._target_", node.get("_target_")))
+    signature = _signature(name, node)
     try:
         build = instantiate(dict(node), _partial_=True, _convert_="all")
     except InstantiationException as error:
         raise InputError(f"Cannot build {name}: {' '.join(str(error).split())}") from None
     wanted = {key: value for key, value in offered.items() if key in signature.parameters and key not in node}
     try:
-        signature.bind(*build.args, **build.keywords, **wanted)
+        signature.bind(*build.args, *first, **build.keywords, **wanted)
     except TypeError as error:
         raise InputError(
             f"{name}._target_={node['_target_']} cannot be built from the keys of {name}: {error}."
         ) from None
-    return build(**wanted)
+    return build(*first, **wanted)

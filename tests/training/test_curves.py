@@ -12,8 +12,8 @@ from tailmargin.held_out.spared import Spared
 from tailmargin.report.write import write_report
 from tailmargin.theory.simulate import Sample
 from tailmargin.training.curve import is_spaced_step
-from tailmargin.training.descent import Descent, Schedule
-from tailmargin.training.kernel_descent import Alongside, KernelDescent, KernelProduct, TrainingSets
+from tailmargin.training.descent.module import Descent, Schedule
+from tailmargin.training.descent.kernel import Alongside, KernelDescent, KernelProduct, TrainingSets
 from tailmargin.training.losses import FocalLoss, LDAMLoss
 
 pytestmark = pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")

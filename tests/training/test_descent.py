@@ -3,7 +3,7 @@ import pytest
 import torch
 from helpers import UNEVEN, job, read_csv
 
-from tailmargin.training.descent import Descent
+from tailmargin.training.descent.module import Descent
 
 pytestmark = pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
 SMALL = ["dataset.counts=[3,10,25]", "dataset.dim=2000"]

@@ -14,7 +14,7 @@ from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
 from tailmargin.data.scaling import Scaling
 from tailmargin.data.texts import Texts
-from tailmargin.encoders.devices import find_devices
+from tailmargin.encoders.devices import default_devices
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.linalg import product
 from tailmargin.model.readers.base import Reader
@@ -64,7 +64,7 @@ def encoded_names(tuner: Tuner, classes: Array, reader: Reader, scaling: Scaling
     if not len(labels) or np.bincount(tuner.labels).min() > _SMALL_CLASS:
         return None
     texts = Texts(np.array([as_words(name) for name in classes[labels].tolist()], dtype=object))
-    return Anchors(scaling.apply(reader.encoder.features(texts, find_devices(), cached=False)), labels)
+    return Anchors(scaling.apply(reader.encoder.features(texts, default_devices(), cached=False)), labels)
 
 
 def kernel_with_names(tuner: Tuner, names: Anchors | None) -> NamedKernel:

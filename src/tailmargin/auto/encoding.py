@@ -10,7 +10,7 @@ from tailmargin.data.images import FULL_WHITE
 from tailmargin.data.texts import Raw, Texts
 from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.defaults import DEFAULT_MODELS
-from tailmargin.encoders.devices import find_devices
+from tailmargin.encoders.devices import default_devices
 from tailmargin.encoders.precision import AUTO
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import EncoderSpec, located
@@ -38,7 +38,7 @@ def encoded_examples(examples: Examples, columns: tuple[str, ...], choice: Encod
     examples.targets.check()  # before the encoding, which may be long
     inputs = examples.inputs
     reader = frozen_reader(inputs, columns, choice)
-    devices = find_devices(devices="auto")
+    devices = default_devices()
 
     def encode(raw: Raw) -> Array:
         return reader.encoder.features(raw, devices, quiet=choice.quiet)

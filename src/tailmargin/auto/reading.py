@@ -8,7 +8,7 @@ from scipy import sparse
 
 from tailmargin.data.dialect import Dialect
 from tailmargin.data.notes import Notes, warn_of
-from tailmargin.encoders.devices import find_devices
+from tailmargin.encoders.devices import default_devices
 from tailmargin.exceptions import InputError
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
@@ -23,7 +23,7 @@ def row_count(inputs: Any) -> int:
 def features_of(reader: Reader, inputs: Any, devices: Sequence[str] | None = None) -> Any:
     """Return the features (n, d) of all the `inputs`. An encoder uses its cache, and by default every device."""
     if isinstance(reader, EncoderReader):
-        return reader.dataset_features(inputs, devices or find_devices(devices="auto"))
+        return reader.dataset_features(inputs, devices or default_devices())
     notes = Notes()
     parts = list(reader.feature_blocks(inputs, notes, Dialect()))
     warn_of(notes)

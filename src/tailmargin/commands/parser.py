@@ -203,6 +203,13 @@ def _add_keep_examples(parser: ArgumentParser) -> None:
     )
 
 
+def _add_device(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--device",
+        help="where to encode texts and images: auto (the default), cpu, a GPU such as cuda:1, or several with commas",
+    )
+
+
 def _add_force(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--force", action="store_true", help="replace a file even if it is not this command's own unedited output"
@@ -219,6 +226,7 @@ def _add_model(parser: ArgumentParser) -> None:
     """Add the arguments that open a trained model."""
     parser.add_argument("model", type=Path, metavar="MODEL", help="the file of fit or of save, or the folder of a run")
     parser.add_argument("--encoder", metavar="PLACE", help="where the model's encoder is now, if it has moved")
+    _add_device(parser)
     parser.add_argument("--trust", action="store_true", help="let someone else's model run the code that it names")
     parser.add_argument(
         "--priors",
@@ -230,6 +238,7 @@ def _add_model(parser: ArgumentParser) -> None:
 
 def _add_training_options(parser: ArgumentParser) -> None:
     """Add the options that say what to train on, and how."""
+    _add_device(parser)
     parser.add_argument("--label", metavar="COLUMN", help="the column of class labels")
     parser.add_argument(
         "--text",

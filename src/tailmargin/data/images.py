@@ -17,6 +17,8 @@ from tailmargin.spelling import listed
 from tailmargin.terminal import say, track
 
 FULL_WHITE = 65535
+_SMALL_SIDE = 64
+_MOST_DECODED_BYTES = 2**30
 
 
 class UnreadableImage(InputError):
@@ -88,12 +90,29 @@ class Images:
 
         `group` is the config group whose `size` would change that.
         """
-        sample = np.linspace(0, len(self) - 1, min(len(self), 16)).astype(int)
-        sizes = list({self.open(index).size for index in sample})
-        if len(sizes) == 1 and max(sizes[0]) <= 64:
-            return sizes[0]
+        if size := self._small_size():
+            return size
         say(f"The images are large or differ in size, so they are resized to 32 by 32. {group}.size changes that.")
         return 32, 32
+
+    def _small_size(self) -> tuple[int, int] | None:
+        sample = np.linspace(0, len(self) - 1, min(len(self), 16)).astype(int)
+        sizes = list({self.open(index).size for index in sample})
+        return sizes[0] if len(sizes) == 1 and max(sizes[0]) <= _SMALL_SIDE else None
+
+    def decoded(self) -> "Images":
+        """Return the same images in memory if they are small files of one size, and otherwise as they are."""
+        size = self._small_size() if self.in_files else None
+        if size is None or 3 * len(self) * size[0] * size[1] > _MOST_DECODED_BYTES:
+            return self
+        pixels = np.empty((len(self), size[1], size[0], 3), np.uint8)
+        with self.naming_all_faults():
+            for index in track(range(len(self)), "Reading images"):
+                image = self.open(index)
+                if image.size != size:
+                    return self
+                pixels[index] = np.asarray(image)
+        return Images(pixels)
 
     def pixels(self, size: tuple[int, int], mode: str = "RGB") -> Array:
         """Return each image, resized and in Pillow's `mode`, as a row of values from 0 to 1, (n, d)."""

@@ -2,9 +2,9 @@
 
 import warnings
 
-import torch
 from torch import nn
 
+from tailmargin.encoders.seeds import seeded
 from tailmargin.exceptions import InputError
 
 # Where the three projections are one matrix, the keys are adapted with them.
@@ -34,7 +34,6 @@ def add_lora(body: nn.Module, rank: int, seed: int, name: str) -> None:
             "Choose a transformer, or set backbone.adapter=none."
         )
     config = LoraConfig(r=rank, lora_alpha=rank, target_modules=layers, target_parameters=matrices or None)
-    with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
+    with seeded(seed), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about layer types, which it handles
-        torch.manual_seed(seed)
         inject_adapter_in_model(config, body)

@@ -52,12 +52,33 @@ class ImageBatcher:
         return stacked.contiguous(memory_format=torch.channels_last if self.channels_last else torch.contiguous_format)
 
     def sample(self) -> Tensor:
-        rows, columns = np.mgrid[:96, :128]
-        pixels = np.dstack([2 * rows, 2 * columns, rows + columns]).astype(np.uint8)
-        return self([Image.fromarray(pixels)])
+        return self([_sample_image()])
 
     def __str__(self) -> str:
         return repr(self.preprocess)
+
+
+@dataclass(frozen=True)
+class PixelBatcher:
+    """A batcher that gives the RGB values of images, from 0 to 1, at this width and height."""
+
+    on_cpu: ClassVar[int] = 32
+
+    size: tuple[int, int]
+    channels_last: bool
+
+    def __call__(self, examples: Sequence[Image.Image]) -> Tensor:
+        resized = [image.convert("RGB").resize(self.size, Image.Resampling.BILINEAR) for image in examples]
+        pixels = torch.from_numpy(np.stack([np.asarray(image) for image in resized])).permute(0, 3, 1, 2)
+        return (pixels if self.channels_last else pixels.contiguous()) / 255
+
+    def sample(self) -> Tensor:
+        return self([_sample_image()])
+
+
+def _sample_image() -> Image.Image:
+    rows, columns = np.mgrid[:96, :128]
+    return Image.fromarray(np.dstack([2 * rows, 2 * columns, rows + columns]).astype(np.uint8))
 
 
 @dataclass(frozen=True)

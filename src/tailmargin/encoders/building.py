@@ -25,13 +25,15 @@ def _loaded(spec: EncoderSpec, key: str, offline: bool) -> "Encoder":
     if spec.library == "timm":
         from tailmargin.encoders.timm import load_timm
 
-        return load_timm(spec.model, spec.weights, spec.size, key, spec.preprocess, spec.crop)
+        return load_timm(spec.model, spec.weights, spec.size, key, spec.preprocess, spec.crop, spec.seed)
     if spec.library == "clip":
         from tailmargin.encoders.clip import load_clip
 
         return load_clip(spec.model, spec.weights, spec.size, key, spec.preprocess, spec.crop)
-    from tailmargin.encoders.own import load_own
+    from tailmargin.encoders.own import load_own, load_resnet32
 
     assert spec.own is not None
     width, height = spec.own["size"]
-    return load_own(spec.own["network"], (width, height), spec.own["seed"])
+    if spec.library == "resnet32":
+        return load_resnet32((width, height), spec.seed)
+    return load_own(spec.own["network"], (width, height), spec.own.get("seed", spec.seed))

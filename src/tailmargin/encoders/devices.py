@@ -1,27 +1,77 @@
 """Where torch computes. It is imported only when that is asked."""
 
+import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from tailmargin.checks import choice
 from tailmargin.exceptions import InputError
 
+DEVICE_VARIABLE = "TAILMARGIN_DEVICE"  # holds torch's names of the devices to take, with commas between them
 
-def find_devices(accelerator: str = "auto", devices: Any = 1) -> list[str]:
-    """Return torch's names for the devices that Lightning's `accelerator` and `devices` stand for."""
+
+def default_devices() -> list[str]:
+    """Return the devices that the user has named, or else the best one that works."""
+    return _named_devices() or find_devices()
+
+
+def all_gpus() -> list[str]:
+    """Return the devices that the user has named, or else every CUDA GPU if they work."""
     import torch
 
-    if choice("trainer.accelerator", accelerator, ("auto", "gpu", "cpu", "cuda", "mps")) in ("auto", "gpu"):
-        if torch.cuda.is_available():
-            accelerator = "cuda"
-        else:
-            accelerator = "mps" if torch.backends.mps.is_available() else "cpu"
-    if accelerator == "cuda":
-        return [f"cuda:{index}" for index in _cuda_indices(devices)]
-    if accelerator == "cpu" and isinstance(devices, int) and devices > 0:
-        return ["cpu"] * devices
-    return [accelerator]
+    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    return _named_devices() or (gpus if len(gpus) > 1 and _fault_of(gpus[0]) is None else [])
+
+
+def find_devices(accelerator: str = "auto", devices: Any = 1, local_rank: int = 0) -> list[str]:
+    """Return torch's names for the devices that Lightning's `accelerator` and `devices` stand for.
+
+    A GPU that is listed may not start, as with too old a driver. So the one of this `local_rank` is tried.
+    """
+    import torch
+
+    choice("trainer.accelerator", accelerator, ("auto", "gpu", "cpu", "cuda", "mps"))
+    on_cpu = ["cpu"] * (devices if isinstance(devices, int) and devices > 0 else 1)
+    if accelerator == "cpu":
+        return on_cpu
+    named = _named_devices()
+    if named and isinstance(devices, int) and 0 < devices <= len(named):
+        return named[:devices]
+    if accelerator == "mps" or (accelerator != "cuda" and not torch.cuda.is_available()):
+        return ["mps"] if accelerator == "mps" or torch.backends.mps.is_available() else on_cpu
+
+    names = [f"cuda:{index}" for index in _cuda_indices(devices)]
+    fault = _fault_of(names[local_rank % len(names)])
+    if fault is None:
+        return names
+    if accelerator != "auto":
+        raise InputError(f"The GPU cannot be used ({fault}). Mend that, or set trainer.accelerator=cpu.")
+    warnings.warn(f"The GPU cannot be used, so the CPU is: {fault}.", stacklevel=1)
+    return on_cpu
+
+
+def _named_devices() -> list[str]:
+    given = os.environ.get(DEVICE_VARIABLE) or "auto"
+    names = [] if given == "auto" else [name.strip() for name in given.split(",")]
+    for name in names:
+        if fault := _fault_of(name):
+            raise InputError(f"The device {name} cannot be used ({fault}). Name another, such as cpu or cuda:0.")
+    return names
+
+
+@cache
+def _fault_of(device: str) -> str | None:
+    """Return why one small operation fails on the `device`, or None if it works."""
+    import torch
+
+    try:
+        torch.ones(1, device=device).add(1).item()
+    except (RuntimeError, AssertionError, ImportError) as error:  # the last two are from a build without the backend
+        return str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")[:160]
+    return None
 
 
 def _cuda_indices(devices: Any) -> list[int]:

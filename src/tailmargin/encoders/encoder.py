@@ -10,6 +10,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import torch
@@ -20,11 +21,11 @@ from tailmargin.data.images import Images
 from tailmargin.data.notes import Notes, warn_of
 from tailmargin.data.texts import Raw, Texts
 from tailmargin.encoders.batchers import Batcher, ByteBatcher, TextBatcher
+from tailmargin.encoders.batches import mapped
 from tailmargin.encoders.cache import cached_features
 from tailmargin.encoders.devices import torch_threads
-from tailmargin.encoders.precision import SINGLE, computing_in, resolved
+from tailmargin.encoders.precision import SINGLE, computing_in, resolved, without_tf32
 from tailmargin.exceptions import InputError
-from tailmargin.linalg import blocks
 
 _LEAST_COSINE = 0.99  # between a network's features in half and in single precision
 
@@ -33,9 +34,14 @@ _LEAST_COSINE = 0.99  # between a network's features in half and in single preci
 class Encoder:
     """`body` maps a `batch` to `width` features for each example.
 
-    A CLIP has `zero_shot`, which turns class names and prompts into unit class vectors and a logit scale. A user's
-    `own` network is not cached, since its code may change while its layers and weights do not. `revision` is the
-    commit of a model from Hugging Face. `precision` is that of `features`, and is one of `PRECISIONS`.
+    Attributes
+    ----------
+    zero_shot : for a CLIP, turns class names and prompts into unit class vectors and a logit scale.
+    origin : where its weights are from. Only the features of "published" ones are cached.
+    own : whether it is a user's own network, whose origin counts as "random".
+    adapter_rank : that of the adapters which an earlier run has added.
+    revision : the commit of a model from Hugging Face.
+    precision : that of `features`, which is one of `PRECISIONS`.
     """
 
     name: str
@@ -43,7 +49,9 @@ class Encoder:
     batch: Batcher
     width: int
     zero_shot: Callable[[list[str], Sequence[str] | None], tuple[Tensor, float]] | None = None
+    origin: Literal["published", "random", "run"] = "published"
     own: bool = False
+    adapter_rank: int | None = None
     revision: str | None = None
     precision: str = SINGLE
     _is_accurate: dict[tuple[str, str], bool] = field(default_factory=dict, init=False)  # by device and precision
@@ -51,6 +59,7 @@ class Encoder:
     def __post_init__(self) -> None:
         self.body.eval()
 
+    @without_tf32()
     def features(
         self,
         inputs: Raw,
@@ -67,7 +76,7 @@ class Encoder:
         order = self.order(inputs, notes)
         precision = self.precision_on(devices[0])
         encode = partial(self._encode, precision=precision)
-        if self.own or not cached:
+        if self.origin != "published" or not cached:
             features = encode(inputs[order], self.body, devices[0])
         else:
             bodies = [self.body, *(copy.deepcopy(self.body) for _ in devices[1:])]
@@ -127,19 +136,18 @@ class Encoder:
         return is_accurate
 
     def _encode(self, inputs: Raw, body: nn.Module, device: str, precision: str) -> Array:
-        body.to(device)
-        parts = []
-        with torch.no_grad(), computing_in(precision, device):  # One block for all, so the weights are cast once.
-            for rows in blocks(len(inputs), self.batch.on_cpu if device == "cpu" else 128):
+        def encoded(batch: Tensor) -> Tensor:
+            part = body(batch)
+            if precision != SINGLE and not part.isfinite().all():
+                warnings.warn(f"{self.name} overflows in {precision}, so a batch runs in {SINGLE}.", stacklevel=2)
                 with computing_in(SINGLE, device):
-                    batch = self.batch([inputs.open(i) for i in range(rows.start, rows.stop)]).to(device)
-                part = body(batch)
-                if precision != SINGLE and not part.isfinite().all():
-                    warnings.warn(f"{self.name} overflows in {precision}, so a batch runs in {SINGLE}.", stacklevel=2)
-                    with computing_in(SINGLE, device):
-                        part = body(batch)
-                parts.append(part.float().cpu().numpy())
-        if not np.isfinite(features := np.concatenate(parts)).all():
+                    part = body(batch)
+            return part.float().cpu()
+
+        body.to(device)
+        with torch.no_grad(), computing_in(precision, device):  # One block for all, so the weights are cast once.
+            parts = list(mapped(encoded, self.batch, inputs, np.arange(len(inputs)), torch.device(device)))
+        if not np.isfinite(features := torch.cat(parts).numpy()).all():
             raise InputError(f"{self.name} gives NaN features, so its weights are probably damaged. Supply them again.")
         return features
 

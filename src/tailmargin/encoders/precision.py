@@ -1,7 +1,8 @@
 """The precision that a network computes in. Its weights are kept, and its features stored, in single precision."""
 
 import os
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from tailmargin.checks import choice
@@ -33,6 +34,23 @@ def computing_in(precision: str, device: str) -> AbstractContextManager[Any]:
     if precision == SINGLE:
         return torch.autocast(kind, enabled=False)
     return torch.autocast(kind, getattr(torch, precision))
+
+
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """Keep single precision whole for a block. Left alone, cuDNN rounds it to TF32's ten bits."""
+    import torch
+
+    try:
+        before = torch.backends.cudnn.allow_tf32
+    except RuntimeError:  # The user has chosen a precision through torch's newer settings.
+        yield
+        return
+    torch.backends.cudnn.allow_tf32 = False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.allow_tf32 = before
 
 
 def fastest_precision(device: str) -> str:

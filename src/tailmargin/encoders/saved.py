@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,7 +32,7 @@ class SavedEncoder:
     checksum : of the pretrained weights. It is None if `state` replaces them all, or if it was never recorded.
     sample : the features of one fixed example, which show a change of preprocessing or pooling.
     adapter_rank : that of the LoRA adapters, if there are any.
-    state : the fine-tuned weights by their names in torch: the adapters', or the whole network's.
+    state : the trained weights and statistics by their names in torch. With a `checksum`, only those that changed.
     """
 
     spec: EncoderSpec
@@ -49,23 +49,28 @@ class SavedEncoder:
 
     @classmethod
     def fine_tuned(
-        cls, spec: EncoderSpec, encoder: "Encoder", body: "nn.Module", adapter_rank: int | None
+        cls,
+        spec: EncoderSpec,
+        encoder: "Encoder",
+        body: "nn.Module",
+        adapter_rank: int | None,
+        changed: Collection[str],
     ) -> "SavedEncoder":
-        """Return the record of an `encoder` whose network was trained into `body`."""
+        """Return the record of an `encoder` whose network was trained into `body`, in the tensors named `changed`."""
         pretrained = cls.frozen(spec, encoder)
-        body = copy.deepcopy(body).cpu().float()
+        body = copy.deepcopy(body).cpu().float().eval()
         state = {name: tensor.numpy() for name, tensor in body.state_dict().items()}
         sample = replace(encoder, body=body).sample_features().tolist()
-        if adapter_rank is None or encoder.own:  # a user's own network is published nowhere
+        is_mostly_changed = 2 * sum(state[name].size for name in changed) > sum(each.size for each in state.values())
+        if encoder.origin != "published" or (is_mostly_changed and adapter_rank is None):
             return cls(pretrained.spec, None, sample, adapter_rank, state)
-        adapters = {name: weights for name, weights in state.items() if "lora_" in name}
-        return cls(pretrained.spec, pretrained.checksum, sample, adapter_rank, adapters)
+        return cls(pretrained.spec, pretrained.checksum, sample, adapter_rank, {name: state[name] for name in changed})
 
     def moved_to(self, place: str) -> "SavedEncoder":
         """Return the same encoder at another `place`: a folder or a name on the hub, or a file of weights."""
         spec = self.spec
         place = located(place)
-        if spec.library == "own" or place == spec.model:
+        if spec.own is not None or place == spec.model:
             return self
         if spec.library != "hf" and Path(place).is_file() and not place.endswith(".json"):
             return replace(self, spec=replace(spec, weights=place))
@@ -90,10 +95,10 @@ class SavedEncoder:
         """Return the encoder from the download cache if it is there, and else from wherever it came."""
         for spec in self._cached_versions():
             try:
-                return self._restored(build_encoder(spec, option, offline=True), option)
+                return self.restored(build_encoder(spec, option, offline=True), option)
             except InputError:
                 continue  # that copy is incomplete, or of another commit
-        return self._restored(build_encoder(self.spec, option), option)
+        return self.restored(build_encoder(self.spec, option), option)
 
     def _cached_versions(self) -> Iterator[EncoderSpec]:
         """Yield the encoder at each commit that is worth trying from the download cache."""
@@ -104,7 +109,7 @@ class SavedEncoder:
         for commit in [self.spec.revision] if self.spec.revision else cached_commits(self.spec.model):
             yield replace(self.spec, revision=commit)
 
-    def _restored(self, encoder: "Encoder", option: str) -> "Encoder":
+    def restored(self, encoder: "Encoder", option: str) -> "Encoder":
         """Return a newly built `encoder` with the fine-tuned weights in it, after checking that it is the right one."""
         name = self.spec.model
         fix = f"Give {option} the copy that the model was trained with, or train it again."
@@ -131,9 +136,10 @@ class SavedEncoder:
             add_lora(encoder.body, self.adapter_rank, 0, encoder.name)
         state: dict[str, Any] = {name: torch.tensor(weights) for name, weights in self.state.items()}
         if self.checksum is not None:
-            state |= {name: weights for name, weights in encoder.body.state_dict().items() if "lora_" not in name}
+            pretrained = {name: weights for name, weights in encoder.body.state_dict().items() if "lora_" not in name}
+            state = pretrained | state
         encoder.body.load_state_dict(state)
-        return replace(encoder)  # without what was cached of the earlier weights
+        return replace(encoder, adapter_rank=self.adapter_rank)  # without what was cached of the earlier weights
 
 
 def gives_sample(encoder: "Encoder", sample: list[float]) -> bool:

@@ -9,23 +9,32 @@ import torch
 from tailmargin.encoders.batchers import ImageBatcher
 from tailmargin.encoders.encoder import Encoder, loading
 from tailmargin.encoders.preprocessing import published_preprocessing
+from tailmargin.encoders.seeds import seeded
+from tailmargin.encoders.spec import NO_WEIGHTS
 
 
 def load_timm(
-    name: str, weights: str | None, size: int | None, key: str, preprocess: str | None = None, crop: bool = True
+    name: str,
+    weights: str | None,
+    size: int | None,
+    key: str,
+    preprocess: str | None = None,
+    crop: bool = True,
+    seed: int = 0,
 ) -> Encoder:
-    """Return the timm model `name` without its head, with `weights` from a pretrained tag or a file.
+    """Return the timm model `name` without its head, with `weights` from a pretrained tag or a file, or none.
 
-    `key` is the config group, for messages. `preprocess` is the pretrained tag whose preprocessing to use. `crop` is
-    as in `EncoderSpec`.
+    `key` is the config group, for messages. `preprocess` is the pretrained tag whose preprocessing to use. `crop` and
+    `seed` are as in `EncoderSpec`.
     """
-    with loading(key, name, weights):
+    is_random = weights == NO_WEIGHTS
+    with loading(key, name, weights), seeded(seed):
         source: dict[str, Any] = {}
         if weights and Path(weights).is_file():
             source = {"pretrained_cfg_overlay": {"file": weights, "custom_load": weights.endswith(".npz")}}
-        elif weights and weights != "default":
+        elif weights and weights not in ("default", NO_WEIGHTS):
             source = {"pretrained_cfg": weights}
-        model: Any = timm.create_model(name, pretrained=True, num_classes=0, **source)
+        model: Any = timm.create_model(name, pretrained=not is_random, num_classes=0, **source)
         from_file = "pretrained_cfg_overlay" in source
         if from_file:
             # Without the head, timm accepts a file that lacks any layers. Those left random differ between two loads.
@@ -48,7 +57,8 @@ def load_timm(
             if set_input_size is not None:
                 set_input_size(img_size=(size, size))
         width = getattr(model, "head_hidden_size", None) or model.num_features
-        return Encoder(name, model, ImageBatcher(timm.data.create_transform(**settings)), width)
+        batcher = ImageBatcher(timm.data.create_transform(**settings))
+        return Encoder(name, model, batcher, width, origin="random" if is_random else "published")
 
 
 def _preprocessing(name: str) -> dict[str, Any]:

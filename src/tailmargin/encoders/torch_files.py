@@ -1,4 +1,4 @@
-"""Checkpoints and weights in torch's own format: atomic, versioned, and loaded under `weights_only`."""
+"""Checkpoints in torch's own format: atomic, versioned, and loaded under `weights_only`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,7 +10,7 @@ from tailmargin.atomic import atomic
 from tailmargin.exceptions import InputError
 from tailmargin.files import check_version
 
-_FORMAT = 2
+_FORMAT = 5
 
 
 def read_torch(path: Path) -> dict[str, Any]:
@@ -23,6 +23,5 @@ def read_torch(path: Path) -> dict[str, Any]:
 
 
 def write_torch(path: Path, content: Mapping[str, Any]) -> None:
-    """Write `content` as format 1, or as format 2 if it has adapters, which leave the `pretrained` weights out."""
     with atomic(path) as file:
-        torch.save({**content, "format_version": _FORMAT if "pretrained" in content else 1}, file)
+        torch.save({**content, "format_version": _FORMAT}, file)

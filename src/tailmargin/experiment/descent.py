@@ -19,9 +19,9 @@ from tailmargin.model.scorer import Scorer
 from tailmargin.runs.results import SolverReport
 from tailmargin.threads import one_thread
 from tailmargin.training.curve import Observation, TheoryCallback, say_curve_is_missing
-from tailmargin.training.descent import Descent, Schedule
-from tailmargin.training.kernel_descent import Alongside
-from tailmargin.training.ranks import cluster_and_rank
+from tailmargin.training.descent.kernel import Alongside
+from tailmargin.training.descent.module import Descent, Schedule
+from tailmargin.training.distributed.ranks import cluster_and_rank
 from tailmargin.training.settings import CurveOptions, Job, TrainerSettings
 from tailmargin.training.trainer import fitted
 

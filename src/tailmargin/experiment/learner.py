@@ -40,7 +40,7 @@ class Method:
     """
 
     adjustment: Adjustment
-    loss: Callable[[], "ImbalanceLoss"]
+    loss: Callable[..., "ImbalanceLoss"]
     has_limit: bool = True
     tau_units: dict[str, Array] = field(default_factory=dict)
     estimate: Estimate | None = None
@@ -68,7 +68,7 @@ class Trained:
     test_errors : gives the test errors at any offsets (c,).
     kernel : the `width`, `ridge`, `rho` and `rank` of a linear or RBF model.
     method : takes the place of the run's, if training has changed it.
-    save_weights : writes a network's weights in torch's own format, given the run's folder.
+    tidy : removes from a run's folder what the model, once it is written there, holds too.
     curve : the measured and predicted errors at each logged step, which are with the method's offsets.
     prediction : the prediction for the step that was kept.
     """
@@ -79,7 +79,7 @@ class Trained:
     solver: SolverReport
     kernel: dict[str, Any] | None = None
     method: Method | None = None
-    save_weights: Callable[[Path], None] | None = None
+    tidy: Callable[[Path], None] | None = None
     curve: list[dict[str, Any]] | None = None
     prediction: Prediction | None = None
 
@@ -110,8 +110,8 @@ class Learner(Protocol):
     def encode(self) -> object:
         """Take a share of the encoding that other ranks are doing."""
 
-    def predict(self, adjustment: Adjustment, class_means: bool) -> Prediction:
-        """Return the errors that training with `adjustment` should reach."""
+    def predict(self, adjustment: Adjustment, class_means: bool) -> Prediction | None:
+        """Return the errors that training with `adjustment` should reach, or None if this backbone has no way to."""
 
     def train(self, method: Method, job: Job, options: CurveOptions) -> Trained:
         """Return the trained model, with any training curve."""

@@ -1,4 +1,4 @@
-"""A network that is fine-tuned."""
+"""A network that is trained from scratch or fine-tuned."""
 
 import math
 import time
@@ -15,17 +15,19 @@ from tailmargin.auto.options import FitOptions
 from tailmargin.auto.refit import refit_head, spared_rows
 from tailmargin.checks import Array
 from tailmargin.data.dataset import Split
+from tailmargin.data.images import Images
 from tailmargin.encoders.encoder import Encoder
 from tailmargin.encoders.saved import SavedEncoder
+from tailmargin.encoders.seeds import seeded
 from tailmargin.encoders.spec import EncoderSpec
-from tailmargin.encoders.torch_files import write_torch
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
+from tailmargin.experiment.earlier import EarlierRun
 from tailmargin.experiment.features import Features
-from tailmargin.experiment.fine_tuning import fine_tune
 from tailmargin.experiment.grouping import groups_of
+from tailmargin.experiment.kept_step import KeptStep, train_to_kept_step
 from tailmargin.experiment.kernels import SMALL_RIDGE, KernelLearner
 from tailmargin.experiment.learner import Estimate, Method, Trained, Tuned
 from tailmargin.experiment.options.solvers import Exact
@@ -33,19 +35,20 @@ from tailmargin.experiment.problem import Problem
 from tailmargin.experiment.shared import Shared
 from tailmargin.held_out.hopeless import warn_of_hopeless
 from tailmargin.held_out.spared import Spared
-from tailmargin.linalg import unit_rows
+from tailmargin.linalg import blocks, unit_rows
 from tailmargin.margin.problems import ROUGH_TOL
 from tailmargin.margin.rank import choose_rank
 from tailmargin.margin.space import Space
-from tailmargin.model.model import Model
-from tailmargin.model.scorer import Scorer
-from tailmargin.runs.folder import NETWORK_WEIGHTS
+from tailmargin.runs.folder import CHECKPOINT
 from tailmargin.runs.results import INITIAL_FEATURES
 from tailmargin.terminal import say, working
+from tailmargin.training.checkpoints import leave_weights_to_model
 from tailmargin.training.curve import Observation, TheoryCallback, say_curve_is_missing
-from tailmargin.training.finetune import FineTuning, Recipe
+from tailmargin.training.datamodule import DataModule
 from tailmargin.training.losses import ImbalanceLoss
+from tailmargin.training.module import NetworkModule
 from tailmargin.training.network import Design, Network
+from tailmargin.training.recipe import Recipe
 from tailmargin.training.settings import CurveOptions, Job, TrainerSettings
 
 _EXACT = Exact(name="exact", tol=1e-6, max_iter=3000, warm_start=False)
@@ -53,25 +56,32 @@ _EXACT = Exact(name="exact", tol=1e-6, max_iter=3000, warm_start=False)
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NetworkLearner:
-    """Fine-tunes the `encoder` that was built from `spec`, under a head.
+    """Trains the `untrained` encoder that was built from `spec`, or that of an `earlier` run, under a head.
 
-    `ridge` is that of an exact head. `refit` is the objective that the head is solved for after training, if it is.
-    `arguments` are Lightning's.
+    `ridge` is that of an exact head. After training, the head may be solved again for the objective `refit`, or
+    normalised with the power `tau_norm`. `arguments` are Lightning's.
     """
 
     data: Data
     spec: EncoderSpec
-    encoder: Encoder
+    untrained: Encoder
+    earlier: EarlierRun | None
     design: Design
     recipe: Recipe
     ridge: float
     refit: str | None
+    tau_norm: float | None
     trainer: TrainerSettings
     arguments: dict[str, Any]
 
+    @property
+    def encoder(self) -> Encoder:
+        """The body before this run's training."""
+        return self.untrained if self.earlier is None else self.earlier.encoder
+
     @cached_property
     def pretrained(self) -> SavedEncoder | None:
-        return None if self.encoder.own else SavedEncoder.frozen(self.spec, self.encoder)
+        return SavedEncoder.frozen(self.spec, self.untrained) if self.untrained.origin == "published" else None
 
     @cached_property
     def initial_features(self) -> Array:
@@ -101,14 +111,24 @@ class NetworkLearner:
                 "loss.tuning=auto tunes an exact solution, so it needs backbone=linear or backbone=rbf, or "
                 "backbone.head=exact. To tune the head after fine-tuning, set backbone.refit=worst_class_error."
             )
+        if self.earlier is not None:
+            raise InputError(
+                "loss.tuning=auto needs examples that the network has not seen, and backbone.start has seen all. "
+                "Set another loss.tuning."
+            )
         tuned = self.frozen.tuned_for_solver(self.frozen.fit_options(method, objective, seed))
         return replace(tuned, learner=replace(self, data=tuned.learner.data, ridge=tuned.settings["ridge"]))
 
     def encode(self) -> Array | None:
-        return None if self.encoder.own else self.initial_features  # only the cache can pass them on
+        return self.initial_features if self.encoder.origin == "published" else None  # only the cache passes them on
 
-    def predict(self, adjustment: Adjustment, class_means: bool) -> prediction.Prediction:
-        """Return the prediction for a linear model on what the head sees before training."""
+    def predict(self, adjustment: Adjustment, class_means: bool) -> prediction.Prediction | None:
+        """Return the prediction for a linear model on what the head sees before training.
+
+        Random features say nothing of those to come, and an earlier run's have been fitted to these very examples.
+        """
+        if self.encoder.origin != "published":
+            return None
         if self.design.head == "exact":
             predicted = self.frozen.predict(adjustment, class_means)
         else:
@@ -133,13 +153,15 @@ class NetworkLearner:
         train = data.train
         test = data.test
         assert test is not None
-        loss = method.loss()
+        loss = self._loss(method)
         spares = self.refit is not None or options.keep_by is not None
         # A head that started from the spared examples would have seen them.
         network = self._started(method.adjustment, loss, ~self._spared if spares else None)
-        if self.design.head_only and not self.recipe.augment:  # the features never change
+        if network.has_fixed_features and not self.recipe.augment and not self.recipe.mixup:
             train = replace(train, inputs=self.initial_features)
             test = replace(test, inputs=self._encoded(test))
+        elif isinstance(train.inputs, Images):
+            train, test = (replace(split, inputs=split.inputs.decoded()) for split in (train, test))
         estimate_now = self._estimator(network, train, method.adjustment.offsets, options) if spares else None
 
         def measure(test_scores: Array) -> Observation:
@@ -147,32 +169,44 @@ class NetworkLearner:
             return Observation(measured, estimate_now() if estimate_now else None, network.trained_state)
 
         seen, recipe = self._without_spared(train) if spares else (train, self.recipe)
-        module = FineTuning(network, seen, test, loss, recipe, measure)
+        datamodule = DataModule(seen, len(data.counts), self.encoder.batch, recipe, bool(network.training_norms))
+        module = NetworkModule(network, loss, recipe, len(datamodule.draws), test, measure)
         curve = TheoryCallback(options, data.class_names, "estimate", spaced=False)
-        kept = fine_tune(module, train, curve, None if self.refit else estimate_now, self.arguments, job)
+        kept = train_to_kept_step(
+            module, datamodule, train, curve, None if self.refit else estimate_now, self.arguments, job
+        )
         report = kept.report
-        report["loss"] = _mean_loss(loss, network.scores(kept.train_features), train.labels)
+        report["loss"] = _mean_loss(loss, network, kept, train.labels, self.recipe)
 
         final = None
+        if self.tau_norm is not None:
+            network.tau_normalise(self.tau_norm)
         if self.refit:
             start = time.perf_counter()
             final = self._refitted(network, kept.train_features, method, self.refit)
             report["seconds"] += time.perf_counter() - start
         elif kept.estimate is not None:
             final = replace(method, estimate=Estimate(kept.estimate, None, data.origin))
-        elif report["steps"] and method.estimate:  # what was estimated for the frozen features no longer holds
+        elif method.estimate and (report["steps"] or self.tau_norm is not None):  # it was of the head at its start
             final = replace(method, estimate=None)
         test_scores = network.scores(kept.test_features)
-        stored = network.stored({name: tensor.cpu() for name, tensor in network.state_dict().items()})
+        saved = self._saved(network)
         return Trained(
-            model=self._model(network),
+            model=data.model(data.encoder_reader(saved), network.scorer()),
             train_scores=network.scores(kept.train_features),
             test_errors=lambda offsets: data.errors(test, test_scores, offsets),
             solver=report,
             method=final,
-            save_weights=lambda folder: write_torch(folder / NETWORK_WEIGHTS, stored),
+            tidy=lambda folder: leave_weights_to_model(folder / CHECKPOINT, saved.state),
             curve=curve.points,
         )
+
+    def _loss(self, method: Method) -> ImbalanceLoss:
+        with seeded(self.recipe.seed):  # a user's may have parameters
+            loss = method.loss(feature_dim=self.encoder.width)
+        if self.recipe.drw is not None:
+            loss.defer_weights(np.bincount(self.data.train.labels), self.recipe.drw_beta, self.recipe.drw)
+        return loss
 
     def _estimator(
         self, network: Network, train: Split, offsets: Array, options: CurveOptions
@@ -199,14 +233,21 @@ class NetworkLearner:
         That start comes from the examples in the mask `seen` (N,), or from all.
         """
         network = Network(self.encoder, self.data.class_names, self._design_for(loss))
-        needs_direction = network.design.cosine and self.encoder.zero_shot is None  # zeros would have none
-        if self.design.head == "exact":
+        head = self.design.head
+        if head == "default" and self.earlier is None and network.cosine and self.encoder.zero_shot is None:
+            # Zeros have no direction. A user's own network may have been trained before.
+            head = "random" if self.encoder.origin == "random" and not self.encoder.own else "class_means"
+        if head == "exact":
             problem = (self.frozen if seen is None else self._frozen_on(np.flatnonzero(seen))).problem
             fit = _EXACT.solution(problem, adjustment, self.design.rho)
             network.set_head(problem.scorer(fit.coef, fit.bias).weights, fit.bias)
-        elif self.design.head == "class_means" or needs_direction:
+        elif head == "class_means":
             rows = slice(None) if seen is None else seen
             network.start_from_class_means(self.initial_features[rows], self.data.train.labels[rows])
+        elif head == "random":
+            network.start_at_random()
+        elif self.earlier is not None:
+            network.start_from(self.earlier.head)
         return network
 
     def _frozen_on(self, rows: Array) -> KernelLearner:
@@ -246,23 +287,33 @@ class NetworkLearner:
             frozen = self.initial_features
             head = refit_head(features, frozen, data.train.labels, self._spared, options, progress, self._groups)
         warn_of_hopeless(np.array(data.class_names)[head.hopeless], "backbone.refit=minimax")
-        network.make_linear()
-        network.set_head(head.weights, head.bias)
+        network.set_linear_head(head.weights, head.bias, unit_features=False)
         estimate = Estimate(replace(head.errors, counts=data.counts), head.held_out, data.origin)
         return Method(head.adjustment, method.loss, estimate=estimate, auto=head.settings)
 
-    def _model(self, network: Network) -> Model:
-        """Return the trained network as a model, whose reader is the body and whose scorer is the head."""
-        saved = self.pretrained
-        if saved is None or not self.design.head_only:
-            saved = SavedEncoder.fine_tuned(self.spec, self.encoder, network.body, self.design.lora)
-        weights, bias = (each.detach().cpu().double().numpy() for each in (network.weights, network.bias))
-        scorer = Scorer.of_head(weights, bias, network.design.cosine, network.unit_features)
-        return self.data.model(self.data.encoder_reader(saved), scorer)
+    def _saved(self, network: Network) -> SavedEncoder:
+        """Return the trained body as a model holds it, which is without any weights that can be had again."""
+        changed = network.trained_names()
+        if not changed and self.earlier is not None:
+            return replace(self.earlier.saved, spec=self.spec if self.pretrained is None else self.pretrained.spec)
+        if not changed and self.pretrained is not None:
+            return self.pretrained
+        adapter_rank = self.design.lora or self.encoder.adapter_rank
+        return SavedEncoder.fine_tuned(self.spec, self.encoder, network.body, adapter_rank, changed)
 
 
-def _mean_loss(loss: ImbalanceLoss, logits: Array, labels: Array) -> float:
-    """Return the mean of the loss, as it is at the end of training, on these `logits` (N, c)."""
+def _mean_loss(loss: ImbalanceLoss, network: Network, kept: KeptStep, labels: Array, recipe: Recipe) -> float:
+    """Return the mean of the loss on the training examples, as it is at the end of training.
+
+    It is taken over shuffled batches, since a user's loss may compare the examples of one.
+    """
     loss.set_progress(1.0)
+    loss.cpu().float().eval()
+    order = np.random.default_rng(recipe.seed).permutation(len(labels))
+    arrays = network.scores(kept.train_features), kept.train_features
+    logits, features = (torch.from_numpy(each[order]).float() for each in arrays)
+    classes = torch.from_numpy(labels[order])
     with torch.no_grad():
-        return float(loss.cpu().double().losses(torch.from_numpy(logits), torch.from_numpy(labels)).mean())
+        parts = blocks(len(labels), recipe.batch_size)
+        losses = [loss.network_losses(logits[rows], classes[rows], features[rows]) for rows in parts]
+    return float(torch.cat(losses).double().mean())

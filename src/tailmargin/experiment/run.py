@@ -20,7 +20,7 @@ from tailmargin.model.model import Model
 from tailmargin.runs.folder import INDICES, MODEL, RunFolder
 from tailmargin.runs.results import INITIAL_FEATURES, Curves, Results, Section, stored_point
 from tailmargin.terminal import say
-from tailmargin.training.ranks import cluster_and_rank
+from tailmargin.training.distributed.ranks import cluster_and_rank
 from tailmargin.training.settings import CurveOptions, Job
 from tailmargin.unlabelled.verdict import PoolVerdict
 
@@ -61,8 +61,8 @@ def run(settings: Settings, job: Job, shared: Shared) -> Results:
                 estimate = changed.estimate
                 theory = _section(changed.prediction, method)
         _finished_model(trained, method, estimate, verdict).write(job.folder / MODEL)
-        if trained.save_weights is not None:
-            trained.save_weights(job.folder)
+        if trained.tidy is not None:
+            trained.tidy(job.folder)
 
     offsets = method.adjustment.offsets
     test = trained.test_errors(offsets)
@@ -103,6 +103,8 @@ def _predict(learner: Learner, method: Method, settings: Settings) -> Prediction
         of_what = " for the margin solution" if settings.solver.predicts_curve else ""
         warnings.warn(f"There is no prediction{of_what}: {str(reason).rstrip('.')}.", stacklevel=2)
         return None
+    if prediction is None:
+        return None
     # Macro F1 is weighted by the class sizes before any undersampling.
     return replace(prediction, at=lambda offsets: replace(prediction.at(offsets), counts=learner.data.counts))
 
@@ -131,7 +133,7 @@ def _train(
     is_reused = shared.holds("model", key)
     if is_reused:
         say("Only the offsets differ from the last job, so its model is used; only that run has a training curve.")
-    trained = shared.get("model", key, lambda: learner.train(method, job, options))
+    trained = shared.get("model", key, lambda: learner.train(method, replace(job, seed=settings.seed), options))
     return replace(trained, curve=None) if is_reused else trained
 
 

@@ -8,7 +8,7 @@ from tailmargin.encoders.saved import gives_sample
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.learner import Learner
-from tailmargin.experiment.options import mixture, own_data  # noqa: F401 (a Source is an option once it is imported)
+from tailmargin.experiment.options import mixture, networks, own_data  # noqa: F401 (importing makes them options)
 from tailmargin.experiment.options.backbones import Backbone, Linear, OnFeatures
 from tailmargin.experiment.options.datasets import Source
 from tailmargin.experiment.options.encoders import Encoding, Pretrained
@@ -41,7 +41,7 @@ class Settings:
             raise InputError(f"{self.loss} has no margin form, so {self.solver} cannot train it. Use solver=gd.")
         if self.dataset.has_pool and not isinstance(self.backbone, OnFeatures):
             raise InputError(
-                f"dataset.unlabelled=rest needs fixed features, and {self.backbone} is fine-tuned. "
+                f"dataset.unlabelled=rest needs fixed features, and {self.backbone} is a network. "
                 "Use backbone=rbf or linear, with a frozen encoder."
             )
         if self.dataset.has_pool and self.class_means:

@@ -17,8 +17,8 @@ from tailmargin.held_out.examples import HeldOutExamples
 from tailmargin.runs.results import CLASS_MEANS, MIXTURE
 from tailmargin.theory.class_means import ClassMeans, linear_means, rbf_means
 from tailmargin.theory.mixture import Mixture
-from tailmargin.training.descent import Descent, margin_unit
-from tailmargin.training.kernel_descent import KernelDescent, KernelProduct, TrainingSets
+from tailmargin.training.descent.kernel import KernelDescent, KernelProduct, TrainingSets
+from tailmargin.training.descent.module import Descent, margin_unit
 
 _ARRAYS_PER_FOLD = 16  # of shape (N, c) in double precision, which a step holds at once
 

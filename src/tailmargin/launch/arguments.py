@@ -16,7 +16,7 @@ from hydra.types import RunMode
 from tailmargin.exceptions import InputError
 from tailmargin.files import LOCAL_MODEL
 from tailmargin.launch import hydra_internals
-from tailmargin.launch.config import PATH_KEYS, compose, explained, hydra_session, key_of, open_trainer_keys
+from tailmargin.launch.config import PATH_KEYS, compose, explained, hydra_session, key_of, with_open_keys
 from tailmargin.runs.config import flatten
 from tailmargin.runs.folder import RunFolder
 from tailmargin.runs.trust import is_own, mark_as_own, may_name_code, untrusted
@@ -75,7 +75,7 @@ class CommandLine:
 
     def for_hydra(self) -> list[str]:
         """Return the arguments to give Hydra. It rejects a flag between overrides, so flags go behind them all."""
-        overrides = open_trainer_keys(self.overrides)
+        overrides = with_open_keys(self.overrides)
         given = set(self.flags)
         if given & _SWEEP_FLAGS and given & _SHOW_FLAGS:
             say("This is the first job of the sweep.")

@@ -20,8 +20,16 @@ from tailmargin.files import LOCAL_MODEL
 from tailmargin.runs.config import BOOKKEEPING, Config, upgraded
 
 LAUNCH_VARIABLE = "TAILMARGIN_LAUNCH"
-_PATH_KEYS = ("dataset.path", "encoder.model", "encoder.weights", "backbone.model", "backbone.weights")
+_PATH_KEYS = (
+    "dataset.path",
+    "encoder.model",
+    "encoder.weights",
+    "backbone.model",
+    "backbone.weights",
+    "backbone.start",
+)
 _DESCENT_KEYS = ("solver.keep", "solver.curve", "solver.step", "solver.steps_per_epoch")
+_OPEN_KEYS = ("trainer.", *(f"backbone.{part}." for part in ("optimizer", "scheduler", "sampler", "augment")))
 _MODEL_GROUPS = ("encoder", "backbone")
 _PATH_KEYS_OF = {"list": ("dataset.train_list", "dataset.test_list"), "table": ("dataset.test_path",)}
 PATH_KEYS = (*_PATH_KEYS, *(key for keys in _PATH_KEYS_OF.values() for key in keys))
@@ -77,7 +85,7 @@ def compose_with_hydra(overrides: Iterable[str], config_dir: str | None = None) 
     """Return the unresolved config for these overrides, with its `hydra` node. `config_dir` is searched too."""
     search_path = [f"hydra.searchpath=['file://{config_dir}']"] if config_dir else []
     with hydra_session():
-        return hydra.compose("config", [*open_trainer_keys(overrides), *search_path], return_hydra_config=True)
+        return hydra.compose("config", [*with_open_keys(overrides), *search_path], return_hydra_config=True)
 
 
 def compose(overrides: Iterable[str], config_dir: str | None = None) -> Config:
@@ -94,12 +102,12 @@ def plain(config: DictConfig) -> Config:
     return result
 
 
-def open_trainer_keys(overrides: Iterable[str]) -> list[str]:
-    """Return the overrides with `++` before each `trainer.` key.
+def with_open_keys(overrides: Iterable[str]) -> list[str]:
+    """Return the overrides with `++` before each key of `trainer` or of a network's part.
 
-    Any of Lightning's arguments can then be set without a `+`. They are checked when the Trainer is made.
+    Any of Lightning's arguments, or of a part's, can then be set without a `+`. They are checked when that is made.
     """
-    return [f"++{item}" if item.startswith("trainer.") else item for item in overrides]
+    return [f"++{item.lstrip('+')}" if item.lstrip("+").startswith(_OPEN_KEYS) else item for item in overrides]
 
 
 def key_of(override: str) -> str:
@@ -155,7 +163,7 @@ def completed(config: Config, base: Path = Path()) -> Config:
         config["encoder"] = defaults | config["encoder"] | {"name": "hf"}
     for path_key in path_keys(config):
         group, key = path_key.split(".")
-        if config[group].get(key) is not None:
+        if config[group].get(key) not in (None, ""):
             config[group][key] = _with_absolute_path(config[group], group, key, base)
     return config
 
@@ -171,7 +179,7 @@ def _with_absolute_path(node: Config, group: str, key: str, base: Path) -> str:
         if among_images.exists():
             path = among_images
     is_hf_folder = node.get("name") == "hf" and path.is_dir()
-    if group == "dataset" or prefix or is_hf_folder or path.is_file():
+    if group == "dataset" or key == "start" or prefix or is_hf_folder or path.is_file():
         return f"{prefix}{path}"
     return value
 
@@ -188,4 +196,5 @@ def _absolute(name: str, base: Path) -> Path:
 
 
 OmegaConf.register_new_resolver("tailmargin_folder", folder_name, replace=True)
+OmegaConf.register_new_resolver("tailmargin_lookup", lambda key, table, other: table.get(key, other), replace=True)
 OmegaConf.register_new_resolver("tailmargin_launch", lambda: os.environ.get(LAUNCH_VARIABLE, "")[:4], replace=True)

@@ -9,6 +9,7 @@ from tailmargin.data.folder import folders_of
 from tailmargin.files import LOCAL_MODEL
 from tailmargin.launch.config import path_keys
 from tailmargin.runs.config import Config, flatten
+from tailmargin.runs.folder import MODEL
 
 
 def fingerprints(config: Config) -> dict[str, str]:
@@ -23,6 +24,8 @@ def fingerprints(config: Config) -> dict[str, str]:
         path = Path(str(settings.get(key)).removeprefix(LOCAL_MODEL))
         if not path.is_absolute():
             continue
+        if key == "backbone.start":  # a run stands or falls with its model
+            path = (path if path.is_dir() else path.parent) / MODEL
         dataset = settings.get("dataset") if key == "dataset.path" else None
         try:
             if not path.is_dir():

@@ -5,6 +5,7 @@ import sys
 import traceback
 import uuid
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from tailmargin.experiment.run import run
 from tailmargin.experiment.shared import Shared
 from tailmargin.files import strict
 from tailmargin.launch.config import LAUNCH_VARIABLE, completed, run_name
+from tailmargin.launch.defaults import earlier_defaults
+from tailmargin.launch.gpus import least_busy_gpus
 from tailmargin.launch.inputs import fingerprints
 from tailmargin.launch.objective import Objective
 from tailmargin.launch.own_code import code_fingerprints
@@ -31,7 +34,7 @@ from tailmargin.runs.trust import mark_as_own
 from tailmargin.terminal import say, show
 from tailmargin.tracking.log import RunIdentity, RunLog
 from tailmargin.tracking.options import Logger
-from tailmargin.training.ranks import cluster_and_rank, report_failure
+from tailmargin.training.distributed.ranks import cluster_and_rank, report_failure
 from tailmargin.training.settings import Job
 
 
@@ -58,10 +61,12 @@ def run_job(config: Config, path: Path, overrides: list[str], launch: Launch) ->
 def _run_claimed(config: Config, folder: RunFolder, overrides: list[str], launch: Launch) -> Results:
     path = folder.path
     name = run_name(overrides)
+    defaults = _take_earlier_defaults(config, folder, overrides, launch)
     record: dict[str, Any] = {
         "name": name,
         "overrides": overrides,
         "config": config,
+        "defaults": defaults,
         "inputs": fingerprints(config),
         "launch": os.environ.get(LAUNCH_VARIABLE),
         "config_dir": launch.config_dir,
@@ -97,7 +102,8 @@ def _run_claimed(config: Config, folder: RunFolder, overrides: list[str], launch
         log = option_of(Logger, config["logger"]).open(identity)
         settings = settings_of(config)
         warn_of_unread(settings, overrides)
-        results = run(settings, _job(path, plan, log), launch.shared)
+        with least_busy_gpus(settings, path.parent) if config["launcher"]["name"] == "parallel" else nullcontext():
+            results = run(settings, _job(path, plan, log), launch.shared)
         results = replace(results, config=as_checked(config, settings), objective=objective.of(results))
         results.write(path / RESULTS)
         state = "finished"
@@ -136,6 +142,7 @@ def attempt_job(config: Config, path: Path, overrides: list[str], launch: Launch
 
 def _help_first_rank(config: Config, path: Path, overrides: list[str], launch: Launch) -> None:
     """Do this rank's share of a job, which writes nothing to its folder."""
+    _take_earlier_defaults(config, RunFolder(path), overrides, launch)
     record = {"name": run_name(overrides), "config": config, "inputs": fingerprints(config)}
     plan = make_plan(record, RunFolder(path), launch.sweep is not None, launch.shared)
     import_from(plan.code_folder or str(launch.started_in))
@@ -146,6 +153,13 @@ def _help_first_rank(config: Config, path: Path, overrides: list[str], launch: L
         run(settings, Job(path, plan.checkpoint), launch.shared)
     elif isinstance(settings.encoder, Pretrained):  # only the encoding can be shared
         settings.encoder.features(settings.data(launch.shared), settings.trainer, launch.shared)
+
+
+def _take_earlier_defaults(config: Config, folder: RunFolder, overrides: list[str], launch: Launch) -> dict[str, Any]:
+    """Put into `config` the defaults that its run or sweep began with, where they are not today's, and return them."""
+    defaults = earlier_defaults(config, folder, overrides, launch.sweep is not None)
+    config["backbone"].update(defaults)
+    return defaults
 
 
 def _job(path: Path, plan: Plan, log: RunLog) -> Job:

@@ -6,6 +6,7 @@ import shutil
 import signal
 import sys
 import uuid
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -20,14 +21,14 @@ from omegaconf import DictConfig
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.shared import Shared
 from tailmargin.launch.arguments import CommandLine, completion_line
-from tailmargin.launch.config import LAUNCH_VARIABLE, conf_folder, explained, plain
+from tailmargin.launch.config import LAUNCH_VARIABLE, conf_folder, explained, key_of, plain
 from tailmargin.launch.job import Launch, attempt_job, describe
 from tailmargin.launch.sweep import SweepStart, conclude, config_dir, is_steered, wait_for_slurm
 from tailmargin.launch.unread import check_keys_are_read
 from tailmargin.process import Terminated, raise_on_sigterm
 from tailmargin.runs.folder import RunFolder
 from tailmargin.terminal import fail, plain_output, say
-from tailmargin.training.ranks import cluster_and_rank
+from tailmargin.training.distributed.ranks import cluster_and_rank, show_presence, slurm_step
 
 
 @lru_cache(maxsize=1)
@@ -49,6 +50,7 @@ def _task(config: DictConfig) -> float:
     shared = _shared(os.environ.get(LAUNCH_VARIABLE))
     launch = Launch(sweep, shared, started_in, config_dir(hydra_config), steered)
     folder = Path(hydra_config.runtime.output_dir)
+    show_presence(folder if sweep is None else Path(started_in, hydra_config.sweep.dir))
     results = attempt_job(plain(config), folder, list(hydra_config.overrides.task), launch)
     if results is None and sweep is None and cluster_and_rank()[1] == 0:
         sys.exit(1)
@@ -71,7 +73,7 @@ class FolderCheck(Callback):
 def _launch(launch: str) -> bool:
     """Run the command line through Hydra, and return whether it succeeded. `launch` is this command's id."""
     line = CommandLine.of(sys.argv[1:])
-    sys.argv[1:] = line.for_hydra()
+    sys.argv[1:] = _in_one_folder(line).for_hydra()
     if "COMP_LINE" in os.environ:
         os.environ["COMP_LINE"] = completion_line(os.environ["COMP_LINE"])
     if "launcher=slurm" in sys.argv:
@@ -90,7 +92,16 @@ def _launch(launch: str) -> bool:
             if sweep.launcher == "slurm":
                 wait_for_slurm(sweep)
             return conclude(sweep, launch) and not sweep.steered
-    return SweepStart.latest is None or conclude(SweepStart.latest, launch)
+    return SweepStart.latest is None or cluster_and_rank()[1] > 0 or conclude(SweepStart.latest, launch)
+
+
+def _in_one_folder(line: CommandLine) -> CommandLine:
+    """Return the command line with a folder that all the tasks of `srun` agree on. By the clock, they would not."""
+    step = slurm_step()
+    if step is None:
+        return line
+    keys = {"hydra.run.dir", "hydra.sweep.dir"} - set(map(key_of, line.overrides))
+    return replace(line, overrides=[*line.overrides, *(f"{key}=outputs/slurm-{step}" for key in sorted(keys))])
 
 
 def _check_slurm(line: CommandLine) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from tailmargin.experiment.shared import Shared
 from tailmargin.runs.config import Config, flatten
 
-_KEYS = ("loss.rule", "loss._target_", "backbone.network._target_", "dataset.loader")
+_KEYS = ("loss.rule", "dataset.loader")  # besides each `_target_`
 
 
 def code_fingerprints(config: Config, started_in: str, shared: Shared) -> dict[str, str]:
@@ -19,11 +19,10 @@ def code_fingerprints(config: Config, started_in: str, shared: Shared) -> dict[s
     Nothing is imported. A module that is not found is left out, since whatever builds the part explains that.
     The jobs that are `shared` run a module as it was first imported, so they keep its first digest too.
     """
-    settings = flatten(config)
     digests = {}
-    for key in _KEYS:
-        target = settings.get(key)
-        if not isinstance(target, str) or target.startswith("tailmargin."):
+    for key, target in flatten(config).items():
+        names_code = key in _KEYS or key.endswith("._target_")
+        if not names_code or not isinstance(target, str) or target.startswith("tailmargin."):
             continue
         module = _module_of(target, started_in)
         if module is not None and module.origin is not None and Path(module.origin).is_file():

@@ -9,10 +9,11 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from tailmargin.exceptions import InputError
-from tailmargin.experiment.options.backbones import Backbone, FineTuned
+from tailmargin.experiment.options.backbones import Backbone
 from tailmargin.experiment.options.datasets import Source
 from tailmargin.experiment.options.encoders import Encoding, Pixels, Pretrained
 from tailmargin.experiment.options.losses import Adjusted, Loss
+from tailmargin.experiment.options.networks import TrainedNetwork
 from tailmargin.experiment.options.own_data import TableRows
 from tailmargin.experiment.options.solvers import Exact, Solver
 from tailmargin.experiment.settings import Settings
@@ -79,12 +80,15 @@ def _idle_keys(settings: Settings, overrides: Iterable[str]) -> dict[str, str]:
     """Return the keys of the `overrides` that other settings leave without effect, each with its message."""
     options = [value for value in vars(settings).values() if isinstance(value, Option)]
     causes = {f"{option.section}.{key}": cause for option in options for key, cause in option.idle_keys().items()}
-    if isinstance(settings.backbone, FineTuned):
-        network_cause = f"{settings.backbone}, which is fine-tuned. Set backbone=linear or rbf"
+    if isinstance(settings.backbone, TrainedNetwork):
+        network_cause = f"{settings.backbone}, which is a network. Set backbone=linear or rbf"
         causes |= dict.fromkeys(("solver.tol", "solver.step", "solver.steps_per_epoch", "encoder.size"), network_cause)
         if settings.backbone.refit and isinstance(settings.loss, Adjusted):
             refit_cause = "backbone.refit, which chooses the offsets. Set backbone.refit=null"
             causes |= dict.fromkeys(("loss.objective", "loss.tau"), refit_cause)
+        if settings.backbone.drw is not None and settings.loss.name in ("ldam", "weighted"):
+            drw_cause = "backbone.drw, whose weights take the place of the loss's. Set backbone.drw=null"
+            causes |= dict.fromkeys(("loss.beta", "loss.defer"), drw_cause)
     if isinstance(settings.encoder, Pixels) and settings.dataset.name in ("gmm", "features", "table"):
         causes["encoder.size"] = f"{settings.dataset}, which has no images. Choose a dataset of images"
     is_tuned = isinstance(settings.loss, Adjusted) and settings.loss.tuning == "auto"

@@ -9,7 +9,7 @@ from tailmargin.experiment.run import run
 from tailmargin.experiment.shared import Shared
 from tailmargin.launch.settings import settings_of
 from tailmargin.runs.folder import RunFolder
-from tailmargin.training.ranks import report_failure
+from tailmargin.training.distributed.ranks import report_failure
 from tailmargin.training.settings import Job
 
 

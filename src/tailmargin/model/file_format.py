@@ -42,7 +42,7 @@ _READERS = {
     "encoder": ("encoded", "EncoderReader"),
     "combined": ("combined", "CombinedReader"),
 }
-_FINE_TUNED = "fine_tuned."
+FINE_TUNED = "fine_tuned."
 
 
 def check_pickle_version(version: int) -> None:
@@ -64,13 +64,13 @@ def read_json_array(array: Any) -> Any:
 def reader_arrays(reader: Reader) -> Arrays:
     arrays: dict[str, Any] = {"reader": json_array({"kind": reader.kind, **reader.to_fields()})}
     if isinstance(reader, EncoderReader):
-        arrays |= {_FINE_TUNED + name: weights for name, weights in reader.saved.state.items()}
+        arrays |= {FINE_TUNED + name: weights for name, weights in reader.saved.state.items()}
     return arrays
 
 
 def read_reader(arrays: Arrays) -> Reader:
     fields = read_json_array(arrays["reader"])
-    state = {name.removeprefix(_FINE_TUNED): each for name, each in arrays.items() if name.startswith(_FINE_TUNED)}
+    state = {name.removeprefix(FINE_TUNED): each for name, each in arrays.items() if name.startswith(FINE_TUNED)}
     module, name = _READERS[fields["kind"]]
     return getattr(import_module(f"tailmargin.model.readers.{module}"), name).from_fields({**fields, "state": state})
 

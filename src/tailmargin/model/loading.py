@@ -103,6 +103,11 @@ def is_model_file(path: Path) -> bool:
         return False
 
 
+def model_of_run(folder: RunFolder) -> Model:
+    """Return a finished run's model, for its weights alone. Nothing lets its encoder be built."""
+    return _of_run(folder, False, None)
+
+
 def _of_run(folder: RunFolder, trust: bool, rebuild: Rebuild | None) -> Model:
     folder.check_finished()
     path = folder.path / MODEL

@@ -34,6 +34,23 @@ _ADDED_TO_NETWORKS: Config = {
     "refit": None,
     "adapter": "none",
     "adapter_rank": 8,
+    "start": None,
+    "batch_norm": "frozen",
+    "dropout": False,
+    "lws": False,
+    "tau_norm": None,
+    "decay_bias": False,
+    "sam": 0.0,
+    "scheduler": "cosine",
+    "warmup_epochs": 0.0,
+    "milestones": [0.8, 0.9],
+    "step_factor": 0.1,
+    "sampler": "random",
+    "mixup": 0.0,
+    "drw": None,
+    "drw_beta": 0.9999,
+    "normalise_weights": False,
+    "relative_counts": False,
 }
 
 
@@ -52,13 +69,14 @@ def upgraded(config: Config) -> Config:
     dataset = config.get("dataset", {})
     if dataset and (dataset.get("name") != "gmm" or "loader" in dataset):
         _add_missing(dataset, _ADDED_TO_REAL_DATA)
+    _add_missing(config.get("trainer", {}), {"callbacks": None})
     _add_missing(config, _ADDED)
     return config
 
 
 def _add_missing(node: Config, defaults: Config) -> None:
     for key, value in defaults.items():
-        node.setdefault(key, value)
+        node.setdefault(key, copy.copy(value))
 
 
 def essence(config: Config, *also_without: str) -> Config:

@@ -1,17 +1,13 @@
-"""What every LightningModule here shares: checkpoints, progress and logging."""
+"""What every LightningModule here shares: counting steps, progress and logging."""
 
-import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-from pytorch_lightning.callbacks import Callback, Checkpoint
+from pytorch_lightning.callbacks import Callback
 from pytorch_lightning.loggers import Logger
-from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch.utils.data import DataLoader
 
-from tailmargin.encoders.torch_files import read_torch, write_torch
 from tailmargin.exceptions import InputError
 
 
@@ -37,32 +33,6 @@ def epoch_of(step: int, steps_per_epoch: int) -> int:
 
 def not_finite(step: int, cause: str) -> InputError:
     return InputError(f"The loss became NaN or infinite at step {step}. The likely cause is {cause}.")
-
-
-class CheckpointFiles(TorchCheckpointIO):
-    """Writes checkpoints atomically with a format version, and loads them under `weights_only`."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        write_torch(Path(path), checkpoint)
-
-    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> dict[str, Any]:
-        return read_torch(Path(path))
-
-
-class LastCheckpoint(Checkpoint):
-    """Saves after the first and last epochs, and between them as often as a tenth of the time allows."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.due = 0.0
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
-        # An epoch cut short by max_steps cannot be continued exactly, so the one before it is kept.
-        if trainer.is_last_batch and trainer.strategy.broadcast(last or time.monotonic() >= self.due):
-            start = time.monotonic()
-            trainer.save_checkpoint(self.path, weights_only=False)
-            self.due = time.monotonic() + 10 * (time.monotonic() - start)
 
 
 class Progress(Callback):

@@ -1,7 +1,8 @@
 """The paper's loss and the field's baselines, each a plain `torch.nn.Module`.
 
 `loss(logits, labels)` takes logits (N, c) and class indices (N,). It returns one number, or with `reduction="none"`
-each example's loss (N,). Soft labels are refused.
+each example's loss (N,). With soft labels (N, c), as from mixup, an example's loss is the mean of its losses under each
+class, weighted by their probabilities.
 """
 
 import warnings
@@ -31,6 +32,8 @@ class ImbalanceLoss(nn.Module):
     def __init__(self, reduction: str = "mean") -> None:
         super().__init__()
         self.reduction = choice("reduction", reduction, ("mean", "sum", "none"))
+        self._weighting: tuple[Array, float] | None = None  # the classes' weights, and the progress that they start at
+        self._progress = 0.0
 
     def transform(self, logits: Tensor, labels: Tensor) -> Tensor:
         """Return the logits whose cross-entropy is taken, with shape (N, classes)."""
@@ -38,10 +41,27 @@ class ImbalanceLoss(nn.Module):
 
     def class_weights(self) -> Array | None:
         """Return the weight of each class, with shape (classes,), or None if the classes are not weighted."""
-        return None
+        if self._weighting is None or self._progress < self._weighting[1]:
+            return None
+        return self._weighting[0]
+
+    def defer_weights(self, counts: Array, beta: float, defer: float) -> None:
+        """Weight the classes from the progress `defer` on, in place of any weights that they had (Cao et al. 2019).
+
+        The weights average 1 over the training examples, so the loss keeps its size.
+        """
+        weights = _class_balanced(counts, beta)
+        self._weighting = weights / np.average(weights, weights=counts), defer
 
     def set_progress(self, fraction: float) -> None:
-        """Tell the loss how much of the training is done, from 0 to 1."""
+        """Tell the loss how much of the training is done.
+
+        Parameters
+        ----------
+        fraction : float
+            The share that is done, from 0 to 1.
+        """
+        self._progress = fraction
 
     def log_losses(self, logits: Tensor, labels: Tensor) -> Tensor:
         """Return the logarithm of each example's loss, with shape (N,).
@@ -67,13 +87,26 @@ class ImbalanceLoss(nn.Module):
         """Return each example's loss, with shape (N,)."""
         return self.log_losses(logits, labels).exp()
 
+    def network_losses(self, logits: Tensor, labels: Tensor, features: Tensor) -> Tensor:
+        """Return what `losses` does, for a network whose head was given these `features` (N, width)."""
+        return self.losses(logits, labels)
+
     def forward(self, logits: Tensor, labels: Tensor) -> Tensor:
-        losses = self.losses(logits, labels)
+        if _are_soft(logits, labels):
+            rows, classes = labels.nonzero(as_tuple=True)
+            parts = self.losses(logits[rows], classes)
+            losses = parts.new_zeros(len(logits)).index_add(0, rows, parts * labels[rows, classes].to(parts))
+        else:
+            losses = self.losses(logits, labels)
         if self.reduction == "none":
             return losses
         if self.reduction == "sum":
             return losses.sum()
         return losses.mean()
+
+
+def _are_soft(logits: Tensor, labels: Tensor) -> bool:
+    return logits.ndim == 2 and labels.shape == logits.shape
 
 
 def class_indices(logits: Tensor, labels: Tensor) -> Tensor:
@@ -82,8 +115,8 @@ def class_indices(logits: Tensor, labels: Tensor) -> Tensor:
         raise InputError(f"The logits must have shape (N, classes), got {tuple(logits.shape)}.")
     if labels.is_floating_point() or labels.shape not in ((len(logits),), (len(logits), 1)):
         raise InputError(
-            f"The labels must be {len(logits)} class indices, got {labels.dtype} of shape {tuple(labels.shape)}. "
-            "Soft and one-hot labels are not supported; for mixup, mix the losses of the two labels."
+            f"The labels must be {len(logits)} class indices or have the logits' shape, "
+            f"got {labels.dtype} of shape {tuple(labels.shape)}."
         )
     return labels.reshape(-1).long()
 
@@ -169,10 +202,7 @@ class WeightedLoss(ImbalanceLoss):
 
     def __init__(self, counts: ArrayLike, beta: float = 0.9999, reduction: str = "mean") -> None:
         super().__init__(reduction)
-        self.weights = _class_balanced(class_counts("counts", counts), beta)
-
-    def class_weights(self) -> Array:
-        return self.weights
+        self._weighting = _class_balanced(class_counts("counts", counts), beta), 0.0
 
 
 class FocalLoss(ImbalanceLoss):
@@ -245,33 +275,20 @@ class LDAMLoss(ImbalanceLoss):
         counts = class_counts("counts", counts)
         self.margins = number("max_margin", max_margin, least=0) * (counts.min() / counts) ** 0.25
         self.scale = number("scale", scale, above=0)
-        self.defer = number("defer", defer, least=0)
-        weights = _class_balanced(counts, beta)
-        self.weights = weights / np.average(weights, weights=counts)
-        self.progress = 0.0
-
-    def set_progress(self, fraction: float) -> None:
-        """Tell the loss how much of the training is done.
-
-        Parameters
-        ----------
-        fraction : float
-            The share that is done, from 0 to 1.
-        """
-        self.progress = fraction
+        self.defer_weights(counts, beta, number("defer", defer, least=0))
 
     def transform(self, logits: Tensor, labels: Tensor) -> Tensor:
         return self.scale * (logits - functional.one_hot(labels, logits.shape[1]) * _per_class(self.margins, logits))
-
-    def class_weights(self) -> Array | None:
-        return self.weights if self.progress >= self.defer else None
 
     def forward(self, logits: Tensor, labels: Tensor) -> Tensor:
         loss = super().forward(logits, labels)
         weights = self.class_weights()
         if weights is None or self.reduction != "mean":
             return loss
-        return loss / loss.new_tensor(weights)[class_indices(logits, labels)].mean()
+        of_classes = loss.new_tensor(weights)
+        if _are_soft(logits, labels):
+            return loss / (labels.to(loss) @ of_classes).mean()
+        return loss / of_classes[class_indices(logits, labels)].mean()
 
 
 class VSLoss(ImbalanceLoss):

@@ -1,7 +1,6 @@
 """How and where to train. Lightning is imported only once training starts."""
 
 import inspect
-import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,9 +10,9 @@ from typing import Any
 from tailmargin.checks import choice, whole
 from tailmargin.encoders.devices import find_devices
 from tailmargin.exceptions import InputError
-from tailmargin.training.ranks import cluster_and_rank
+from tailmargin.training.distributed.ranks import cluster_and_rank, local_rank
 
-_RESERVED = ("logger", "callbacks", "plugins", "use_distributed_sampler", "num_sanity_val_steps")
+_RESERVED = ("logger", "plugins", "use_distributed_sampler", "num_sanity_val_steps")
 _VALIDATION = ("check_val_every_n_epoch", "val_check_interval", "limit_val_batches")
 
 
@@ -21,13 +20,14 @@ _VALIDATION = ("check_val_every_n_epoch", "val_check_interval", "limit_val_batch
 class Job:
     """Where a run keeps its files, which checkpoint it continues from, and where its metrics go.
 
-    `worker` is the command that runs one more rank of it.
+    `worker` is the command that runs one more rank of it. `seed` is for whatever users' parts draw.
     """
 
     folder: Path
     resume: Path | None = None
     log: Callable[[dict[str, float], int], None] = lambda metrics, step: None
     worker: Sequence[str] = ()
+    seed: int = 0
 
 
 @dataclass(frozen=True)
@@ -56,10 +56,11 @@ class TrainerSettings:
 
     def devices(self) -> list[str]:
         """Return where this process encodes. A rank of a distributed job has one device, and a lone process all."""
-        names = find_devices(self.given.get("accelerator", "auto"), self.given.get("devices", 1))
-        if cluster_and_rank() == ("local", 0):
-            return names
-        return [names[int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0))) % len(names)]]
+        names = self._node_devices()
+        return names if cluster_and_rank() == ("local", 0) else [names[local_rank() % len(names)]]
+
+    def _node_devices(self) -> list[str]:
+        return find_devices(self.given.get("accelerator", "auto"), self.given.get("devices", 1), local_rank())
 
     @property
     def sets_validation(self) -> bool:
@@ -73,35 +74,45 @@ class TrainerSettings:
 
     def for_descent(self) -> dict[str, Any]:
         """Return Lightning's arguments for full-batch descent on a linear or RBF model."""
-        import torch
-
         arguments = self._checked(100)
         if arguments.get("gradient_clip_val") or str(arguments.pop("precision", 32)).split("-")[0] not in ("32", "64"):
             raise InputError(
                 "The linear and rbf backbones descend in double precision with no clipping. "
                 "Leave out trainer.precision and trainer.gradient_clip_val."
             )
-        asked = arguments["accelerator"]
-        finds_apple_gpu = not torch.cuda.is_available() and torch.backends.mps.is_available()
-        if asked == "mps" or (asked == "gpu" and finds_apple_gpu):
-            warnings.warn("Apple's GPUs have no double precision, so the descent runs on the CPU.", stacklevel=1)
-            arguments["accelerator"] = "cpu"
-        elif asked == "auto" and not torch.cuda.is_available():
+        if arguments["accelerator"] == "mps":
+            if self.given.get("accelerator", "auto") != "auto":
+                warnings.warn("Apple's GPUs have no double precision, so the descent runs on the CPU.", stacklevel=1)
             arguments["accelerator"] = "cpu"
         return arguments
 
     def _checked(self, epochs: int) -> dict[str, Any]:
-        import torch
         from pytorch_lightning import Trainer
 
         for name in self.given:
             if name in _RESERVED or name not in inspect.signature(Trainer).parameters:
                 reason = "is set by tailmargin" if name in _RESERVED else "is not an argument of Lightning's Trainer"
                 raise InputError(f"trainer.{name} {reason}. Check the spelling, or leave it out.")
-        arguments = {"accelerator": "auto", "devices": 1, "num_nodes": 1, "max_epochs": epochs, **self.given}
+        arguments = {"num_nodes": 1, "max_epochs": epochs, **self.given, **self._placement()}
         arguments["max_epochs"] = whole("trainer.max_epochs", arguments["max_epochs"], 0)
-        if arguments["devices"] in ("auto", -1):
-            arguments["devices"] = max(1, torch.cuda.device_count() if arguments["accelerator"] != "cpu" else 1)
         strategies = ("auto", "ddp", "ddp_find_unused_parameters_true")
         choice("trainer.strategy", arguments.get("strategy", "auto"), strategies)
+        callbacks = arguments.get("callbacks", {})
+        if not isinstance(callbacks, Mapping) or not all(
+            isinstance(each, Mapping | None) for each in callbacks.values()
+        ):
+            raise InputError(
+                "trainer.callbacks maps any names to callbacks, as in trainer.callbacks.mine._target_=mine.Log."
+            )
         return arguments
+
+    def _placement(self) -> dict[str, Any]:
+        """Return Lightning's `accelerator` and `devices` for the devices that work."""
+        names = self._node_devices()
+        kind = names[0].partition(":")[0]
+        if kind == "cuda":
+            return {"accelerator": kind, "devices": [int(name.partition(":")[2] or 0) for name in names]}
+        if kind == "cpu" and self.given.get("accelerator") == "gpu":
+            raise InputError("trainer.accelerator=gpu, and there is no GPU here. Set it to auto or cpu.")
+        devices = self.given.get("devices", 1)
+        return {"accelerator": kind, "devices": 1 if devices in ("auto", -1) else whole("trainer.devices", devices)}

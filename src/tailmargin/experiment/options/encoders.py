@@ -11,7 +11,7 @@ from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.encoders.precision import PRECISIONS
 from tailmargin.encoders.saved import SavedEncoder
-from tailmargin.encoders.spec import EncoderSpec
+from tailmargin.encoders.spec import NO_WEIGHTS, EncoderSpec
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.features import Features, combined_features, matrix_features, pixel_features, table_features
@@ -123,6 +123,8 @@ class Frozen(Pretrained, Encoding):
     precision: str = key(choice, PRECISIONS)
 
     def features(self, data: Data, trainer: TrainerSettings, shared: Shared) -> Features:
+        if getattr(self, "weights", None) == NO_WEIGHTS:
+            raise InputError(f"encoder.weights=none would give random features. To train, use backbone={self.name}.")
         train, test = data.raw(self, "Leave the encoder out.", self.reads_text)
         spec = replace(self.spec(train.noun), released=data.released, precision=self.precision)
         encoder = self.load(spec, shared)

@@ -31,7 +31,8 @@ class Loss(Option):
     def adjustment(self, data: Data, backbone: Backbone) -> Adjustment:
         return Adjustment(np.ones(len(data.counts)))
 
-    def module(self, counts: Array, adjustment: Adjustment) -> "ImbalanceLoss":
+    def module(self, counts: Array, adjustment: Adjustment, **sizes: int) -> "ImbalanceLoss":
+        """Return the loss. A network's `sizes` are offered to a user's own."""
         from tailmargin.training.losses import AdjustedLoss
 
         return AdjustedLoss(adjustment)
@@ -71,7 +72,7 @@ class Adjusted(Loss):
                 "Use loss.tuning=auto otherwise."
             )
         rule = standard_rule if self.tuning == "standard" else counts_rule
-        return rule(data.counts, self.name, self.gamma, self.tau)
+        return rule(backbone.rule_counts(data), self.name, self.gamma, self.tau)
 
     def choose(self, learner: Learner, backbone: Backbone, seed: int) -> tuple[Learner, Method]:
         if self.tuning == "auto":
@@ -114,7 +115,7 @@ class VectorScaling(Loss):
     def adjustment(self, data: Data, backbone: Backbone) -> Adjustment:
         return Adjustment(temperatures=(data.counts / data.counts.max()) ** -self.gamma)
 
-    def module(self, counts: Array, adjustment: Adjustment) -> "ImbalanceLoss":
+    def module(self, counts: Array, adjustment: Adjustment, **sizes: int) -> "ImbalanceLoss":
         from tailmargin.training.losses import VSLoss
 
         return VSLoss(counts, self.gamma, self.tau)
@@ -150,10 +151,10 @@ class TorchLoss(Loss):
 
     arguments: Mapping[str, Any]
 
-    def module(self, counts: Array, adjustment: Adjustment) -> "ImbalanceLoss":
+    def module(self, counts: Array, adjustment: Adjustment, **sizes: int) -> "ImbalanceLoss":
         from tailmargin.training.user_loss import as_imbalance_loss
 
         try:
-            return as_imbalance_loss(build_target("loss", self.arguments, counts=counts.copy()))
+            return as_imbalance_loss(build_target("loss", self.arguments, counts=counts.copy(), **sizes))
         except InputError as error:
             raise InputError(f"loss.{error}" if str(error).split()[0] in self.arguments else str(error)) from None

@@ -33,6 +33,10 @@ class Solver(Option):
     def predicts_curve(self) -> bool:
         return False
 
+    @property
+    def keeps_best(self) -> bool:
+        return False
+
     def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
         """Return the margin solution that the prediction is made from."""
         return problem.solve(adjustment, rho)[0]
@@ -101,6 +105,10 @@ class GradientDescent(Solver):
     def predicts_curve(self) -> bool:
         return self.curve
 
+    @property
+    def keeps_best(self) -> bool:
+        return self.keep == "predicted"
+
     def solution(self, problem: Problem, adjustment: Adjustment, rho: float) -> MarginFit:
         if problem.may_overlap:
             raise NoPrediction(
@@ -115,7 +123,7 @@ class GradientDescent(Solver):
         self, problem: Problem, method: Method, rho: float, trainer: TrainerSettings, job: Job, options: CurveOptions
     ) -> Solved:
         from tailmargin.experiment.descent import descend
-        from tailmargin.training.descent import Schedule
+        from tailmargin.training.descent.module import Schedule
 
         schedule = Schedule(self.step, self.tol, self.steps_per_epoch)
         return descend(problem, method, rho, schedule, trainer, job, options)

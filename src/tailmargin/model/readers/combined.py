@@ -12,7 +12,7 @@ from tailmargin.data.dialect import Dialect
 from tailmargin.data.notes import Notes, warn_of
 from tailmargin.data.table import Table
 from tailmargin.data.texts import Raw
-from tailmargin.encoders.devices import find_devices
+from tailmargin.encoders.devices import default_devices
 from tailmargin.linalg import blocks
 from tailmargin.model.readers.accept import as_table
 from tailmargin.model.readers.encoded import BLOCK_SIZES, EncoderReader
@@ -56,7 +56,7 @@ class CombinedReader(EncoderReader):
 
     def feature_blocks(self, inputs: Any, notes: Notes, dialect: Dialect) -> Iterator[Array]:
         def encode(examples: Raw) -> Array:
-            return self.encoder.features(examples, find_devices(), cached=False, notes=notes)
+            return self.encoder.features(examples, default_devices(), cached=False, notes=notes)
 
         table = self._table(inputs, dialect)
         for rows in blocks(len(table), BLOCK_SIZES[self.noun]):

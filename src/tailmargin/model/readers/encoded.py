@@ -10,10 +10,10 @@ from tailmargin.data.dialect import Dialect, FileChoices
 from tailmargin.data.images import FULL_WHITE
 from tailmargin.data.notes import Notes
 from tailmargin.data.texts import Raw
-from tailmargin.encoders.devices import find_devices
+from tailmargin.encoders.devices import default_devices
 from tailmargin.encoders.precision import SINGLE
 from tailmargin.encoders.saved import SavedEncoder
-from tailmargin.encoders.spec import EncoderSpec
+from tailmargin.encoders.spec import LIBRARIES, EncoderSpec
 from tailmargin.linalg import blocks
 from tailmargin.model.readers.accept import as_images, as_texts
 from tailmargin.model.readers.base import Reader
@@ -74,7 +74,7 @@ class EncoderReader(Reader):
         """Yield the features in blocks. Nothing is cached, so predicting writes nothing to disk."""
         examples = self.examples_in(inputs, self.columns)  # before the encoder, which is slow to load
         for rows in blocks(len(examples), BLOCK_SIZES[self.noun]):
-            yield self.encoder.features(examples[rows], find_devices(), cached=False, notes=notes)
+            yield self.encoder.features(examples[rows], default_devices(), cached=False, notes=notes)
 
     def dataset_features(self, inputs: Any, devices: Sequence[str]) -> Array:
         """Return the features (n, d) of a run's own examples, through the feature cache if the encoder is frozen."""
@@ -114,7 +114,7 @@ class EncoderReader(Reader):
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
         """Return the reader of these `fields`, whose "state" holds the arrays that "fine_tuned" names."""
-        if fields["library"] not in ("hf", "timm", "clip", "own"):
+        if fields["library"] not in LIBRARIES:
             raise ValueError(f"the encoder is of the unknown library {fields['library']}")
         spec = EncoderSpec(
             library=fields["library"],

@@ -16,11 +16,11 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
 from tailmargin.exceptions import InputError
 from tailmargin.margin.constraints import Constraints
-from tailmargin.training import collective
 from tailmargin.training.callbacks import epoch_of, not_finite, progress, ticks
 from tailmargin.training.curve import Observation
+from tailmargin.training.descent.steps import LogLossStep, step_rule
+from tailmargin.training.distributed import collective
 from tailmargin.training.losses import ImbalanceLoss
-from tailmargin.training.steps import LogLossStep, step_rule
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,8 @@ class Descent(pl.LightningModule):
             self.x = functional.normalize(self.x, dim=1)
         scales = np.ones(len(self.bias)) if self.limit is None else self.limit.margins * self.limit.temperatures
         self.required_margins = self.x.new_tensor(scales)[self.y]
-        self.on_train_epoch_end()  # a resumed run may already be done
+        if self.global_step % self.schedule.steps_per_epoch == 0:
+            self.on_train_epoch_end()  # a resumed run may already be done
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the scores of `x`, with shape (N, classes)."""

@@ -4,6 +4,7 @@ Lightning would start its children by repeating the command line, which in a swe
 job from its folder instead.
 """
 
+import atexit
 import os
 import shutil
 import socket
@@ -25,6 +26,8 @@ from tailmargin.terminal import say
 _RANK = "TAILMARGIN_RANK"
 _ATTEMPT = "TAILMARGIN_ATTEMPT"  # holds the number of ranks, a hyphen and a random id
 _GRACE = 30  # seconds that a rank may take to end after one has failed
+_ABSENCE = 120  # seconds without a sign of life, after which a rank counts as gone
+_presence: Path | None = None  # how the names of the files with those signs begin
 
 
 def cluster_and_rank() -> tuple[str, int]:
@@ -34,6 +37,69 @@ def cluster_and_rank() -> tuple[str, int]:
     if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
         return "slurm", int(os.environ["SLURM_PROCID"])
     return "local", int(os.environ.get(_RANK, 0))
+
+
+def local_rank() -> int:
+    """Return this process's rank among those on its node."""
+    if cluster_and_rank() == ("local", 0):
+        return 0
+    return int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0)))
+
+
+def slurm_step() -> str | None:
+    """Return a name that all the ranks of this Slurm step agree on, or None if Slurm started no ranks."""
+    if cluster_and_rank()[0] != "slurm":
+        return None
+    return ".".join(os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "STEP_ID"))
+
+
+def show_presence(folder: Path) -> None:
+    """Keep showing the other ranks of a Slurm step that this process lives, in the `folder` of its run or sweep.
+
+    A rank may take hours to be ready, so they wait for as long as it is there, and no longer.
+    """
+    global _presence
+    step = slurm_step()
+    if step is None or _presence is not None:
+        return
+    _presence = folder / f".present-{step}"
+    own = Path(f"{_presence}-{cluster_and_rank()[1]}")
+    ended = threading.Event()
+
+    def beat() -> None:
+        while not ended.is_set():
+            with suppress(OSError):
+                own.write_text(str(time.time()))
+            ended.wait(_ABSENCE / 20)
+
+    def leave() -> None:
+        ended.set()
+        own.unlink(missing_ok=True)
+
+    threading.Thread(target=beat, daemon=True).start()
+    atexit.register(leave)
+
+
+class _Roll:
+    """Tells which of so many `ranks` has given no sign of life for a while, by this process's clock alone."""
+
+    def __init__(self, ranks: int) -> None:
+        self.latest = dict.fromkeys(range(ranks), ("", time.monotonic()))  # each one's last sign, and when it was seen
+
+    def absence(self) -> str | None:
+        if _presence is None:
+            return None
+        for rank, (sign, seen_at) in self.latest.items():
+            with suppress(OSError):
+                if (now := Path(f"{_presence}-{rank}").read_text()) != sign:
+                    self.latest[rank] = now, time.monotonic()
+                    continue
+            if time.monotonic() > seen_at + _ABSENCE:
+                return (
+                    f"Rank {rank} has not been seen in {_presence.parent} for {_ABSENCE} seconds. "
+                    "Give all tasks the same command, and a folder on a file system that they share."
+                )
+        return None
 
 
 @dataclass(frozen=True)
@@ -53,9 +119,8 @@ class _StatusFiles:
 
         Return None for a lone process, and under torchrun, which ends all ranks itself.
         """
-        cluster, _ = cluster_and_rank()
-        if cluster == "slurm":
-            attempt = ".".join(os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "STEP_ID", "RESTART_COUNT"))
+        if step := slurm_step():
+            attempt = f"{step}.{os.environ.get('SLURM_RESTART_COUNT', 0)}"
             size = int(os.environ["SLURM_STEP_NUM_TASKS"])
         else:
             attempt = os.environ.get(_ATTEMPT, "")
@@ -101,8 +166,9 @@ class _StatusFiles:
                     os._exit(1)
 
         self.write("ready")
+        roll = _Roll(self.size)
         while len(list(self.folder.glob("*.ready"))) < self.size:
-            if reason := failure():
+            if reason := failure() or roll.absence():
                 raise InputError(reason)
             time.sleep(0.1)
         threading.Thread(target=watch, daemon=True).start()

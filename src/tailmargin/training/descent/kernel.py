@@ -18,8 +18,8 @@ from torch.nn import functional
 
 from tailmargin.checks import Array
 from tailmargin.training.callbacks import total_steps
-from tailmargin.training.descent import Descent
-from tailmargin.training.steps import step_rule
+from tailmargin.training.descent.module import Descent
+from tailmargin.training.descent.steps import step_rule
 
 _NEGLIGIBLE = 1e-18  # smaller entries are dropped, since their products would be subnormal, and those are slow
 _SHORTEST = 1e-12  # a length, as in torch's `normalize`

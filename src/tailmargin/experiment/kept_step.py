@@ -1,17 +1,22 @@
-"""One fine-tuning under Lightning, which leaves the network at the step that is kept."""
+"""One training of a network under Lightning, which leaves it at the step that is kept."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+
+import torch
 
 from tailmargin.checks import Array
 from tailmargin.data.dataset import Split
 from tailmargin.errors import Errors
+from tailmargin.exceptions import InputError
 from tailmargin.runs.results import SolverReport
 from tailmargin.terminal import working
 from tailmargin.training.curve import TheoryCallback
-from tailmargin.training.finetune import FineTuning
+from tailmargin.training.datamodule import DataModule
+from tailmargin.training.module import NetworkModule
 from tailmargin.training.settings import Job
 from tailmargin.training.trainer import fitted
 
@@ -26,8 +31,9 @@ class KeptStep:
     report: SolverReport
 
 
-def fine_tune(
-    module: FineTuning,
+def train_to_kept_step(
+    module: NetworkModule,
+    datamodule: DataModule,
     train: Split,
     curve: TheoryCallback,
     estimate_now: Callable[[], Errors] | None,
@@ -40,7 +46,8 @@ def fine_tune(
     network as it is when called.
     """
     start = time.perf_counter()
-    with fitted(module, arguments, job, [curve]) as trainer, working("Scoring"):
+    with _advice_on_memory(), fitted(module, arguments, job, [curve], datamodule) as trainer, working("Scoring"):
+        module.network.restore_single_precision()
         test_features = module.test_features()
         if not curve.has_recorded(trainer.global_step):
             curve.record(trainer, module.observe(test_features))
@@ -52,3 +59,14 @@ def fine_tune(
     report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step)
     report.update(curve.kept())
     return KeptStep(train_features, test_features, estimate, report)
+
+
+@contextmanager
+def _advice_on_memory() -> Iterator[None]:
+    try:
+        yield
+    except torch.OutOfMemoryError:
+        raise InputError(
+            "The GPU ran out of memory. Lower backbone.batch_size and raise trainer.accumulate_grad_batches to match, "
+            "or set trainer.precision=bf16-mixed or a smaller backbone.size."
+        ) from None

@@ -1,0 +1,1 @@
+"""Full-batch gradient descent on linear and kernel models."""

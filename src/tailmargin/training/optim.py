@@ -1,0 +1,108 @@
+"""A network's optimiser and its schedule."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
+
+from tailmargin.exceptions import InputError
+from tailmargin.option import build_target, parameters_of
+from tailmargin.training.network import Network
+from tailmargin.training.recipe import Recipe
+
+_OPTIMIZERS = {"sgd": torch.optim.SGD, "adamw": torch.optim.AdamW}
+
+
+def optimizer_for(network: Network, loss: nn.Module, recipe: Recipe) -> Optimizer:
+    """Return the optimiser of all that trains in the `network` and the `loss`."""
+    if not isinstance(recipe.optimizer, Mapping):
+        momentum = {"momentum": recipe.momentum} if recipe.optimizer == "sgd" else {}
+        groups = _groups(network, loss, recipe, recipe.lr)
+        return _OPTIMIZERS[str(recipe.optimizer)](groups, recipe.lr, weight_decay=recipe.weight_decay, **momentum)
+
+    key = "backbone.optimizer"
+    if recipe.weight_decay and "weight_decay" not in parameters_of(key, recipe.optimizer):
+        raise InputError(f"{key}._target_ takes no weight_decay. Set backbone.weight_decay=0.")
+    lr = recipe.optimizer.get("lr", recipe.lr)
+    offered = {"lr": lr, "momentum": recipe.momentum, "weight_decay": recipe.weight_decay}
+    optimizer = build_target(key, recipe.optimizer, _groups(network, loss, recipe, lr), **offered)
+    if not isinstance(optimizer, Optimizer):
+        raise InputError(f"{key}._target_ must build a torch Optimizer, not {type(optimizer).__name__}.")
+    return optimizer
+
+
+def _groups(network: Network, loss: nn.Module, recipe: Recipe, lr: float) -> list[dict[str, Any]]:
+    """Return the groups of parameters. The bias has its own, and so does the head if there is a `head_lr`."""
+    head = [] if recipe.head_lr is None else [network.weights if network.scales is None else network.scales]
+    apart = set(map(id, [*head, network.bias]))
+    others = [p for p in (*network.parameters(), *loss.parameters()) if p.requires_grad and id(p) not in apart]
+    groups: list[dict[str, Any]] = [{"params": others, "lr": lr}]
+    if head:
+        groups.append({"params": head, "lr": recipe.head_lr})
+    if network.bias.requires_grad:
+        decay = {} if recipe.decay_bias else {"weight_decay": 0.0}
+        groups.append({"params": [network.bias], "lr": groups[-1]["lr"] / recipe.rho, **decay})
+    return groups
+
+
+def scheduler_for(optimizer: Optimizer, recipe: Recipe, steps: int, steps_per_epoch: int) -> LRScheduler:
+    """Return the scheduler of a training of so many `steps`. It is stepped after each of them."""
+    warmup_steps = max(1.0, recipe.warmup_epochs * steps_per_epoch)
+
+    def warmth(step: int) -> float:
+        return min(1.0, (step + 1) / warmup_steps)
+
+    if not isinstance(recipe.scheduler, Mapping):
+        return LambdaLR(optimizer, lambda step: warmth(step) * _decay(recipe, step / steps))
+
+    key = "backbone.scheduler"
+    own = build_target(key, recipe.scheduler, optimizer, total_steps=steps)
+    if isinstance(own, ReduceLROnPlateau):
+        raise InputError(f"{key} cannot follow a metric, since the only validation is on test data. Choose another.")
+    if not isinstance(own, LRScheduler):
+        raise InputError(f"{key}._target_ must build a torch LRScheduler, not {type(own).__name__}.")
+    counts_steps = "total_steps" in parameters_of(key, recipe.scheduler)
+    return _WarmedUp(own, 1 if counts_steps else steps_per_epoch, warmth)
+
+
+def _decay(recipe: Recipe, done: float) -> float:
+    """Return what the rates are multiplied by when this share of the training is `done`."""
+    if recipe.scheduler == "cosine":
+        return (1 + math.cos(math.pi * done)) / 2
+    if recipe.scheduler == "step":
+        return recipe.step_factor ** sum(done >= milestone for milestone in recipe.milestones)
+    return 1.0
+
+
+class _WarmedUp(LRScheduler):
+    """Steps a user's `own` scheduler once in each `period` of steps, and multiplies its rates by their `warmth`.
+
+    Many schedulers compute a rate from the one before, so it is only ever shown its own.
+    """
+
+    def __init__(self, own: LRScheduler, period: int, warmth: Callable[[int], float]) -> None:
+        self.own = own
+        self.period = period
+        self.warmth = warmth
+        self.rates = [group["lr"] for group in own.optimizer.param_groups]
+        super().__init__(own.optimizer)
+
+    def get_lr(self) -> list[Any]:
+        if self.last_epoch and self.last_epoch % self.period == 0:
+            for group, rate in zip(self.optimizer.param_groups, self.rates):
+                group["lr"] = rate
+            self.own.step()
+            self.rates = [group["lr"] for group in self.optimizer.param_groups]
+        return [rate * self.warmth(self.last_epoch) for rate in self.rates]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"last_epoch": self.last_epoch, "rates": self.rates, "own": self.own.state_dict()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.last_epoch = state_dict["last_epoch"]
+        self.rates = state_dict["rates"]
+        self.own.load_state_dict(state_dict["own"])
