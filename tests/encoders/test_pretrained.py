@@ -87,7 +87,7 @@ def test_adapting_dinov2_beats_its_frozen_features(tmp_path):
     short = ["backbone.size=56", "backbone.batch_size=16", "trainer.max_epochs=5", "trainer.check_val_every_n_epoch=5"]
     adapted = job(tmp_path / "adapted", *data, "experiment=adapt", *short)
     assert adapted["test"]["balanced_error"] < frozen["test"]["balanced_error"]
-    assert (tmp_path / "adapted/model.pt").stat().st_size < 2e6
+    assert (tmp_path / "adapted/model.npz").stat().st_size < 2e6
 
 
 SCRIPTS = {

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import UNEVEN, forget, job, load, train
+from helpers import UNEVEN, forget, job, load, stored_weights, train
 
 import tailmargin as tm
 from tailmargin.experiment.shared import Shared
@@ -50,10 +50,6 @@ def mine(tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "own_parts", raising=False)
 
 
-def state(folder):
-    return torch.load(folder / "model.pt")["state_dict"]
-
-
 def test_a_users_copy_of_a_baseline_trains_the_same_model(tmp_path):
     short = ["trainer.max_epochs=1", "solver.steps_per_epoch=10"]
     predictions = [
@@ -69,8 +65,10 @@ def test_a_users_network_learns_and_is_scored_again(tmp_path):
     overrides = [*UNEVEN, *NETWORK, "loss=ce", "backbone.optimizer=adamw", "backbone.batch_size=16"]
     before, after = (job(tmp_path / str(epochs), *overrides, f"trainer.max_epochs={epochs}") for epochs in (0, 8))
     assert after["test"]["balanced_error"] < 0.4 < before["test"]["balanced_error"]
-    assert not torch.equal(state(tmp_path / "0")["body.0.weight"], state(tmp_path / "8")["body.0.weight"])
-    assert evaluate(tmp_path / "8")["test"] == after["test"] and after["theory"]["source"] == "initial features"
+    assert not torch.equal(
+        stored_weights(tmp_path / "0")["body.0.weight"], stored_weights(tmp_path / "8")["body.0.weight"]
+    )
+    assert evaluate(tmp_path / "8")["test"] == after["test"] and after["theory"] is None
 
 
 def test_label_noise_goes_to_a_loader_that_takes_it_and_is_otherwise_added(tmp_path):
@@ -108,7 +106,7 @@ def test_they_work_in_a_sweep_under_ddp_and_on_resuming_from_elsewhere(tmp_path)
         path.parent for path in tmp_path.glob("s/*/results.json") if load(path)["config"]["loss"]["beta"] == 0.99
     ]
     job(tmp_path / "one", *overrides, *LOSS)
-    torch.testing.assert_close(state(folder), state(tmp_path / "one"))
+    torch.testing.assert_close(stored_weights(folder), stored_weights(tmp_path / "one"))
     train(tmp_path / "s", f"resume={folder}", "trainer.max_epochs=3")
     assert load(folder / "results.json")["solver"]["steps"] == 3
 

@@ -14,6 +14,7 @@ from helpers import (
     job,
     load,
     read_csv,
+    stored_weights,
     sweep_results,
     train,
     wait_for,
@@ -26,9 +27,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
 
 
 def parameters(folder):
-    if (folder / "model.npz").exists():
-        return np.concatenate([np.load(folder / "model.npz")[name].ravel() for name in ("weights", "bias")])
-    return torch.cat([tensor.ravel() for tensor in torch.load(folder / "model.pt")["state_dict"].values()]).numpy()
+    return torch.cat([tensor.double().ravel() for tensor in stored_weights(folder).values()]).numpy()
 
 
 def assert_same_curves(one, other):
@@ -91,7 +90,7 @@ def test_two_processes_keep_the_step_of_one(tmp_path, tiny_clip, backbone):
 def test_a_resumed_run_has_the_curve_of_a_whole_one(
     tmp_path, tiny_clip, monkeypatch, backbone, loss, checkpoint_has_curve
 ):
-    from tailmargin.training.signals import SaveOnSigterm
+    from tailmargin.training.signals import SaveOnSignal
 
     def interrupt(self, trainer, module):
         self.checkpoint.due = 0.0
@@ -101,7 +100,7 @@ def test_a_resumed_run_has_the_curve_of_a_whole_one(
     overrides = ["solver.steps_per_epoch=10"] if backbone == "gmm" else settings(backbone, tiny_clip)
     overrides += [f"loss={loss}", "trainer.max_epochs=3", *["solver.keep=predicted"] * checkpoint_has_curve]
     with monkeypatch.context() as patch, pytest.raises(Terminated):
-        patch.setattr(SaveOnSigterm, "on_train_epoch_start", interrupt)
+        patch.setattr(SaveOnSignal, "on_train_epoch_start", interrupt)
         job(tmp_path / "cut", *overrides, sweep="s")
     if not checkpoint_has_curve:  # as in earlier releases
         torch.save({**torch.load(tmp_path / "cut/last.ckpt"), "callbacks": {}}, tmp_path / "cut/last.ckpt")
@@ -180,16 +179,15 @@ def test_a_signal_stops_a_sweep_that_then_continues(tmp_path, number, devices):
 
 
 def test_resuming_with_loader_processes_ends_on_the_same_weights(tmp_path, tiny_clip, monkeypatch):
-    from tailmargin.training.finetune import FineTuning
+    from tailmargin.training.module import NetworkModule
 
     def interrupt(self):
-        self.tally = np.zeros(3)
         if self.current_epoch == 2:
             raise Terminated
 
     overrides = [*settings("clip", tiny_clip), "trainer.max_epochs=4", "backbone.workers=1"]
     with monkeypatch.context() as patch, pytest.raises(Terminated):
-        patch.setattr(FineTuning, "on_train_epoch_start", interrupt)
+        patch.setattr(NetworkModule, "on_train_epoch_start", interrupt)
         job(tmp_path / "cut", *overrides, sweep="s")
     for name in ("cut", "whole"):
         forget()

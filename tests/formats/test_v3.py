@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import job, load, printed_rows
+from helpers import job, load, printed_rows, stored_weights
 from scipy import sparse
 from sklearn.datasets import load_wine
 
@@ -115,12 +115,12 @@ def test_a_stored_run_says_what_it_lacks(copy):
 
 def test_stored_adapters_continue_from_their_checkpoint(copy):
     tm.run("resume=runs/adapters", "trainer.max_epochs=4")
-    ours, theirs = (torch.load(path) for path in ("runs/adapters/model.pt", "runs/adapters-after-4-epochs.pt"))
+    ours, theirs = stored_weights(Path("runs/adapters")), torch.load("runs/adapters-after-4-epochs.pt")["state_dict"]
     # The head is solved again after training, by today's tuning. The adapters were trained under the stored head.
-    adapters = [name for name in theirs["state_dict"] if "lora" in name]
-    assert adapters and set(ours["state_dict"]) == set(theirs["state_dict"])
+    adapters = [name for name in theirs if "lora" in name]
+    assert adapters and set(ours) == set(theirs)
     for name in adapters:
-        torch.testing.assert_close(ours["state_dict"][name], theirs["state_dict"][name], atol=1e-3, rtol=0)
+        torch.testing.assert_close(ours[name], theirs[name], atol=1e-3, rtol=0)
     assert tm.load("runs/adapters").predict_proba("photos/test/moss/0.png").shape == (1, 3)
 
 

@@ -89,16 +89,16 @@ def test_predict_gives_the_runs_test_errors(tmp_path, capsys, photos, tiny_dino,
     assert (confusion.sum(axis=0) > 0).sum() > 1  # one label for all would agree too easily
 
 
-def test_a_fine_tuned_model_is_one_file_and_its_weights_lead_to_it(tmp_path, capsys, photos, tiny_dino):
+def test_a_fine_tuned_model_is_one_file_and_its_checkpoint_leads_to_it(tmp_path, capsys, photos, tiny_dino):
     results = job(tmp_path / "run", *FOLDER, "experiment=adapt", f"backbone.model={tiny_dino}", *SHORT)
     expected = printed_rows(capsys, "predict", "run", "photos/test", "--probabilities")
-    assert printed_rows(capsys, "predict", "run/model.pt", "photos/test", "--probabilities") == expected
+    assert printed_rows(capsys, "predict", "run/last.ckpt", "photos/test", "--probabilities") == expected
     answer = printed_json(capsys, "evaluate", "run", "photos/test")
     assert answer["measured"]["class_error"] == pytest.approx(results["test"]["class_error"])
     assert answer["expected"] == results["estimate"]
 
     tm.load("run").save("adapted", keep_examples=True)
-    shutil.copy("run/model.pt", "alone.pt")
+    shutil.copy("run/last.ckpt", "alone.pt")
     shutil.rmtree("run")
     assert printed_rows(capsys, "predict", "adapted", "photos/test", "--probabilities") == expected
     model = tm.load("adapted")

@@ -5,20 +5,16 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from helpers import UNEVEN, clip_overrides, forget, hf_encoder, image_folder, job, tickets
+from helpers import UNEVEN, clip_overrides, forget, hf_encoder, image_folder, job, stored_weights, tickets
 from safetensors.torch import load_file, save_file
 from torch.nn import functional
 
 from tailmargin import InputError
 from tailmargin.data.named import load_digits
 from tailmargin.launch.python import evaluate
-from tailmargin.training.finetune import FineTuning
 from tailmargin.training.losses import BalancedSoftmaxLoss
+from tailmargin.training.module import NetworkModule
 from tailmargin.training.network import Design, Network
-
-
-def stored(path):
-    return torch.load(path, weights_only=True)["state_dict"]
 
 
 @pytest.fixture
@@ -54,12 +50,10 @@ def test_adapters_learn_and_are_all_that_is_stored(tmp_path, network):
     overrides += ["loss=balanced_softmax", "backbone.optimizer=adamw", "backbone.lr=3e-3", "backbone.batch_size=32"]
     before, after = (job(tmp_path / str(epochs), *overrides, f"trainer.max_epochs={epochs}") for epochs in (0, 2))
     assert after["solver"]["loss"] < before["solver"]["loss"]
-    assert torch.equal(*(stored(tmp_path / epochs / "model.pt")["weights"] for epochs in "02"))
-    for name, prefix in (("model.pt", ""), ("last.ckpt", "network.")):
-        assert {key for key in stored(tmp_path / "2" / name) if "lora_" not in key} == {
-            f"{prefix}weights",
-            f"{prefix}bias",
-        }
+    assert torch.equal(*(stored_weights(tmp_path / epochs)["weights"] for epochs in "02"))
+    checkpoint = torch.load(tmp_path / "2/last.ckpt", weights_only=True)["state_dict"]
+    assert {key for key in stored_weights(tmp_path / "2") if "lora_" not in key} == {"weights", "bias"}
+    assert {key for key in checkpoint if "lora_" not in key} == {"network.weights", "network.bias"}
     assert evaluate(tmp_path / "2")["test"] == after["test"]
 
 
@@ -84,7 +78,7 @@ def test_an_exact_head_starts_as_the_frozen_solve(tmp_path, network, options):
     started = job(tmp_path / "started", *network(), *untrained, *options)
     assert all(started[key] == frozen[key] for key in ("test", "train", "confusion", "adjustment", "estimate"))
     np.testing.assert_allclose(
-        stored(tmp_path / "started/model.pt")["weights"].T, np.load(tmp_path / "frozen/model.npz")["weights"], atol=1e-6
+        stored_weights(tmp_path / "started")["weights"].T, np.load(tmp_path / "frozen/model.npz")["weights"], atol=1e-6
     )
 
 
@@ -134,11 +128,11 @@ def test_resumed_adapters_end_where_uninterrupted_ones_do(tmp_path, network):
     whole = job(tmp_path / "whole", *overrides)
     forget()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tailmargin.training.finetune.FineTuning.on_train_start", stop_after_two_epochs, raising=False)
+        patch.setattr(NetworkModule, "on_train_start", stop_after_two_epochs)
         job(tmp_path / "cut", *overrides)
     forget()
     resumed = job(tmp_path / "cut", *overrides, f"resume={tmp_path}/cut")
-    torch.testing.assert_close(stored(tmp_path / "cut/model.pt"), stored(tmp_path / "whole/model.pt"), atol=0, rtol=0)
+    torch.testing.assert_close(stored_weights(tmp_path / "cut"), stored_weights(tmp_path / "whole"), atol=0, rtol=0)
     assert resumed["test"] == whole["test"]
 
 
@@ -155,19 +149,19 @@ def stop_after_two_epochs(module):
 def test_two_processes_give_the_weights_of_one(tmp_path, network, recipe):
     overrides = [recipe, *network(), "trainer.max_epochs=2", "backbone.batch_size=25", "backbone.optimizer=sgd"]
     one, two = job(tmp_path / "1", *overrides), job(tmp_path / "2", *overrides, "trainer=ddp", "trainer.devices=2")
-    torch.testing.assert_close(stored(tmp_path / "2/model.pt"), stored(tmp_path / "1/model.pt"), atol=1e-3, rtol=0)
+    torch.testing.assert_close(stored_weights(tmp_path / "2"), stored_weights(tmp_path / "1"), atol=1e-3, rtol=0)
     assert one["test"]["balanced_error"] == pytest.approx(two["test"]["balanced_error"], abs=0.01)
 
 
 @pytest.mark.parametrize(("precision", "passes"), [("32-true", 2), ("bf16-mixed", 3)])
 def test_the_last_validations_features_serve_the_results(tmp_path, tiny_dino, monkeypatch, precision, passes):
-    of_test_split, features = [], FineTuning.features
+    of_test_split, features = [], NetworkModule.features
 
     def counted(module, split):
         of_test_split.append(split is module.test_split)
         return features(module, split)
 
-    monkeypatch.setattr(FineTuning, "features", counted)
+    monkeypatch.setattr(NetworkModule, "features", counted)
     image_folder(tmp_path / "photos", {"cat": 12, "dog": 6}, {"cat": 5, "dog": 5})
     data = ["dataset=folder", f"dataset.path={tmp_path / 'photos'}", f"trainer.precision={precision}"]
     results = job(tmp_path / "run", *data, "experiment=lift", f"backbone.model={tiny_dino}", "trainer.max_epochs=2")

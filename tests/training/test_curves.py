@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
-from helpers import UNEVEN, clip_overrides, clouds, forget, job, read_csv, wandb_runs
+from helpers import UNEVEN, clip_overrides, clouds, forget, job, read_csv, stored_weights, wandb_runs
 
 import tailmargin as tm
 from tailmargin.held_out.descending import Folds
@@ -12,8 +12,8 @@ from tailmargin.held_out.spared import Spared
 from tailmargin.report.write import write_report
 from tailmargin.theory.simulate import Sample
 from tailmargin.training.curve import is_spaced_step
-from tailmargin.training.descent.module import Descent, Schedule
 from tailmargin.training.descent.kernel import Alongside, KernelDescent, KernelProduct, TrainingSets
+from tailmargin.training.descent.module import Descent, Schedule
 from tailmargin.training.losses import FocalLoss, LDAMLoss
 
 pytestmark = pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
@@ -275,7 +275,7 @@ def test_spared_examples_give_their_errors_and_a_class_with_none_is_unsure():
 
 @pytest.mark.parametrize("refit", ["null", "worst_class_error"])
 def test_a_network_keeps_the_step_that_its_spared_examples_like_best(tmp_path, tiny_clip, monkeypatch, refit):
-    from tailmargin.training.finetune import FineTuning
+    from tailmargin.training.module import NetworkModule
 
     heads = {}
 
@@ -284,7 +284,7 @@ def test_a_network_keeps_the_step_that_its_spared_examples_like_best(tmp_path, t
             self.network.weights.data.neg_()
         heads[self.global_step] = self.network.weights.detach().clone()
 
-    monkeypatch.setattr(FineTuning, "on_train_batch_end", ruin_the_head_at_the_end)
+    monkeypatch.setattr(NetworkModule, "on_train_batch_end", ruin_the_head_at_the_end)
     overrides = [*UNEVEN, *clip_overrides(tiny_clip), "loss=balanced_softmax", "backbone.head=class_means"]
     results = job(tmp_path, *overrides, f"backbone.refit={refit}", "trainer.max_epochs=4", "solver.keep=predicted")
     best = results["curve"][along(results, "estimate", "worst_class_error").argmin()]
@@ -293,7 +293,7 @@ def test_a_network_keeps_the_step_that_its_spared_examples_like_best(tmp_path, t
     assert all(row["estimate/balanced_error_high"] for row in read_csv(tmp_path / "metrics.csv"))
     if refit == "null":
         assert (results["test"], results["estimate"]) == (best["test"], best["estimate"])
-        assert torch.load(tmp_path / "model.pt")["state_dict"]["weights"].equal(heads[best["step"]])
+        assert stored_weights(tmp_path)["weights"].float().equal(heads[best["step"]])
 
 
 @pytest.mark.parametrize("head", ["exact", "class_means"])

@@ -53,7 +53,7 @@ def test_theory_is_logged_wherever_test_is_and_a_short_run_says_so(tmp_path):
     assert all(
         row[name] and row[name.replace("test/", "theory/")] for row in rows for name in row if name.startswith("test/")
     )
-    assert torch.load(tmp_path / "last.ckpt", weights_only=True)["format_version"] == 1
+    assert torch.load(tmp_path / "last.ckpt", weights_only=True)["format_version"] == 5
 
 
 @pytest.mark.parametrize("loss", ["weighted", "focal", "ldam"])

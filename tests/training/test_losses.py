@@ -55,13 +55,28 @@ def test_the_log_loss_stays_finite_however_small_the_loss():
 
 
 @pytest.mark.parametrize("name", FORMULAS)
-def test_a_column_of_labels_gives_the_same_loss_and_soft_labels_are_refused(name):
+def test_a_column_of_labels_gives_the_same_loss_and_other_shapes_are_refused(name):
     loss, y = FORMULAS[name][0], torch.arange(9) % 3
     z = torch.randn(9, 3, generator=torch.Generator().manual_seed(0))
     assert loss(z, y[:, None]) == loss(z, y.int()) == loss(z, y)
-    for labels in (one_hot(y), 0.9 * one_hot(y) + 0.03, y[:1], y.float()):
+    for labels in (one_hot(y)[:, :2], y[:1], y.float()):
         with pytest.raises(tm.InputError, match="class indices"):
             loss(z, labels)
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_soft_labels_give_the_mean_of_the_classes_losses(name):
+    loss, y = FORMULAS[name][0], torch.arange(9) % 3
+    z = torch.randn(9, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    torch.testing.assert_close(loss(z, one_hot(y)), loss(z, y))
+    mixed = 0.3 * one_hot(y).double() + 0.7 * one_hot(y.roll(1)).double()
+    torch.testing.assert_close(loss(z, mixed), 0.3 * loss(z, y) + 0.7 * loss(z, y.roll(1)))
+
+
+def test_soft_labels_are_torchs():
+    z, soft = torch.rand(2, 9, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    expected = cross_entropy(z, soft.softmax(1), weight=BALANCED, reduction="none")
+    torch.testing.assert_close(losses.WeightedLoss(N.tolist(), reduction="none")(z, soft.softmax(1)), expected)
 
 
 def test_reweighted_ldam_is_torchs_weighted_mean_and_keeps_its_size():

@@ -1,32 +1,25 @@
-import pickle
-
 import numpy as np
 import open_clip
 import pytest
 import torch
-from helpers import UNEVEN, clip_overrides, job, read_csv
+from helpers import UNEVEN, clip_overrides, job, read_csv, stored_weights
 from PIL import Image
 from torch.overrides import TorchFunctionMode
 
 from tailmargin import Adjustment, InputError
 from tailmargin.data.images import Images
 from tailmargin.data.named import load_digits
+from tailmargin.encoders.batches import prepared
 from tailmargin.encoders.clip import TEMPLATES, load_clip
 from tailmargin.encoders.timm import load_timm
 from tailmargin.launch.python import evaluate
-from tailmargin.process import environment
-from tailmargin.training.batches import Batches, augmented
+from tailmargin.training.augment import ImageAugment
 from tailmargin.training.losses import AdjustedLoss, LDAMLoss
 from tailmargin.training.network import Design, Network
-from tailmargin.training.settings import TrainerSettings
 
 
 def load_encoder(family, *arguments):
     return {"clip": load_clip, "timm": load_timm}[family](*arguments)
-
-
-def weights(folder):
-    return torch.load(folder / "model.pt", weights_only=True)["state_dict"]
 
 
 def test_clip_starts_as_open_clips_zero_shot_classifier(tiny_clip):
@@ -58,7 +51,8 @@ def test_training_lowers_the_loss_and_the_saved_model_scores_the_same(tmp_path, 
     before, after = (job(tmp_path / str(epochs), *overrides, f"trainer.max_epochs={epochs}") for epochs in (0, 3))
     assert after["solver"]["loss"] < before["solver"]["loss"]
     assert evaluate(tmp_path / "3")["test"] == after["test"]
-    frozen = torch.equal(*(weights(tmp_path / epochs)["body.conv1.weight"] for epochs in "03"))
+    pretrained = torch.load(tiny_clip[1])["visual.conv1.weight"]
+    frozen = stored_weights(tmp_path / "3").get("body.conv1.weight", pretrained).equal(pretrained)
     assert frozen == ("backbone.head_only=true" in options)
 
 
@@ -72,8 +66,10 @@ def test_the_bias_has_its_own_rate(tmp_path, tiny_clip):
             f"backbone.rho={rho}",
             "trainer.max_epochs=1",
         )
-    torch.testing.assert_close(weights(tmp_path / "1")["bias"], 4 * weights(tmp_path / "4")["bias"], atol=0, rtol=1e-5)
-    assert weights(tmp_path / "1")["bias"].any() and not weights(tmp_path / "inf")["bias"].any()
+    torch.testing.assert_close(
+        stored_weights(tmp_path / "1")["bias"], 4 * stored_weights(tmp_path / "4")["bias"], atol=0, rtol=1e-5
+    )
+    assert stored_weights(tmp_path / "1")["bias"].any() and not stored_weights(tmp_path / "inf")["bias"].any()
 
 
 def test_one_training_gives_the_tau_curve(tmp_path, tiny_clip):
@@ -142,7 +138,11 @@ def test_augmentation_shifts_and_mirrors():
     pixels = np.zeros((16, 16), np.uint8)
     pixels[8, 4] = 255
     places = {
-        tuple(np.argwhere(np.asarray(augmented(Image.fromarray(pixels), np.random.default_rng(seed))))[0])
+        tuple(
+            np.argwhere(np.asarray(ImageAugment(True, (16, 16))(Image.fromarray(pixels), np.random.default_rng(seed))))[
+                0
+            ]
+        )
         for seed in range(400)
     }
     assert places == {(row, column) for row in range(6, 11) for column in (*range(2, 7), *range(9, 14))}
@@ -164,7 +164,7 @@ def test_the_full_vit_b_32_takes_a_step_and_encodes(tmp_path):
         "trainer.enable_checkpointing=false",
     )
     assert results["solver"]["steps"] == 1
-    assert not torch.equal(weights(tmp_path / "run")["body.proj"], torch.load(file)["visual.proj"])
+    assert not torch.equal(stored_weights(tmp_path / "run")["body.proj"], torch.load(file)["visual.proj"])
     encoder = load_encoder("clip", "ViT-B-32-quickgelu", str(file), None, "encoder")
     assert encoder.features(Images(np.arange(128, dtype=np.uint8).reshape(2, 8, 8))).shape == (2, 512)
     for big in tmp_path.rglob("*.pt"):
@@ -202,32 +202,13 @@ class RefusesDoubles(TorchFunctionMode):
 
 
 @pytest.mark.parametrize("loss", [AdjustedLoss(Adjustment([1, 2, 3], [3, 2, 1])), LDAMLoss([9, 5, 2], defer=0)])
-def test_a_network_needs_no_doubles_on_the_device_and_loaders_hold_no_network(tiny_clip, loss):
+def test_a_network_needs_no_doubles_on_the_device(tiny_clip, loss):
     encoder, split = load_clip(*map(str, tiny_clip), None, "backbone"), load_digits().keep([0, 1, 2]).test
     network = Network(encoder, ["a", "b", "c"], Design(cosine=1.0 if loss.cosine else None))
-    batches = Batches(encoder.batch, split.inputs, split.labels, True, 0)
+    inputs = prepared(encoder.batch, split.inputs, np.arange(8))
     with RefusesDoubles():
-        inputs, labels, _ = batches[0, np.arange(8), 1.0]
-        loss.losses(network(inputs), labels).sum().backward()
+        loss.losses(network(inputs)[0], torch.from_numpy(split.labels[:8])).sum().backward()
         assert network.scores(split.inputs).dtype == np.float64
-    assert b"VisionTransformer" not in pickle.dumps(batches)
-
-
-def test_encoding_uses_the_trainers_device(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
-    given = [{}, {"accelerator": "cpu"}, {"devices": [2]}, {"accelerator": "gpu", "devices": "1,3"}]
-    assert [TrainerSettings(each).devices() for each in given] == [
-        ["cuda:0"],
-        ["cpu"],
-        ["cuda:2"],
-        ["cuda:1", "cuda:3"],
-    ]
-    with environment(TAILMARGIN_RANK="1", LOCAL_RANK="1"):
-        assert TrainerSettings(given[-1]).devices() == ["cuda:3"]
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    assert TrainerSettings().devices() == ["mps"]
 
 
 @pytest.mark.shared

@@ -55,7 +55,10 @@ def plain_training(start, epochs, loss="ce", drw=None, sam=0.0, mixup=0.0):
 
     chosen, digits = load(start / "train_indices.json"), load_digits().train
     pixels = digits.inputs.items[digits.indices.searchsorted(chosen["indices"])]
-    images, labels = (torch.tensor(pixels) / 255).double()[:, None].expand(-1, 3, -1, -1), torch.tensor(chosen["labels"])
+    images, labels = (
+        (torch.tensor(pixels) / 255).double()[:, None].expand(-1, 3, -1, -1),
+        torch.tensor(chosen["labels"]),
+    )
     counts = torch.tensor(COUNTS, dtype=torch.float64)
 
     def loss_of(logits, y, class_weights):
@@ -70,7 +73,9 @@ def plain_training(start, epochs, loss="ce", drw=None, sam=0.0, mixup=0.0):
         else:
             logits = features @ weights.T + bias
         optimizer.zero_grad()
-        (share * loss_of(logits, y, class_weights) + (1 - share) * loss_of(logits, y[partners], class_weights)).backward()
+        (
+            share * loss_of(logits, y, class_weights) + (1 - share) * loss_of(logits, y[partners], class_weights)
+        ).backward()
 
     step, steps = 0, 2 * epochs
     for epoch in range(epochs):

@@ -27,7 +27,7 @@ from tailmargin.launch.unread import warn_of_unread
 from tailmargin.option import import_from
 from tailmargin.report.summary import print_results
 from tailmargin.runs.config import Config, flatten
-from tailmargin.runs.folder import PRODUCTS, RECORD, RESULTS, RunFolder
+from tailmargin.runs.folder import NETWORK_WEIGHTS, PRODUCTS, RECORD, RESULTS, RunFolder
 from tailmargin.runs.results import Results
 from tailmargin.runs.shown import shown_name, without_local_paths
 from tailmargin.runs.trust import mark_as_own
@@ -83,7 +83,7 @@ def _run_claimed(config: Config, folder: RunFolder, overrides: list[str], launch
         say(f"Skipping {name}: already finished.")
         return _with_objective(plan.done, Objective(config["objective"]), launch)
     is_continued_here = plan.earlier and plan.earlier == folder.readable(RECORD)
-    folder.set_aside(*([RESULTS] if is_continued_here else PRODUCTS))
+    folder.set_aside(*([RESULTS, NETWORK_WEIGHTS] if is_continued_here else PRODUCTS))
     given_id = None if launch.sweep else os.environ.get("WANDB_RUN_ID")
     run_id = plan.earlier.get("id") or given_id or uuid.uuid4().hex[:12]
     group = plan.earlier.get("group") or launch.sweep
