@@ -53,7 +53,7 @@ def job(folder, *overrides, succeeds=True, sweep=None):
 
 
 def stored_weights(folder):
-    """What a run's model holds of its network, by the names in torch. The head's `weights` have a row for each class."""
+    """What a run's model holds of its network, by the names in torch. The `weights` have a row for each class."""
     import torch
 
     with np.load(folder / "model.npz") as arrays:

@@ -1,6 +1,7 @@
 """The standard protocol and the field's parts, against plain PyTorch loops that share no code with the product."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -28,7 +29,7 @@ class PlainResNet(nn.Module):
         widths = [3, *[16] * 11, *[32] * 10, *[64] * 10]
         self.layers = nn.ModuleList(
             nn.Sequential(nn.Conv2d(a, b, 3, 2 if b == 2 * a else 1, 1, bias=False), nn.BatchNorm2d(b))
-            for a, b in zip(widths, widths[1:])
+            for a, b in pairwise(widths)
         )
 
     def forward(self, x):

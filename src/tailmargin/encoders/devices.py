@@ -49,7 +49,7 @@ def find_devices(accelerator: str = "auto", devices: Any = 1, local_rank: int = 
         return names
     if accelerator != "auto":
         raise InputError(f"The GPU cannot be used ({fault}). Mend that, or set trainer.accelerator=cpu.")
-    warnings.warn(f"The GPU cannot be used, so the CPU is: {fault}.", stacklevel=1)
+    warnings.warn(f"The GPU cannot be used ({fault}), so this runs on the CPU.", stacklevel=1)
     return on_cpu
 
 

@@ -3,11 +3,14 @@
 import math
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tailmargin.encoders.devices import torch_threads
 from tailmargin.exceptions import ConvergenceWarning, NotSeparableError, TooLargeError
 from tailmargin.experiment.learner import Method, Solved
 from tailmargin.experiment.prediction import NoPrediction, Prediction
@@ -28,6 +31,18 @@ from tailmargin.training.trainer import fitted
 _THREADED_ENTRIES = 10**7
 _LIMIT_ROWS = 5000  # up to here, descent is also compared with the exact solution
 State = dict[str, Tensor]  # one step's `weights` and `bias`, and any `evidence` of its prediction
+
+
+@contextmanager
+def threads_of(problem: Problem) -> Iterator[None]:
+    """Give a small problem one thread for a block. On a busy machine, more would mostly wait for each other."""
+    rows, columns = problem.space.points.shape
+    on_points = problem.space.width is None and not problem.ridge
+    if rows * (columns if on_points else rows) >= _THREADED_ENTRIES:
+        yield
+        return
+    with one_thread(), torch_threads(1):
+        yield
 
 
 def descend(
@@ -52,7 +67,7 @@ def descend(
         arguments["limit_val_batches"] = 0
     callbacks = [curve] if run.alongside is None else [run.alongside, curve]
     module = run.module
-    with fitted(module, arguments, job, [*callbacks], small=module.features.size < _THREADED_ENTRIES) as trainer:
+    with fitted(module, arguments, job, [*callbacks]) as trainer:
         if not curve.has_recorded(trainer.global_step):
             curve.record(trainer, module.observe())
         last = run.state()

@@ -81,7 +81,7 @@ def _idle_keys(settings: Settings, overrides: Iterable[str]) -> dict[str, str]:
     options = [value for value in vars(settings).values() if isinstance(value, Option)]
     causes = {f"{option.section}.{key}": cause for option in options for key, cause in option.idle_keys().items()}
     if isinstance(settings.backbone, TrainedNetwork):
-        network_cause = f"{settings.backbone}, which is a network. Set backbone=linear or rbf"
+        network_cause = f"{settings.backbone}, which trains by batches. Set backbone=linear or rbf"
         causes |= dict.fromkeys(("solver.tol", "solver.step", "solver.steps_per_epoch", "encoder.size"), network_cause)
         if settings.backbone.refit and isinstance(settings.loss, Adjusted):
             refit_cause = "backbone.refit, which chooses the offsets. Set backbone.refit=null"

@@ -2,6 +2,8 @@
 
 import csv
 import io
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -63,6 +65,21 @@ class CsvLog(RunLog):
 
     def log(self, metrics: dict[str, float], step: int) -> None:
         self.rows.setdefault(step, {"step": step}).update(metrics)
+        # Windows refuses to replace a file that Excel has open. A later write makes up for it.
+        with suppress(PermissionError):
+            self._write(self.path)
+
+    def finish(self, state: str) -> None:
+        if not self.rows:
+            return
+        try:
+            self._write(self.path)
+        except PermissionError:
+            beside = self.path.with_stem(f"{self.path.stem}-{max(self.rows)}")
+            self._write(beside)
+            warnings.warn(f"{self.path} is in use or read-only, so all the metrics are in {beside.name}.", stacklevel=1)
+
+    def _write(self, path: Path) -> None:
         columns = list(dict.fromkeys(name for row in self.rows.values() for name in row))
-        with atomic(self.path, "utf-8") as file:
+        with atomic(path, "utf-8") as file:
             write_csv(file, columns, ([row.get(name) for name in columns] for _, row in sorted(self.rows.items())))

@@ -3,12 +3,14 @@
 import math
 import os
 import uuid
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import wandb
+from wandb.sdk.mailbox import MailboxClosedError
 
 from tailmargin.errors import OBJECTIVES
 from tailmargin.files import strict
@@ -37,14 +39,26 @@ class WandbLog(RunLog):
 
     def __init__(self, to: Destination, run: RunIdentity) -> None:
         self.folder = run.folder
+        self.has_lost_service = False
         details = {"name": run.name[:250], "id": run.id, "config": run.shown}
         self.run = start(to, run.folder, run.sweep, run.tags, run.resumed, job_type="train", **details)
         # A resumed run repeats the steps since its checkpoint, which wandb's own counter would drop.
         self.run.define_metric("*", step_metric="step")
 
     def log(self, metrics: dict[str, float], step: int) -> None:
-        self.run.log({**metrics, "step": step})
-        self.run.summary.update(metrics)
+        with self._outliving_the_service():
+            self.run.log({**metrics, "step": step})
+            self.run.summary.update(metrics)
+
+    @contextmanager
+    def _outliving_the_service(self) -> Iterator[None]:
+        """Let the run go on if wandb's own process has died, as it does of a SIGTERM to all of a job's."""
+        try:
+            yield
+        except (OSError, MailboxClosedError):
+            if not self.has_lost_service:
+                warnings.warn("wandb's service has stopped, so it logs no more of this run.", stacklevel=1)
+            self.has_lost_service = True
 
     def summarise(self, results: Results) -> None:
         header, rows = class_table(results)
@@ -63,9 +77,13 @@ class WandbLog(RunLog):
             self.run.log(charts)
 
     def finish(self, state: str) -> None:
-        if state == "interrupted":
-            self.run.mark_preempting()
-        finish(self.run, self.folder, exit_code=0 if state == "finished" else 1)
+        with self._outliving_the_service():
+            if state == "interrupted":
+                self.run.mark_preempting()
+            finish(self.run, self.folder, exit_code=0 if state == "finished" else 1)
+        if self.has_lost_service:
+            with suppress(OSError):
+                wandb.teardown()  # or it would try at exit, and the next job would get no new service
 
 
 def _confusion_chart(results: Results) -> Any:

@@ -4,7 +4,7 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import pytorch_lightning as pl
@@ -20,7 +20,7 @@ from tailmargin.encoders.precision import without_tf32
 from tailmargin.encoders.seeds import seeded
 from tailmargin.exceptions import InputError
 from tailmargin.option import build_target
-from tailmargin.process import Terminated
+from tailmargin.process import Terminated, environment
 from tailmargin.runs.folder import CHECKPOINT
 from tailmargin.terminal import working
 from tailmargin.training.callbacks import ForwardingLogger, Progress
@@ -44,12 +44,8 @@ def fitted(
     job: Job,
     callbacks: list[pl.Callback],
     datamodule: pl.LightningDataModule | None = None,
-    small: bool = False,
 ) -> Iterator[pl.Trainer]:
-    """Train with Lightning's `arguments`, and keep the ranks connected until the block ends.
-
-    A `small` problem gets one thread: on a busy machine, more spend most of their time waiting for each other.
-    """
+    """Train with Lightning's `arguments`, and keep the ranks connected until the block ends."""
     cluster, rank = cluster_and_rank()
     if cluster == "local" and arguments["num_nodes"] != 1:
         raise InputError("trainer.num_nodes above 1 needs a cluster. Use launcher=slurm launcher.nodes=N.")
@@ -62,10 +58,10 @@ def fitted(
     if rank == 0 and job.resume is not None and job.resume.parent.samefile(job.folder):
         take_weights_back(job.resume)
     local_ranks = _devices_per_node(arguments) if cluster == "local" and rank == 0 else 1
-    threads = 1 if small else max(1, torch.get_num_threads() // local_ranks)
+    threads = max(1, torch.get_num_threads() // local_ranks)
     with connected(job.folder, local_ranks, threads, job.worker), torch_threads(threads), without_tf32():
         try:
-            with seeded(job.seed, _own_device(arguments)):
+            with seeded(job.seed, _own_device(arguments)), _true_cuda_check(arguments):
                 trainer = _fit(module, datamodule, arguments, job, callbacks)
             module.to(trainer.strategy.root_device)
             yield trainer
@@ -87,6 +83,14 @@ def _own_device(arguments: Mapping[str, Any]) -> torch.device:
     if arguments["accelerator"] == "cuda":
         return torch.device("cuda", devices[local_rank() % len(devices)])
     return torch.device(arguments["accelerator"])
+
+
+def _true_cuda_check(arguments: Mapping[str, Any]) -> AbstractContextManager[None]:
+    """Return a context in which a GPU that cannot start is not available, unless the run is on one.
+
+    Importing Lightning makes torch only count the cards. Lightning then starts them, even for a run on the CPU.
+    """
+    return nullcontext() if arguments["accelerator"] == "cuda" else environment(PYTORCH_NVML_BASED_CUDA_CHECK="0")
 
 
 def _fit(
@@ -136,13 +140,13 @@ def _trainer(
         "torchrun": TorchElasticEnvironment,
     }
     try:
-        environment = environments[cluster_and_rank()[0]]()
-        environment.validate_settings(_devices_per_node(arguments), arguments["num_nodes"])
+        cluster = environments[cluster_and_rank()[0]]()
+        cluster.validate_settings(_devices_per_node(arguments), arguments["num_nodes"])
         return pl.Trainer(
             **arguments,
             callbacks=callbacks,
             logger=ForwardingLogger(job.log, lambda: module.global_step),
-            plugins=[CheckpointFiles(), environment],
+            plugins=[CheckpointFiles(), cluster],
             use_distributed_sampler=False,
             num_sanity_val_steps=0,
         )

@@ -122,8 +122,9 @@ class GradientDescent(Solver):
     def train(
         self, problem: Problem, method: Method, rho: float, trainer: TrainerSettings, job: Job, options: CurveOptions
     ) -> Solved:
-        from tailmargin.experiment.descent import descend
+        from tailmargin.experiment.descent import descend, threads_of
         from tailmargin.training.descent.module import Schedule
 
         schedule = Schedule(self.step, self.tol, self.steps_per_epoch)
-        return descend(problem, method, rho, schedule, trainer, job, options)
+        with threads_of(problem):
+            return descend(problem, method, rho, schedule, trainer, job, options)
