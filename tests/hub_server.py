@@ -15,6 +15,7 @@ class Hub(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.commits = {}
         self.refuses = False
+        self.is_down = False
         self.requests = 0
 
     def commit(self, folder):
@@ -28,6 +29,8 @@ class Handler(BaseHTTPRequestHandler):
     def do_HEAD(self):
         hub = self.server
         hub.requests += 1
+        if hub.is_down:
+            return self.answer(503, {})
         if hub.refuses:
             return self.answer(401, {"X-Error-Code": "RepoNotFound"})
         revision, _, name = self.path.partition("/resolve/")[2].partition("/")

@@ -72,6 +72,14 @@ def test_a_full_cache_serves_when_the_hub_refuses(hub, client):
     assert client(PREDICT)[0] == expected
 
 
+def test_a_hub_that_is_down_is_asked_once(hub, client):
+    client(FIT)
+    expected = client(PREDICT)[0]
+    hub.is_down, hub.requests = True, 0
+    assert "the cached copy of some/one is used" in client(FIT)[1]
+    assert client(PREDICT)[0] == expected and hub.requests == 1
+
+
 def test_a_released_model_finds_its_commit_in_the_cache(tmp_path, hub, client):
     """Format 3 stored no commit."""
     arrays = dict(np.load(SAMPLES / "text.model"))

@@ -2,8 +2,10 @@
 
 import signal
 import subprocess
+import sys
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from helpers import (
@@ -20,6 +22,7 @@ from helpers import (
     wait_for,
     wandb_runs,
 )
+from parts import ALL_OWN, WITH_NORM
 
 from tailmargin.process import Terminated
 
@@ -193,6 +196,57 @@ def test_resuming_with_loader_processes_ends_on_the_same_weights(tmp_path, tiny_
         forget()
         job(tmp_path / name, *overrides, sweep="s")
     np.testing.assert_array_equal(parameters(tmp_path / "cut"), parameters(tmp_path / "whole"))
+
+
+STANDARD = [*UNEVEN, "experiment=standard", "backbone.sampler=sqrt", "backbone.mixup=1", "backbone.batch_size=33"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        [*STANDARD, "loss=ldam"],
+        [*WITH_NORM, *ALL_OWN, "+backbone.network.dropout=0", "backbone.batch_size=49", "backbone.workers=1"],
+        [*WITH_NORM, "+backbone.network.dropout=0", "backbone.batch_size=1", "backbone.lr=1e-3"],
+    ],
+    ids=["standard", "own parts", "one rank idle"],
+)
+def test_two_ranks_give_the_weights_and_statistics_of_one(tmp_path, overrides):
+    overrides = [*overrides, "trainer.max_epochs=5", "trainer.precision=64-true"]
+    one, two = job(tmp_path / "1", *overrides), job(tmp_path / "2", *overrides, "trainer=ddp")
+    torch.testing.assert_close(stored_weights(tmp_path / "2"), stored_weights(tmp_path / "1"), atol=1e-6, rtol=1e-6)
+    assert one["curve"] == two["curve"]
+    losses = [[float(row["train/loss"]) for row in read_csv(tmp_path / name / "metrics.csv")] for name in "12"]
+    assert losses[1] == pytest.approx(losses[0], rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("number", "more"),
+    [(signal.SIGKILL, []), (signal.SIGTERM, ["backbone.workers=1"]), (signal.SIGTERM, ["trainer=ddp"])],
+)
+def test_a_network_whose_processes_are_all_signalled_resumes_to_the_same_end(tmp_path, number, more):
+    overrides = [*STANDARD, *more, "trainer.max_epochs=12"]
+    with subprocess.Popen(command(*overrides, "hydra.run.dir=cut"), cwd=tmp_path, stderr=subprocess.PIPE) as process:
+        wait_for((tmp_path / "cut/last.ckpt").exists)
+        for each in (psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)):
+            each.send_signal(number)
+        printed = process.communicate(timeout=60)[1]
+    if number == signal.SIGTERM:
+        assert process.returncode == 143 and b"Traceback" not in printed
+        assert load(tmp_path / "cut/run.json")["state"] == "interrupted"
+    assert torch.load(tmp_path / "cut/last.ckpt")["global_step"] < 36
+    assert "resuming" in train(tmp_path, "resume=cut").stderr
+    job(tmp_path / "whole", *overrides)
+    torch.testing.assert_close(stored_weights(tmp_path / "cut"), stored_weights(tmp_path / "whole"), atol=0, rtol=0)
+
+
+@pytest.mark.slow
+def test_two_devices_train_from_a_notebook(tmp_path):
+    code = "import sys; sys.ps1 = '>>> '; import tailmargin as tm; tm.run(*sys.argv[1:], 'hydra.run.dir=run')"
+    arguments = ["trainer.devices=2", "trainer.max_epochs=1", "solver.steps_per_epoch=5", "logger=none"]
+    subprocess.run([sys.executable, "-c", code, *arguments], cwd=tmp_path, check=True, timeout=200)
+    assert load(tmp_path / "run/results.json")["solver"]["steps"] == 5 and (tmp_path / "run/rank1.log").exists()
 
 
 HANGS = """

@@ -3,7 +3,8 @@ import subprocess
 import time
 
 import pytest
-from helpers import DIGITS, UNEVEN, command, job, sweep_results, train, wait_for
+import torch
+from helpers import DIGITS, UNEVEN, command, job, stored_weights, sweep_results, train, wait_for
 
 pytestmark = [pytest.mark.slurm, pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")]
 
@@ -44,6 +45,45 @@ def test_a_preempted_job_is_requeued_and_resumes(tmp_path, devices):
     (results,) = sweep_results(tmp_path / "sweep")
     assert any("resuming from" in path.read_text() for path in tmp_path.glob("sweep/.submitit/*/*.err"))
     assert results["solver"]["steps"] == 100 * epochs and results["test"] == job(tmp_path / "local", *overrides)["test"]
+
+
+def srun(cwd, *arguments):
+    line = ["srun", "--ntasks-per-node=2", *command(*arguments)]
+    return subprocess.run(line, cwd=cwd, capture_output=True, text=True, timeout=300)
+
+
+def test_srun_with_two_tasks_trains_a_sweep_of_networks(tmp_path):
+    overrides = [*UNEVEN, "experiment=standard", "trainer.max_epochs=2", "trainer.precision=64-true"]
+    done = srun(tmp_path, *overrides, "trainer=ddp", "logger=csv", "-m", "loss=ce,ldam")
+    assert done.returncode == 0, done.stderr
+    (sweep,) = tmp_path.glob("outputs/*")
+    assert len(list(sweep.glob("*/results.json"))) == 2 and done.stdout.count("Report:") == 1
+    (folder,) = sweep.glob("*loss=ldam*")
+    job(tmp_path / "local", *overrides, "loss=ldam")
+    torch.testing.assert_close(stored_weights(folder), stored_weights(tmp_path / "local"))
+
+
+def test_srun_with_more_tasks_than_devices_is_refused(tmp_path):
+    done = srun(tmp_path, "logger=none")
+    assert done.returncode == 1 and "Set trainer.devices to --ntasks-per-node" in done.stderr
+
+
+def test_a_job_whose_time_runs_out_within_an_epoch_goes_on_from_that_step(tmp_path):
+    overrides = [*UNEVEN, "solver=gd", "solver.tol=1e-12", "solver.steps_per_epoch=3000", "trainer.max_epochs=1"]
+    arguments = command(*overrides, "launcher=slurm", "logger=csv", "hydra.sweep.dir=sweep")
+    with subprocess.Popen(arguments, cwd=tmp_path) as process:
+        try:
+            wait_for(lambda: list(tmp_path.glob("sweep/*/metrics.csv")))
+            number = queue("%A")
+            subprocess.run(["scancel", "--signal=USR2", number], check=True)  # as Slurm does before the limit
+            wait_for(lambda: queue("%T") == "PENDING")
+            (checkpoint,) = tmp_path.glob("sweep/*/last.ckpt")
+            assert 0 < torch.load(checkpoint)["global_step"] < 3000
+            subprocess.run(["scontrol", "update", f"JobId={number}", "StartTime=now"], check=True)
+            assert process.wait(400) == 0
+        finally:
+            process.kill()
+    assert sweep_results(tmp_path / "sweep")[0]["curve"] == job(tmp_path / "local", *overrides)["curve"]
 
 
 def test_when_the_first_rank_fails_early_the_others_end_too(tmp_path):

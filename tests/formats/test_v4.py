@@ -1,5 +1,6 @@
 """What the release of format 4 stored opens, and gives the answers that it gave."""
 
+import json
 import pickle
 import shutil
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import load, train
+from helpers import job, load, train
 from scipy import sparse
 
 import tailmargin as tm
@@ -108,6 +109,49 @@ def test_a_stored_sweep_continues_with_keys_that_a_new_one_is_refused(copy):
     assert "backbone.mixup" in train(Path(), *sweep, "hydra.sweep.dir=new", succeeds=False).stderr
     assert train(Path(), *sweep, "hydra.sweep.dir=sweep").stderr.count("Skipping") == 1
     assert finished.read_bytes() == before and [len(found) for found in find_runs(Path("sweep"))] == [2, 0]
+
+
+NETWORKS = [
+    *("dataset=digits", "dataset.classes=[0,1,8]", "dataset.counts=[20,8,4]", "backbone=network"),
+    *("backbone.network._target_=normed.network", "backbone.augment=true", "backbone.batch_size=12"),
+    *("trainer.max_epochs=4", "logger=none"),
+]
+
+
+def assert_ends_as_it_would_have(folder):
+    loss = load(folder / "results.json")["config"]["loss"]["name"]
+    theirs, ours = np.load("networks-at-their-end.npz"), np.load(folder / "model.npz")
+    names = [name.removeprefix(f"{loss}.") for name in theirs if name.startswith(f"{loss}.")]
+    assert len(names) == 9
+    for name in names:
+        assert ours[name] == pytest.approx(theirs[f"{loss}.{name}"], abs=1e-5)
+
+
+def test_a_stored_sweep_of_networks_goes_on_with_frozen_statistics_and_no_dropout(copy):
+    sweep = [*NETWORKS, "-m", "loss=ce,ldam,weighted", "hydra.sweep.dir=networks"]
+    said = train(Path(), *sweep).stderr
+    assert (said.count("Skipping"), said.count("resuming from"), said.count("afresh")) == (1, 1, 0)
+    folders = [path.parent for path in Path("networks").glob("*/results.json")]
+    assert len(folders) == 3
+    for folder in folders:
+        assert_ends_as_it_would_have(folder)
+        assert job(folder.absolute(), *load(folder / "run.json")["overrides"], sweep="s") == load(
+            folder / "results.json"
+        )
+        assert not (folder / "superseded").exists()
+
+
+def test_a_stored_network_resumes_without_a_key_that_nothing_read_then(copy, monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
+    (folder,) = Path("networks").glob("*loss=ldam*")
+    record = load(folder / "run.json")
+    record["overrides"].append("+backbone.mixup=1")
+    record["config"]["backbone"]["mixup"] = 1
+    (folder / "run.json").write_text(json.dumps(record))
+    tm.run(f"resume={folder}", "--trust")
+    assert_ends_as_it_would_have(folder)
+    assert tm.run(f"resume={folder}", "trainer.max_epochs=5").config["backbone"]["batch_norm"] == "frozen"
+    assert tm.run(*NETWORKS, "trainer.max_epochs=0").config["backbone"]["batch_norm"] == "auto"
 
 
 @pytest.mark.filterwarnings("ignore:Suggested rows")

@@ -17,7 +17,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.files import LOCAL_MODEL
 from tailmargin.launch import hydra_internals
 from tailmargin.launch.config import PATH_KEYS, compose, explained, hydra_session, key_of, with_open_keys
-from tailmargin.runs.config import flatten
+from tailmargin.runs.config import as_trained, flatten
 from tailmargin.runs.folder import RunFolder
 from tailmargin.runs.trust import is_own, mark_as_own, may_name_code, untrusted
 from tailmargin.terminal import say
@@ -95,7 +95,7 @@ class CommandLine:
         if given.get("resume", "null") == "null":
             return self
         folder = RunFolder.holding(Path(given["resume"]))
-        record = folder.record()
+        record = as_trained(folder.record())
         settings = flatten(record["config"])
         restored = []
         for item in record["overrides"]:

@@ -26,7 +26,7 @@ from tailmargin.launch.settings import as_checked, option_of, settings_of
 from tailmargin.launch.unread import warn_of_unread
 from tailmargin.option import import_from
 from tailmargin.report.summary import print_results
-from tailmargin.runs.config import Config, flatten
+from tailmargin.runs.config import Config, as_trained, flatten
 from tailmargin.runs.folder import NETWORK_WEIGHTS, PRODUCTS, RECORD, RESULTS, RunFolder
 from tailmargin.runs.results import Results
 from tailmargin.runs.shown import shown_name, without_local_paths
@@ -82,7 +82,7 @@ def _run_claimed(config: Config, folder: RunFolder, overrides: list[str], launch
         folder.update(launch=record["launch"], name=name, state="finished")
         say(f"Skipping {name}: already finished.")
         return _with_objective(plan.done, Objective(config["objective"]), launch)
-    is_continued_here = plan.earlier and plan.earlier == folder.readable(RECORD)
+    is_continued_here = plan.earlier and plan.earlier == as_trained(folder.readable(RECORD))
     folder.set_aside(*([RESULTS, NETWORK_WEIGHTS] if is_continued_here else PRODUCTS))
     given_id = None if launch.sweep else os.environ.get("WANDB_RUN_ID")
     run_id = plan.earlier.get("id") or given_id or uuid.uuid4().hex[:12]

@@ -12,7 +12,7 @@ from tailmargin.experiment.shared import Shared
 from tailmargin.launch.inputs import changed_input
 from tailmargin.launch.own_code import edited_module
 from tailmargin.launch.settings import settings_of
-from tailmargin.runs.config import essence, flatten
+from tailmargin.runs.config import as_trained, essence, flatten
 from tailmargin.runs.folder import INDICES, RECORD, RESULTS, RunFolder
 from tailmargin.runs.results import Results
 from tailmargin.runs.trust import is_own
@@ -39,7 +39,7 @@ def make_plan(record: dict[str, Any], folder: RunFolder, in_sweep: bool, shared:
     """
     if record["config"]["resume"] is not None:
         return _resumption(record, shared)
-    earlier = folder.readable(RECORD)
+    earlier = as_trained(folder.readable(RECORD))
     if not in_sweep or essence(earlier.get("config", {})) != essence(record["config"]):
         return Plan({})
     if key := changed_input(earlier, record["inputs"]):
@@ -71,7 +71,7 @@ def _code_folder(folder: RunFolder) -> str | None:
 def _resumption(record: dict[str, Any], shared: Shared) -> Plan:
     """Return the plan for `resume=`, or raise if the run cannot be continued as it was."""
     source = RunFolder.holding(Path(str(record["config"]["resume"])))
-    earlier = source.record()
+    earlier = as_trained(source.record())
     before = flatten(essence(earlier["config"], "trainer"))
     now = flatten(essence(record["config"], "trainer"))
     changed = [key for key in now if key in before and before[key] != now[key]]

@@ -34,6 +34,8 @@ _ADDED_TO_NETWORKS: Config = {
     "refit": None,
     "adapter": "none",
     "adapter_rank": 8,
+}
+_NETWORK_KEYS_OF_FORMAT_5: Config = {
     "start": None,
     "batch_norm": "frozen",
     "dropout": False,
@@ -63,7 +65,7 @@ def upgraded(config: Config) -> Config:
         if node.get("name") == name and not is_users_part:
             _add_missing(node, added)
     if "optimizer" in config.get("backbone", {}):  # a user's own network has any name
-        _add_missing(config["backbone"], _ADDED_TO_NETWORKS)
+        _add_missing(config["backbone"], _ADDED_TO_NETWORKS | _NETWORK_KEYS_OF_FORMAT_5)
     if config.get("encoder", {}).get("name") in ("clip", "hf", "timm"):
         _add_missing(config["encoder"], _ADDED_TO_FROZEN_MODELS)
     dataset = config.get("dataset", {})
@@ -72,6 +74,17 @@ def upgraded(config: Config) -> Config:
     _add_missing(config.get("trainer", {}), {"callbacks": None})
     _add_missing(config, _ADDED)
     return config
+
+
+def as_trained(record: Config) -> Config:
+    """Return a run's `record` without the keys that its user added to a network before they meant anything."""
+    backbone = record.get("config", {}).get("backbone", {})
+    if "defaults" in record or "optimizer" not in backbone:
+        return record
+    unread = tuple(f"backbone.{key}=" for key in _NETWORK_KEYS_OF_FORMAT_5)
+    read = {key: value for key, value in backbone.items() if key not in _NETWORK_KEYS_OF_FORMAT_5}
+    overrides = [item for item in record["overrides"] if not item.lstrip("+").startswith(unread)]
+    return {**record, "config": {**record["config"], "backbone": read}, "overrides": overrides}
 
 
 def _add_missing(node: Config, defaults: Config) -> None:

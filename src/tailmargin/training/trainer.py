@@ -126,7 +126,7 @@ def _trainer(
     module: pl.LightningModule, arguments: dict[str, Any], job: Job, callbacks: list[pl.Callback]
 ) -> pl.Trainer:
     defaults = {"enable_progress_bar": False, "enable_model_summary": False, "default_root_dir": job.folder}
-    arguments = {**defaults, **arguments, "strategy": _strategy(arguments)}
+    arguments = {**defaults, **arguments, "strategy": strategy_for(arguments)}
     callbacks += [_own_callback(name, node) for name, node in arguments.pop("callbacks", {}).items() if node]
     checkpoint = LastCheckpoint(job.folder / CHECKPOINT) if arguments.get("enable_checkpointing", True) else None
     failing = LambdaCallback(on_exception=lambda trainer, module, error: report_failure(job.folder, error))
@@ -154,7 +154,7 @@ def _trainer(
         raise InputError(f"The trainer settings are not valid: {error}") from None
 
 
-def _strategy(arguments: Mapping[str, Any]) -> DDPStrategy | str:
+def strategy_for(arguments: Mapping[str, Any]) -> DDPStrategy | str:
     name = arguments.get("strategy", "auto")
     if name == "auto" and _devices_per_node(arguments) * arguments["num_nodes"] == 1:
         return name
