@@ -55,6 +55,9 @@ def test_the_tutorial_for_research(clone):
         results = load(run)
         worst = [point["test"]["worst_class_error"] for point in results["curve"]]
         assert worst[-1] > 0.7 and (min(worst) < 0.3) == (results["config"]["loss"]["power"] == 1)
+    first, second = (load(clone / f"outputs/{name}/results.json")["test"] for name in ("first", "second"))
+    assert [first["worst_class_error"], second["worst_class_error"]] == pytest.approx([0.25, 0.2], abs=0.05)
+    assert second["worst_class_error"] < first["worst_class_error"]
     assert output.count("already finished") == 15 and len(sweep_results(clone / "outputs/gamma")) == 20
 
 
@@ -98,7 +101,9 @@ def test_the_other_training_commands_have_valid_configs():
     assert lines
     for line in lines:
         words = [word for word in shlex.split(line, comments=True)[2:] if word != "-m" and "interval(" not in word]
-        assert settings_of(compose(word if "[" in word else word.split(",")[0] for word in words)).loss.name
+        assert settings_of(
+            compose(word if "[" in word or '"' in word else word.split(",")[0] for word in words)
+        ).loss.name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -33,7 +33,9 @@ SECTIONS = (
     "precision",
     "curve",
     "pool",
+    "epoch",
 )
+_ON_REQUEST = ("standard",)  # it takes over an hour
 
 
 def _with_torch(module: str) -> ModuleType:
@@ -43,7 +45,7 @@ def _with_torch(module: str) -> ModuleType:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--only", nargs="+", choices=(*SECTIONS, *_ON_REQUEST), default=SECTIONS)
     parser.add_argument("--embeddings", type=Path, help="an .npz of CIFAR-10 features, in place of its pixels")
     parser.add_argument("--sets", type=Path, default=Path(), help="the data folder of scripts/compare")
     parser.add_argument(
@@ -73,6 +75,8 @@ def main() -> None:
         "precision": lambda: _with_torch("half_precision").against_single_precision(options.sets),
         "curve": lambda: _with_torch("curve_cost").against_no_curve(options.sets),
         "pool": pool.against_a_default_fit,
+        "epoch": lambda: _with_torch("from_scratch").epoch(),
+        "standard": lambda: _with_torch("from_scratch").accuracy(),
         "forms": lambda: scale.forms(options.sets),
     }
     for name in options.only:
