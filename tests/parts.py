@@ -83,6 +83,15 @@ class Growing(torch.utils.data.Sampler):
         return iter(range(10 + self.epoch))
 
 
+def by_numpy(optimizer):
+    return torch.optim.lr_scheduler.LambdaLR(optimizer, lambda epoch: np.exp(-epoch))
+
+
+class Hoarder(pl.Callback):
+    def state_dict(self):
+        return {"kept": np.zeros(3)}
+
+
 def falling(optimizer, total_steps):
     return torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / total_steps)
 

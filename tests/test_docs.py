@@ -101,9 +101,7 @@ def test_the_other_training_commands_have_valid_configs():
     assert lines
     for line in lines:
         words = [word for word in shlex.split(line, comments=True)[2:] if word != "-m" and "interval(" not in word]
-        assert settings_of(
-            compose(word if "[" in word or '"' in word else word.split(",")[0] for word in words)
-        ).loss.name
+        assert settings_of(compose(word if "[" in word else word.split(",")[0] for word in words)).loss.name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -48,6 +48,12 @@ def test_encoding_uses_the_trainers_device(monkeypatch, four_gpus):
     assert TrainerSettings(given[-1]).for_network(1)["devices"] == [1, 3]
     with environment(TAILMARGIN_RANK="1", LOCAL_RANK="1"):
         assert TrainerSettings(given[-1]).devices() == ["cuda:3"]
+    with environment(TAILMARGIN_DEVICE="cuda:2,cuda:3"):
+        assert [TrainerSettings({"devices": n}).devices() for n in (1, "auto")] == [["cuda:2"], ["cuda:2", "cuda:3"]]
+        with pytest.raises(InputError, match="more than TAILMARGIN_DEVICE names"):
+            TrainerSettings({"devices": 3}).devices()
+    with environment(TAILMARGIN_DEVICE="cpu"):
+        assert TrainerSettings({"devices": 2}).devices() == ["cpu", "cpu"]
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     assert TrainerSettings().devices() == ["mps"] and TrainerSettings().for_descent()["accelerator"] == "cpu"

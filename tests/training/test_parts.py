@@ -10,6 +10,7 @@ from parts import ALL_OWN, NETWORK, SEEN, WITH_NORM, recipe
 from PIL import Image
 
 from tailmargin.data.images import Images
+from tailmargin.encoders.batchers import PixelBatcher
 from tailmargin.encoders.clip import load_clip
 from tailmargin.encoders.timm import load_timm
 from tailmargin.launch.python import evaluate
@@ -43,6 +44,7 @@ def rates(folder, *overrides):
             np.repeat([1, 0.5, 0.25, 0.125], 2),
         ),
         ("backbone.scheduler._target_=parts.falling", 1 - np.arange(8) / 8),
+        ("backbone.scheduler._target_=parts.by_numpy", np.repeat(np.exp(-np.arange(4)), 2)),
     ],
 )
 def test_warm_up_goes_with_every_schedule(tmp_path, overrides, shape):
@@ -57,6 +59,15 @@ def test_warm_up_goes_with_every_schedule(tmp_path, overrides, shape):
 )
 def test_the_bias_keeps_its_rate_under_every_optimizer(tmp_path, optimizer, lr):
     assert rates(tmp_path, f"backbone.optimizer={optimizer}", "trainer.max_epochs=1")[0].tolist() == [lr, lr / 4]
+
+
+def test_a_schedule_with_rates_of_its_own_keeps_the_biass_and_follows_a_longer_training(tmp_path):
+    one_cycle = ["backbone.scheduler._target_=torch.optim.lr_scheduler.OneCycleLR", "backbone.scheduler.max_lr=0.3"]
+    whole = rates(tmp_path / "whole", *one_cycle, "trainer.max_epochs=5")
+    assert whole[:, 0].max() == pytest.approx(0.3) and whole[:, 1] == pytest.approx(whole[:, 0] / 4)
+    rates(tmp_path / "run", *one_cycle, "trainer.max_epochs=2")
+    longer = rates(tmp_path / "run", *one_cycle, "trainer.max_epochs=5", f"resume={tmp_path}/run")
+    np.testing.assert_allclose(longer[-6:], whole[-6:])
 
 
 def test_a_schedule_counts_only_the_batches_that_are_taken(tmp_path):
@@ -106,7 +117,13 @@ def test_a_users_augmentation_gets_values_from_0_to_1_whatever_the_model(tiny_cl
     pixels = np.random.default_rng(0).integers(0, 256, (16, 16, 3), np.uint8)
     inverted = BatchAugment({"_target_": "torchvision.transforms.RandomInvert", "p": 1.0}, batcher, True)
     expected = batcher([Image.fromarray(255 - pixels)])
-    torch.testing.assert_close(inverted(batcher([Image.fromarray(pixels)])), expected, atol=1e-5, rtol=0)
+    torch.testing.assert_close(inverted(batcher([Image.fromarray(pixels)]), (0,), [0]), expected, atol=1e-5, rtol=0)
+
+
+def test_torchvisions_transforms_draw_for_each_image():
+    node = {"_target_": "torchvision.transforms.v2.RandomCrop", "size": 8, "padding": 2}
+    same = torch.rand(1, 3, 8, 8, generator=torch.Generator().manual_seed(0)).expand(30, -1, -1, -1)
+    assert len(BatchAugment(node, PixelBatcher((8, 8), False), True)(same, (0,), range(30)).unique(dim=0)) > 10
 
 
 @pytest.mark.parametrize(
@@ -247,6 +264,9 @@ def test_a_run_leaves_the_users_generators_alone(tmp_path):
         ("backbone.sampler._target_=torch.nn.ReLU", "single indices from 0 to 100"),
         ("backbone.augment._target_=torch.nn.Flatten", "a batch to a batch"),
         ("trainer.callbacks.a._target_=torch.nn.ReLU", "pytorch_lightning.Callback"),
+        ("backbone.augment._target_=torchvision.transforms.RandomEqualize backbone.augment.p=1", "transforms.v2"),
+        ("backbone.optimizer._target_=torch.optim.LBFGS", "cannot train this network"),
+        ("trainer.callbacks.a._target_=parts.Hoarder", "could not be resumed"),
         ("trainer.callbacks=[a]", "trainer.callbacks maps"),
         ("backbone.lws=true", "backbone.start"),
         ("backbone.tau_norm=1 backbone.refit=minimax", "Leave one out"),

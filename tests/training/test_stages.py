@@ -5,6 +5,7 @@ import torch
 from helpers import UNEVEN, forget, job, load, stored_weights
 from parts import SEEN, WITH_NORM
 
+import tailmargin as tm
 from tailmargin.launch.python import evaluate
 from tailmargin.report.runs import find_runs
 
@@ -61,6 +62,20 @@ def test_the_test_examples_decide_nothing(tmp_path, first, recipe):
     assert heads[0].equal(heads[1])
 
 
+def test_a_second_stage_after_ldam_has_its_scale(tmp_path):
+    job(tmp_path / "1", *WITH_NORM, "loss=ldam", "loss.scale=20", "backbone.batch_norm=frozen", "trainer.max_epochs=2")
+    _, before, after = second(tmp_path / "2", tmp_path / "1", "lws", "trainer.max_epochs=1", "backbone.lr=0")
+    torch.testing.assert_close(after["weights"], 20 * before["weights"], atol=1e-5, rtol=0)
+    refused = job(tmp_path / "3", "experiment=tau_norm", *SECOND, f"backbone.start={tmp_path}/1", succeeds=False)
+    assert "would change nothing" in refused
+
+
+def test_a_second_stage_does_not_take_the_firsts_folder(first):
+    with pytest.raises(tm.InputError, match="its own folder"):
+        tm.run("experiment=crt", *SECOND, f"backbone.start={first}", f"hydra.run.dir={first}", "logger=none")
+    assert (first / "results.json").exists() and not (first / "superseded").exists()
+
+
 def test_a_second_stage_on_adapters_stores_only_those(tmp_path, tiny_dino):
     network = [*UNEVEN, "backbone=hf", f"backbone.model={tiny_dino}"]
     before = job(tmp_path / "1", "experiment=lift", *network, "trainer.max_epochs=2")
@@ -93,7 +108,7 @@ def test_a_recipe_needs_its_first_stage(tmp_path):
 
 def test_a_sweep_notices_a_new_first_stage_and_its_report_joins_the_seeds(tmp_path, capsys):
     def stage_two(seed):
-        start = f"backbone.start='{tmp_path}/1/seed=${{seed}}'"
+        start = f"backbone.start={tmp_path}/1"
         forget()
         job(tmp_path / f"2/{seed}", "experiment=tau_norm", *SECOND, start, f"seed={seed}", sweep="s")
         return capsys.readouterr().err
@@ -102,6 +117,12 @@ def test_a_sweep_notices_a_new_first_stage_and_its_report_joins_the_seeds(tmp_pa
         job(tmp_path / f"1/seed={seed}", *WITH_NORM, f"seed={seed}", "trainer.max_epochs=1")
         stage_two(seed)
     assert len({run.settings["backbone.start"] for run in find_runs(tmp_path / "2")[0]}) == 1
+    assert all(
+        stored_weights(tmp_path / f"2/{seed}")["body.norm.weight"].equal(
+            stored_weights(tmp_path / f"1/seed={seed}")["body.norm.weight"]
+        )
+        for seed in (0, 1)
+    )
     assert "already finished" in stage_two(1)
     job(tmp_path / "1/seed=1", *WITH_NORM, "seed=1", "trainer.max_epochs=2")
     assert "what backbone.start holds has changed" in stage_two(1)

@@ -1,7 +1,7 @@
 # @package backbone
 # The keys of every network.
 size: null  # The side of the images that the model sees. Null is its own.
-start: null  # The folder of a finished run of the same network on the same data, to start from.
+start: null  # A finished run of the same network and data to start from, or a sweep with one for each seed.
 batch_norm: auto  # train, frozen, or auto to train the statistics of layers that have none yet.
 dropout: auto  # Whether dropout is on in training. auto is true unless the weights are pretrained or frozen.
 adapter: none  # none, or lora to train only adapters and the head.

@@ -7,6 +7,7 @@ backbone:
   start: ""  # It must be given.
   head: default
   head_only: true
+  batch_norm: frozen
   sampler: balanced
   optimizer: sgd
   lr: 0.1

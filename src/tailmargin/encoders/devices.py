@@ -38,8 +38,14 @@ def find_devices(accelerator: str = "auto", devices: Any = 1, local_rank: int = 
     if accelerator == "cpu":
         return on_cpu
     named = _named_devices()
-    if named and isinstance(devices, int) and 0 < devices <= len(named):
-        return named[:devices]
+    if named == ["cpu"]:
+        return on_cpu
+    if named and devices in ("auto", -1):
+        return named
+    if named and isinstance(devices, int):
+        if devices > len(named):
+            raise InputError(f"trainer.devices={devices} is more than {DEVICE_VARIABLE} names. Change either.")
+        return named[: max(1, devices)]
     if accelerator == "mps" or (accelerator != "cuda" and not torch.cuda.is_available()):
         return ["mps"] if accelerator == "mps" or torch.backends.mps.is_available() else on_cpu
 

@@ -4,6 +4,8 @@ import copy
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from tailmargin.encoders.encoder import Encoder
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.exceptions import InputError
@@ -11,7 +13,10 @@ from tailmargin.experiment.data import Data
 from tailmargin.model.loading import model_of_run
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.scorer import Scorer
+from tailmargin.runs.config import Config
 from tailmargin.runs.folder import INDICES, RunFolder
+
+_USUAL_SCALE = 30.0  # LDAM's, for a user's loss that has no key `scale`
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +28,12 @@ class EarlierRun:
     head: Scorer
 
     @classmethod
-    def at(cls, path: Path, untrained: Encoder, data: Data) -> "EarlierRun":
-        """Return the run at `path`, which must have trained the same network on the same data.
+    def at(cls, path: Path, untrained: Encoder, data: Data, seed: int) -> "EarlierRun":
+        """Return the run at `path`, or of a sweep there with this `seed`. It must be of the same network and data.
 
         Only its weights are read, into a copy of the `untrained` network. No code that it names is run.
         """
-        folder = RunFolder.holding(path)
+        folder = RunFolder.of_seed(path, seed)
         record = folder.record()
         title = f"backbone.start={folder.path}"
         if "optimizer" not in record["config"]["backbone"]:
@@ -50,4 +55,12 @@ class EarlierRun:
             encoder = saved.restored(replace(untrained, body=copy.deepcopy(untrained.body)), "backbone.model")
         except InputError:
             raise InputError(f"{title} is another network. Give this run its backbone. {began_with}") from None
-        return cls(saved, replace(encoder, origin="run"), model.scorer)
+        return cls(saved, replace(encoder, origin="run"), _as_logits(model.scorer, record["config"]["loss"]))
+
+
+def _as_logits(head: Scorer, loss: Config) -> Scorer:
+    """Return the `head` with the scale of its `loss`, if it gives bare cosines, which are too flat as logits."""
+    if not head.unit_length or not np.allclose(np.linalg.norm(head.weights, axis=0), 1):
+        return head
+    scale = loss.get("scale")
+    return replace(head, weights=head.weights * (scale if isinstance(scale, int | float) else _USUAL_SCALE))

@@ -157,6 +157,10 @@ class NetworkLearner:
         spares = self.refit is not None or options.keep_by is not None
         # A head that started from the spared examples would have seen them.
         network = self._started(method.adjustment, loss, ~self._spared if spares else None)
+        if self.tau_norm is not None and network.scales is None and self._stays_cosine(network):
+            raise InputError(
+                "backbone.tau_norm would change nothing, since a cosine head's weights have one length. Leave it out."
+            )
         if network.has_fixed_features and not self.recipe.augment and not self.recipe.mixup:
             train = replace(train, inputs=self.initial_features)
             test = replace(test, inputs=self._encoded(test))
@@ -200,6 +204,12 @@ class NetworkLearner:
             tidy=lambda folder: leave_weights_to_model(folder / CHECKPOINT, saved.state),
             curve=curve.points,
         )
+
+    def _stays_cosine(self, network: Network) -> bool:
+        """Return whether the head is a cosine one, or is an earlier run's cosine head that will not be trained."""
+        lengths = np.linalg.norm(network.scorer().weights, axis=0)
+        is_kept = self.earlier is not None and not self.arguments["max_epochs"]
+        return bool(network.cosine or (is_kept and np.allclose(lengths, lengths[0])))
 
     def _loss(self, method: Method) -> ImbalanceLoss:
         with seeded(self.recipe.seed):  # a user's may have parameters

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from tailmargin.data.folder import folders_of
+from tailmargin.exceptions import InputError
 from tailmargin.files import LOCAL_MODEL
 from tailmargin.launch.config import path_keys
 from tailmargin.runs.config import Config, flatten
-from tailmargin.runs.folder import MODEL
+from tailmargin.runs.folder import MODEL, RunFolder
 
 
 def fingerprints(config: Config) -> dict[str, str]:
@@ -24,15 +25,15 @@ def fingerprints(config: Config) -> dict[str, str]:
         path = Path(str(settings.get(key)).removeprefix(LOCAL_MODEL))
         if not path.is_absolute():
             continue
-        if key == "backbone.start":  # a run stands or falls with its model
-            path = (path if path.is_dir() else path.parent) / MODEL
         dataset = settings.get("dataset") if key == "dataset.path" else None
         try:
+            if key == "backbone.start":  # a run stands or falls with its model
+                path = RunFolder.of_seed(path, config["seed"]).path / MODEL
             if not path.is_dir():
                 digests[key] = _file_digest(path, path.stat().st_mtime_ns)
             elif dataset != "list":
                 digests[key] = _folder_digest(path, is_image_folder=dataset == "folder")
-        except OSError:
+        except (OSError, InputError):
             continue  # whatever reads the file explains the problem
     return digests
 

@@ -37,6 +37,10 @@ def make_plan(record: dict[str, Any], folder: RunFolder, in_sweep: bool, shared:
 
     Nothing is written, so a refusal leaves the folder as it was.
     """
+    start = record["config"]["backbone"].get("start")
+    own_folders = [folder.path, folder.path.parent] if in_sweep else [folder.path]
+    if start and Path(start).resolve() in map(Path.resolve, own_folders):
+        raise InputError(f"backbone.start={start} is where this run would write. Give the second stage its own folder.")
     if record["config"]["resume"] is not None:
         return _resumption(record, shared)
     earlier = as_trained(folder.readable(RECORD))

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -96,7 +95,4 @@ def _typed_keys(record: Path) -> frozenset[str]:
 
 def _read_run(folder: Path) -> Run:
     results = Results.read(folder / RESULTS)
-    settings = flatten(with_kept_metric(upgraded(results.config)))
-    if start := settings.get("backbone.start"):  # Second stages on the seeds of one first stage belong together.
-        settings["backbone.start"] = re.sub(rf"\bseed={settings['seed']}\b", "seed=*", start)
-    return Run(settings, results, _typed_keys(folder / RECORD))
+    return Run(flatten(with_kept_metric(upgraded(results.config))), results, _typed_keys(folder / RECORD))

@@ -41,6 +41,17 @@ class RunFolder:
             raise InputError(f"{path} is not a run: it has no {RECORD}. Give the folder of one job, not of a sweep.")
         return cls(folder)
 
+    @classmethod
+    def of_seed(cls, path: Path, seed: int) -> "RunFolder":
+        """Return the run at `path`, or if that is a sweep, its one run with this `seed`."""
+        runs = [] if (path / RECORD).exists() else [cls(each.parent) for each in path.glob(f"*/{RECORD}")]
+        if not runs:
+            return cls.holding(path)
+        found = [run for run in runs if run.readable(RECORD).get("config", {}).get("seed") == seed]
+        if len(found) != 1:
+            raise InputError(f"The sweep {path} has {len(found)} runs with seed={seed}. Give the folder of one run.")
+        return found[0]
+
     def read(self, name: str) -> dict[str, Any]:
         return read_json(self.path / name, FORMAT)
 

@@ -10,8 +10,9 @@ from PIL import Image
 from torch import Tensor
 from torchvision import transforms
 
+from tailmargin.checks import Array
 from tailmargin.encoders.batchers import Batcher
-from tailmargin.encoders.seeds import seeded
+from tailmargin.encoders.seeds import seed_of, seeded
 from tailmargin.exceptions import InputError
 from tailmargin.option import build_target
 
@@ -60,6 +61,7 @@ class BatchAugment:
     """A user's function from a batch to a batch, which the config `node` builds.
 
     Images reach it with values from 0 to 1, as torchvision's transforms expect, however the `batcher` normalises them.
+    Those transforms draw once for all that they are given, so they get one image at a time.
     """
 
     def __init__(self, node: Mapping[str, Any], batcher: Batcher, of_images: bool) -> None:
@@ -71,16 +73,29 @@ class BatchAugment:
             plain = batcher([Image.new("RGB", (32, 32), colour) for colour in ("black", "white")])
             self.black_and_white = plain.mean(dim=(2, 3), keepdim=True)
 
-    def __call__(self, batch: Tensor) -> Tensor:
+    def __call__(self, batch: Tensor, key: tuple[int, ...], places: Array) -> Tensor:
+        """Return the augmented `batch`. `key` names its draws, and `places` (n,) its examples over all ranks."""
         if self.black_and_white is None:
-            return self._checked(batch)
+            return self._checked(batch, key)
         black, white = self.black_and_white = self.black_and_white.to(batch)
-        return black + (white - black) * self._checked(((batch - black) / (white - black)).clamp(0, 1))
+        images = ((batch - black) / (white - black)).clamp(0, 1)
+        if type(self.function).__module__.startswith("torchvision."):
+            images = torch.cat([self._checked(image, (*key, place)) for image, place in zip(images.split(1), places)])
+        else:
+            images = self._checked(images, key)
+        return black + (white - black) * images
 
-    def _checked(self, batch: Tensor) -> Tensor:
+    def _checked(self, batch: Tensor, key: tuple[int, ...]) -> Tensor:
         if isinstance(self.function, torch.nn.Module):
             self.function.to(batch.device)
-        result = self.function(batch)
+        try:
+            with seeded(seed_of(*key), batch.device):
+                result = self.function(batch)
+        except TypeError as error:
+            raise InputError(
+                f"backbone.augment cannot take a tensor of {batch.dtype} ({error}). "
+                "Those of torchvision.transforms.v2 can."
+            ) from None
         if not isinstance(result, Tensor) or result.shape[:2] != batch.shape[:2]:
             found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
             raise InputError(

@@ -5,14 +5,17 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
 from tailmargin.checks import Array
 from tailmargin.encoders.torch_files import read_torch, write_torch
+from tailmargin.exceptions import InputError
 from tailmargin.files import read_arrays
 from tailmargin.model.file_format import FINE_TUNED
 from tailmargin.runs.folder import MODEL
@@ -26,7 +29,12 @@ class CheckpointFiles(TorchCheckpointIO):
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        write_torch(Path(path), checkpoint)
+        write_torch(Path(path), apply_to_collection(checkpoint, np.generic, np.generic.item))
+        if others := torch.serialization.get_unsafe_globals_in_checkpoint(path):
+            raise InputError(
+                f"The state of one of your parts holds {min(others)}, so this run could not be resumed. "
+                "Let its state_dict hold only tensors and Python's plain types."
+            )
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> dict[str, Any]:
         return _with_weights_of_model(read_torch(Path(path)), Path(path).with_name(MODEL))

@@ -15,7 +15,7 @@ from tailmargin.data.dataset import Split
 from tailmargin.data.images import Images
 from tailmargin.encoders.batchers import Batcher
 from tailmargin.encoders.batches import on_device, prepared
-from tailmargin.encoders.seeds import seed_of, seeded
+from tailmargin.encoders.seeds import seeded
 from tailmargin.training.augment import BatchAugment, ImageAugment
 from tailmargin.training.callbacks import ticks
 from tailmargin.training.distributed import collective
@@ -23,7 +23,9 @@ from tailmargin.training.recipe import Recipe
 from tailmargin.training.sampling import Draw, Draws
 from tailmargin.training.signals import ignore_signals
 
-_MIXUP_STREAM = 2**31  # no example has this row, so mixup's draws are no augmentation's
+# These stand where a random stream's key has an example's row, and no example has them.
+_MIXUP_STREAM = 2**31
+_AUGMENT_STREAM = 2**31 + 1
 
 
 class Mix(NamedTuple):
@@ -43,6 +45,7 @@ class Batch(NamedTuple):
 
     Attributes
     ----------
+    loaded : the places in the whole batch of the inputs that were loaded, with any partners for mixup.
     counts : (c,) the examples of each class in the whole batch, over all ranks.
     is_idle : whether the batch has too few examples for this rank. It then holds one that must not count.
     place : the epoch, and the batch's index in it.
@@ -51,6 +54,7 @@ class Batch(NamedTuple):
     inputs: Tensor
     labels: Tensor
     mix: Mix | None
+    loaded: Array
     counts: Array
     is_idle: bool
     place: tuple[int, int]
@@ -103,8 +107,7 @@ class DataModule(pl.LightningDataModule):
         self.next_place = epoch, index + 1
         inputs = batch.inputs
         if self.own_augment is not None:
-            with seeded(seed_of(self.recipe.seed, epoch, index), inputs.device):
-                inputs = self.own_augment(inputs)
+            inputs = self.own_augment(inputs, (self.recipe.seed, epoch, _AUGMENT_STREAM, index), batch.loaded)
         if batch.mix is not None:
             inputs = torch.lerp(inputs[batch.mix.partners], inputs[batch.mix.own], batch.mix.share)
         return batch._replace(inputs=inputs)
@@ -142,7 +145,7 @@ class _Batches(Dataset[Batch]):
         loaded, mix = self._mixed(draw, places) if self.recipe.mixup else (places, None)
         counts = np.bincount(labels, minlength=self.classes)
         place = draw.epoch, draw.index
-        return Batch(self._inputs(draw, loaded), torch.from_numpy(labels[places]), mix, counts, is_idle, place)
+        return Batch(self._inputs(draw, loaded), torch.from_numpy(labels[places]), mix, loaded, counts, is_idle, place)
 
     def _mixed(self, draw: Draw, places: Array) -> tuple[Array, Mix]:
         """Return the places in the batch to load, and how to mix them (Zhang et al. 2018)."""

@@ -1,6 +1,7 @@
 """A network's optimiser and its schedule."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -29,7 +30,14 @@ def optimizer_for(network: Network, loss: nn.Module, recipe: Recipe) -> Optimize
         raise InputError(f"{key}._target_ takes no weight_decay. Set backbone.weight_decay=0.")
     lr = recipe.optimizer.get("lr", recipe.lr)
     offered = {"lr": lr, "momentum": recipe.momentum, "weight_decay": recipe.weight_decay}
-    optimizer = build_target(key, recipe.optimizer, _groups(network, loss, recipe, lr), **offered)
+    try:
+        optimizer = build_target(key, recipe.optimizer, _groups(network, loss, recipe, lr), **offered)
+    except InputError:
+        raise
+    except ValueError as error:  # which is how torch's optimisers refuse their arguments
+        raise InputError(
+            f"{key}._target_ cannot train this network: {error}. Change its keys, or choose another."
+        ) from None
     if not isinstance(optimizer, Optimizer):
         raise InputError(f"{key}._target_ must build a torch Optimizer, not {type(optimizer).__name__}.")
     return optimizer
@@ -60,13 +68,21 @@ def scheduler_for(optimizer: Optimizer, recipe: Recipe, steps: int, steps_per_ep
         return LambdaLR(optimizer, lambda step: warmth(step) * _decay(recipe, step / steps))
 
     key = "backbone.scheduler"
+    asked = _rates(optimizer)
     own = build_target(key, recipe.scheduler, optimizer, total_steps=steps)
     if isinstance(own, ReduceLROnPlateau):
         raise InputError(f"{key} cannot follow a metric, since the only validation is on test data. Choose another.")
     if not isinstance(own, LRScheduler):
         raise InputError(f"{key}._target_ must build a torch LRScheduler, not {type(own).__name__}.")
     counts_steps = "total_steps" in parameters_of(key, recipe.scheduler)
-    return _WarmedUp(own, 1 if counts_steps else steps_per_epoch, warmth)
+    # Some, such as OneCycleLR, give all groups one rate of their own. The bias and the head then keep their ratios.
+    has_levelled = len(set(_rates(optimizer))) == 1 and asked[0] > 0
+    ratios = [rate / asked[0] if has_levelled else 1.0 for rate in asked]
+    return _WarmedUp(own, 1 if counts_steps else steps_per_epoch, lambda step: [warmth(step) * each for each in ratios])
+
+
+def _rates(optimizer: Optimizer) -> list[float]:
+    return [float(group["lr"]) for group in optimizer.param_groups]
 
 
 def _decay(recipe: Recipe, done: float) -> float:
@@ -79,30 +95,37 @@ def _decay(recipe: Recipe, done: float) -> float:
 
 
 class _WarmedUp(LRScheduler):
-    """Steps a user's `own` scheduler once in each `period` of steps, and multiplies its rates by their `warmth`.
+    """Steps a user's `own` scheduler once in each `period` of steps, and multiplies its rates by a step's `factors`.
 
-    Many schedulers compute a rate from the one before, so it is only ever shown its own.
+    Many schedulers compute a rate from the one before, so it is only ever shown its own. On resuming, it takes its
+    steps again, since the training may have been made longer.
     """
 
-    def __init__(self, own: LRScheduler, period: int, warmth: Callable[[int], float]) -> None:
+    def __init__(self, own: LRScheduler, period: int, factors: Callable[[int], list[float]]) -> None:
         self.own = own
         self.period = period
-        self.warmth = warmth
-        self.rates = [group["lr"] for group in own.optimizer.param_groups]
+        self.factors = factors
+        self.own_steps = 0
+        self.own_rates = _rates(own.optimizer)
         super().__init__(own.optimizer)
 
     def get_lr(self) -> list[Any]:
-        if self.last_epoch and self.last_epoch % self.period == 0:
-            for group, rate in zip(self.optimizer.param_groups, self.rates):
-                group["lr"] = rate
+        while self.own_steps < self.last_epoch // self.period:
+            self._set(self.own_rates)
             self.own.step()
-            self.rates = [group["lr"] for group in self.optimizer.param_groups]
-        return [rate * self.warmth(self.last_epoch) for rate in self.rates]
+            self.own_steps += 1
+            self.own_rates = _rates(self.optimizer)
+        return [rate * factor for rate, factor in zip(self.own_rates, self.factors(self.last_epoch))]
+
+    def _set(self, rates: list[float]) -> None:
+        for group, rate in zip(self.optimizer.param_groups, rates):
+            group["lr"] = rate
 
     def state_dict(self) -> dict[str, Any]:
-        return {"last_epoch": self.last_epoch, "rates": self.rates, "own": self.own.state_dict()}
+        return {"last_epoch": self.last_epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.last_epoch = state_dict["last_epoch"]
-        self.rates = state_dict["rates"]
-        self.own.load_state_dict(state_dict["own"])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Detected call of `lr_scheduler.step")  # before any of the optimiser
+            self._set(self.get_lr())

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from tailmargin.checks import Array, choice, number, vector, whole
+from tailmargin.checks import Array, choice, number, whole
 from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.spec import EncoderSpec
 from tailmargin.errors import GOALS
@@ -16,7 +16,7 @@ from tailmargin.experiment.options.backbones import Backbone
 from tailmargin.experiment.options.encoders import ClipModel, Encoding, HfModel, Pixels, Pretrained, TimmModel
 from tailmargin.experiment.options.solvers import Solver
 from tailmargin.experiment.shared import Shared
-from tailmargin.option import flag, key, part
+from tailmargin.option import flag, key, parameters_of, part
 from tailmargin.training.recipe import Part, Recipe
 from tailmargin.training.settings import TrainerSettings
 
@@ -28,10 +28,10 @@ _OTHER_DATA = "Choose such a dataset, or backbone=rbf."
 
 
 def _shares(name: str, values: Any) -> tuple[float, ...]:
-    shares = vector(name, values, above=0)
-    if (shares > 1).any():
+    is_list = isinstance(values, list) and bool(values)
+    if not is_list or not all(isinstance(each, int | float) and 0 < each <= 1 for each in values):
         raise InputError(f"{name} are shares of the training, such as [0.8,0.9]; got {values}.")
-    return tuple(shares.tolist())
+    return tuple(values)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,10 +113,11 @@ class TrainedNetwork(Backbone):
         idle = {}
         if self.adapter == "none":
             idle["adapter_rank"] = "backbone.adapter=none. Set backbone.adapter=lora"
-        if self.optimizer == "adamw":
-            idle["momentum"] = "backbone.optimizer=adamw. Set backbone.optimizer=sgd"
+        own = self.optimizer if isinstance(self.optimizer, Mapping) else {}
+        if self.optimizer == "adamw" or (own and "momentum" not in parameters_of("backbone.optimizer", own)):
+            idle["momentum"] = "an optimizer that has none. Set backbone.optimizer=sgd"
         for name in ("lr", "momentum", "weight_decay"):
-            if isinstance(self.optimizer, Mapping) and name in self.optimizer:
+            if name in own:
                 idle[name] = f"backbone.optimizer.{name} set. Remove that"
         if self.scheduler != "step":
             idle |= dict.fromkeys(("milestones", "step_factor"), "this scheduler. Set backbone.scheduler=step")
@@ -143,7 +144,7 @@ class TrainedNetwork(Backbone):
         if spec.noun != "images" and (self.mixup or isinstance(self.augment, str)):
             name = "mixup" if self.mixup else "augment"
             raise InputError(f"backbone.{name}={getattr(self, name)} is for images, and these are texts. Leave it out.")
-        earlier = None if self.start is None else EarlierRun.at(Path(self.start), untrained, data)
+        earlier = None if self.start is None else EarlierRun.at(Path(self.start), untrained, data, seed)
         return NetworkLearner(
             data=data,
             spec=spec,
