@@ -66,7 +66,7 @@ def confusion_of(rows, names):
         "{clip} loss=la loss.tuning=standard {short} trainer.max_epochs=8",
         "{clip} backbone.adapter=lora loss=balanced_softmax {short} trainer.max_epochs=8",
         "backbone=timm backbone.model=test_efficientnet backbone.weights=w.pth backbone.size=32 "
-        "backbone.head=class_means loss=ce backbone.lr=1e-4 trainer.max_epochs=1",
+        "backbone.batch_norm=frozen backbone.head=class_means loss=ce backbone.lr=1e-4 trainer.max_epochs=1",
         "backbone=network backbone.network._target_=own_model.small +backbone.network.width=4 loss=ce {short}",
     ],
     ids=lambda options: options[:40],
