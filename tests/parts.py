@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import time
 from dataclasses import fields
 from functools import cache
 
@@ -94,6 +95,23 @@ class Hoarder(pl.Callback):
 
 def falling(optimizer, total_steps):
     return torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / total_steps)
+
+
+class Stuck(pl.Callback):
+    """A step that outlasts a signal."""
+
+    def on_before_backward(self, *_):
+        signal.raise_signal(signal.SIGTERM)
+        for _ in range(600):
+            time.sleep(0.05)
+
+
+def projected():
+    """A network with random numbers that are no part of its state."""
+    network = small()
+    network.register_buffer("shift", torch.randn(8), persistent=False)
+    network.register_forward_hook(lambda layer, _, features: features + layer.shift)
+    return network
 
 
 class Spy(pl.Callback):

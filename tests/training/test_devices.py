@@ -27,7 +27,7 @@ from tailmargin.launch.settings import settings_of
 from tailmargin.process import environment
 from tailmargin.training import trainer
 from tailmargin.training.descent.module import Descent
-from tailmargin.training.distributed import ranks
+from tailmargin.training.distributed import presence, ranks
 from tailmargin.training.network import Network
 from tailmargin.training.settings import TrainerSettings
 
@@ -192,9 +192,9 @@ def test_a_run_goes_on_while_its_metrics_are_open_in_excel(tmp_path, monkeypatch
 def test_a_rank_waits_only_so_long_for_one_that_is_not_there(tmp_path, monkeypatch):
     for name, value in {"JOB_ID": "7", "STEP_ID": "0", "STEP_NUM_TASKS": "2", "PROCID": "0"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    monkeypatch.setattr(ranks, "_ABSENCE", 1)
-    monkeypatch.setattr(ranks, "_presence", None)
-    ranks.show_presence(tmp_path)
+    monkeypatch.setattr(presence, "_ABSENCE", 1)
+    monkeypatch.setattr(presence, "_presence", None)
+    presence.show_presence(tmp_path)
     with pytest.raises(InputError, match="Rank 1 has not been seen"), ranks.connected(tmp_path, 1, 1, ()):
         pass
 

@@ -235,6 +235,18 @@ def test_a_run_goes_on_from_the_step_of_a_sigterm(tmp_path, monkeypatch, parts, 
     assert losses[0] == losses[1]
 
 
+def test_a_signal_is_not_held_back_for_ever(tmp_path, monkeypatch):
+    monkeypatch.setattr("tailmargin.training.signals._PATIENCE", 0.1)
+    with pytest.raises(Terminated):
+        job(tmp_path, *NETWORK, "trainer.callbacks.stuck._target_=parts.Stuck")
+    assert not (tmp_path / "last.ckpt").exists()
+
+
+def test_a_saved_network_is_built_again_with_its_seed(tmp_path):
+    results = job(tmp_path, *NETWORK, "backbone.network._target_=parts.projected", "seed=3", "trainer.max_epochs=1")
+    assert evaluate(tmp_path)["test"] == results["test"]
+
+
 def test_a_long_epoch_is_saved_on_its_way(tmp_path, monkeypatch):
     monkeypatch.setattr("tailmargin.training.checkpoints._WITHIN_EPOCH_SECONDS", 0)
     monkeypatch.setenv("CRASH_AT_STEP", "14")

@@ -81,5 +81,5 @@ def _loaded(spec: EncoderSpec, key: str, offline: bool) -> "Encoder":
     assert spec.own is not None
     width, height = spec.own["size"]
     if spec.library == "resnet32":
-        return load_resnet32((width, height), spec.seed)
-    return load_own(spec.own["network"], (width, height), spec.own.get("seed", spec.seed))
+        return load_resnet32((width, height), spec.own["seed"])
+    return load_own(spec.own["network"], (width, height), spec.own["seed"])

@@ -23,12 +23,12 @@ class EncoderSpec:
     size : the side of the images that it sees, or None for the model's own.
     prefix, revision : for "hf", what goes before each text, and the commit on the hub.
     weights, preprocess : for "timm" and "clip", a tag or a file, and the tag whose preprocessing a file has.
-    own : for "own", the `network` node of the config. For that and "resnet32", the `size` of the images.
+    own : for "own", the `network` node of the config. For that and "resnet32", the images' `size` and a `seed`.
     crop : whether it may cut off an image's edges, as most models' own preprocessing does. If not, it squeezes them in.
     released : whether to read an "hf" model as formats 1 to 3 did. They took an image's first token whatever it was,
         and passed over a model's own code and all sentence-transformers settings but plain pooling.
     precision : what it computes in while it is frozen, which is one of `PRECISIONS`.
-    seed : decides any random weights. It is not stored, since a model holds all of them as they were trained.
+    seed : decides the weights of a timm model that has none. It is not stored, since a model holds them as trained.
     """
 
     library: str
@@ -48,7 +48,7 @@ class EncoderSpec:
     @classmethod
     def of_own(cls, network: Mapping[str, Any], size: tuple[int, int], seed: int) -> "EncoderSpec":
         """Return the description of a user's own network, which sees images of this width and height."""
-        return cls("own", str(network.get("_target_")), own={"network": dict(network), "size": size}, seed=seed)
+        return cls("own", str(network.get("_target_")), own={"network": dict(network), "size": size, "seed": seed})
 
     def with_seed(self, seed: int) -> "EncoderSpec":
         """Return the description with this `seed` if its weights are random. Others are the same for every seed."""

@@ -24,7 +24,7 @@ from tailmargin.threads import one_thread
 from tailmargin.training.curve import Observation, TheoryCallback, say_curve_is_missing
 from tailmargin.training.descent.kernel import Alongside
 from tailmargin.training.descent.module import Descent, Schedule
-from tailmargin.training.distributed.ranks import cluster_and_rank
+from tailmargin.training.distributed.cluster import cluster_and_rank
 from tailmargin.training.settings import CurveOptions, Job, TrainerSettings
 from tailmargin.training.trainer import fitted
 

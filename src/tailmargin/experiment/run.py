@@ -20,7 +20,7 @@ from tailmargin.model.model import Model
 from tailmargin.runs.folder import INDICES, MODEL, RunFolder
 from tailmargin.runs.results import INITIAL_FEATURES, Curves, Results, Section, stored_point
 from tailmargin.terminal import say
-from tailmargin.training.distributed.ranks import cluster_and_rank
+from tailmargin.training.distributed.cluster import cluster_and_rank
 from tailmargin.training.settings import CurveOptions, Job
 from tailmargin.unlabelled.verdict import PoolVerdict
 

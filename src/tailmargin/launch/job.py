@@ -34,7 +34,8 @@ from tailmargin.runs.trust import mark_as_own
 from tailmargin.terminal import say, show
 from tailmargin.tracking.log import RunIdentity, RunLog
 from tailmargin.tracking.options import Logger
-from tailmargin.training.distributed.ranks import cluster_and_rank, report_failure
+from tailmargin.training.distributed.cluster import cluster_and_rank
+from tailmargin.training.distributed.ranks import report_failure
 from tailmargin.training.settings import Job
 
 

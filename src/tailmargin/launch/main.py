@@ -28,7 +28,8 @@ from tailmargin.launch.unread import check_keys_are_read
 from tailmargin.process import Terminated, raise_on_sigterm
 from tailmargin.runs.folder import RunFolder
 from tailmargin.terminal import fail, plain_output, say
-from tailmargin.training.distributed.ranks import cluster_and_rank, show_presence, slurm_step
+from tailmargin.training.distributed.cluster import cluster_and_rank, slurm_step
+from tailmargin.training.distributed.presence import show_presence
 
 
 @lru_cache(maxsize=1)

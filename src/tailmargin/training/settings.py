@@ -10,7 +10,7 @@ from typing import Any
 from tailmargin.checks import choice, whole
 from tailmargin.encoders.devices import find_devices
 from tailmargin.exceptions import InputError
-from tailmargin.training.distributed.ranks import cluster_and_rank, local_rank
+from tailmargin.training.distributed.cluster import cluster_and_rank, local_rank
 
 _RESERVED = ("logger", "plugins", "use_distributed_sampler", "num_sanity_val_steps")
 _VALIDATION = ("check_val_every_n_epoch", "val_check_interval", "limit_val_batches")

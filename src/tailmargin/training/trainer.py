@@ -25,7 +25,8 @@ from tailmargin.runs.folder import CHECKPOINT
 from tailmargin.terminal import working
 from tailmargin.training.callbacks import ForwardingLogger, Progress
 from tailmargin.training.checkpoints import CheckpointFiles, LastCheckpoint, take_weights_back
-from tailmargin.training.distributed.ranks import cluster_and_rank, connected, local_rank, report_failure
+from tailmargin.training.distributed.cluster import cluster_and_rank, local_rank
+from tailmargin.training.distributed.ranks import connected, report_failure
 from tailmargin.training.settings import Job
 from tailmargin.training.signals import SaveOnSignal
 

@@ -221,7 +221,7 @@ class Resnet32(OnPixels):
     epochs = 200
 
     def spec(self, size: tuple[int, int], seed: int) -> EncoderSpec:
-        return EncoderSpec("resnet32", "resnet32", own={"size": size}, seed=seed)
+        return EncoderSpec("resnet32", "resnet32", own={"size": size, "seed": seed})
 
 
 @dataclass(frozen=True, kw_only=True)

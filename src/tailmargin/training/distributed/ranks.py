@@ -4,7 +4,6 @@ Lightning would start its children by repeating the command line, which in a swe
 job from its folder instead.
 """
 
-import atexit
 import os
 import shutil
 import socket
@@ -22,84 +21,11 @@ from tailmargin.atomic import atomic
 from tailmargin.exceptions import InputError
 from tailmargin.process import environment
 from tailmargin.terminal import say
+from tailmargin.training.distributed.cluster import RANK_VARIABLE, cluster_and_rank, slurm_step
+from tailmargin.training.distributed.presence import Roll
 
-_RANK = "TAILMARGIN_RANK"
 _ATTEMPT = "TAILMARGIN_ATTEMPT"  # holds the number of ranks, a hyphen and a random id
 _GRACE = 30  # seconds that a rank may take to end after one has failed
-_ABSENCE = 120  # seconds without a sign of life, after which a rank counts as gone
-_presence: Path | None = None  # how the names of the files with those signs begin
-
-
-def cluster_and_rank() -> tuple[str, int]:
-    """Return what started the ranks, which is "torchrun", "slurm" or "local", and this process's rank."""
-    if "TORCHELASTIC_RUN_ID" in os.environ:
-        return "torchrun", int(os.environ["RANK"])
-    if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        return "slurm", int(os.environ["SLURM_PROCID"])
-    return "local", int(os.environ.get(_RANK, 0))
-
-
-def local_rank() -> int:
-    """Return this process's rank among those on its node."""
-    if cluster_and_rank() == ("local", 0):
-        return 0
-    return int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0)))
-
-
-def slurm_step() -> str | None:
-    """Return a name that all the ranks of this Slurm step agree on, or None if Slurm started no ranks."""
-    if cluster_and_rank()[0] != "slurm":
-        return None
-    return ".".join(os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "STEP_ID"))
-
-
-def show_presence(folder: Path) -> None:
-    """Keep showing the other ranks of a Slurm step that this process lives, in the `folder` of its run or sweep.
-
-    A rank may take hours to be ready, so they wait for as long as it is there, and no longer.
-    """
-    global _presence
-    step = slurm_step()
-    if step is None or _presence is not None:
-        return
-    _presence = folder / f".present-{step}"
-    own = Path(f"{_presence}-{cluster_and_rank()[1]}")
-    ended = threading.Event()
-
-    def beat() -> None:
-        while not ended.is_set():
-            with suppress(OSError):
-                own.write_text(str(time.time()))
-            ended.wait(_ABSENCE / 20)
-
-    def leave() -> None:
-        ended.set()
-        own.unlink(missing_ok=True)
-
-    threading.Thread(target=beat, daemon=True).start()
-    atexit.register(leave)
-
-
-class _Roll:
-    """Tells which of so many `ranks` has given no sign of life for a while, by this process's clock alone."""
-
-    def __init__(self, ranks: int) -> None:
-        self.latest = dict.fromkeys(range(ranks), ("", time.monotonic()))  # each one's last sign, and when it was seen
-
-    def absence(self) -> str | None:
-        if _presence is None:
-            return None
-        for rank, (sign, seen_at) in self.latest.items():
-            with suppress(OSError):
-                if (now := Path(f"{_presence}-{rank}").read_text()) != sign:
-                    self.latest[rank] = now, time.monotonic()
-                    continue
-            if time.monotonic() > seen_at + _ABSENCE:
-                return (
-                    f"Rank {rank} has not been seen in {_presence.parent} for {_ABSENCE} seconds. "
-                    "Give all tasks the same command, and a folder on a file system that they share."
-                )
-        return None
 
 
 @dataclass(frozen=True)
@@ -166,7 +92,7 @@ class _StatusFiles:
                     os._exit(1)
 
         self.write("ready")
-        roll = _Roll(self.size)
+        roll = Roll(self.size)
         while len(list(self.folder.glob("*.ready"))) < self.size:
             if reason := failure() or roll.absence():
                 raise InputError(reason)
@@ -193,7 +119,7 @@ def connected(run: Path, local_ranks: int, threads: int, command: Sequence[str])
     with environment(**rendezvous):
         try:
             for rank in range(1, local_ranks):
-                variables = {**os.environ, "LOCAL_RANK": str(rank), _RANK: str(rank)}
+                variables = {**os.environ, "LOCAL_RANK": str(rank), RANK_VARIABLE: str(rank)}
                 # Each worker exits when its standard input closes, so none outlives this process however it ends.
                 with (run / f"rank{rank}.log").open("w") as log:
                     workers.append(
