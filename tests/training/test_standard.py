@@ -148,3 +148,14 @@ def test_a_saved_resnet_predicts_with_its_statistics_and_needs_no_trust(tmp_path
     wrong = tm.load(tmp_path / "alone.model").predict(test.inputs.items).astype(int) != test.labels
     assert np.bincount(test.labels, wrong) / 50 == pytest.approx(results["test"]["class_error"])
     assert results["test"]["balanced_error"] < 0.3
+
+
+@pytest.mark.parametrize("loss", ["ma", "cdt"])
+def test_the_default_strength_suits_the_class_sizes_that_the_loss_is_given(tmp_path, loss):
+    """With relative sizes and gamma 1, a small network on the digits gets a whole class wrong."""
+    adjustment = job(tmp_path, *EXACT, f"loss={loss}", "trainer.max_epochs=0")["adjustment"]
+    scales = adjustment["margins" if loss == "ma" else "temperatures"]
+    assert scales == pytest.approx((40 / np.array(COUNTS)) ** 0.25)
+    assert compose([f"loss={loss}", "backbone=resnet32"])["loss"]["gamma"] == 0.25
+    for backbone in ("linear", "rbf", "clip", "network"):
+        assert compose([f"loss={loss}", f"backbone={backbone}"])["loss"]["gamma"] == 1
