@@ -21,7 +21,10 @@ ROWS = [
     ["model"],
     ["new_data", "unlabelled"],
     ["held_out", "encoders", "runs"],
-    ["data", "theory"],
+    ["flaws"],
+    ["datasets"],
+    ["tables"],
+    ["examples", "geometry", "theory"],
     ["margin"],
 ]
 
@@ -72,7 +75,7 @@ def test_libraries_stay_where_they_belong():
 
     assert users(r"hydra\._internal") == {"tailmargin.launch.hydra_internals"}
     folders = {name.split(".")[1] for name in users("hydra|omegaconf|torch|pytorch_lightning|wandb")}
-    assert folders <= {"launch", "tracking", "experiment", "training", "encoders", "data", "option"}
+    assert folders <= {"launch", "tracking", "experiment", "training", "encoders", "datasets", "option"}
 
 
 def test_the_theory_knows_nothing_of_held_out_scores_or_of_data():

@@ -64,8 +64,7 @@ def test_a_frame_with_every_kind_of_column(tmp_path):
 @pytest.mark.filterwarnings("ignore:Left out")
 def test_the_commands_give_the_estimators_answers_a_part_at_a_time(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for module in ("rows", "tables"):
-        monkeypatch.setattr(f"tailmargin.data.{module}.PART_CELLS", 300)
+    monkeypatch.setattr("tailmargin.tables.files.rows.PART_ROWS", 40)
     (X, y), (X_test, _) = people(0), people(1)
     pd.concat([X.assign(kind=y.astype(str)), X[:2]]).to_csv("train.csv.gz", index=False, date_format="%d/%m/%Y")
     X_test.set_index("patient").to_parquet("new.parquet")

@@ -9,10 +9,11 @@ from PIL import Image
 from sklearn.datasets import load_sample_images
 from timing import isolated
 
-from tailmargin.auto.encoding import EncoderChoice, frozen_reader
-from tailmargin.data.images import Images
-from tailmargin.data.texts import Raw, Texts
+from tailmargin.auto.encoding import frozen_reader
+from tailmargin.auto.options import EncoderChoice
 from tailmargin.encoders.defaults import DEFAULT_MODELS
+from tailmargin.examples.images import Images
+from tailmargin.examples.texts import Raw, Texts
 from tailmargin.linalg import blocks
 from tailmargin.process import environment
 from tailmargin.terminal import print_table

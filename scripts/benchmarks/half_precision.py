@@ -16,13 +16,13 @@ from torch.utils._pytree import tree_map_only  # noqa: PLC2701
 
 import tailmargin as tm
 from tailmargin.checks import Array
-from tailmargin.data.images import Images
-from tailmargin.data.named import load_named
-from tailmargin.data.texts import Raw
+from tailmargin.datasets.named import load_named
 from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.encoders.precision import fastest_precision
 from tailmargin.encoders.spec import EncoderSpec
+from tailmargin.examples.images import Images
+from tailmargin.examples.texts import Raw
 from tailmargin.process import environment
 from tailmargin.terminal import print_table
 

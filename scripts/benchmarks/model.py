@@ -10,7 +10,7 @@ from timing import timed
 
 import tailmargin as tm
 from tailmargin.checks import Array
-from tailmargin.data.profiles import profile_counts
+from tailmargin.datasets.draws import profile_counts
 from tailmargin.margin.reference import solve_with_cvxpy
 from tailmargin.terminal import print_table
 from tailmargin.theory.predict import expected_scores

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tailmargin.data.dataset import Split
 from tailmargin.encoders.resnet import ResNet32
+from tailmargin.examples.labelled import Split
 
 BATCH_SIZE = 128
 Batch = tuple[Tensor, Tensor]

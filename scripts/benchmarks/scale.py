@@ -21,7 +21,7 @@ from tuned_fit import EMBEDDINGS
 import tailmargin as tm
 from tailmargin.checks import Array
 from tailmargin.cli import main
-from tailmargin.data.profiles import profile_counts
+from tailmargin.datasets.draws import profile_counts
 from tailmargin.margin.space import Space
 from tailmargin.terminal import print_table
 

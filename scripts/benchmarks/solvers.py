@@ -13,7 +13,7 @@ from timing import isolated, timed
 
 import tailmargin as tm
 from tailmargin.checks import Array
-from tailmargin.data.profiles import profile_counts
+from tailmargin.datasets.draws import profile_counts
 from tailmargin.experiment.kernels import KernelLearner
 from tailmargin.experiment.problem import Problem
 from tailmargin.experiment.run import run

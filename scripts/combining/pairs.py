@@ -11,19 +11,18 @@ from typing import Any
 import numpy as np
 from problems.draws import pool_of
 
-from tailmargin.auto.examples import Examples
 from tailmargin.auto.fit import fit_model
 from tailmargin.auto.options import FitOptions
 from tailmargin.checks import Array
-from tailmargin.data.combined import Combined
-from tailmargin.data.notes import Notes
-from tailmargin.data.origin import Origin
-from tailmargin.data.table import Table
-from tailmargin.data.targets import Targets
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import EncoderSpec
+from tailmargin.examples.labelled import Examples, Targets
+from tailmargin.examples.notes import Notes
+from tailmargin.examples.origin import Origin
 from tailmargin.model.readers.combined import CombinedReader
 from tailmargin.model.readers.encoded import EncoderReader
+from tailmargin.tables.combined import Combined
+from tailmargin.tables.table import Table
 
 _MOST_CLASSES = 7
 _FEWEST_ROWS = 20  # of a class, half of which train

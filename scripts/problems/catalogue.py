@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from problems.sources import Source
 from tailmargin.checks import Array
-from tailmargin.data.profiles import profile_counts
+from tailmargin.datasets.draws import profile_counts
 from tailmargin.encoders.spec import EncoderSpec
 
 

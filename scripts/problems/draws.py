@@ -11,7 +11,7 @@ from problems.catalogue import GROUPS, SETS
 from problems.sources import Pool, load_pool
 from problems.tables import read_table
 from tailmargin.checks import Array
-from tailmargin.data.label_noise import with_wrong_labels
+from tailmargin.datasets.draws import with_wrong_labels
 
 WRONG_SHARES = {"wrong5": 0.05, "wrong8": 0.08, "wrong10": 0.10}
 CONDITIONS = ("clean", *WRONG_SHARES, "copies")

@@ -15,12 +15,12 @@ import pandas as pd
 from PIL import Image, ImageEnhance, ImageOps
 
 from tailmargin.checks import Array
-from tailmargin.data.features import load_features
-from tailmargin.data.images import Images
-from tailmargin.data.named import load_digits, load_named
-from tailmargin.data.texts import Raw, Texts
+from tailmargin.datasets.arrays import load_features
+from tailmargin.datasets.named import load_digits, load_named
 from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.spec import EncoderSpec
+from tailmargin.examples.images import Images
+from tailmargin.examples.texts import Raw, Texts
 from tailmargin.exceptions import InputError
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from problems.draws import Problem, draw_sizes, pool_of
 
 import tailmargin as tm
 from tailmargin.checks import Array
-from tailmargin.data.profiles import profile_counts
+from tailmargin.datasets.draws import profile_counts
 from tailmargin.labelling.planning import default_forecast
 
 # Classes, the largest class and the ratio: as large as leaves four times as many examples to add.

@@ -8,8 +8,8 @@ import numpy as np
 from problems.draws import draw_sizes, pool_of
 
 from tailmargin.checks import Array
-from tailmargin.data.profiles import profile_counts
-from tailmargin.data.repeats import find_first_copies
+from tailmargin.datasets.draws import profile_counts
+from tailmargin.flaws.repeats import find_first_copies
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.margin_scores import held_out_scores
 from tailmargin.margin.kernels import Kernel, median_distance

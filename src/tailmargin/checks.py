@@ -100,8 +100,12 @@ def class_counts(name: str, values: Any) -> Array:
 
 
 def available_memory() -> int:
-    """Return the free bytes, within the limit of this process's container or Slurm job."""
-    left = [limit - psutil.Process().memory_info().rss for limit in memory_limits(Path("/"))]
+    """Return the free bytes, within the limit of this process's container, Slurm job or `ulimit -v`."""
+    process = psutil.Process()
+    used = process.memory_info()
+    left = [limit - used.rss for limit in memory_limits(Path("/"))]
+    if hasattr(process, "rlimit") and (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        left.append(address_space - used.vms)
     return max(0, min([int(psutil.virtual_memory().available), *left]))
 
 
@@ -126,3 +130,13 @@ def fits_in_memory(what: str, size: float, fix: str) -> None:
     """Refuse an allocation of `size` bytes before it is made."""
     if size > _UNCHECKED_BYTES and size > (free := available_memory()):
         raise TooLargeError(f"{what} needs {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free. {fix}")
+
+
+def check_finite(X: Array, name: str) -> None:
+    """Raise an error that names the first entry of the matrix `X` that is NaN or infinite."""
+    if not np.isfinite(X).all():
+        row, column = np.argwhere(~np.isfinite(X))[0]
+        raise InputError(
+            f"{name} is {'NaN' if np.isnan(X[row, column]) else 'infinite'} at row {row}, column {column} "
+            "(counting from 0). Fill in or remove such values."
+        )

@@ -35,6 +35,8 @@ def main(arguments: list[str] | None = None) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, OSError) as error:
         fail(error)
+    except MemoryError:
+        fail("The memory ran out. Use fewer rows or columns, or a machine with more.")
     except KeyboardInterrupt:
         sys.exit(130)
     except Terminated:  # while a figure's run was training

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tailmargin.atomic import atomic
-from tailmargin.checks import Array
-from tailmargin.exceptions import InputError
+from tailmargin.checks import Array, fits_in_memory
+from tailmargin.exceptions import InputError, TooLargeError
 
 LOCAL_MODEL = "local-dir:"  # what timm and open_clip put before a folder
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
@@ -71,10 +71,14 @@ def read_arrays(
         raise InputError(f"There is no file {path}. Check the path.")
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            size = sum(member.file_size for member in archive.zip.infolist())
+            fits_in_memory(f"Reading {path}", size, "Save fewer examples, or use a machine with more.")
             arrays = {name: archive[name] for name in archive.files}
         arrays = {name: array for name, array in arrays.items() if isinstance(array, np.ndarray)}
         if not arrays:
             raise ValueError  # another kind of zip file, such as a workbook
+    except TooLargeError:
+        raise
     except Exception as error:  # zip, zlib and NumPy each have their own ways to report damage
         if "Object arrays" in str(error):
             raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 from tailmargin.checks import Array
 
 _MOST_LISTED = 10
+_LONGEST = 200
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Spelling:
         return self.template.format(self.name(option), value)
 
 
-_OF_TABLES = ("label", "text", "image", "ignore", "group", "encoding", "decimal", "dates", "sheet")
+_OF_TABLES = ("label", "text", "image", "ignore", "group", "encoding", "separator", "decimal", "dates", "sheet")
 
 FLAGS = Spelling(
     {name: f"--{name}" for name in (*_OF_TABLES, "objective")}
@@ -87,5 +88,6 @@ def listed(items: Sequence[str], most: int = _MOST_LISTED) -> str:
 
 
 def quoted(names: Sequence[str] | Array, most: int = _MOST_LISTED) -> str:
-    """Return the names as `listed` does, each in quotes if it is a text."""
-    return listed([repr(name) for name in np.asarray(names, dtype=object).tolist()], most)
+    """Return the names as `listed` does, each in quotes if it is a text, and cut short if it is very long."""
+    written = map(repr, np.asarray(names, dtype=object).tolist())
+    return listed([text if len(text) <= _LONGEST else f"{text[:_LONGEST]}..." for text in written], most)

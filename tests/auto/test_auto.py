@@ -9,8 +9,8 @@ from scipy.stats import binomtest, norm
 from sklearn.datasets import load_digits
 
 import tailmargin as tm
-from tailmargin.data.scaling import column_scales
 from tailmargin.errors import GOALS
+from tailmargin.geometry.scaling import column_scales
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.errors import wilson_interval
 from tailmargin.held_out.estimate import estimate_errors

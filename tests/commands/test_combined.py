@@ -11,7 +11,7 @@ import tailmargin as tm
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.weighting import Part, choose_shares
 from tailmargin.cli import main
-from tailmargin.data.targets import Targets
+from tailmargin.examples.labelled import Examples
 
 TUNED = ["loss.tuning=auto"]
 BOTH_TEXTS = ["--text", "subject", "--text", "body"]
@@ -86,7 +86,7 @@ def test_luck_does_not_put_noise_in_the_place_of_a_weak_text():
         noise = np.random.default_rng(seed + 100).normal(size=(len(y), 3))
         parts = [Part.of(text, "auto"), Part.of(noise, "auto", np.zeros(3, dtype=bool))]
         no_strays = np.zeros(2, dtype=bool)
-        first_shares.append(choose_shares(parts, Targets(np.arange(2), y), no_strays, None, FitOptions(), print)[0])
+        first_shares.append(choose_shares(parts, Examples.of(None, y, [0, 1]), no_strays, None, FitOptions(), print)[0])
     # Noise has the lower held-out cost in five of these draws, and beats chance in about one draw of fifty.
     assert first_shares.count(0) <= 1
 

@@ -11,7 +11,7 @@ from safetensors.torch import load_file, save_file
 
 from tailmargin import TailMarginClassifier
 from tailmargin.cli import main
-from tailmargin.data.texts import Texts
+from tailmargin.examples.texts import Texts
 
 TRAIN, NEW = tickets([30, 12, 5]), tickets([3, 3, 3], seed=1)
 ODD = ["", "abc; de; ab; ba; cd", 'a "bad"\ncab, dab, bed,\nace', "NA", "", "abcde " * 40_000, "дом\tкот", "ab|cd"]
@@ -135,7 +135,7 @@ def test_a_stray_quotation_mark_never_takes_rows_away_in_silence(tmp_path, capsy
     texts = ["abc", '"a bad', "fig", 'a 5" disk', "cab"]
     (tmp_path / "new.txt").write_text("\n".join([header, *(header.replace("body", text) for text in texts)]))
     capsys.readouterr()
-    main(["predict", "m", "new.txt", "--keep", "body", "--enc", "utf-8"])
+    main(["predict", "m", "new.txt", "--keep", "body", "--encoding", "utf-8"])
     printed = capsys.readouterr()
     kept = [row[0] for row in csv.reader(printed.out.splitlines()[1:])]
     assert "rows 3 to 5 are read as one" in printed.err if "," in header else kept == texts

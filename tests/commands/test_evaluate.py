@@ -30,7 +30,7 @@ def in_folder(tmp_path, monkeypatch, estimator):
 
 
 def test_measured_errors_stand_beside_the_expected_ones(capsys, monkeypatch, estimator):
-    monkeypatch.setattr("tailmargin.data.rows.PART_CELLS", 100)
+    monkeypatch.setattr("tailmargin.tables.files.rows.PART_ROWS", 20)
     predicted = estimator.predict(NEW.drop(columns="outcome"))
     errors, tally = 1 - recall_score(NEW.outcome, predicted, average=None), confusion_matrix(NEW.outcome, predicted)
     answer = printed_json(capsys, "evaluate", "model", "new.csv")

@@ -24,7 +24,7 @@ def estimator():
 @pytest.fixture(autouse=True)
 def in_folder(tmp_path, monkeypatch, estimator):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("tailmargin.data.rows.PART_CELLS", 150)
+    monkeypatch.setattr("tailmargin.tables.files.rows.PART_ROWS", 30)
     estimator.save("model")
     for name, frame in {"train": TRAIN, "new": NEW, "months": IN_MONTHS, "few": NEW[:5]}.items():
         frame.to_csv(f"{name}.csv", index=False)

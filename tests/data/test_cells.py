@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tailmargin as tm
-from tailmargin.data.columns import Columns
-from tailmargin.data.durations import parse_duration
-from tailmargin.data.notes import Notes
-from tailmargin.data.numbers import parse_number
-from tailmargin.data.table import Table
+from tailmargin.examples.notes import Notes
+from tailmargin.tables.columns import Columns
+from tailmargin.tables.durations import parse_duration
+from tailmargin.tables.numbers import parse_number
+from tailmargin.tables.table import Table
 
 LABELS = np.arange(120) % 2
 

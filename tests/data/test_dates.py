@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tailmargin import InputError
-from tailmargin.data.columns import Columns
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.notes import Notes
-from tailmargin.data.table import Table
+from tailmargin.examples.notes import Notes
+from tailmargin.tables.columns import Columns
+from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.table import Table
 
 
 def table(cells, name="when", dates=None):

@@ -14,10 +14,10 @@ from openpyxl import Workbook
 
 import tailmargin as tm
 from tailmargin.cli import main
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.labelled import read_labelled
-from tailmargin.data.tables import read_table
 from tailmargin.spelling import FLAGS
+from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.files.read import read_table
+from tailmargin.tables.roles import Roles, examples_in, warn_of_blanks
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +26,7 @@ def in_a_folder(tmp_path, monkeypatch):
 
 
 def cells(path, *expected, prose=False):
-    table = read_table(Path(path), ["y", *expected], Dialect(prose=prose, spelling=FLAGS), "y", "train")
+    table = read_table(Path(path), ["y", *expected], Dialect(prose=prose, spelling=FLAGS), "y")
     return {name: table.texts(name).tolist() for name in table.columns}
 
 
@@ -92,7 +92,7 @@ def test_json_in_each_layout_of_pandas(name, options):
 
 
 def test_json_lines_with_nested_and_missing_keys(monkeypatch):
-    monkeypatch.setattr("tailmargin.data.json_tables.PART_CELLS", 2)
+    monkeypatch.setattr("tailmargin.tables.files.rows.PART_ROWS", 1)
     rows = [{"y": 0, "customer": None}, {"y": 1, "customer": {"tier": "gold"}}, {"late": True, "y": 1}]
     Path("t.jsonl").write_text("\n\n".join(map(json.dumps, rows)), encoding="utf-8-sig")
     assert cells("t.jsonl") == {"y": ["0", "1", "1"], "customer.tier": ["", "gold", ""], "late": ["", "", "True"]}
@@ -145,7 +145,10 @@ def test_a_quoted_tsv_is_read_as_pandas_wrote_it(texts, text_first):
 )
 def test_labels_among_numbers(recwarn, written, read, warning):
     pd.DataFrame({"a": range(len(written)), "y": written}).to_csv("t.csv", index=False)
-    assert read_labelled(Path("t.csv"), "y", Dialect(spelling=FLAGS)).y.tolist() == read
+    table = read_table(Path("t.csv"), ["y"], Dialect(spelling=FLAGS), "y")
+    examples = examples_in(table, Roles("y"))
+    warn_of_blanks(table, "y")
+    assert examples.classes[examples.labels].tolist() == read
     assert [warning in str(each.message) for each in recwarn] == ([True] if warning else [])
 
 

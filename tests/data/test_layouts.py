@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.datasets import load_wine
 
-from tailmargin.data.dataset import Dataset, Split
-from tailmargin.data.folder import load_classes
-from tailmargin.data.images import Images
-from tailmargin.data.splits import hold_out
+from tailmargin.datasets.folder import load_classes
+from tailmargin.examples.images import Images
+from tailmargin.examples.labelled import Examples, Split
+from tailmargin.flaws.splits import hold_out
 from tailmargin.launch.python import evaluate
 
 TRAIN, TEST = {"a b": 10, "c": 5, "train": 3}, {"a b": 2, "c": 2, "train": 2}
@@ -73,10 +73,10 @@ def test_val_stands_for_test(tmp_path, data):
 def test_a_layout_that_could_be_read_two_ways_is_pointed_out(data):
     (data / "test").rename(data / "cars")
     with pytest.warns(UserWarning, match="cars beside it is left out"):
-        assert load_classes(data)[0] == list(TRAIN)
+        assert load_classes(data).classes.tolist() == list(TRAIN)
     (data / "train").rename(data / "trains")
     with pytest.warns(UserWarning, match="each holds the same folders"):
-        assert load_classes(data)[0] == ["cars", "trains"]
+        assert load_classes(data).classes.tolist() == ["cars", "trains"]
 
 
 def test_training_rows_are_never_taken_for_test_rows(tmp_path):
@@ -101,7 +101,7 @@ def test_a_share_is_held_out_where_there_is_no_test_split(tmp_path, source):
 @given(st.lists(st.integers(1, 40), min_size=2, max_size=6), st.floats(0.01, 0.99))
 def test_every_class_keeps_a_training_example_and_gets_a_test_one_if_it_can(counts, share):
     labels, counts = np.repeat(range(len(counts)), counts), np.array(counts)
-    tested = np.bincount(hold_out(Split.of(labels, labels), share, together=False)[1].labels, minlength=len(counts))
+    tested = hold_out(Examples.of(labels, labels, range(len(counts))), share, together=False).test.counts
     assert ((tested >= (counts > 1)) & (tested < counts) & (np.abs(tested - share * counts) <= 1)).all()
 
 
@@ -134,8 +134,8 @@ def test_texts_bring_their_encoder_and_may_be_empty_in_several_classes(tmp_path,
 def test_the_published_draw_shuffles_each_class_with_numpys_legacy_seed(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     labels = rng.permutation(np.repeat(range(4), 50))
-    whole = Split.of(Images(rng.integers(0, 255, (200, 4, 4), dtype=np.uint8)), labels)
-    monkeypatch.setattr("tailmargin.experiment.options.datasets.load_named", lambda _: Dataset([*"abcd"], whole, whole))
+    whole = Examples.of(Images(rng.integers(0, 255, (200, 4, 4), dtype=np.uint8)), labels, [*"abcd"])
+    monkeypatch.setattr("tailmargin.experiment.options.datasets.load_named", lambda _: Split(whole, whole))
     job(
         tmp_path / "run", "dataset=cifar_lt", "dataset.n_max=50", "dataset.ratio=10", "dataset.draw=published", "seed=3"
     )

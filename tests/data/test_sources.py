@@ -16,12 +16,12 @@ from helpers import forget, image_folder, job, load
 from PIL import Image
 
 from tailmargin import InputError
-from tailmargin.data.features import from_arrays
-from tailmargin.data.folder import load_folder
-from tailmargin.data.images import Images
-from tailmargin.data.named import data_root, load_named
-from tailmargin.data.profiles import profile_counts
+from tailmargin.datasets.arrays import from_arrays
+from tailmargin.datasets.draws import profile_counts
+from tailmargin.datasets.folder import load_folder
+from tailmargin.datasets.named import data_root, load_named
 from tailmargin.encoders.cache import cached_features
+from tailmargin.examples.images import Images
 
 
 def test_profiles_give_the_published_counts():
@@ -49,7 +49,7 @@ def test_images_as_people_have_them(tmp_path):
         (folder / clutter).write_text("x")
     (root / "train" / ".ipynb_checkpoints").mkdir()
     data = load_folder(root)
-    assert data.class_names == names and data.counts.tolist() == [2, 6] and data.test.labels.tolist() == [0, 0, 1]
+    assert data.class_names == names and data.train.counts.tolist() == [2, 6] and data.test.labels.tolist() == [0, 0, 1]
     grey, clear, deep, turned = data.train.inputs.pixels((4, 4))[-4:].reshape(4, 4, 4, 3)
     assert (
         np.allclose(grey, 0.2, atol=0.01)
@@ -117,9 +117,9 @@ def mirror(tmp_path, monkeypatch):
 
 
 def test_download_once_then_notice_damage(mirror):
-    assert load_named("mnist").counts.tolist() == [2] * 10
+    assert load_named("mnist").train.counts.tolist() == [2] * 10
     mirror.rename(mirror.with_name("gone"))
-    assert load_named("mnist").counts.sum() == 20
+    assert load_named("mnist").train.counts.sum() == 20
     file = data_root() / "MNIST/raw/train-images-idx3-ubyte"
     file.write_bytes(file.read_bytes()[:999])
     with pytest.raises(InputError, match=r"MNIST/raw are truncated"):

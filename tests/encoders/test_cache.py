@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from helpers import UNEVEN, forget, job, wait_for
 
-from tailmargin.data.texts import Texts
 from tailmargin.encoders.cache import cached_features
+from tailmargin.examples.texts import Texts
 
 NUMBERS = Texts(np.arange(200).astype(str).astype(object))
 
@@ -50,7 +50,7 @@ def test_a_failure_on_any_device_ends_the_encoding():
 
 STUCK = """
 import pathlib, time, numpy as np
-from tailmargin.data.texts import Texts
+from tailmargin.examples.texts import Texts
 from tailmargin.encoders.cache import cached_features
 
 def encode(texts):

@@ -10,9 +10,9 @@ from helpers import hf_encoder
 from PIL import Image
 
 from tailmargin import InputError
-from tailmargin.data.images import Images
 from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.spec import EncoderSpec
+from tailmargin.examples.images import Images
 
 PICTURES = Images(np.random.default_rng(0).integers(0, 255, (5, 20, 30, 3), dtype=np.uint8))
 VISION = {**TINY, "image_size": 16, "patch_size": 8}

@@ -9,8 +9,8 @@ from helpers import UNEVEN, clip_overrides, hf_encoder, image_folder, job, ticke
 
 import tailmargin as tm
 from tailmargin.cli import main
-from tailmargin.data.texts import Texts
 from tailmargin.encoders.precision import fastest_precision
+from tailmargin.examples.texts import Texts
 from tailmargin.runs.config import essence
 
 TRAIN = tickets([30, 12, 5])

@@ -12,11 +12,11 @@ from sklearn.datasets import load_sample_images
 
 import tailmargin as tm
 from tailmargin.cli import main
-from tailmargin.data.images import Images
-from tailmargin.data.named import load_named
-from tailmargin.data.profiles import profile_counts
-from tailmargin.data.texts import Texts
+from tailmargin.datasets.draws import profile_counts
+from tailmargin.datasets.named import load_named
 from tailmargin.encoders.defaults import DEFAULT_MODELS, MULTILINGUAL_MODEL
+from tailmargin.examples.images import Images
+from tailmargin.examples.texts import Texts
 
 pytestmark = pytest.mark.hub
 

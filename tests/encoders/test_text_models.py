@@ -17,7 +17,7 @@ from sentence_transformers.sentence_transformer import modules as st
 
 import tailmargin as tm
 from tailmargin import InputError
-from tailmargin.data.texts import Texts
+from tailmargin.examples.texts import Texts
 
 SENTENCES = ["a cat", "", "Дом, кот", "many words " * 30, "日本語 🙂", "dog"]
 TEXTS = Texts(np.array(SENTENCES, dtype=object))

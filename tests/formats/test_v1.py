@@ -11,7 +11,7 @@ from sklearn.datasets import load_wine
 
 import tailmargin as tm
 from tailmargin.cli import main
-from tailmargin.data.named import load_digits
+from tailmargin.datasets.named import load_digits
 from tailmargin.launch.python import evaluate
 from tailmargin.report.runs import find_runs
 

@@ -10,8 +10,6 @@ from scipy.spatial.distance import cdist, pdist
 from sklearn.metrics import roc_auc_score
 
 import tailmargin as tm
-from tailmargin.data.columns import Columns
-from tailmargin.data.table import Table
 from tailmargin.held_out.hopeless import roc_areas
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.linalg import invert_lower, upper_submatrix
@@ -20,6 +18,8 @@ from tailmargin.margin.block_descent import ScoredFit, solve_by_blocks
 from tailmargin.margin.constraints import Constraints
 from tailmargin.margin.distances import Distances
 from tailmargin.margin.problems import KernelProblem
+from tailmargin.tables.columns import Columns
+from tailmargin.tables.table import Table
 from tailmargin.theory.measured import KernelSummary
 
 

@@ -13,7 +13,7 @@ from safetensors.torch import load_file, save_file
 from sklearn.datasets import load_wine
 
 import tailmargin as tm
-from tailmargin.data.named import load_digits
+from tailmargin.datasets.named import load_digits
 from tailmargin.launch.python import evaluate
 
 pytestmark = pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import tailmargin as tm
-from tailmargin.data.neighbours import nearest_row
+from tailmargin.geometry.neighbours import nearest_row
 
 COUNTS = [200, 80, 30, 10]
 X, Y = clouds(COUNTS, 0, 5, columns=10)

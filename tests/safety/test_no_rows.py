@@ -17,9 +17,9 @@ from sklearn.linear_model import LogisticRegression
 
 import tailmargin as tm
 from tailmargin.cli import main
-from tailmargin.data.images import Images
-from tailmargin.data.microaggregation import Clusters
-from tailmargin.data.texts import Texts
+from tailmargin.examples.images import Images
+from tailmargin.examples.texts import Texts
+from tailmargin.geometry.microaggregation import Clusters
 from tailmargin.held_out.masking import masked_scores
 
 pytestmark = pytest.mark.filterwarnings("ignore")

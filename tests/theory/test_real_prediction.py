@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import beta, expon, norm
 
 import tailmargin as tm
-from tailmargin.data.repeats import find_first_copies
+from tailmargin.flaws.repeats import find_first_copies
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.scores import HeldOutScores

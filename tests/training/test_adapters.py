@@ -10,7 +10,7 @@ from safetensors.torch import load_file, save_file
 from torch.nn import functional
 
 from tailmargin import InputError
-from tailmargin.data.named import load_digits
+from tailmargin.datasets.named import load_digits
 from tailmargin.launch.python import evaluate
 from tailmargin.training.losses import BalancedSoftmaxLoss
 from tailmargin.training.module import NetworkModule

@@ -14,13 +14,13 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from tailmargin import InputError
 from tailmargin.cli import main
-from tailmargin.data.named import load_digits
-from tailmargin.data.texts import Texts
+from tailmargin.datasets.named import load_digits
 from tailmargin.encoders import devices
 from tailmargin.encoders.adapters import add_lora
 from tailmargin.encoders.batchers import ByteBatcher
 from tailmargin.encoders.batches import mapped, on_device
 from tailmargin.encoders.encoder import Encoder
+from tailmargin.examples.texts import Texts
 from tailmargin.launch.config import compose
 from tailmargin.launch.gpus import least_busy_gpus
 from tailmargin.launch.settings import settings_of

@@ -7,11 +7,11 @@ from PIL import Image
 from torch.overrides import TorchFunctionMode
 
 from tailmargin import Adjustment, InputError
-from tailmargin.data.images import Images
-from tailmargin.data.named import load_digits
+from tailmargin.datasets.named import load_digits
 from tailmargin.encoders.batches import prepared
 from tailmargin.encoders.clip import TEMPLATES, load_clip
 from tailmargin.encoders.timm import load_timm
+from tailmargin.examples.images import Images
 from tailmargin.launch.python import evaluate
 from tailmargin.training.augment import ImageAugment
 from tailmargin.training.losses import AdjustedLoss, LDAMLoss

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from parts import ALL_OWN, NETWORK, SEEN, WITH_NORM, recipe
 from PIL import Image
 
-from tailmargin.data.images import Images
 from tailmargin.encoders.batchers import PixelBatcher
 from tailmargin.encoders.clip import load_clip
 from tailmargin.encoders.timm import load_timm
+from tailmargin.examples.images import Images
 from tailmargin.launch.python import evaluate
 from tailmargin.process import Terminated
 from tailmargin.training.augment import BatchAugment, ImageAugment

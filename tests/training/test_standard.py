@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn import functional
 
 import tailmargin as tm
-from tailmargin.data.named import load_digits
+from tailmargin.datasets.named import load_digits
 from tailmargin.encoders.resnet import ResNet32
 from tailmargin.launch.config import compose
 

@@ -211,7 +211,7 @@ def test_a_run_learns_from_the_rest(tmp_path, capsys, overrides):
     assert results["test"]["balanced_error"] < 0.8 * without["test"]["balanced_error"]
     assert abs(results["theory"]["balanced_error"] - results["test"]["balanced_error"]) < 0.1
 
-    from tailmargin.data.named import load_digits
+    from tailmargin.datasets.named import load_digits
 
     digits = load_digits().keep([0, 1, 2, 3, 4])
     assert results["unlabelled"]["rows"] == len(digits.train.labels) - 23

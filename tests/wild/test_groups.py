@@ -19,14 +19,13 @@ from sklearn.neighbors import KNeighborsClassifier
 import tailmargin as tm
 from tailmargin.auto.refit import spared_rows
 from tailmargin.cli import main
-from tailmargin.data.dataset import Split
-from tailmargin.data.grouping import find_grouping, merge_groups_with_copies
-from tailmargin.data.images import Images
-from tailmargin.data.near_copies import find_near_copies
-from tailmargin.data.neighbours import nearest_rows
-from tailmargin.data.repeats import find_first_copies
-from tailmargin.data.shuffling import with_independent_columns
-from tailmargin.data.subfolders import folder_groups
+from tailmargin.datasets.subfolders import folder_groups
+from tailmargin.examples.images import Images
+from tailmargin.examples.labelled import Examples
+from tailmargin.flaws.grouping import find_grouping, merge_groups_with_copies
+from tailmargin.flaws.near_copies import find_near_copies, with_independent_columns
+from tailmargin.flaws.repeats import find_first_copies
+from tailmargin.geometry.neighbours import nearest_rows
 from tailmargin.launch.python import evaluate
 from tailmargin.sampling import drawn_groups
 from tailmargin.spelling import FLAGS
@@ -207,7 +206,7 @@ def test_a_forecast_knows_nothing_of_a_class_in_one_group():
 def test_a_class_with_one_subject_is_a_group_too():
     subjects = ["ok/scans/a", "ok/scans/b", "ill/scans/a"]
     paths = np.array([f"root/{subject}/{index}.png" for subject in subjects for index in range(2)], dtype=object)
-    images = Split.of(Images(paths), np.repeat([0, 1], [4, 2]))
+    images = Examples.of(Images(paths), np.repeat([0, 1], [4, 2]), [0, 1])
     assert folder_groups(images, "folder", FLAGS).tolist() == [0, 0, 1, 1, 0, 0]
 
 

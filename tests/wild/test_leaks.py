@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 import tailmargin as tm
-from tailmargin.data.leaks import leaks_in_texts
+from tailmargin.flaws.leaks import leaks_in_texts
 
 RESTATEMENTS = {
     "upper case": lambda y, rng: y.str.upper(),

@@ -15,8 +15,8 @@ from sklearn.metrics import average_precision_score
 
 import tailmargin as tm
 from tailmargin.cli import main
-from tailmargin.data.label_noise import with_wrong_labels
-from tailmargin.data.strays import find_strays
+from tailmargin.datasets.draws import with_wrong_labels
+from tailmargin.flaws.strays import find_strays
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.held_out.wrong_labels import LabelNoise

@@ -12,9 +12,9 @@ from scipy.stats import rankdata
 
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
-from tailmargin.data.scaling import Scaling
-from tailmargin.data.texts import Texts
 from tailmargin.encoders.devices import default_devices
+from tailmargin.examples.texts import Texts
+from tailmargin.geometry.scaling import Scaling
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.linalg import product
 from tailmargin.model.readers.base import Reader
@@ -67,9 +67,9 @@ def encoded_names(tuner: Tuner, classes: Array, reader: Reader, scaling: Scaling
     return Anchors(scaling.apply(reader.encoder.features(texts, default_devices(), cached=False)), labels)
 
 
-def kernel_with_names(tuner: Tuner, names: Anchors | None) -> NamedKernel:
-    """Return the tuner's kernel trained on the `names` too, or as it is if the examples speak against them."""
-    without = NamedKernel(tuner, tuner.best.assessment)
+def with_names(without: NamedKernel, names: Anchors | None) -> NamedKernel:
+    """Return a tuned kernel trained on the `names` too, or as it is if the examples speak against them."""
+    tuner = without.tuner
     if names is None or _resemblance(tuner.points, tuner.labels, names) < _LEAST_RESEMBLANCE:
         return without
 

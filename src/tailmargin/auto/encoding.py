@@ -1,53 +1,51 @@
 """Texts and images as the examples of a fit, through a frozen encoder."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
+from typing import Any
 
-from tailmargin.auto.examples import Examples
+import numpy as np
+
+from tailmargin.auto.options import EncoderChoice
 from tailmargin.checks import Array
-from tailmargin.data.combined import Combined, as_one_part, first_part
-from tailmargin.data.dialect import FileChoices
-from tailmargin.data.images import FULL_WHITE
-from tailmargin.data.texts import Raw, Texts
 from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.encoders.devices import default_devices
 from tailmargin.encoders.precision import AUTO
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import EncoderSpec, located
+from tailmargin.examples.images import FULL_WHITE
+from tailmargin.examples.labelled import Examples
+from tailmargin.examples.origin import Header
+from tailmargin.examples.texts import Raw
 from tailmargin.exceptions import InputError
+from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
+from tailmargin.tables.combined import Combined, first_part
 from tailmargin.terminal import working
+from tailmargin.threads import threads_for
 
 
-@dataclass(frozen=True)
-class EncoderChoice:
-    """The Hugging Face `model` that a user named with `option`, or None for the default, and its image `size`.
+@dataclass(frozen=True, eq=False)
+class Encoded:
+    """The features `values` (N, d) that a `reader` gave. A `Combined` holds such features for each encoded column."""
 
-    One that is `quiet` does not say how many examples came from the cache.
-    """
-
-    model: str | None
-    option: str
-    size: int | None = None
-    quiet: bool = False
-    file_choices: FileChoices = field(default_factory=FileChoices)
+    reader: Reader
+    values: Any
 
 
-def encoded_examples(examples: Examples, columns: tuple[str, ...], choice: EncoderChoice) -> Examples:
-    """Return `examples` with their texts or images as features. `columns` are where a table holds those."""
-    examples.targets.check()  # before the encoding, which may be long
+def encode(examples: Examples, choice: EncoderChoice) -> Encoded:
+    """Return the features of examples that are texts or images, with any other columns still beside them."""
     inputs = examples.inputs
-    reader = frozen_reader(inputs, columns, choice)
-    devices = default_devices()
+    reader = frozen_reader(inputs, examples.header, choice)
 
-    def encode(raw: Raw) -> Array:
-        return reader.encoder.features(raw, devices, quiet=choice.quiet)
+    def features_of(raw: Raw) -> Array:
+        with threads_for(np.inf):  # Some builds of BLAS share their limit with an encoder's torch.
+            return reader.encoder.features(raw, default_devices(), quiet=choice.quiet)
 
-    features = inputs.with_each(encode) if isinstance(inputs, Combined) else encode(inputs)
-    return replace(examples, inputs=features, reader=reader, texts=texts_of(inputs))
+    return Encoded(reader, inputs.with_each(features_of) if isinstance(inputs, Combined) else features_of(inputs))
 
 
-def frozen_reader(inputs: Raw | Combined, columns: tuple[str, ...], choice: EncoderChoice) -> EncoderReader:
+def frozen_reader(inputs: Raw | Combined, header: Header, choice: EncoderChoice) -> EncoderReader:
     """Return the reader of texts or images like these `inputs`, with its encoder loaded.
 
     The encoder sees the whole of each image, since what tells the classes apart may lie at its edge.
@@ -61,10 +59,4 @@ def frozen_reader(inputs: Raw | Combined, columns: tuple[str, ...], choice: Enco
         encoder = build_encoder(spec, choice.option)
     white = getattr(first, "white", FULL_WHITE)
     saved = SavedEncoder.frozen(spec, encoder)
-    return EncoderReader(saved, columns, white, choice.file_choices, built=encoder, quiet=choice.quiet)
-
-
-def texts_of(inputs: Raw | Combined) -> Array | None:
-    """Return each example's text (n,), with several joined into one. Images have none."""
-    part = as_one_part(inputs)
-    return part.items if isinstance(part, Texts) else None
+    return EncoderReader(saved, header.encoded, white, header.file_choices, built=encoder, quiet=choice.quiet)

@@ -1,23 +1,31 @@
 """The features of the examples that a model is fitted on."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
-from tailmargin.auto.examples import Examples
+from tailmargin.auto.encoding import Encoded, encode
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.weighting import Part, choose_shares, side_by_side
 from tailmargin.checks import Array
-from tailmargin.data.combined import Combined
-from tailmargin.data.leaks import Leaks, leaks_in_table, leaks_in_texts
-from tailmargin.data.notes import Notes
-from tailmargin.data.scaling import Scaling
-from tailmargin.data.strays import find_strays
+from tailmargin.examples.images import Images
+from tailmargin.examples.labelled import Examples
+from tailmargin.examples.texts import Texts
 from tailmargin.exceptions import InputError
+from tailmargin.flaws.leaks import Leaks, leaks_in_table, leaks_in_texts
+from tailmargin.flaws.strays import find_strays
+from tailmargin.geometry.scaling import Scaling
 from tailmargin.margin.task import Progress, no_progress
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
+from tailmargin.model.readers.matrix import MatrixReader
+from tailmargin.tables.combined import Combined, texts_of
+
+if TYPE_CHECKING:
+    from tailmargin.tables.columns import Columns
+    from tailmargin.tables.table import Table
 
 OTHER_COLUMNS = "other columns"  # what those that are not encoded are called among the shares
 
@@ -44,18 +52,27 @@ class FitFeatures:
 
 
 def read_features(
-    examples: Examples, labels: Array, options: FitOptions, progress: Progress = no_progress
+    examples: Examples, options: FitOptions, progress: Progress = no_progress, encoded: Encoded | None = None
 ) -> FitFeatures:
-    """Return the features of the `examples`, whose classes are numbered as in `labels` (N,)."""
-    if examples.reader is None:
-        features = _table_features(examples.inputs, labels, examples, options)
+    """Return the features of the `examples`, and the reader that will give those of new ones.
+
+    A caller that has `encoded` the examples already passes that on.
+    """
+    inputs = examples.inputs
+    if encoded is None and isinstance(inputs, Texts | Images | Combined):
+        encoded = encode(examples, options.encoder)
+    elif encoded is None and (isinstance(inputs, np.ndarray) or sparse.issparse(inputs)):
+        encoded = Encoded(MatrixReader(inputs.shape[1]), inputs)
+    elif encoded is None:
+        features = _table_features(inputs, examples, options)
         assert features is not None
         return features
-    targets = examples.targets
-    leaks = Leaks() if examples.texts is None else leaks_in_texts(examples.texts, targets.classes, targets.labels)
-    if isinstance(examples.inputs, Combined):
-        return _combined_features(examples, labels, leaks, options, progress)
-    return FitFeatures(examples.reader, examples.inputs, np.zeros(examples.inputs.shape[1], dtype=bool), leaks)
+
+    texts = texts_of(inputs)
+    leaks = Leaks() if texts is None else leaks_in_texts(texts, examples.classes, examples.labels)
+    if isinstance(encoded.values, Combined):
+        return _combined_features(examples, encoded, leaks, options, progress)
+    return FitFeatures(encoded.reader, encoded.values, np.zeros(encoded.values.shape[1], dtype=bool), leaks)
 
 
 def describe_shares(shares: dict[str, float]) -> str:
@@ -65,51 +82,51 @@ def describe_shares(shares: dict[str, float]) -> str:
 
 
 def _table_features(
-    table: Any, labels: Array, examples: Examples, options: FitOptions, beside_encoded: bool = False
+    table: "Table", examples: Examples, options: FitOptions, may_have_none: bool = False
 ) -> FitFeatures | None:
-    """Return the features of the `examples`' table. One with none is refused, unless it is `beside_encoded` columns."""
-    from tailmargin.data import rare_cells  # they bring pandas, which is slow to import
-    from tailmargin.data.columns import Columns
-    from tailmargin.data.table import Table
-    from tailmargin.model.readers.table import TableReader
+    """Return the features of the `examples`' table. One with none is refused, unless it `may_have_none`."""
+    from tailmargin.model.readers.table import TableReader  # it brings pandas, which is slow to import
 
-    keep_row_numbers = not (options.searches or beside_encoded)
-    columns = Columns.of(table, labels, keep_row_numbers, beside_encoded)
+    keep_row_numbers = not (options.searches or may_have_none)
+    reader = TableReader.learn(table, examples.labels, keep_row_numbers=keep_row_numbers, may_have_none=may_have_none)
     if not options.keep_examples:
-        spelling = table.dialect.spelling
-        wider = [each for each in (examples.source, examples.pool) if isinstance(each, Table)]
-        with_rare, columns = columns, rare_cells.without_rare_cells(columns, table, examples.targets.groups, wider)
-        if not columns.used and not beside_encoded:
-            raise InputError(
-                f"{table.title} has only cells that few rows share, which a model leaves out. Add rows."
-                + rare_cells.keeping_advice(spelling)
-            )
-        rare_cells.warn_of_rare_cells(with_rare, columns, spelling)
-    if not columns.used:
+        reader = reader.with_table_columns(_without_rare_cells(reader.columns, table, examples, may_have_none))
+    if not reader.feature_count:
         return None
-    values = columns.encode(table, Notes())
-    if not options.keep_examples:
-        values = rare_cells.with_exceptions_rounded(columns, values)
-    return FitFeatures(
-        reader=TableReader(columns, table.dialect.file_choices),
-        values=values,
-        indicators=columns.indicators,
-        leaks=leaks_in_table(columns, values, labels),
-        times=columns.first_dates(values),
-    )
+    values = reader.training_features(table)
+    columns = reader.columns
+    leaks = leaks_in_table(columns, values, examples.labels)
+    return FitFeatures(reader, values, columns.indicators, leaks, times=columns.first_dates(values))
+
+
+def _without_rare_cells(columns: "Columns", table: "Table", examples: Examples, may_have_none: bool) -> "Columns":
+    """Return the `columns` of the examples' table without what few rows share, and say what that costs."""
+    from tailmargin.tables import rare_cells
+    from tailmargin.tables.table import Table
+
+    spelling = table.dialect.spelling
+    wider = [each for each in (examples.whole_table, examples.pool) if isinstance(each, Table)]
+    shared = rare_cells.without_rare_cells(columns, table, examples.groups, wider)
+    if not shared.used and not may_have_none:
+        raise InputError(
+            f"{table.title} has only cells that few rows share, which a model leaves out. Add rows."
+            + rare_cells.keeping_advice(spelling)
+        )
+    rare_cells.warn_of_rare_cells(columns, shared, spelling)
+    return shared
 
 
 def _combined_features(
-    examples: Examples, labels: Array, leaks: Leaks, options: FitOptions, progress: Progress
+    examples: Examples, encoded: Encoded, leaks: Leaks, options: FitOptions, progress: Progress
 ) -> FitFeatures:
     """Return the features of the parts that held-out scores favour. A part that wins alone is read as it is alone."""
     from tailmargin.model.readers.combined import CombinedReader
 
-    encoded = examples.inputs.encoded
+    by_column = encoded.values.encoded
     scale = "auto" if options.scale is None else options.scale
-    parts = [Part.of(values, scale) for values in encoded.values()]
-    names = list(encoded)
-    table = _table_features(examples.inputs.others, labels, examples, options, beside_encoded=True)
+    parts = [Part.of(values, scale) for values in by_column.values()]
+    names = list(by_column)
+    table = _table_features(encoded.values.others, examples, options, may_have_none=True)
     times = None
     if table is not None:
         parts.append(Part.of(table.values, scale, table.indicators))
@@ -117,18 +134,16 @@ def _combined_features(
         leaks = replace(leaks, columns=table.leaks.columns)
         times = table.times
 
-    first_of_each_class = np.unique(labels, return_index=True)[1]
-    classes = examples.targets.classes[examples.targets.labels[first_of_each_class]]
-    strays = find_strays(classes, np.bincount(labels), options.objective).mask
-    shares = choose_shares(parts, replace(examples.targets, labels=labels), strays, times, options, progress)
+    strays = find_strays(examples.classes, examples.counts, options.objective).mask
+    shares = choose_shares(parts, examples, strays, times, options, progress)
     named_shares = dict(zip(names, shares.round(4).tolist()))
-    columns = tuple(name for name, share in zip(encoded, shares) if share)
+    columns = tuple(name for name, share in zip(by_column, shares) if share)
     if table is not None and not columns:
         return replace(table, leaks=leaks, shares=named_shares)
 
     values, scaling = side_by_side(parts, shares)
     no_indicators = np.zeros(values.shape[1], dtype=bool)
-    reader = examples.reader
+    reader = encoded.reader
     assert isinstance(reader, EncoderReader)
     if np.count_nonzero(shares) == 1:
         return FitFeatures(replace(reader, columns=columns), values, no_indicators, leaks, times, named_shares)

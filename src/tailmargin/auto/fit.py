@@ -1,5 +1,6 @@
 """The one function that builds a tuned model, for the estimator, `tailmargin fit`, `advise` and `train.py`."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,20 +8,21 @@ from typing import Any
 import numpy as np
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.auto.cautions import warn_of_interpolation, warn_of_mixed_units, warn_of_suggested_rows
-from tailmargin.auto.class_names import NamedKernel, encoded_names, kernel_with_names
-from tailmargin.auto.examples import Examples
+from tailmargin.auto.class_names import NamedKernel, encoded_names, with_names
+from tailmargin.auto.encoding import Encoded
 from tailmargin.auto.features import FitFeatures, read_features
 from tailmargin.auto.options import FitOptions
-from tailmargin.auto.pool import Pool, blend_with_pool, reweighted_for_pool
+from tailmargin.auto.pool import Pool, PoolBlend, blend_with_pool, reweighted_for_pool
 from tailmargin.auto.trees import Blend, blend_with_trees
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
-from tailmargin.data.dataset import in_order
-from tailmargin.data.grouping import Grouping, find_grouping
-from tailmargin.data.leaks import Leaks
-from tailmargin.data.scaling import Scaling, candidate_scalings
-from tailmargin.data.strays import find_strays
+from tailmargin.examples.labelled import Examples, in_canonical_order
+from tailmargin.flaws.grouping import Grouping, find_grouping
+from tailmargin.flaws.interpolation import warn_of_interpolation
+from tailmargin.flaws.leaks import Leaks
+from tailmargin.flaws.strays import find_strays
+from tailmargin.geometry.scaling import Scaling, candidate_scalings, mixed_units
+from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.hopeless import warn_of_hopeless
 from tailmargin.held_out.scores import HeldOutScores
@@ -29,7 +31,9 @@ from tailmargin.margin.task import Progress, no_progress
 from tailmargin.model.model import Model
 from tailmargin.model.scorer import Scorer
 from tailmargin.spelling import ARGUMENTS, Spelling
+from tailmargin.tables.combined import texts_of
 from tailmargin.threads import one_thread
+from tailmargin.unlabelled.cross_validation import Anchors
 from tailmargin.unlabelled.verdict import PoolVerdict
 
 _WIDE_COLUMNS = 256  # from which a search makes the same choices on a small sample, as on pixels and embeddings
@@ -42,7 +46,6 @@ class Fit:
     Attributes
     ----------
     adjustment : the margins, temperatures and offsets that it was trained with.
-    errors : the errors to expect, which the model holds too.
     held_out : its held-out scores, whose `rows` are positions among the examples.
     tuner : what trained the kernel. It can train again on the same examples.
     tuner_classes : (c,) the tuner's index of each of the model's classes.
@@ -53,7 +56,6 @@ class Fit:
 
     model: Model
     adjustment: Adjustment
-    errors: EstimatedErrors
     held_out: HeldOutScores
     tuner: Tuner
     tuner_classes: Array
@@ -61,6 +63,12 @@ class Fit:
     grouping: Grouping
     leaks: Leaks
     pool: PoolVerdict | None = None
+
+    @property
+    def errors(self) -> EstimatedErrors:
+        """The errors to expect."""
+        assert isinstance(self.model.errors, EstimatedErrors)
+        return self.model.errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,110 +81,139 @@ class _Scaled:
 
 @one_thread()
 def fit_model(
-    examples: Examples, options: FitOptions, progress: Progress = no_progress, spelling: Spelling = ARGUMENTS
+    given: Examples,
+    options: FitOptions,
+    progress: Progress = no_progress,
+    spelling: Spelling = ARGUMENTS,
+    encoded: Encoded | None = None,
 ) -> Fit:
-    """Return the model that `options` ask for, trained on `examples`. Warnings name options in the user's `spelling`.
+    """Return the model that `options` ask for, trained on the `given` examples.
 
-    The steps are to read the inputs as features, scale them, find the rows that vouch for each other, tune a kernel
-    classifier, and add what held-out scores allow: the classes' names, trees on a table, and a student of any pool.
-    Last, `Model.with_held_out` records the held-out scores and calibrates the probabilities on them, and the
-    examples are taken out unless they are to be kept.
+    Warnings name options in the user's `spelling`. A caller that has `encoded` the examples already passes that on.
     """
-    targets = examples.targets
-    targets.check()
-    tuner_classes = (
-        np.arange(len(targets.classes)) if examples.keep_class_order else _canonical_indices(targets.classes)
-    )
-    labels = tuner_classes[targets.labels]
-    names = targets.classes[np.argsort(tuner_classes)]
+    given.check()
+    examples, tuner_classes = given, np.arange(len(given.classes))
+    if not options.keep_class_order:
+        examples, tuner_classes = in_canonical_order(given)
 
-    read = read_features(examples, labels, options, progress)
-    read.leaks.warn(spelling)
-    pool = None if examples.pool is None else Pool.read(examples.pool, read.reader, read.values.shape[1])
-    strays = find_strays(names, np.bincount(labels), options.objective)
-    if options.searches:
-        strays.warn(spelling)
-    usual, *alternatives = _scalings(read, options)
-    grouping = _grouping(usual, labels, targets.groups, read.times, options)
-    grouping.warn(names, labels, spelling)
+    # Inputs to features.
+    features = read_features(examples, options, progress, encoded)
+    features.leaks.warn(spelling)
+    pool = None if examples.pool is None else Pool.read(examples.pool, features.reader, features.values.shape[1])
 
-    def tuner_on(scaled: _Scaled) -> Tuner:
-        # Categories, gaps and mixed units are the marks of a table, as against pixels or an embedding.
-        has_marks = read.scaling is None and (bool(read.indicators.any()) or scaled.scaling.standardises)
-        tabular = options.allows_trees and has_marks
-        small_sample = options.kernel == "rbf" and scaled.points.shape[1] >= _WIDE_COLUMNS
-        return Tuner(scaled.points, labels, options, grouping.groups, tabular, progress, strays.mask, small_sample)
+    # The kernel and its hyperparameters.
+    tuner, scaling, grouping = _prepared_tuner(examples, features, options, progress, spelling)
+    kernel = NamedKernel(tuner, tuner.tune().assessment)
 
-    tuner, scaling = _choose_scaling(usual, alternatives, tuner_on)
-    del usual, alternatives  # only the chosen points are needed, and the others may be large
-    if options.scale == "auto" and not options.searches and options.kernel != "precomputed" and read.scaling is None:
-        warn_of_mixed_units(tuner.points)
-    may_use_names = examples.texts is not None and options.searches and not options.audits
-    kernel = kernel_with_names(tuner, encoded_names(tuner, names, read.reader, scaling) if may_use_names else None)
+    # What held-out scores allow beside it: the classes' names, trees on a table, and a student of the pool.
+    if texts_of(examples.inputs) is not None and options.searches and not options.audits:
+        kernel = with_names(kernel, encoded_names(tuner, examples.classes, features.reader, scaling))
     blend = blend_with_trees(tuner, kernel.assessment, progress)
     scorer = _scorer(kernel.tuner, scaling, blend)
     assessment = blend.assessment
     held_out = tuner.with_examples(assessment.for_record)
     verdict = None
     if pool is not None:
-        assessment = replace(assessment, held_out=tuner.with_examples(assessment.held_out))
-        if examples.suggested:
-            scorer, assessment = reweighted_for_pool(scorer, assessment, pool, options.seed)
-        scorer, assessment, verdict = blend_with_pool(scorer, assessment, pool, options.seed, progress, kernel.names)
+        scorer, assessment, verdict = _with_pool(scorer, assessment, pool, examples, tuner, kernel.names, progress)
         held_out = assessment.for_record
+    _warn_of_estimates(examples, tuner, assessment, spelling)
 
-    # Back in the caller's order of classes, and with the copies counted that the tuner dropped.
-    scorer = scorer.reordered(tuner_classes)
-    errors = replace(assessment.errors, counts=np.bincount(labels)).reordered(tuner_classes)
+    # The model, in the caller's order of classes, and with the copies counted that the tuner dropped.
     held_out = held_out.reordered(tuner_classes)
+    model = Model(
+        reader=features.reader,
+        scorer=scorer.reordered(tuner_classes),
+        classes_=given.classes,
+        label=given.header.label,
+        errors=replace(assessment.errors, counts=examples.counts).reordered(tuner_classes),
+        settings_=_settings(examples, features, scaling, kernel, blend, verdict),
+    ).with_held_out(held_out, examples.origin)
     trained = kernel.tuner.best.adjustment
-    adjustment = Adjustment(trained.margins[tuner_classes], trained.temperatures[tuner_classes], scorer.offsets)
-    settings = _settings(read, scaling, kernel, blend, verdict)
-    if examples.suggested:
-        settings["suggested"] = True
-    model = Model(read.reader, scorer, targets.classes, examples.label, errors=errors, settings_=settings)
-    model = model.with_held_out(held_out, examples.origin)
+    adjustment = Adjustment(trained.margins[tuner_classes], trained.temperatures[tuner_classes], model.scorer.offsets)
     if not options.keep_examples:
-        progress("taking the examples out")
-        space = kernel.tuner.best.space
-        has_matrix = space.full and scorer.kernel is not None and scorer.kernel.points is space.points
-        model = model.without_examples(space.matrix if has_matrix else None)
-        assert isinstance(model.errors, EstimatedErrors)
-        errors = model.errors
+        model = _without_examples(model, kernel.tuner, progress)
+
     noise = replace(assessment.noise, rivals=np.argsort(tuner_classes)[assessment.noise.rivals])
+    return Fit(model, adjustment, held_out, tuner, tuner_classes, noise, grouping, features.leaks, verdict)
 
+
+def _prepared_tuner(
+    examples: Examples, features: FitFeatures, options: FitOptions, progress: Progress, spelling: Spelling
+) -> tuple[Tuner, Scaling, Grouping]:
+    """Return a tuner on the scaled features, their scaling, and the rows that it holds out together."""
+    strays = find_strays(examples.classes, examples.counts, options.objective)
+    if options.searches:
+        strays.warn(spelling)
+    usual, *alternatives = _scalings(features, options)
+    grouping = _grouping(usual, examples.labels, examples.groups, features.times, options)
+    grouping.warn(examples.classes, examples.labels, spelling)
+
+    def tuner_on(scaled: _Scaled) -> Tuner:
+        # Categories, gaps and mixed units are the marks of a table, as against pixels or an embedding.
+        has_marks = features.scaling is None and (bool(features.indicators.any()) or scaled.scaling.standardises)
+        tabular = options.allows_trees and has_marks
+        small_sample = options.kernel == "rbf" and scaled.points.shape[1] >= _WIDE_COLUMNS
+        groups = grouping.groups
+        return Tuner(scaled.points, examples.labels, options, groups, tabular, progress, strays.mask, small_sample)
+
+    tuner, scaling = _choose_scaling(usual, alternatives, tuner_on)
+    is_unchecked = options.scale == "auto" and not options.searches and features.scaling is None
+    if is_unchecked and options.kernel != "precomputed" and (cause := mixed_units(tuner.points)):
+        warnings.warn(f"{cause} Set scale=True, unless that is intended.", stacklevel=3)
+    return tuner, scaling, grouping
+
+
+def _with_pool(
+    scorer: Scorer,
+    assessment: Assessment,
+    pool: Pool,
+    examples: Examples,
+    tuner: Tuner,
+    names: Anchors | None,
+    progress: Progress,
+) -> PoolBlend:
+    """Return the scorer with offsets that suit the pool if its examples were suggested, and with any student."""
+    seed = tuner.options.seed
+    assessment = replace(assessment, held_out=tuner.with_examples(assessment.held_out))
+    if examples.suggested:
+        scorer, assessment = reweighted_for_pool(scorer, assessment, pool, seed)
+    return blend_with_pool(scorer, assessment, pool, seed, progress, names)
+
+
+def _warn_of_estimates(examples: Examples, tuner: Tuner, assessment: Assessment, spelling: Spelling) -> None:
+    """Say what the held-out scores and the features have shown to be wrong."""
+    options = tuner.options
     if spelling.has("objective"):
-        warn_of_hopeless(names[assessment.hopeless], spelling.setting("objective", "minimax"))
+        warn_of_hopeless(examples.classes[assessment.hopeless], spelling.setting("objective", "minimax"))
     if options.kernel != "precomputed":
-        warn_of_interpolation(tuner.points, tuner.labels, names)
-    if not options.audits:
-        noise.warn(spelling)
-    if examples.suggested and not options.audits:
-        warn_of_suggested_rows()
-    return Fit(model, adjustment, errors, held_out, tuner, tuner_classes, noise, grouping, read.leaks, verdict)
+        warn_of_interpolation(tuner.points, tuner.labels, examples.classes)
+    if options.audits:
+        return
+    assessment.noise.warn(spelling)
+    if examples.suggested:
+        warnings.warn(
+            "Suggested rows are harder than most, so the estimated errors may be several times too high. "
+            "To know them, test the model on a random sample.",
+            stacklevel=3,
+        )
 
 
-def _canonical_indices(classes: Array) -> Array:
-    """Return each class's index (c,) in an order that depends on the labels alone.
-
-    Random draws follow the classes' order, and the labels 2 and 10 sort differently as numbers and as text. Training in
-    one order gives one model, however the labels were read.
-    """
-    if classes.dtype.kind not in "OU":
-        return np.argsort(np.argsort(classes))
-    names = list(map(str, classes))
-    index_of = {name: index for index, name in enumerate(in_order(names))}
-    return np.array([index_of[name] for name in names])
+def _without_examples(model: Model, tuner: Tuner, progress: Progress) -> Model:
+    progress("taking the examples out")
+    space = tuner.best.space
+    kernel = model.scorer.kernel
+    has_matrix = space.full and kernel is not None and kernel.points is space.points
+    return model.without_examples(space.matrix if has_matrix else None)
 
 
-def _scalings(read: FitFeatures, options: FitOptions) -> list[_Scaled]:
+def _scalings(features: FitFeatures, options: FitOptions) -> list[_Scaled]:
     """Return the features in their usual scaling, and standardised too if that is in doubt and a search can decide."""
-    if read.scaling is not None:
-        return [_Scaled(read.scaling, read.scaling.apply(read.values))]
+    if features.scaling is not None:
+        return [_Scaled(features.scaling, features.scaling.apply(features.values))]
     if options.scale is None or options.kernel == "precomputed":
-        return [_Scaled(Scaling.none(read.values.shape[1]), read.values)]
-    scalings = candidate_scalings(read.values, options.scale, read.indicators)
-    return [_Scaled(scaling, scaling.apply(read.values)) for scaling in scalings[: 2 if options.searches else 1]]
+        return [_Scaled(Scaling.none(features.values.shape[1]), features.values)]
+    scalings = candidate_scalings(features.values, options.scale, features.indicators)
+    return [_Scaled(scaling, scaling.apply(features.values)) for scaling in scalings[: 2 if options.searches else 1]]
 
 
 def _grouping(
@@ -207,14 +244,21 @@ def _scorer(tuner: Tuner, scaling: Scaling, blend: Blend) -> Scorer:
 
 
 def _settings(
-    read: FitFeatures, scaling: Scaling, kernel: NamedKernel, blend: Blend, pool: PoolVerdict | None
+    examples: Examples,
+    features: FitFeatures,
+    scaling: Scaling,
+    kernel: NamedKernel,
+    blend: Blend,
+    pool: PoolVerdict | None,
 ) -> dict[str, Any]:
     """Return what the fit chose, as users are told it."""
     settings = {**kernel.tuner.settings, "trees": blend.share, "standardised": scaling.standardises}
-    if read.shares is not None:
-        settings |= {"shares": read.shares, "standardised": read.scaling is None and scaling.standardises}
+    if features.shares is not None:
+        settings |= {"shares": features.shares, "standardised": features.scaling is None and scaling.standardises}
     if kernel.names is not None:
         settings["class_names"] = True
     if pool is not None:
         settings["unlabelled"] = pool.to_dict()
+    if examples.suggested:
+        settings["suggested"] = True
     return settings

@@ -5,13 +5,27 @@ from dataclasses import dataclass
 from tailmargin.margin.rank import Rank
 
 
+@dataclass(frozen=True)
+class EncoderChoice:
+    """The Hugging Face `model` that a user named with `option`, or None for the default, and its image `size`.
+
+    One that is `quiet` does not say how many examples came from the cache.
+    """
+
+    model: str | None = None
+    option: str = "encoder="
+    size: int | None = None
+    quiet: bool = False
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
     """The parameters of `TailMarginClassifier`, which describes them, after they were checked.
 
     A `rho`, `ridge` or `width` of None is chosen from the data. A `scale` of None takes the features as they are, for
     a caller that has scaled them already. A fit that `audits` is for its verdicts on the labels, and not for its model.
-    Only a model that will be shared does not `keep_examples`.
+    Only a model that will be shared does not `keep_examples`. With `keep_class_order`, the classes are trained in the
+    order given, and not in one that follows their names. The `encoder` reads any texts or images.
     """
 
     method: str = "auto"
@@ -29,6 +43,8 @@ class FitOptions:
     seed: int = 0
     audits: bool = False
     keep_examples: bool = True
+    keep_class_order: bool = False
+    encoder: EncoderChoice = EncoderChoice()
 
     @property
     def searches(self) -> bool:

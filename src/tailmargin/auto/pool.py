@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from tailmargin.auto.reading import features_of, row_count
 from tailmargin.checks import Array
-from tailmargin.data.scaling import WIDE, Scaling
+from tailmargin.examples.labelled import row_count
+from tailmargin.geometry.neighbours import nearest_rows
+from tailmargin.geometry.scaling import WIDE, Scaling
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.borrowing import gain_from_one_more
 from tailmargin.held_out.scores import HeldOutScores
@@ -20,7 +21,6 @@ from tailmargin.model.scorer import Scorer
 from tailmargin.sampling import class_means
 from tailmargin.threads import threads_for
 from tailmargin.unlabelled.cross_validation import Anchors, cross_validate
-from tailmargin.unlabelled.reweighting import weights_for_the_pool
 from tailmargin.unlabelled.sample import even_sample, new_rows, stacked
 from tailmargin.unlabelled.self_training import Student
 from tailmargin.unlabelled.verdict import PoolVerdict
@@ -40,6 +40,7 @@ _GOOD_FEATURES = 0.3
 # Both are gains on the labelled rows, in standard errors.
 _CLEAR_HARM = -1.5
 _CLEAR_HELP = 2.0
+_NEIGHBOURS = 5  # of the labelled rows, between which each row of the pool is shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ class Pool:
     def read(cls, inputs: Any, reader: Reader, feature_count: int) -> "Pool":
         """Return the pool of these `inputs`, of which there may be none."""
         with threads_for(np.inf):  # Some builds of BLAS share their limit with an encoder's torch.
-            features = features_of(reader, inputs) if row_count(inputs) else np.empty((0, feature_count))
+            features = reader.features(inputs) if row_count(inputs) else np.empty((0, feature_count))
         return cls(features, reader.has_indicators)
 
     def is_table(self, scaling: Scaling) -> bool:
@@ -82,7 +83,7 @@ def reweighted_for_pool(scorer: Scorer, assessment: Assessment, pool: Pool, seed
     sample = np.random.default_rng(seed).permutation(pool.features.shape[0])[:_WEIGHTING_ROWS]
     if len(sample) < _FEWEST_ROWS:
         return scorer, assessment
-    weights = weights_for_the_pool(assessment.held_out, scorer(pool.features[sample]) + scorer.offsets)
+    weights = _weights_for_the_pool(assessment.held_out, scorer(pool.features[sample]) + scorer.offsets)
     assessment = replace(assessment, row_weights=weights)
     return replace(scorer, offsets=assessment.offsets), assessment
 
@@ -183,3 +184,18 @@ def _with_student(scorer: Scorer, student: Student, weight: float) -> Scorer:
     points = scorer.kernel.points
     kernel = Kernel(stacked(points, landmarks.astype(points.dtype)), scorer.kernel.width)
     return replace(scorer, kernel=kernel, weights=np.vstack([scorer.weights, weight * student.weights]), bias=bias)
+
+
+def _weights_for_the_pool(held_out: HeldOutScores, pool_scores: Array) -> Array:
+    """Return a weight (n,) for each labelled row, which follows how many of the `pool_scores` (m, c) are near its own.
+
+    Chosen rows crowd near the borders between classes, and more so for some classes than for others. Offsets that were
+    fitted to them as they are would serve those borders, and not the pool.
+
+    A class's weights sum to its effective size, which is how many equally weighted rows they are worth.
+    """
+    labels = held_out.labels
+    count = min(_NEIGHBOURS, len(labels))
+    pool, labelled = (scores - scores.mean(axis=1, keepdims=True) for scores in (pool_scores, held_out.scores))
+    weights = 1 + np.bincount(nearest_rows(pool, labelled, count)[0].ravel(), minlength=len(labels)) / count
+    return weights * (np.bincount(labels, weights) / np.bincount(labels, weights**2))[labels]

@@ -10,8 +10,8 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.search import Directions, Hyperparameters, search
 from tailmargin.checks import Array
-from tailmargin.data.grouping import groups_per_class, merge_groups_with_copies
-from tailmargin.data.repeats import distinct_rows, find_first_copies
+from tailmargin.flaws.grouping import groups_per_class, merge_groups_with_copies
+from tailmargin.flaws.repeats import distinct_rows, find_first_copies
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.examples import HeldOutExamples
 from tailmargin.held_out.margin_scores import held_out_scores
@@ -73,7 +73,10 @@ class Tuner:
     first_copies : (N,) the position of the first row that each is a copy of, or its own.
     rows : (n,) the positions of the rows that are trained on.
     points, labels, groups : those of these rows.
+    chosen : the hyperparameters that `tune` chose.
     """
+
+    chosen: Hyperparameters
 
     def __init__(
         self,
@@ -101,12 +104,12 @@ class Tuner:
         self._trials: dict[Hyperparameters, Trial] = {}
         self._spaces: dict[float | None, Space] = {}
 
-    @cached_property
-    def chosen(self) -> Hyperparameters:
-        """The hyperparameters that the search ends at, or those of a fixed rule."""
-        if not self.options.searches:
-            return self._start
-        return search(self._assess_on_sample, self._start, self._directions(), self._progress)
+    def tune(self) -> Trial:
+        """Search for the hyperparameters, unless a fixed rule gives them, and return those trained on all rows."""
+        self.chosen = self._start
+        if self.options.searches:
+            self.chosen = search(self._assess_on_sample, self._start, self._directions(), self._progress)
+        return self.best
 
     @property
     def best(self) -> Trial:

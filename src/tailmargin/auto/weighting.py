@@ -12,9 +12,9 @@ import numpy as np
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
-from tailmargin.data.grouping import find_grouping
-from tailmargin.data.scaling import Scaling, candidate_scalings
-from tailmargin.data.targets import Targets
+from tailmargin.examples.labelled import Examples
+from tailmargin.flaws.grouping import find_grouping
+from tailmargin.geometry.scaling import Scaling, candidate_scalings
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.hopeless import beats_chance
 from tailmargin.margin.task import Progress
@@ -55,7 +55,12 @@ def side_by_side(parts: Sequence[Part], shares: Array) -> tuple[Array, Scaling]:
 
 
 def choose_shares(
-    parts: Sequence[Part], targets: Targets, strays: Array, times: Array | None, options: FitOptions, progress: Progress
+    parts: Sequence[Part],
+    examples: Examples,
+    strays: Array,
+    times: Array | None,
+    options: FitOptions,
+    progress: Progress,
 ) -> Array:
     """Return each part's share, by held-out scores. They sum to 1, and a part that adds nothing gets 0.
 
@@ -69,14 +74,16 @@ def choose_shares(
         values, scaling = side_by_side(parts, shares)
         return scaling.apply(values)
 
-    groups = find_grouping(points_at(np.full(len(parts), 1 / len(parts))), targets.labels, targets.groups, times).groups
+    groups = find_grouping(
+        points_at(np.full(len(parts), 1 / len(parts))), examples.labels, examples.groups, times
+    ).groups
     # Every loss and tuning gets the same shares, which are those of the default one.
     default = FitOptions(kernel=options.kernel, objective=options.objective, seed=options.seed)
 
     def assess(shares: Array) -> Assessment:
         progress("weighing the columns")
         is_table = all(part.is_table for part, share in zip(parts, shares) if share)
-        return Tuner(points_at(shares), targets.labels, default, groups, is_table, strays=strays).assess_start()
+        return Tuner(points_at(shares), examples.labels, default, groups, is_table, strays=strays).assess_start()
 
     return _greedy_shares(len(parts), assess)
 

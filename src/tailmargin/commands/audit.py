@@ -5,14 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from tailmargin.auto.examples import Examples
 from tailmargin.auto.fit import Fit, fit_model
 from tailmargin.commands.options import fit_options
 from tailmargin.commands.training_data import check_csv_out, read_examples
 from tailmargin.csv_text import print_csv, write_csv
+from tailmargin.examples.labelled import Examples
 from tailmargin.labelling.audit import Audit
 from tailmargin.output import Output
 from tailmargin.spelling import FLAGS
+from tailmargin.tables.combined import texts_of
+from tailmargin.tables.files.read import is_image_folder
 from tailmargin.terminal import say, working
 
 
@@ -26,7 +28,7 @@ def main(options: Namespace) -> None:
         fit = fit_model(examples, settings, progress, FLAGS)
     audit = Audit.of(fit)
 
-    columns = _columns(examples, fit, audit, "file" if options.source.is_dir() else "row")
+    columns = _columns(examples, fit, audit, "file" if is_image_folder(options.source) else "row")
     most_suspect_first = np.argsort(-audit.suspicion, kind="stable")
     rows = zip(*(np.asarray(column, dtype=object)[most_suspect_first] for column in columns.values()))
     if options.out is None:
@@ -43,18 +45,18 @@ def main(options: Namespace) -> None:
 
 def _columns(examples: Examples, fit: Fit, audit: Audit, place: str) -> dict[str, object]:
     """Return the CSV's columns by name, each in the order of the examples. `place` names the first."""
-    names = examples.targets.classes
+    names = examples.classes
     places = examples.origin.places
     is_copy = audit.originals != np.arange(len(places))
     columns: dict[str, object] = {
         place: places,
-        "label": names[examples.targets.labels],
+        "label": names[examples.labels],
         "suggested": names[audit.suggested],
         "suspicion": [f"{chance:.3g}" for chance in audit.suspicion],
         "flagged": audit.flagged,
         "copy_of": np.where(is_copy, places[audit.originals].astype(object), ""),
         "leak": ["text" if fit.leaks.hold_labels else ", ".join(fit.leaks.columns)] * len(places),
     }
-    if examples.texts is not None:
-        columns["text"] = examples.texts
+    if (texts := texts_of(examples.inputs)) is not None:
+        columns["text"] = texts
     return columns

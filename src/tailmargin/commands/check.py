@@ -10,7 +10,7 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.commands.new_data import SkippedImages, image_part, reads_image_files, scored, table_parts
 from tailmargin.commands.trained_model import class_names, opened_model
-from tailmargin.data.folder import images_under
+from tailmargin.datasets.folder import images_under
 from tailmargin.files import strict
 from tailmargin.new_data.batch import BatchSample
 from tailmargin.new_data.verdict import BatchCheck

@@ -10,18 +10,18 @@ import numpy as np
 
 from tailmargin.commands.new_data import Part, SkippedImages, image_part, reads_image_files, scored, table_parts
 from tailmargin.commands.trained_model import opened_model
-from tailmargin.data.folder import labelled_images
-from tailmargin.data.labels import ClassIndex
-from tailmargin.data.table import text_of
+from tailmargin.datasets.folder import labelled_images
 from tailmargin.exceptions import InputError
 from tailmargin.files import strict
 from tailmargin.model.loading import is_other_model
 from tailmargin.model.model import Model
 from tailmargin.report.evaluation import Evaluation
 from tailmargin.report.summary import print_results
+from tailmargin.tables.labels import ClassIndex
+from tailmargin.tables.table import text_of
 from tailmargin.terminal import show
 
-_OF_SOURCE = ("label", "priors", "encoding", "decimal", "dates", "sheet")
+_OF_SOURCE = ("label", "priors", "encoding", "separator", "decimal", "dates", "sheet")
 
 
 def main(options: Namespace) -> None:

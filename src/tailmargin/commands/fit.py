@@ -11,8 +11,6 @@ from tailmargin.auto.fit import Fit, fit_model
 from tailmargin.commands.options import fit_options
 from tailmargin.commands.training_data import check_out, read_examples
 from tailmargin.csv_text import write_csv
-from tailmargin.data.columns import Columns
-from tailmargin.data.kinds import BOOLEAN, CATEGORY, DATE, DURATION, NUMBER
 from tailmargin.exceptions import InputError
 from tailmargin.model.loading import is_model_file
 from tailmargin.model.readers.combined import CombinedReader
@@ -21,6 +19,8 @@ from tailmargin.new_data.sets import SetRule
 from tailmargin.output import Output, holds_content
 from tailmargin.report.summary import describe_settings
 from tailmargin.spelling import FLAGS, listed
+from tailmargin.tables.columns import Columns
+from tailmargin.tables.kinds import BOOLEAN, CATEGORY, DATE, DURATION, EMBEDDING, NUMBER
 from tailmargin.terminal import interval_cell, print_table, show, working
 
 _MOST_CLASSES = 30
@@ -36,7 +36,7 @@ def main(options: Namespace) -> None:
     _check_model_out(out, options.force)
     settings = replace(fit_options(options), keep_examples=options.keep_examples)
     examples = read_examples(options, options.unlabelled)
-    if len(examples.targets.classes) > _MOST_CLASSES:
+    if len(examples.classes) > _MOST_CLASSES:
         output.check(overflow)
     with working("Fitting") as progress:
         fit = fit_model(examples, settings, progress, FLAGS)
@@ -68,6 +68,7 @@ def _print_columns(columns: Columns) -> None:
         "Categories": columns.names(CATEGORY),
         "Dates": columns.names(DATE),
         "Durations": columns.names(DURATION),
+        "Embeddings": columns.names(EMBEDDING),
         "With gaps": [column.name for column in columns.used if column.flagged or "" in column.categories],
     }
     for title, names in names_by_title.items():

@@ -11,11 +11,8 @@ import numpy as np
 
 from tailmargin.checks import Array
 from tailmargin.commands.options import dialect_of
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.folder import is_image
-from tailmargin.data.images import Images, UnreadableImage
-from tailmargin.data.notes import Notes, warn_of
-from tailmargin.data.tables import read_parts
+from tailmargin.examples.images import Images, UnreadableImage, is_image
+from tailmargin.examples.notes import Notes, warn_of
 from tailmargin.exceptions import InputError
 from tailmargin.linalg import blocks
 from tailmargin.margin.task import no_progress
@@ -24,6 +21,8 @@ from tailmargin.model.readers.accept import as_images
 from tailmargin.model.readers.combined import CombinedReader
 from tailmargin.model.readers.encoded import BLOCK_SIZES, EncoderReader
 from tailmargin.new_data.batch import Scored
+from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.files.read import is_image_folder, read_parts
 from tailmargin.terminal import working
 
 Part = tuple[list[Array], Any]  # columns of text (n,) to carry along, and n inputs
@@ -37,14 +36,14 @@ class SkippedImages(InputError):
 def reads_image_files(model: Model, source: Path) -> bool:
     """Return whether SOURCE is to be read as an image or a folder of them, and not as a table."""
     needs_only_images = model.reader.noun == "images" and not isinstance(model.reader, CombinedReader)
-    return needs_only_images and (not source.is_file() or is_image(source.name))
+    return needs_only_images and (not source.exists() or is_image_folder(source) or is_image(source.name))
 
 
 def table_parts(model: Model, options: Namespace, carried: Sequence[str], label: str | None = None) -> Iterator[Part]:
     """Yield the table SOURCE in parts, each with its `carried` columns. `label` is its column of classes, if wanted."""
     source = options.source
     reader = model.reader
-    if source.is_dir() or (source.is_file() and is_image(source.name)):
+    if is_image_folder(source) or (source.is_file() and is_image(source.name)):
         trained_on = "a table" if reader.noun == "rows" else f"a table of {reader.noun}"
         given = "a folder" if source.is_dir() else "an image"
         raise InputError(f"{options.model} was fitted on {trained_on}, and {source} is {given}. Give it a table.")

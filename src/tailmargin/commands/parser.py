@@ -1,12 +1,12 @@
 """The arguments of every command."""
 
-from argparse import SUPPRESS, ArgumentParser
+from argparse import ArgumentParser
 from pathlib import Path
 
 from tailmargin import __version__
-from tailmargin.data.kinds import SETTABLE_KINDS
 from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.errors import GOALS
+from tailmargin.tables.kinds import SETTABLE_KINDS
 
 
 def build_parser() -> ArgumentParser:
@@ -41,7 +41,7 @@ def _add_fit(parser: ArgumentParser) -> None:
         "source",
         type=Path,
         metavar="SOURCE",
-        help="a table (CSV, TSV, Excel, Parquet, JSON or .npz), or a folder with a folder of images for each class",
+        help="a table (CSV, TSV, Excel, Parquet, Feather, JSON or .npz), or a folder with an image folder per class",
     )
     _add_further_files(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the file to write the model to")
@@ -66,8 +66,6 @@ def _add_predict(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--probabilities", action="store_true", help="add each class's probability, at the shares of --priors"
     )
-    # Its abbreviations, which --priors would otherwise make ambiguous.
-    parser.add_argument("--p", "--pr", dest="probabilities", action="store_true", help=SUPPRESS)
     parser.add_argument(
         "--coverage", metavar="C", help="add a set of classes that holds the true one this often, such as 0.9"
     )
@@ -295,9 +293,6 @@ def _add_training_options(parser: ArgumentParser) -> None:
         help="full for the exact kernel, or low or a number of landmarks to approximate it (default: by the size)",
     )
     parser.add_argument("--kernel", choices=("rbf", "linear"), default="rbf", help="the model's kernel (default: rbf)")
-    # Abbreviations that --image and --kind would otherwise make ambiguous.
-    parser.add_argument("--i", dest="ignore", nargs="+", action="extend", help=SUPPRESS)
-    parser.add_argument("--k", dest="kernel", choices=("rbf", "linear"), help=SUPPRESS)
     parser.add_argument(
         "--scale",
         choices=("auto", "always", "never"),
@@ -318,8 +313,9 @@ def _add_reading_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--encoding", help="a text table's encoding, such as cp1251, if it is not Unicode or Western European"
     )
-    # Its abbreviations, which --encoder would otherwise make ambiguous.
-    parser.add_argument("--e", "--en", "--enc", "--enco", "--encod", dest="encoding", help=SUPPRESS)
+    parser.add_argument(
+        "--separator", help="what parts the cells of a text table, such as ; or tab, if that is in doubt"
+    )
     parser.add_argument("--decimal", choices=(".", ","), help="the decimal mark, if the table leaves it in doubt")
     parser.add_argument(
         "--dates", choices=("dmy", "mdy"), help="how to read 01/02/2024, if the table leaves it in doubt"

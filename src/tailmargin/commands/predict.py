@@ -17,12 +17,12 @@ from tailmargin.commands.new_data import (
 )
 from tailmargin.commands.trained_model import opened_model
 from tailmargin.csv_text import print_csv
-from tailmargin.data.encoded_columns import image_column
-from tailmargin.data.folder import images_under
+from tailmargin.datasets.folder import images_under
 from tailmargin.exceptions import InputError
 from tailmargin.model.model import Model
 from tailmargin.new_data.batch import BatchSample
 from tailmargin.new_data.check import FEWEST_ROWS
+from tailmargin.tables.encoded_columns import image_column
 
 _WATCHED_ROWS = 1000
 _FALSE_WARNINGS = 1e-4  # a warning that nobody asked for is kept for a plain shift
@@ -31,15 +31,15 @@ _FALSE_WARNINGS = 1e-4  # a warning that nobody asked for is kept for a plain sh
 def main(options: Namespace) -> None:
     model = opened_model(options)
     answers = Answers(model, options)
-    parts: Iterable[Part]
+    parts: Iterator[Part]
     if reads_image_files(model, options.source):
         carried = ["file"]
-        parts = [_images(options)]
+        parts = iter([_images(options)])
     else:
         carried = list(options.keep)
-        if model.reader.noun == "images" and not carried:  # so that each line is known, also if some are skipped
-            carried = [_column_of_images(model, options)]
         parts = table_parts(model, options, carried)
+        if model.reader.noun == "images" and not carried:
+            carried, parts = _carrying_images(model, parts)
 
     sample = BatchSample(_WATCHED_ROWS)
     lines = _lines(model, parts, answers, sample)
@@ -52,9 +52,11 @@ def main(options: Namespace) -> None:
     _warn_of_shift(model, sample)
 
 
-def _column_of_images(model: Model, options: Namespace) -> str:
-    _, first_rows = next(table_parts(model, options, []))
-    return image_column(first_rows, getattr(model.reader, "columns", ()))
+def _carrying_images(model: Model, parts: Iterator[Part]) -> tuple[list[str], Iterator[Part]]:
+    """Return the column of images and the parts that carry it, so that each line is known though some be skipped."""
+    first = next(parts)
+    name = image_column(first[1], getattr(model.reader, "columns", ()))
+    return [name], (([table.texts(name)], table) for _, table in chain([first], parts))
 
 
 def _images(options: Namespace) -> Part:

@@ -4,24 +4,27 @@ import shlex
 import warnings
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tailmargin.checks import Array, whole
-from tailmargin.commands.options import encoder_choice, fit_options
-from tailmargin.commands.sources import Sources, read_pool, read_sources, unlabelled_folder
+from tailmargin.commands.options import fit_options, roles_of, training_dialect
 from tailmargin.commands.training_data import check_csv_out, check_dropped_labels, check_encoder_options
 from tailmargin.csv_text import print_csv, write_csv
-from tailmargin.data.encoded_columns import EncodedColumns
-from tailmargin.data.joining import with_same_columns
-from tailmargin.data.labelled import with_encoded_first
-from tailmargin.data.table import Table
-from tailmargin.data.targets import Targets
-from tailmargin.data.worksheets import worksheet_columns
+from tailmargin.datasets.sources import read_pool, read_sources, read_unlabelled_folder
+from tailmargin.examples.labelled import Examples
+from tailmargin.examples.origin import Origin
 from tailmargin.exceptions import InputError
-from tailmargin.labelling.suggestions import Seen, check_budget, suggest
+from tailmargin.labelling.suggestions import check_budget, suggest
 from tailmargin.model.readers.matrix import check_width
 from tailmargin.output import Output
+from tailmargin.tables.files.read import is_image_folder
+from tailmargin.tables.joining import joined_tables, with_same_columns
+from tailmargin.tables.labels import numbered_labels, read_labels
+from tailmargin.tables.roles import Roles
+from tailmargin.tables.table import Table
+from tailmargin.tables.worksheets import worksheet_columns
 from tailmargin.terminal import say
 
 
@@ -31,58 +34,62 @@ def main(options: Namespace) -> None:
     output = Output("suggest", options.force)
     if options.out is not None:
         check_csv_out(options, output)
-    sources = _sources(options)
-    features = sources.features(options.ignore)
-    encoded = sources.encoded or EncodedColumns.of_image_list(features, has_encoder=bool(options.encoder))
-    encoded, features = with_encoded_first(features, encoded, testing=False)
-    check_encoder_options(options, encoded, sources.table.title)
+    tables, roles = _sources(options)
+    roles = roles.with_listed_images(tables[0], has_encoder=bool(options.encoder))
+    table = joined_tables(tables, roles)
+    encoded, features = roles.features(table)
+    check_encoder_options(options, encoded, table.title)
 
     # The blank rows of SOURCE wait for a label, and those of a further file were passed over.
-    is_waiting = (sources.labels == "") & (sources.files == 0) & ~sources.suggested
+    labels = read_labels(table, roles.label)
+    is_waiting = labels == ""
+    is_waiting[0 if tables[0].suggested else len(tables[0]) :] = False
     if options.source is None or options.unlabelled is None:
         if not is_waiting.any():
-            raise InputError(
-                f"{sources.table.title} has no rows to choose from. Name those first, or with --unlabelled."
-            )
-        pool = sources.table[is_waiting]
+            raise InputError(f"{table.title} has no rows to choose from. Name those first, or with --unlabelled.")
+        pool = table[is_waiting]
     else:
-        pool = read_pool(options.unlabelled, sources, encoded)
+        pool = read_pool(options.unlabelled, table, roles)
     check_budget("--budget", budget, len(pool))
     if pool.matrix is not None and pool.title != features.title:
         check_width(pool.title, pool.matrix.shape[1], len(features.columns))
     features, pool_features = with_same_columns(features, pool, encoded.names if encoded else ())
 
-    seen = _seen(features[~is_waiting], sources.labels[~is_waiting], encoded, options.drop_label)
-    pool_inputs = pool_features if encoded is None else encoded.inputs(pool_features)
-    suggestions = suggest(seen, pool_inputs, budget, settings, encoder_choice(options))
+    def inputs_of(rows: Table) -> Any:
+        return rows if encoded is None else encoded.inputs(rows)
+
+    seen = None if is_waiting.all() else inputs_of(features[~is_waiting])
+    labelled = _labelled(table[~is_waiting], roles.label, options.drop_label)
+    suggestions = suggest(seen, labelled, inputs_of(pool_features), budget, settings)
     found = len(suggestions.positions)
     if not found:
         raise InputError(f"Every row of {pool.title} has been labelled or suggested before. Give it new ones.")
     if found < budget:
         warnings.warn(f"Only {found:,} rows are left that differ from those seen before.", stacklevel=2)
-    _write(pool[suggestions.positions], suggestions.likeliest, sources.label, options.out, output)
-    _say_what_next(options, seen, found, sources.label)
+    _write(pool[suggestions.positions], suggestions.likeliest, roles.label, options.out, output)
+    _say_what_next(options, int((~is_waiting).sum()), len(labelled), found, roles.label)
 
 
-def _sources(options: Namespace) -> Sources:
-    """Return the rows of SOURCE and of any further files. With no SOURCE, the POOL takes its place."""
+def _sources(options: Namespace) -> tuple[list[Table], Roles]:
+    """Return the tables of SOURCE and of any further files. With no SOURCE, the POOL takes its place."""
+    roles = roles_of(options)
+    dialect = training_dialect(options)
     if options.source is not None:
-        return read_sources(options, [options.source, *options.more], needs_labels=False)
+        return read_sources([options.source, *options.more], roles, dialect, needs_labels=False)
     if options.unlabelled is None:
         raise InputError("Give the rows to choose from: a SOURCE in which some have no label, or --unlabelled POOL.")
-    if options.unlabelled.is_dir():
-        return unlabelled_folder(options, options.unlabelled)
-    return read_sources(options, [options.unlabelled], needs_labels=False)
+    if is_image_folder(options.unlabelled):
+        return read_unlabelled_folder(options.unlabelled, roles, dialect)
+    return read_sources([options.unlabelled], roles, dialect, needs_labels=False)
 
 
-def _seen(rows: Table, labels: Array, encoded: EncodedColumns | None, dropped: list[str]) -> Seen | None:
-    """Return the `rows` that a person has looked at, or None. Those whose label is `dropped` count as blank."""
-    check_dropped_labels(dropped, np.unique(labels[labels != ""]))
-    if not len(rows):
-        return None
-    labelled = np.flatnonzero(~np.isin(labels, ["", *dropped]))
-    targets = Targets(*np.unique(labels[labelled].astype(str), return_inverse=True))
-    return Seen(rows if encoded is None else encoded.inputs(rows), labelled, targets)
+def _labelled(seen: Table, label: str, dropped: list[str]) -> Examples:
+    """Return the rows that were `seen` and have a label that is not `dropped`, as yet without inputs."""
+    written = read_labels(seen, label)
+    rows = np.flatnonzero(written != "")
+    classes, labels = numbered_labels(written[rows], seen[rows], label)
+    check_dropped_labels(dropped, classes)
+    return Examples.of(rows, labels, classes, Origin.at(rows)).with_classes(np.flatnonzero(~np.isin(classes, dropped)))
 
 
 def _write(rows: Table, likeliest: Array, label: str, out: Path | None, output: Output) -> None:
@@ -98,12 +105,12 @@ def _write(rows: Table, likeliest: Array, label: str, out: Path | None, output: 
         write_csv(file, header, zip(*columns), separator)
 
 
-def _say_what_next(options: Namespace, seen: Seen | None, count: int, label: str) -> None:
-    if seen is None or not len(seen.labelled):
+def _say_what_next(options: Namespace, seen: int, labelled: int, count: int, label: str) -> None:
+    if not labelled:
         say(f"No row has a label in a column {label!r} yet, so the {count:,} rows are spread over the pool.")
     else:
-        say(f"Rows chosen: {count:,}. Labels so far: {len(seen.labelled):,}.")
-    if seen is not None and (passed := len(seen.inputs) - len(seen.labelled)):
+        say(f"Rows chosen: {count:,}. Labels so far: {labelled:,}.")
+    if passed := seen - labelled:
         say(f"Left blank or dropped, and not suggested again: {passed:,}.")
     words = [str(path) for path in (options.source, *options.more, options.out or "FILE") if path is not None]
     if options.unlabelled is not None:

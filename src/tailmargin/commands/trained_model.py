@@ -5,11 +5,11 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from tailmargin.data.table import text_of
 from tailmargin.exceptions import InputError
 from tailmargin.model.loading import open_model
 from tailmargin.model.model import Model
 from tailmargin.new_data.priors import EQUAL, TRAINING
+from tailmargin.tables.table import text_of
 
 _SHARE = r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(%?)\s*(?:,|$)"
 _NAMED_SHARE = rf"(.+?)={_SHARE}"  # a label may hold commas and equals signs itself

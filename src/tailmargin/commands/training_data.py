@@ -6,24 +6,22 @@ from pathlib import Path
 
 import numpy as np
 
-from tailmargin.auto.encoding import encoded_examples
-from tailmargin.auto.examples import Examples
 from tailmargin.checks import Array
-from tailmargin.commands.options import encoder_choice
-from tailmargin.commands.sources import Sources, check_exists, read_pool, read_sources, refuse_column_options
-from tailmargin.data.encoded_columns import EncodedColumns
-from tailmargin.data.folder import load_classes
-from tailmargin.data.joining import with_kinds_as_in
-from tailmargin.data.labelled import Labelled, as_image_list, labelled_rows, warn_of_blanks
-from tailmargin.data.labels import check_labels
-from tailmargin.data.origin import Origin
-from tailmargin.data.python_data import read_targets
-from tailmargin.data.subfolders import folder_groups
-from tailmargin.data.table import Table
-from tailmargin.data.targets import Targets
+from tailmargin.commands.options import roles_of, training_dialect
+from tailmargin.datasets.folder import load_classes
+from tailmargin.datasets.sources import read_pool, read_sources, refuse_columns
+from tailmargin.datasets.subfolders import folder_groups
+from tailmargin.examples.labelled import Examples
 from tailmargin.exceptions import InputError
 from tailmargin.output import Output
 from tailmargin.spelling import FLAGS, quoted
+from tailmargin.tables.combined import Combined
+from tailmargin.tables.encoded_columns import EncodedColumns
+from tailmargin.tables.files.read import is_image_folder
+from tailmargin.tables.joining import joined_tables, with_kinds_as_in
+from tailmargin.tables.labels import read_labels
+from tailmargin.tables.roles import Roles, examples_in, warn_of_blanks
+from tailmargin.tables.table import Table
 from tailmargin.terminal import say
 
 OWN_ROWS = True  # the value of `--unlabelled` when it is given with no POOL
@@ -31,20 +29,88 @@ _OTHER_FORMATS = (".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq", ".json", 
 
 
 def read_examples(options: Namespace, pool: Path | bool | None = None) -> Examples:
-    """Return the examples in the command's SOURCE and further files. Texts and images are encoded on the way.
+    """Return the examples in the command's SOURCE and further files. `pool` is the value of `--unlabelled`."""
+    if is_image_folder(options.source) and not options.more and pool is None:
+        examples = _from_folder(options)
+    else:
+        examples = _from_tables(options, pool)
+    return _without_labels(examples, options.drop_label) if options.drop_label else examples
 
-    `pool` is the value of `--unlabelled`.
-    """
-    check_exists(options.source)
-    is_one_folder = options.source.is_dir() and not options.more and pool is None
-    examples = _from_folder(options) if is_one_folder else _from_tables(options, pool)
-    if not options.drop_label:
-        return examples
-    names = examples.targets.classes
-    check_dropped_labels(options.drop_label, names)
-    if len(names) - len(set(options.drop_label)) < 2:
+
+def _from_folder(options: Namespace) -> Examples:
+    refuse_columns(options.source, roles_of(options), training_dialect(options))
+    examples = load_classes(options.source)
+    return replace(examples, groups=folder_groups(examples, options.group, FLAGS))
+
+
+def _from_tables(options: Namespace, pool: Path | bool | None) -> Examples:
+    tables, roles = read_sources([options.source, *options.more], roles_of(options), training_dialect(options))
+    _refuse_files_left_blank(tables, roles.label)
+    roles = roles.with_listed_images(tables[0], has_encoder=bool(options.encoder))
+    check_encoder_options(options, roles.encoded, str(options.source))
+    table = joined_tables(tables, roles)
+    examples = examples_in(table, roles)
+    if pool is not OWN_ROWS:
+        remedy = "--unlabelled learns from them." if options.command == "fit" and not pool else ""
+        _warn_of_blanks(table, tables[0], roles.label, remedy)
+    examples = replace(
+        examples,
+        pool=_pool(pool, table, roles),
+        whole_table=tables[0] if len(examples) < len(table) else None,
+        suggested=table.suggested,
+    )
+    return _with_kinds_of_all_rows(examples, tables[0]) if options.more or pool is not None else examples
+
+
+def _refuse_files_left_blank(tables: list[Table], label: str) -> None:
+    """Refuse a further file, or one that `suggest` wrote, that has no label at all."""
+    for index, table in enumerate(tables):
+        if (index or table.suggested) and (read_labels(table, label) == "").all():
+            raise InputError(f"Column {label!r} of {table.title} is empty. Fill it in, and save the file.")
+
+
+def _warn_of_blanks(table: Table, first: Table, label: str, remedy: str) -> None:
+    """Point out the rows that have no label. Beside a file of `suggest`, those of the `first` file are expected."""
+    if first.suggested or not table.suggested:
+        warn_of_blanks(table, label, remedy)
+        return
+    warn_of_blanks(table[len(first) :], label, remedy)
+    if remedy and (read_labels(first, label) == "").any():
+        say(f"The other rows of {first.title} have no label. {remedy}")
+
+
+def _pool(pool: Path | bool | None, table: Table, roles: Roles) -> Table | None:
+    """Return the unlabelled rows that `--unlabelled` asks for, if it was given."""
+    if isinstance(pool, Path):
+        return read_pool(pool, table, roles)
+    if pool is None:
+        return None
+    is_blank = read_labels(table, roles.label) == ""
+    if not is_blank.any():
+        raise InputError(f"All of {table.title} has labels. Give --unlabelled the rows or images that do not.")
+    return table[is_blank]
+
+
+def _with_kinds_of_all_rows(examples: Examples, first: Table) -> Examples:
+    """Return the examples with the kinds of column that all of the `first` file shows, or else their longer pool."""
+    larger = first if examples.pool is None else max(first, examples.pool, key=len)
+    inputs = examples.inputs
+    if larger.matrix is None and isinstance(inputs, Table):
+        inputs = with_kinds_as_in(inputs, larger, encoded=())
+    elif isinstance(inputs, Combined):
+        inputs = replace(inputs, table=with_kinds_as_in(inputs.table, larger, examples.header.encoded))
+    return replace(examples, inputs=inputs)
+
+
+def _without_labels(examples: Examples, dropped: list[str]) -> Examples:
+    check_dropped_labels(dropped, examples.classes)
+    kept = np.flatnonzero(~np.isin(examples.classes, dropped))
+    if len(kept) < 2:
         raise InputError("--drop-label leaves fewer than two classes. Drop fewer.")
-    return examples.without(np.isin(names, options.drop_label))
+    examples = examples.with_classes(kept)
+    if examples.groups is None:
+        return examples
+    return replace(examples, groups=np.unique(examples.groups, return_inverse=True)[1])
 
 
 def check_dropped_labels(dropped: list[str], names: Array) -> None:
@@ -76,75 +142,3 @@ def check_encoder_options(options: Namespace, encoded: EncodedColumns | None, ti
         raise InputError(f"--size is for a folder of images or for --image, and {title} is a table. Leave it out.")
     if options.encoder and encoded is None:
         raise InputError("--encoder needs the column of texts or images. Name it with --text COLUMN or --image.")
-
-
-def _from_folder(options: Namespace) -> Examples:
-    refuse_column_options(options, options.source)
-    names, split = load_classes(options.source)
-    images = split.inputs
-    targets = Targets(np.array(names), split.labels, folder_groups(split, options.group, FLAGS))
-    examples = Examples(images, None, targets, Origin.of_files(split.indices, images.items))
-    return encoded_examples(examples, (), encoder_choice(options))
-
-
-def _from_tables(options: Namespace, pool: Path | bool | None) -> Examples:
-    paths = [options.source, *options.more]
-    sources = read_sources(options, paths)
-    _refuse_files_left_blank(sources, paths)
-    rows = labelled_rows(sources.table, sources.label, options.ignore, sources.encoded, sources.group)
-    if pool is not OWN_ROWS:
-        _warn_of_blanks(sources, "--unlabelled learns from them." if options.command == "fit" and not pool else "")
-    suggested = bool(sources.suggested.any())
-    # The first rows that are suggested are meant to be of different classes.
-    check_labels(rows.y, sources.label, sources.table, may_all_differ=suggested)
-    rows = as_image_list(rows, has_encoder=bool(options.encoder))
-    check_encoder_options(options, rows.encoded, str(options.source))
-    unlabelled = _pool(pool, sources, rows)
-    if options.more or unlabelled is not None:
-        rows = _with_kinds_of_all_rows(rows, sources, unlabelled)
-    targets, _ = read_targets(rows.y, rows.groups)
-    examples = Examples(rows.inputs(), None, targets, rows.origin, rows.label, pool=unlabelled, suggested=suggested)
-    if (sources.labels == "").any():
-        examples = replace(examples, source=sources.table[sources.files == 0])
-    if rows.encoded is None:
-        return examples
-    choice = replace(encoder_choice(options), file_choices=sources.table.dialect.file_choices)
-    return encoded_examples(examples, rows.encoded.names, choice)
-
-
-def _warn_of_blanks(sources: Sources, remedy: str) -> None:
-    """Point out the rows that have no label. Beside a file of `suggest`, those of SOURCE are expected."""
-    expected = (sources.files == 0) & ~sources.suggested & sources.suggested.any()
-    warn_of_blanks(sources.table[~expected], sources.label, remedy)
-    if remedy and (sources.labels[expected] == "").any():
-        say(f"The other rows of {sources.table.title} have no label. {remedy}")
-
-
-def _with_kinds_of_all_rows(rows: Labelled, sources: Sources, pool: Table | None) -> Labelled:
-    """Return the labelled `rows` with the kinds of column that all of SOURCE shows, or else a longer `pool`."""
-    larger = sources.table[sources.files == 0]
-    if pool is not None and len(pool) > len(larger):
-        larger = pool
-    if larger.matrix is not None:
-        return rows
-    return replace(rows, X=with_kinds_as_in(rows.X, larger, rows.encoded.names if rows.encoded else ()))
-
-
-def _refuse_files_left_blank(sources: Sources, paths: list[Path]) -> None:
-    """Refuse a further file, or one that `suggest` wrote, that has no label at all."""
-    for index, path in enumerate(paths):
-        in_file = sources.files == index
-        if (index or sources.suggested[0]) and (sources.labels[in_file] == "").all():
-            raise InputError(f"Column {sources.label!r} of {path} is empty. Fill it in, and save the file.")
-
-
-def _pool(pool: Path | bool | None, sources: Sources, rows: Labelled) -> Table | None:
-    """Return the unlabelled rows that `--unlabelled` asks for, if it was given."""
-    if isinstance(pool, Path):
-        return read_pool(pool, sources, rows.encoded)
-    if pool is None:
-        return None
-    is_blank = sources.labels == ""
-    if not is_blank.any():
-        raise InputError(f"All of {sources.table.title} has labels. Give --unlabelled the rows or images that do not.")
-    return sources.table[is_blank]

@@ -13,9 +13,9 @@ from PIL import Image
 from torch import Tensor
 
 from tailmargin.checks import Array
-from tailmargin.data.notes import Notes
-from tailmargin.data.texts import Texts
 from tailmargin.encoders.defaults import MULTILINGUAL_MODEL
+from tailmargin.examples.notes import Notes
+from tailmargin.examples.texts import Texts
 from tailmargin.linalg import blocks
 
 _SAMPLE_TEXT = "Seven Kites drift over 3 naïve sheep, and nobody minds."

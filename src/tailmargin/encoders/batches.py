@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from tailmargin.checks import Array
-from tailmargin.data.texts import Raw
 from tailmargin.encoders.batchers import Batcher
+from tailmargin.examples.texts import Raw
 from tailmargin.exceptions import TooLargeError
 from tailmargin.linalg import blocks
 

@@ -15,9 +15,9 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from tailmargin.checks import Array
-from tailmargin.data.named import data_root
-from tailmargin.data.texts import Raw
+from tailmargin.datasets.named import data_root
 from tailmargin.encoders.precision import SINGLE
+from tailmargin.examples.texts import Raw
 from tailmargin.exceptions import InputError
 from tailmargin.files import read_arrays, write_arrays
 from tailmargin.terminal import say, working

@@ -17,14 +17,14 @@ import torch
 from torch import Tensor, nn
 
 from tailmargin.checks import Array
-from tailmargin.data.images import Images
-from tailmargin.data.notes import Notes, warn_of
-from tailmargin.data.texts import Raw, Texts
 from tailmargin.encoders.batchers import Batcher, ByteBatcher, TextBatcher
 from tailmargin.encoders.batches import mapped
 from tailmargin.encoders.cache import cached_features
 from tailmargin.encoders.devices import torch_threads
 from tailmargin.encoders.precision import SINGLE, computing_in, resolved, without_tf32
+from tailmargin.examples.images import Images
+from tailmargin.examples.notes import Notes, warn_of
+from tailmargin.examples.texts import Raw, Texts
 from tailmargin.exceptions import InputError
 
 _LEAST_COSINE = 0.99  # between a network's features in half and in single precision

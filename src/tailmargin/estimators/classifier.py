@@ -13,17 +13,9 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from tailmargin.auto.encoding import EncoderChoice, encoded_examples
-from tailmargin.auto.examples import Examples, python_examples
 from tailmargin.auto.fit import fit_model
-from tailmargin.auto.options import FitOptions
-from tailmargin.auto.reading import python_pool, row_count
+from tailmargin.auto.options import EncoderChoice, FitOptions
 from tailmargin.checks import Array, bias_penalty, choice, number, whole
-from tailmargin.data.encoded_columns import EncodedColumns
-from tailmargin.data.frames import as_pandas
-from tailmargin.data.kinds import checked_kinds
-from tailmargin.data.python_data import checked_rows
-from tailmargin.data.table import Table
 from tailmargin.errors import GOALS
 from tailmargin.estimators.encoded_inputs import (
     column_name,
@@ -33,6 +25,7 @@ from tailmargin.estimators.encoded_inputs import (
     new_table,
 )
 from tailmargin.estimators.seeds import seed_of
+from tailmargin.examples.labelled import Examples, row_count
 from tailmargin.exceptions import InputError
 from tailmargin.margin.rank import checked_rank
 from tailmargin.margin.task import no_progress
@@ -43,6 +36,11 @@ from tailmargin.model.released.pickles import upgraded_classifier_state
 from tailmargin.new_data.priors import shares_of
 from tailmargin.new_data.verdict import BatchCheck
 from tailmargin.spelling import ARGUMENTS
+from tailmargin.tables.encoded_columns import EncodedColumns
+from tailmargin.tables.frames import as_pandas
+from tailmargin.tables.kinds import checked_kinds
+from tailmargin.tables.python_data import checked_rows, python_examples, python_pool
+from tailmargin.tables.table import Table
 from tailmargin.terminal import working
 from tailmargin.theory.rules import METHODS
 
@@ -232,10 +230,10 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         before = dict(vars(self))
         try:
             options = self._options()
-            examples = self._encoded_examples(X, y, groups) if self._encodes else self._examples(X, y, groups)
+            examples = self._texts_or_images(X, y, groups) if self._encodes else self._examples(X, y, groups)
             pool = None if unlabelled is None else self._pool(unlabelled, X)
             examples = replace(examples, pool=pool, suggested=choice("suggested", suggested, (True, False)))
-            shares = shares_of(self.priors, examples.targets.classes, np.bincount(examples.targets.labels))
+            shares = shares_of(self.priors, examples.classes, examples.counts)
             with working("Fitting") if self.verbose else nullcontext(no_progress) as progress:
                 fit = fit_model(examples, options, progress)
             model = fit.model.with_priors(shares)
@@ -401,8 +399,8 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         dialect = replace(python_dialect(self.decimal, self.dates), kinds=checked_kinds("kinds", kinds))
         return python_examples(rows, y, groups, dialect, precomputed)
 
-    def _encoded_examples(self, X: Any, y: Any, groups: Any) -> Examples:
-        """Return the labelled texts or images of `X` as features, beside any other columns that are used."""
+    def _texts_or_images(self, X: Any, y: Any, groups: Any) -> Examples:
+        """Return the labelled texts or images of `X`, beside any other columns that are used."""
         if self.kernel == "precomputed" or sparse.issparse(X):
             raise InputError("An encoder reads texts or images, and not a kernel or a sparse matrix. Leave it out.")
         with_columns = choice("with_columns", self.with_columns, (True, False))
@@ -413,19 +411,20 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
             asked = EncodedColumns.asked(names, image, with_columns, ARGUMENTS) if names or image else None
             examples = self._examples(X, y, groups)
             self._training_columns = examples.inputs.columns
-            examples, columns = examples_in_table(examples, asked, with_columns)
-        elif with_columns or self.kinds:
+            return examples_in_table(examples, asked, with_columns)
+        if with_columns or self.kinds:
             raise InputError("with_columns and kinds are for a data frame, and X has no columns. Leave them out.")
-        else:
-            for name in ("n_features_in_", "feature_names_in_", "_training_columns"):
-                self.__dict__.pop(name, None)
-            named = "images" if self.image is not None else "texts" if self.text is not None else None
-            examples, columns = examples_in_list(X, y, groups, named)
+        for name in ("n_features_in_", "feature_names_in_", "_training_columns"):
+            self.__dict__.pop(name, None)
+        named = "images" if self.image is not None else "texts" if self.text is not None else None
+        return examples_in_list(X, y, groups, named)
+
+    def _encoder_choice(self) -> EncoderChoice:
         if self.encoder is not None and not isinstance(self.encoder, str | os.PathLike):
             raise InputError(f'encoder must be a Hugging Face name, a folder or "auto"; got {self.encoder!r:.60}.')
         model = None if self.encoder in (None, "auto") else os.fspath(self.encoder)
         size = None if self.image_size is None else whole("image_size", self.image_size)
-        return encoded_examples(examples, columns, EncoderChoice(model, "encoder=", size, quiet=not self.verbose))
+        return EncoderChoice(model, size=size, quiet=not self.verbose)
 
     def _pool(self, unlabelled: Any, X: Any) -> Any:
         """Return the `unlabelled` rows as the model's reader takes them."""
@@ -488,4 +487,5 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
             trees=choice("trees", self.trees, (True, False)),
             seed=seed_of(self.random_state),
             keep_examples=choice("keep_examples", self.keep_examples, (True, False)),
+            encoder=self._encoder_choice(),
         )

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_consistent_length
 
-from tailmargin.auto.examples import Examples, labelled_examples
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.encoded_columns import EncodedColumns, image_columns, text_columns
-from tailmargin.data.frames import as_pandas
-from tailmargin.data.table import Table, text_of
+from tailmargin.examples.labelled import Examples
 from tailmargin.exceptions import InputError
 from tailmargin.model.readers.accept import TEXT_COLUMN, as_texts_or_images
+from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.encoded_columns import EncodedColumns, image_columns, text_columns
+from tailmargin.tables.frames import as_pandas
+from tailmargin.tables.python_data import labelled_examples
+from tailmargin.tables.table import Table, text_of
 
 
 def is_table(X: Any) -> bool:
@@ -31,8 +32,8 @@ def column_name(X: Any, column: Any) -> str:
     return f"x{column}" if is_index else text_of(column)
 
 
-def examples_in_list(X: Any, y: Any, groups: Any, noun: str | None) -> tuple[Examples, tuple[str, ...]]:
-    """Return the labelled "texts" or "images" of a list, and the column in which a table would hold them.
+def examples_in_list(X: Any, y: Any, groups: Any, noun: str | None) -> Examples:
+    """Return the labelled "texts" or "images" of a list, with the column in which a table would hold them.
 
     With no such `noun`, the items show which they are.
     """
@@ -41,14 +42,12 @@ def examples_in_list(X: Any, y: Any, groups: Any, noun: str | None) -> tuple[Exa
     inputs = as_texts_or_images(X, noun)
     columns = () if inputs.noun == "images" else (name or TEXT_COLUMN,)
     check_consistent_length(inputs.items, y)
-    examples, _ = labelled_examples(y, groups)
-    return replace(examples, inputs=inputs[examples.origin.rows]), columns
+    examples = labelled_examples(y, groups)
+    return replace(examples, inputs=inputs[examples.origin.rows], header=replace(examples.header, encoded=columns))
 
 
-def examples_in_table(
-    examples: Examples, asked: EncodedColumns | None, with_others: bool
-) -> tuple[Examples, tuple[str, ...]]:
-    """Return the examples of a table with the columns that were `asked` for as texts or images, and their names.
+def examples_in_table(examples: Examples, asked: EncodedColumns | None, with_others: bool) -> Examples:
+    """Return the examples of a table with the columns that were `asked` for as texts or images.
 
     If none were, they are the columns that look like texts, or else the one that looks like the paths of images.
     """
@@ -56,7 +55,7 @@ def examples_in_table(
     encoded, used = (asked or _found_columns(table, with_others)).select(table)
     if len(used.columns) < len(table.columns):
         warnings.warn(encoded.unused_note(table.dialect.spelling), stacklevel=3)
-    return replace(examples, inputs=encoded.inputs(used)), encoded.names
+    return replace(examples, inputs=encoded.inputs(used), header=replace(examples.header, encoded=encoded.names))
 
 
 def _found_columns(table: Table, with_others: bool) -> EncodedColumns:

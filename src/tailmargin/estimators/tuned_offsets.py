@@ -11,16 +11,15 @@ from sklearn.utils import _safe_indexing, get_tags, indexable  # noqa: PLC2701 (
 from sklearn.utils.validation import check_is_fitted
 
 from tailmargin.checks import Array, choice, whole
-from tailmargin.data.grouping import Grouping, find_grouping, independent_rows, merge_groups_with_copies
-from tailmargin.data.python_data import comparable_rows, read_targets
-from tailmargin.data.repeats import distinct_rows, find_first_copies
-from tailmargin.data.scaling import candidate_scalings
-from tailmargin.data.strays import find_strays
-from tailmargin.data.targets import Targets
 from tailmargin.errors import GOALS
 from tailmargin.estimators.seeds import seed_of
 from tailmargin.estimators.wrapped_record import WrappedRecord
+from tailmargin.examples.labelled import Examples, independent_rows
 from tailmargin.exceptions import InputError
+from tailmargin.flaws.grouping import Grouping, find_grouping, merge_groups_with_copies
+from tailmargin.flaws.repeats import distinct_rows, find_first_copies
+from tailmargin.flaws.strays import find_strays
+from tailmargin.geometry.scaling import candidate_scalings
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.calibration import fit_temperature, probabilities
 from tailmargin.held_out.examples import HeldOutExamples
@@ -34,6 +33,7 @@ from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.priors import shares_of
 from tailmargin.new_data.verdict import BatchCheck
 from tailmargin.spelling import ARGUMENTS
+from tailmargin.tables.python_data import comparable_rows, labelled_examples
 
 _SMOOTHING = 1e-4  # added to each probability, since the logarithm of zero would be beyond any offset
 
@@ -124,27 +124,28 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             raise InputError(
                 "estimator has neither predict_proba nor decision_function, so it has no scores to offset."
             )
-        targets, has_label = read_targets(y, groups)
-        counts = np.bincount(targets.labels)
-        shares = shares_of(self.priors, targets.classes, counts)
+        examples = labelled_examples(y, groups)
+        counts = examples.counts
+        shares = shares_of(self.priors, examples.classes, counts)
         (X,) = indexable(X)
+        has_label = np.isin(np.arange(len(np.asarray(y))), examples.origin.rows)
         if not has_label.all():
             X = self._rows(X, has_label, has_label)
-        fitted = clone(self.estimator).fit(X, targets.classes[targets.labels])
-        targets.check()
+        fitted = clone(self.estimator).fit(X, examples.classes[examples.labels])
+        examples.check()
 
-        strays = find_strays(targets.classes, counts, objective)
+        strays = find_strays(examples.classes, counts, objective)
         strays.warn(ARGUMENTS)
-        assessment = Assessment(self._cross_validate(fitted, X, targets, fold_count), objective, strays=strays.mask)
+        assessment = Assessment(self._cross_validate(fitted, X, examples, fold_count), objective, strays=strays.mask)
         assessment.noise.warn(ARGUMENTS)
-        warn_of_hopeless(targets.classes[assessment.hopeless], ARGUMENTS.setting("objective", "minimax"))
+        warn_of_hopeless(examples.classes[assessment.hopeless], ARGUMENTS.setting("objective", "minimax"))
         errors = replace(assessment.errors, counts=counts)
         has_features = not get_tags(self).input_tags.pairwise
-        record = WrappedRecord.of(assessment, errors, X if has_features else None, targets)
-        record = replace(record, rule=None if shares is None else record.baseline.rule_for(shares, targets.classes))
+        record = WrappedRecord.of(assessment, errors, X if has_features else None, examples)
+        record = replace(record, rule=None if shares is None else record.baseline.rule_for(shares, examples.classes))
         self._record: WrappedRecord | None = record
         self.estimator_ = fitted
-        self.classes_ = targets.classes
+        self.classes_ = examples.classes
         self.offsets_ = assessment.offsets
         self.estimated_errors_ = errors if record.rule is None else record.baseline.errors_with(record.rule)
         self._temperature = fit_temperature(assessment.trusted, assessment.offsets)
@@ -260,19 +261,19 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         tags.input_tags = get_tags(self.estimator).input_tags
         return tags
 
-    def _cross_validate(self, fitted: Any, X: Any, targets: Targets, fold_count: int) -> HeldOutScores:
+    def _cross_validate(self, fitted: Any, X: Any, examples: Examples, fold_count: int) -> HeldOutScores:
         """Return each row's scores from a copy of the classifier that was fitted on the other folds.
 
         The only examples of a class are never left out. They keep their scores from the classifier `fitted` on all
         rows, and nothing is known of their class's error.
         """
-        labels = targets.labels
+        labels = examples.labels
         rows, are_numbers = comparable_rows(X)
-        grouping = Grouping(targets.groups)
-        if targets.groups is None and are_numbers and not get_tags(self).input_tags.pairwise:
+        grouping = Grouping(examples.groups)
+        if examples.groups is None and are_numbers and not get_tags(self).input_tags.pairwise:
             scaling = candidate_scalings(rows, "auto", np.zeros(rows.shape[1], dtype=bool))[0]
             grouping = find_grouping(scaling.apply(rows), labels, None)
-        grouping.warn(targets.classes, labels, ARGUMENTS)
+        grouping.warn(examples.classes, labels, ARGUMENTS)
         first_copies = find_first_copies(rows, labels)
         groups = independent_rows(len(labels)) if grouping.groups is None else grouping.groups
         groups = merge_groups_with_copies(groups, first_copies)
@@ -280,7 +281,7 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         scores = _scores(fitted, X)
         for fold in range(folds.max() + 1):
             trained = folds != fold
-            model = clone(self.estimator).fit(self._rows(X, trained, trained), targets.classes[labels[trained]])
+            model = clone(self.estimator).fit(self._rows(X, trained, trained), examples.classes[labels[trained]])
             scores[~trained] = _scores(model, self._rows(X, ~trained, trained))
         held_out = held_out_from_folds(scores, labels, folds, groups, distinct_rows(first_copies))
         return replace(held_out, examples=HeldOutExamples.of(None, held_out.rows, groups, first_copies))

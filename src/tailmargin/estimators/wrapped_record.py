@@ -11,19 +11,12 @@ import pandas as pd
 from scipy import sparse
 
 from tailmargin.checks import Array
-from tailmargin.data.columns import Columns
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.frames import as_pandas
-from tailmargin.data.kinds import FREE_TEXT, IMAGE_PATHS
-from tailmargin.data.microaggregation import secret_generator
-from tailmargin.data.notes import Notes
-from tailmargin.data.origin import Origin
-from tailmargin.data.python_data import checked_rows
-from tailmargin.data.rare_cells import with_exceptions_rounded, with_rounded_values, without_rare_cells
-from tailmargin.data.scaling import Scaling, candidate_scalings
-from tailmargin.data.table import Table
-from tailmargin.data.targets import Targets
+from tailmargin.examples.labelled import Examples
+from tailmargin.examples.notes import Notes
+from tailmargin.examples.origin import Origin
 from tailmargin.exceptions import InputError
+from tailmargin.geometry.microaggregation import secret_generator
+from tailmargin.geometry.scaling import Scaling, candidate_scalings
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.record import HeldOutRecord
@@ -36,6 +29,13 @@ from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.reference import Reference
 from tailmargin.new_data.summarising import clusters_of, summarised
 from tailmargin.spelling import NO_READING_OPTIONS
+from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.frames import as_pandas
+from tailmargin.tables.kinds import FREE_TEXT, IMAGE_PATHS
+from tailmargin.tables.python_data import checked_rows
+from tailmargin.tables.rare_cells import with_rounded_values, without_rare_cells
+from tailmargin.tables.table import Table
+from tailmargin.unlabelled.sample import stacked
 
 _DIALECT = Dialect(spelling=NO_READING_OPTIONS)
 
@@ -59,20 +59,20 @@ class WrappedRecord:
     rule: BayesRule | None = None
 
     @classmethod
-    def of(cls, assessment: Assessment, errors: EstimatedErrors, X: Any, targets: Targets) -> "WrappedRecord":
-        """Return the record of a classifier with this `assessment`, which was trained on `X` with these `targets`."""
+    def of(cls, assessment: Assessment, errors: EstimatedErrors, X: Any, examples: Examples) -> "WrappedRecord":
+        """Return the record of a classifier with this `assessment`, trained on `X` with the `examples`' labels."""
         held_out = assessment.for_record
         assert held_out.examples is not None
         reader = None
         scaling = Scaling.none(0)
         unread = ""
         try:
-            if read := _read(X, targets):
+            if read := _read(X, examples):
                 reader, scaling, points = read
                 held_out = replace(held_out, examples=replace(held_out.examples, points=points))
         except ValueError as error:
             unread = str(error)
-        record = HeldOutRecord.of(held_out, Origin.at(np.arange(len(targets.labels))))
+        record = HeldOutRecord.of(held_out, Origin.at(np.arange(len(examples.labels))))
         reference = Reference.of(held_out)
         rng = secret_generator(record.scores if reference.points is None else reference.points)
         origin = scaling.apply(np.zeros((1, len(scaling.centre))))
@@ -93,8 +93,7 @@ class WrappedRecord:
             )
         if self.reader is None:
             return None
-        (features,) = self.reader.feature_blocks(checked_rows(X), Notes(), _DIALECT)
-        return features
+        return stacked(*self.reader.feature_blocks(checked_rows(X), Notes(), _DIALECT))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the arrays that a model's file would hold, with their format version."""
@@ -133,7 +132,7 @@ def unpickled(version: int, arrays: file_format.Arrays) -> WrappedRecord:
     )
 
 
-def _read(X: Any, targets: Targets) -> tuple[Reader, Scaling, Any] | None:
+def _read(X: Any, examples: Examples) -> tuple[Reader, Scaling, Any] | None:
     """Return a reader and a scaling for a table or a matrix, as our own classifier would choose, and its points."""
     X = as_pandas(X)
     if not sparse.issparse(X) and not isinstance(X, pd.DataFrame) and np.ndim(X) != 2:
@@ -144,11 +143,11 @@ def _read(X: Any, targets: Targets) -> tuple[Reader, Scaling, Any] | None:
     table = Table.of(rows, dialect=_DIALECT)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about columns that we leave out, which the classifier may well use
-        columns = Columns.of(table, targets.labels, beside_encoded=True)
-    columns = without_rare_cells(columns, table, targets.groups)
+        reader = TableReader.learn(table, examples.labels, may_have_none=True)
+    columns = without_rare_cells(reader.columns, table, examples.groups)
     if not columns.used or columns.names(FREE_TEXT, IMAGE_PATHS):
         return None
-    columns = with_rounded_values(columns, columns.encode(table, Notes()))
-    values = with_exceptions_rounded(columns, columns.encode(table, Notes()))
+    reader = reader.with_table_columns(with_rounded_values(columns, columns.encode(table, Notes())))
+    values = reader.training_features(table)
     scaling = candidate_scalings(values, "auto", columns.indicators)[0]
-    return TableReader(columns), scaling, scaling.apply(values)
+    return reader, scaling, scaling.apply(values)

@@ -6,17 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from tailmargin.auto.encoding import texts_of
-from tailmargin.auto.examples import Examples
 from tailmargin.checks import Array
-from tailmargin.data.combined import Combined, as_one_part, first_part
-from tailmargin.data.dataset import Split, TableSource
-from tailmargin.data.images import FULL_WHITE, Images
-from tailmargin.data.origin import Origin
-from tailmargin.data.targets import Targets
-from tailmargin.data.texts import Raw, Texts
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.errors import Errors
+from tailmargin.examples.images import FULL_WHITE, Images
+from tailmargin.examples.labelled import Examples, Split
+from tailmargin.examples.texts import Raw, Texts
 from tailmargin.exceptions import InputError
 from tailmargin.linalg import blocks
 from tailmargin.model.model import Model
@@ -24,19 +19,20 @@ from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.scorer import Scorer
 from tailmargin.spelling import CONFIG_KEYS, Spelling
+from tailmargin.tables.combined import Combined, as_one_part, first_part
 from tailmargin.theory.mixture import Mixture
 from tailmargin.theory.simulate import Sample
 
 
-@dataclass(frozen=True, eq=False)
-class Data:
-    """The training and test examples of the dataset `name`.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Data(Split):
+    """The split that a run drew from the dataset `name`, with what the run must know of that dataset.
 
     Attributes
     ----------
     counts : (c,) the class sizes before any undersampling.
-    sample : the draw of a simulated dataset. A linear predictor on it needs no `test` split.
-    table : the table that the examples came from, if they did.
+    sample : the draw of a simulated dataset. A linear predictor on it needs no `test` examples.
+    table : all the training examples of a table, before any classes or examples were chosen. Other data has None.
     standardise : whether a matrix of features is to be standardised.
     is_users : whether it is the user's own data, in which groups are looked for.
     spelling : the keys that messages may name.
@@ -45,12 +41,9 @@ class Data:
     """
 
     name: str
-    class_names: list[str]
     counts: Array
-    train: Split
-    test: Split | None
     sample: Sample | None = None
-    table: TableSource | None = None
+    table: Examples | None = None
     standardise: bool = False
     is_users: bool = False
     spelling: Spelling = CONFIG_KEYS
@@ -63,19 +56,14 @@ class Data:
         return self.sample.mixture if self.sample is not None and self.test is None else None
 
     @property
+    def has_plain_columns(self) -> bool:
+        """Whether the examples are rows of a table with no texts or images."""
+        return self.table is not None and not self.train.header.encoded
+
+    @property
     def may_conflict(self) -> bool:
         """Whether equal examples with different labels are natural, as in a table, and not a mistake to report."""
         return self.table is not None
-
-    @property
-    def origin(self) -> Origin:
-        """Where each training example is in the source."""
-        inputs = self.train.inputs
-        if self.table is not None:
-            return self.table.origin.take(self.train.indices)
-        if isinstance(inputs, Images) and inputs.in_files:
-            return Origin.of_files(self.train.indices, inputs.items)
-        return Origin.at(self.train.indices)
 
     def images(self, option: object, fix: str) -> tuple[Images, Images]:
         """Return the training and test images, which the config's `option` needs."""
@@ -115,33 +103,28 @@ class Data:
 
     def _with_inputs(self, convert: Callable[[Any], Any]) -> "Data":
         assert self.test is not None
-        train, test = (replace(split, inputs=convert(split.inputs)) for split in (self.train, self.test))
+        train, test = (replace(each, inputs=convert(each.inputs)) for each in (self.train, self.test))
         return replace(self, train=train, test=test)
 
     def encoder_reader(self, saved: SavedEncoder) -> EncoderReader:
         """Return the reader of images or texts like these, through the `saved` encoder."""
         white = getattr(first_part(self.train.inputs), "white", FULL_WHITE)
-        if self.table is None:
-            return EncoderReader(saved, white=white)
-        return EncoderReader(saved, self.table.encoded, white, self.table.file_choices)
+        header = self.train.header
+        return EncoderReader(saved, header.encoded, white, header.file_choices)
 
-    def in_file_order(self, inputs: Any, reader: Reader | None) -> Examples:
-        """Return a table's training examples in the file's order, with these `inputs` in place of their own."""
-        assert self.table is not None
-        order = np.argsort(self.train.indices)  # a run holds its examples sorted by class
-        train = self.train.take(order)
-        targets = Targets(np.array(self.class_names), train.labels, train.groups)
-        texts = texts_of(train.inputs) if self.table.encoded else None
-        return Examples(inputs[order], reader, targets, self.origin.take(order), self.table.label, texts=texts)
+    @property
+    def file_order(self) -> Array:
+        """The positions (N,) that put the training examples, which a run sorts by class, in their source's order."""
+        return np.argsort(self.train.indices)
 
     def model(self, reader: Reader, scorer: Scorer) -> Model:
         """Return the model of these classes that has this reader and scorer."""
-        return Model(reader, scorer, np.array(self.class_names), "label" if self.table is None else self.table.label)
+        return Model(reader, scorer, self.train.classes, self.train.header.label)
 
-    def errors(self, split: Split, scores: Array, offsets: Array) -> Errors:
-        """Return the errors of a split's `scores` (n, c), after subtracting the `offsets` (c,)."""
+    def errors(self, examples: Examples, scores: Array, offsets: Array) -> Errors:
+        """Return the errors of some examples' `scores` (n, c), after subtracting the `offsets` (c,)."""
         winners = [(scores[rows] - offsets).argmax(axis=1) for rows in blocks(len(scores), 4096)]
-        return Errors.from_predictions(split.labels, np.concatenate(winners), self.counts)
+        return Errors.from_predictions(examples.labels, np.concatenate(winners), self.counts)
 
     def chosen(self) -> dict[str, Any]:
         """Return the training examples as train_indices.json lists them."""
@@ -155,6 +138,6 @@ class Data:
 
     def example(self, row: int) -> str:
         """Return the name by which its owner knows a training example."""
-        place = self.origin.places[row]
+        place = self.train.origin.places[row]
         name = place if isinstance(place, str) else f"training row {place}"
         return f"{name} (class {self.class_names[self.train.labels[row]]})"

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.dataset import Split
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.images import FULL_WHITE, Images
-from tailmargin.data.notes import Notes, warn_of
-from tailmargin.data.scaling import Scaling
 from tailmargin.errors import Errors
+from tailmargin.examples.images import FULL_WHITE, Images
+from tailmargin.examples.labelled import Examples
+from tailmargin.examples.notes import Notes, warn_of
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.kernels import KernelLearner
 from tailmargin.experiment.settings import Settings
 from tailmargin.experiment.shared import Shared
+from tailmargin.geometry.scaling import Scaling
 from tailmargin.model.loading import open_model
 from tailmargin.model.model import Model
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.runs.folder import INDICES, RunFolder
 from tailmargin.runs.results import Results, Section
+from tailmargin.tables.dialect import Dialect
 from tailmargin.terminal import working
 
 
@@ -70,23 +70,23 @@ def score_again(settings: Settings, stored: Results, folder: RunFolder, encoder:
     return replace(stored, train=Section.of(train), test=Section.of(test), confusion=test.confusion.round(6))
 
 
-def _errors(model: Model, data: Data, split: Split, settings: Settings) -> Errors:
+def _errors(model: Model, data: Data, examples: Examples, settings: Settings) -> Errors:
     notes = Notes()
     if isinstance(model.reader, EncoderReader):
-        blocks = model.score_features(model.reader.dataset_features(split.inputs, settings.trainer.devices()))
+        blocks = model.score_features(model.reader.features(examples.inputs, settings.trainer.devices()))
     else:
-        blocks = model.score_blocks(split.inputs, notes, Dialect())
+        blocks = model.score_blocks(examples.inputs, notes, Dialect())
     with working("Scoring"):
         winners = np.concatenate([rows.scores.argmax(axis=1) for rows in blocks])
     warn_of(notes)
-    return Errors.from_predictions(split.labels, winners, data.counts)
+    return Errors.from_predictions(examples.labels, winners, data.counts)
 
 
 def _with_white(data: Data, white: int) -> Data:
     """Return the data with its 16-bit images read as they were in training."""
     if not isinstance(data.train.inputs, Images) or data.test is None:
         return data
-    train, test = (replace(split, inputs=replace(split.inputs, white=white)) for split in (data.train, data.test))
+    train, test = (replace(each, inputs=replace(each.inputs, white=white)) for each in (data.train, data.test))
     return replace(data, train=train, test=test)
 
 

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailmargin.auto.examples import Examples
+from tailmargin.auto.encoding import Encoded
 from tailmargin.auto.features import describe_shares, read_features
 from tailmargin.auto.options import FitOptions
-from tailmargin.auto.reading import features_of
 from tailmargin.checks import Array
-from tailmargin.data.notes import Notes, warn_of
-from tailmargin.data.scaling import Scaling, candidate_scalings
 from tailmargin.experiment.data import Data
+from tailmargin.geometry.scaling import Scaling, candidate_scalings
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.readers.matrix import MatrixReader
@@ -24,14 +22,14 @@ from tailmargin.terminal import say, working
 class Features:
     """The `train` (N, d) and `test` (n, d) features, with the `reader` and the `scaling` that made them.
 
-    Features that join several parts also hold the training examples `unweighted`, from which a fit can start again.
+    Features that join several parts also hold the training examples' `unweighted` ones, from which a fit can start.
     """
 
     reader: Reader
     scaling: Scaling
     train: Array
     test: Array | None
-    unweighted: Examples | None = None
+    unweighted: Encoded | None = None
 
     @classmethod
     def unscaled(cls, reader: Reader, train: Array, test: Array | None) -> "Features":
@@ -60,15 +58,15 @@ def pixel_features(data: Data, option: object, side: int | None) -> Features:
 def combined_features(data: Data, reader: EncoderReader, devices: Sequence[str]) -> Features:
     """Return the features of several texts or of other columns too, weighted as `tailmargin fit` would weigh them."""
     assert data.test is not None
-    encoded = data.train.inputs.with_each(lambda column: reader.encoder.features(column, devices))
-    examples = data.in_file_order(encoded, reader)
+    columns = data.train.inputs.with_each(lambda column: reader.encoder.features(column, devices))
+    encoded = Encoded(reader, columns[data.file_order])
     with working("Reading the columns") as progress:
-        read = read_features(examples, examples.targets.labels, FitOptions(), progress)
+        read = read_features(data.train.take(data.file_order), FitOptions(), progress, encoded)
     say(describe_shares(read.shares or {}))
     scaling = read.scaling or candidate_scalings(read.values, "auto", read.indicators)[0]
-    train = read.values[np.argsort(np.argsort(data.train.indices))]
-    test = features_of(read.reader, data.test.inputs, devices)
-    return Features(read.reader, scaling, scaling.apply(train), scaling.apply(test), examples)
+    train = read.values[np.argsort(data.file_order)]
+    test = read.reader.features(data.test.inputs, devices)
+    return Features(read.reader, scaling, scaling.apply(train), scaling.apply(test), encoded)
 
 
 def table_features(data: Data) -> Features:
@@ -76,17 +74,12 @@ def table_features(data: Data) -> Features:
 
     Both are worked out on all its training rows, so that every profile and seed has the same features.
     """
-    from tailmargin.data.columns import Columns  # they bring pandas, which is slow to import
-    from tailmargin.model.readers.table import TableReader
+    from tailmargin.model.readers.table import TableReader  # it brings pandas, which is slow to import
 
     assert data.table is not None and data.test is not None
-    all_training = data.table.all_training
-    columns = Columns.of(all_training.inputs, all_training.labels, released=data.released)
-    reader = TableReader(columns, data.table.file_choices)
-    notes = Notes()
-    encoded = columns.encode(all_training.inputs, notes)
-    scaling = candidate_scalings(encoded, "auto", columns.indicators)[0]
-    train = encoded[all_training.indices.searchsorted(data.train.indices)]
-    test = columns.encode(data.test.inputs.select(reader.needed_columns), notes)
-    warn_of(notes)
+    reader = TableReader.learn(data.table.inputs, data.table.labels, released=data.released)
+    values = reader.training_features(data.table.inputs)
+    scaling = candidate_scalings(values, "auto", reader.columns.indicators)[0]
+    train = values[data.table.indices.searchsorted(data.train.indices)]
+    test = reader.features(data.test.inputs.select(reader.needed_columns))
     return Features(reader, scaling, scaling.apply(train), scaling.apply(test))

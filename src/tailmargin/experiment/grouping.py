@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.grouping import find_grouping, independent_rows
+from tailmargin.examples.labelled import independent_rows
 from tailmargin.experiment.data import Data
+from tailmargin.flaws.grouping import find_grouping
 
 
 def groups_of(data: Data, features: Any) -> Array | None:
     """Return the groups (N,) that were given or that the training `features` (N, d) show, and warn of those found."""
     if not data.is_users:
         return None
-    file_order = np.argsort(data.train.indices)  # a run holds its examples sorted by class
+    file_order = data.file_order
     train = data.train.take(file_order)
     grouping = find_grouping(features[file_order], train.labels, train.groups)
-    grouping.warn(np.array(data.class_names), train.labels, data.spelling)
+    grouping.warn(train.classes, train.labels, data.spelling)
     return None if grouping.groups is None else grouping.groups[np.argsort(file_order)]
 
 

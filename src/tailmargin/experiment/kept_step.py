@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from tailmargin.checks import Array
-from tailmargin.data.dataset import Split
 from tailmargin.errors import Errors
+from tailmargin.examples.labelled import Examples
 from tailmargin.exceptions import InputError
 from tailmargin.runs.results import SolverReport
 from tailmargin.terminal import working
@@ -34,7 +34,7 @@ class KeptStep:
 def train_to_kept_step(
     module: NetworkModule,
     datamodule: DataModule,
-    train: Split,
+    train: Examples,
     curve: TheoryCallback,
     estimate_now: Callable[[], Errors] | None,
     arguments: dict[str, Any],

@@ -5,15 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from tailmargin.adjustment import Adjustment
-from tailmargin.auto.examples import Examples
+from tailmargin.auto.encoding import Encoded
 from tailmargin.auto.fit import fit_model
 from tailmargin.auto.options import FitOptions
 from tailmargin.checks import Array
-from tailmargin.data.repeats import has_conflicts
-from tailmargin.data.targets import Targets
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
@@ -24,6 +20,7 @@ from tailmargin.experiment.options.solvers import Exact, Solver
 from tailmargin.experiment.problem import Problem
 from tailmargin.experiment.shared import Shared
 from tailmargin.experiment.tuned_table import tune_on_table
+from tailmargin.flaws.repeats import has_conflicts
 from tailmargin.margin.kernels import median_distance
 from tailmargin.margin.rank import Rank, choose_rank
 from tailmargin.margin.space import Space
@@ -105,10 +102,9 @@ class KernelLearner:
         chosen settings again to its own tolerance, on the features as they are and with no trees.
         """
         options = self.fit_options(method, objective, seed)
-        table = self.data.table
-        if table is not None and isinstance(self.solver, Exact):
-            return tune_on_table(self.data, self.features if table.encoded else None, options)
-        if table is not None and not table.encoded and options.allows_trees:
+        if self.data.table is not None and isinstance(self.solver, Exact):
+            return tune_on_table(self.data, None if self.data.has_plain_columns else self.features, options)
+        if self.data.has_plain_columns and options.allows_trees:
             say(f"{self.solver} trains the kernel alone. solver=exact gives the model of `tailmargin fit`, with trees.")
         return self.tuned_for_solver(options)
 
@@ -128,11 +124,10 @@ class KernelLearner:
     def tuned_for_solver(self, options: FitOptions) -> Tuned:
         """Return the settings that `fit_model` chooses on the features as they are, for the solver to train."""
         data = with_settled_groups(self.data, self.features.train)
-        options = replace(options, scale=None, rank=self._rank(has_ridge=True))
-        targets = Targets(np.array(data.class_names), data.train.labels, data.train.groups)
-        examples = Examples(self.features.train, self.features.reader, targets, data.origin, keep_class_order=True)
+        options = replace(options, scale=None, rank=self._rank(has_ridge=True), keep_class_order=True)
+        examples = replace(data.train, inputs=self.features.train)
         with working("Choosing settings") as progress:
-            fit = fit_model(examples, options, progress, CONFIG_KEYS)
+            fit = fit_model(examples, options, progress, CONFIG_KEYS, Encoded(self.features.reader, examples.inputs))
         settings = fit.model.settings_
         without_copies = replace(self.features, train=fit.tuner.points)
         has_copies = len(fit.tuner.rows) < len(data.train.labels)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
-from tailmargin.data.origin import Origin
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.errors import Errors
+from tailmargin.examples.origin import Origin
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.prediction import Prediction
 from tailmargin.held_out.scores import HeldOutScores

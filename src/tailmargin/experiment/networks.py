@@ -14,13 +14,13 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.refit import refit_head, spared_rows
 from tailmargin.checks import Array
-from tailmargin.data.dataset import Split
-from tailmargin.data.images import Images
 from tailmargin.encoders.encoder import Encoder
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.seeds import seeded
 from tailmargin.encoders.spec import EncoderSpec
 from tailmargin.errors import Errors
+from tailmargin.examples.images import Images
+from tailmargin.examples.labelled import Examples
 from tailmargin.exceptions import InputError
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
@@ -165,7 +165,7 @@ class NetworkLearner:
             train = replace(train, inputs=self.initial_features)
             test = replace(test, inputs=self._encoded(test))
         elif isinstance(train.inputs, Images):
-            train, test = (replace(split, inputs=split.inputs.decoded()) for split in (train, test))
+            train, test = (replace(examples, inputs=examples.inputs.decoded()) for examples in (train, test))
         estimate_now = self._estimator(network, train, method.adjustment.offsets, options) if spares else None
 
         def measure(test_scores: Array) -> Observation:
@@ -190,7 +190,7 @@ class NetworkLearner:
             final = self._refitted(network, kept.train_features, method, self.refit)
             report["seconds"] += time.perf_counter() - start
         elif kept.estimate is not None:
-            final = replace(method, estimate=Estimate(kept.estimate, None, data.origin))
+            final = replace(method, estimate=Estimate(kept.estimate, None, data.train.origin))
         elif method.estimate and (report["steps"] or self.tau_norm is not None):  # it was of the head at its start
             final = replace(method, estimate=None)
         test_scores = network.scores(kept.test_features)
@@ -219,7 +219,7 @@ class NetworkLearner:
         return loss
 
     def _estimator(
-        self, network: Network, train: Split, offsets: Array, options: CurveOptions
+        self, network: Network, train: Examples, offsets: Array, options: CurveOptions
     ) -> Callable[[], Errors] | None:
         """Return a function that estimates the `network`'s present errors from the spared examples, if they can."""
         if not options.predict:
@@ -234,8 +234,8 @@ class NetworkLearner:
             say(f"{len(rows):,} examples are spared from the fine-tuning, to choose the step to keep.")
         return lambda: spared.errors(network.scores(examples.inputs), offsets)
 
-    def _encoded(self, split: Split) -> Array:
-        return self.encoder.features(split.inputs, self.trainer.devices())
+    def _encoded(self, examples: Examples) -> Array:
+        return self.encoder.features(examples.inputs, self.trainer.devices())
 
     def _started(self, adjustment: Adjustment, loss: ImbalanceLoss, seen: Array | None) -> Network:
         """Return the network before training, with its head at the start that was asked for.
@@ -282,7 +282,7 @@ class NetworkLearner:
     def _spared(self) -> Array:
         return spared_rows(self.data.train.labels, self.recipe.seed, self._groups)
 
-    def _without_spared(self, train: Split) -> tuple[Split, Recipe]:
+    def _without_spared(self, train: Examples) -> tuple[Examples, Recipe]:
         """Return the examples to fine-tune on, and a recipe whose smaller batches keep the number of steps."""
         seen = train.take(np.flatnonzero(~self._spared))
         batches = math.ceil(len(train.labels) / self.recipe.batch_size)
@@ -298,7 +298,7 @@ class NetworkLearner:
             head = refit_head(features, frozen, data.train.labels, self._spared, options, progress, self._groups)
         warn_of_hopeless(np.array(data.class_names)[head.hopeless], "backbone.refit=minimax")
         network.set_linear_head(head.weights, head.bias, unit_features=False)
-        estimate = Estimate(replace(head.errors, counts=data.counts), head.held_out, data.origin)
+        estimate = Estimate(replace(head.errors, counts=data.counts), head.held_out, data.train.origin)
         return Method(head.adjustment, method.loss, estimate=estimate, auto=head.settings)
 
     def _saved(self, network: Network) -> SavedEncoder:

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from tailmargin.auto.pool import Pool, blend_with_pool
-from tailmargin.auto.reading import features_of
 from tailmargin.checks import Array
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
@@ -55,7 +54,7 @@ def learn_from_rest(
     assert data.test is not None
     scorer = replace(scorer, offsets=np.zeros(len(offsets)))
     with working("Scoring"):
-        train_scores, test_scores = (scorer(features_of(model.reader, each.inputs)) for each in (data.train, data.test))
+        train_scores, test_scores = (scorer(model.reader.features(each.inputs)) for each in (data.train, data.test))
     trained = replace(
         trained,
         model=replace(model, scorer=scorer),

@@ -7,10 +7,10 @@ from typing import Any
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
-from tailmargin.data.repeats import find_first_copies
 from tailmargin.errors import Errors
 from tailmargin.exceptions import NotSeparableError
 from tailmargin.experiment.problem import Problem
+from tailmargin.flaws.repeats import find_first_copies
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.examples import HeldOutExamples
 from tailmargin.held_out.margin_scores import held_out_scores

@@ -9,11 +9,11 @@ import numpy as np
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
-from tailmargin.data.scaling import Scaling
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError, NotSeparableError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.grouping import groups_of
+from tailmargin.geometry.scaling import Scaling
 from tailmargin.linalg import matmul
 from tailmargin.margin.factor import KernelFactor
 from tailmargin.margin.fit import MarginFit

@@ -153,7 +153,7 @@ def _estimate(trained: Trained, method: Method, before: Prediction | None, data:
 
 
 def _as_estimate(prediction: Prediction, method: Method, data: Data) -> Estimate:
-    return Estimate(prediction.at(method.adjustment.offsets), prediction.held_out, data.origin)
+    return Estimate(prediction.at(method.adjustment.offsets), prediction.held_out, data.train.origin)
 
 
 def _finished_model(trained: Trained, method: Method, estimate: Estimate | None, pool: PoolVerdict | None) -> Model:

@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from tailmargin.checks import Array, fits_in_memory
-from tailmargin.data.repeats import find_first_copies
 from tailmargin.errors import Errors
 from tailmargin.experiment.prediction import NoPrediction, Prediction
 from tailmargin.experiment.problem import Problem
+from tailmargin.flaws.repeats import find_first_copies
 from tailmargin.held_out.descending import Folds
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.examples import HeldOutExamples

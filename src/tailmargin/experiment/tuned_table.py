@@ -7,14 +7,12 @@ from functools import partial
 import numpy as np
 
 from tailmargin.adjustment import Adjustment
+from tailmargin.auto.encoding import Encoded
 from tailmargin.auto.fit import Fit, fit_model
 from tailmargin.auto.options import FitOptions
-from tailmargin.auto.reading import features_of
 from tailmargin.checks import Array
-from tailmargin.data.dataset import Split
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.notes import Notes, warn_of
 from tailmargin.encoders.saved import SavedEncoder
+from tailmargin.examples.labelled import Examples
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.features import Features
@@ -27,19 +25,18 @@ from tailmargin.terminal import working
 from tailmargin.training.settings import CurveOptions, Job
 
 
-def tune_on_table(data: Data, encoded: Features | None, options: FitOptions) -> Tuned:
-    """Return the fit of the run's training rows, or of their `encoded` features if it has texts or images."""
-    if encoded is None:
-        examples = data.in_file_order(data.train.inputs, None)
-    elif encoded.unweighted is None:
-        examples = data.in_file_order(encoded.train, encoded.reader)
-    else:
-        examples = encoded.unweighted
-        encoded = None  # the fit weighs the parts itself
+def tune_on_table(data: Data, features: Features | None, options: FitOptions) -> Tuned:
+    """Return the fit of the run's training rows, or of their `features` if it has texts or images."""
+    examples = data.train.take(data.file_order)
+    encoded = None
+    if features is not None:
+        encoded = features.unweighted or Encoded(features.reader, features.train[data.file_order])
+    if features is not None and features.unweighted is not None:
+        features = None  # the fit weighs the parts itself
     start = time.perf_counter()
     with working("Fitting") as progress:
-        fit = fit_model(examples, options, progress, CONFIG_KEYS)
-    learner = FittedTable(data, encoded, fit, time.perf_counter() - start)
+        fit = fit_model(examples, options, progress, CONFIG_KEYS, encoded)
+    learner = FittedTable(data, features, fit, time.perf_counter() - start)
     return Tuned(learner, fit.adjustment, Estimate(fit.errors, fit.held_out, examples.origin), fit.model.settings_)
 
 
@@ -89,13 +86,6 @@ class FittedTable:
         return Trained(model, train_scores, lambda offsets: data.errors(test, test_scores, offsets), report, kernel)
 
 
-def _scores(model: Model, split: Split, features: Array | None) -> Array:
-    """Return the model's scores (n, c) of a split, from its `features` if those are known."""
-    if features is not None:
-        return model.scorer(features)
-    if isinstance(model.reader, EncoderReader):
-        return model.scorer(features_of(model.reader, split.inputs))  # from the cache
-    notes = Notes()
-    scores = np.concatenate([rows.scores for rows in model.score_blocks(split.inputs, notes, Dialect())])
-    warn_of(notes)
-    return scores
+def _scores(model: Model, examples: Examples, features: Array | None) -> Array:
+    """Return the model's scores (n, c) of some examples, from their `features` if those are known."""
+    return model.scorer(model.reader.features(examples.inputs) if features is None else features)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.data.profiles import profile_counts
+from tailmargin.datasets.draws import profile_counts
 from tailmargin.errors import Errors
 from tailmargin.figures.grid import (
     STRENGTH_LABEL,

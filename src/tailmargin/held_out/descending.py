@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.grouping import merge_groups_with_copies
-from tailmargin.data.repeats import distinct_rows
+from tailmargin.flaws.grouping import merge_groups_with_copies
+from tailmargin.flaws.repeats import distinct_rows
 from tailmargin.held_out.folds import dealt_folds, group_folds, held_out_from_folds
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.held_out.stand_ins import stand_in_scores

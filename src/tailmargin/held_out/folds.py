@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.grouping import groups_per_class
+from tailmargin.flaws.grouping import groups_per_class
 from tailmargin.held_out.scores import HeldOutScores
 
 _FOLDS = 5

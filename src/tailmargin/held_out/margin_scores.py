@@ -4,8 +4,8 @@ import numpy as np
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
-from tailmargin.data.grouping import merge_groups_with_copies
-from tailmargin.data.repeats import distinct_rows
+from tailmargin.flaws.grouping import merge_groups_with_copies
+from tailmargin.flaws.repeats import distinct_rows
 from tailmargin.held_out.folds import group_folds, held_out_from_folds
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.margin.fit import MarginFit

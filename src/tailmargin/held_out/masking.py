@@ -8,7 +8,7 @@ which is known as random orthogonal matrix masking.
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.microaggregation import FEWEST_SHARING, weighted_means
+from tailmargin.geometry.microaggregation import FEWEST_SHARING, weighted_means
 from tailmargin.held_out.calibration import best_rivals
 
 _COLUMNS_A_SCORE = 8  # One score may stay as it is for so many columns, and the highest ones decide the sets.

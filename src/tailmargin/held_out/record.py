@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.origin import Origin
+from tailmargin.examples.origin import Origin
 from tailmargin.held_out.scores import STRAY_WEIGHT, HeldOutScores
 from tailmargin.sampling import by_first_appearance, capped_sample
 
@@ -59,7 +59,7 @@ class HeldOutRecord:
             scores=held_out.scores[kept].astype(np.float32),
             labels=held_out.labels[kept],
             rows=origin.rows,
-            places=origin.places,
+            places=origin.places.astype(str) if origin.places.dtype == object else origin.places,
             independent=held_out.independent,
             fold_bias=held_out.fold_bias,
             even_offsets=held_out.even_offsets,

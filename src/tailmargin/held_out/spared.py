@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.grouping import groups_per_class
+from tailmargin.flaws.grouping import groups_per_class
 from tailmargin.held_out.errors import EstimatedErrors, effective_trials
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.scores import HeldOutScores

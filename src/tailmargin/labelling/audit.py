@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tailmargin.auto.examples import python_examples
 from tailmargin.auto.fit import Fit, fit_model
 from tailmargin.auto.options import FitOptions
 from tailmargin.checks import Array
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.python_data import checked_rows
 from tailmargin.spelling import NO_READING_OPTIONS
+from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.python_data import checked_rows, python_examples
 
 
 @dataclass(frozen=True, eq=False)

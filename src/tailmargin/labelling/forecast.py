@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from tailmargin.auto.fit import Fit
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
-from tailmargin.data.grouping import groups_per_class
+from tailmargin.flaws.grouping import groups_per_class
 from tailmargin.held_out.borrowing import SCARCITY_POWER, scarcity
 from tailmargin.held_out.errors import EstimatedErrors, effective_trials, probit
 from tailmargin.held_out.estimate import estimate_errors

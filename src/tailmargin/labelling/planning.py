@@ -4,16 +4,15 @@ import warnings
 
 from numpy.typing import ArrayLike
 
-from tailmargin.auto.examples import python_examples
 from tailmargin.auto.fit import fit_model
 from tailmargin.auto.options import FitOptions
 from tailmargin.checks import Array, class_counts, number, whole
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.python_data import checked_rows
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
 from tailmargin.labelling.forecast import TRUSTED_GROWTH, Forecast
 from tailmargin.spelling import NO_READING_OPTIONS
+from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.python_data import checked_rows, python_examples
 
 
 def forecast_errors(X: ArrayLike, y: ArrayLike, counts: ArrayLike, groups: ArrayLike | None = None) -> Errors:

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sized
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from tailmargin.auto.encoding import EncoderChoice
-from tailmargin.auto.options import FitOptions
-from tailmargin.auto.reading import python_pool, row_count
+from tailmargin.auto.options import EncoderChoice, FitOptions
 from tailmargin.checks import Array, whole
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.frames import as_pandas
-from tailmargin.data.joining import with_same_columns
-from tailmargin.data.python_data import checked_rows, read_targets
-from tailmargin.data.table import Table
+from tailmargin.examples.labelled import Examples, row_count
 from tailmargin.exceptions import InputError
-from tailmargin.labelling.suggestions import Seen, check_budget, suggest
+from tailmargin.labelling.suggestions import check_budget, suggest
 from tailmargin.model.readers.accept import as_texts_or_images, holds_images, holds_strings
 from tailmargin.spelling import Spelling
+from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.frames import as_pandas
+from tailmargin.tables.joining import with_same_columns
+from tailmargin.tables.python_data import checked_rows, labelled_examples, python_pool
+from tailmargin.tables.table import Table
 
 _DIALECT = Dialect(spelling=Spelling({"text": "X[column] and pool[column]"}, ""))
 
@@ -86,9 +86,10 @@ def suggest_labels(
     has_rows = X is not None and row_count(as_pandas(X)) > 0
     read = _raw if is_raw else _rows
     inputs, pool_inputs = read(X if has_rows else None, pool)
-    seen = None if inputs is None else _seen(inputs, y)
+    labelled = None if inputs is None else _labelled(inputs, y)
     model = None if encoder in (None, "auto") else os.fspath(encoder)
-    positions = suggest(seen, pool_inputs, budget, options, EncoderChoice(model, "encoder=", quiet=True)).positions
+    options = replace(options, encoder=EncoderChoice(model, quiet=True))
+    positions = suggest(inputs, labelled, pool_inputs, budget, options).positions
     copies = np.setdiff1d(np.arange(row_count(pool)), positions)
     return np.r_[positions, np.random.default_rng(options.seed).permutation(copies)[: budget - len(positions)]]
 
@@ -109,13 +110,12 @@ def _rows(X: Any, pool: Any) -> tuple[Any, Any]:
     return (table, pool) if table.columns == pool.columns else with_same_columns(table, pool)
 
 
-def _seen(inputs: Any, y: Any) -> Seen:
+def _labelled(inputs: Any, y: Any) -> Examples | None:
     labels = as_pandas(y)
     if np.shape(labels)[:1] != (row_count(inputs),):
         raise InputError(f"y must hold one label for each of the {row_count(inputs):,} rows of X.")
     if np.all(pd.isna(labels)):
-        return Seen(inputs, np.empty(0, dtype=int), None)
+        return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about missing labels and many classes, which are both usual here
-        targets, has_label = read_targets(y)
-    return Seen(inputs, np.flatnonzero(has_label), targets)
+        return labelled_examples(y)

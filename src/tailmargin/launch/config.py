@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from tailmargin.exceptions import InputError
 from tailmargin.files import LOCAL_MODEL
-from tailmargin.runs.config import BOOKKEEPING, Config, upgraded
+from tailmargin.runs.config import BOOKKEEPING, Config
 
 LAUNCH_VARIABLE = "TAILMARGIN_LAUNCH"
 _PATH_KEYS = (
@@ -152,11 +152,11 @@ def path_keys(config: Config) -> tuple[str, ...]:
 
 
 def completed(config: Config, base: Path = Path()) -> Config:
-    """Return a copy of `config` with today's keys, an encoder for a table's texts or images, and absolute paths.
+    """Return a copy of `config` with an encoder for a table's texts or images, and absolute paths.
 
     Relative paths are taken from `base`. Making them absolute lets a run be continued from any folder.
     """
-    config = upgraded(copy.deepcopy(config))
+    config = copy.deepcopy(config)
     names_a_column = any(config["dataset"].get(key) not in (None, []) for key in ("text", "image"))
     if _dataset_name(config) == "table" and names_a_column and _lacks_an_encoder(config):
         defaults = plain(DictConfig(OmegaConf.load(conf_folder() / "encoder/hf.yaml")))

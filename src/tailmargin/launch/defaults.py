@@ -9,26 +9,41 @@ from tailmargin.launch.config import key_of
 from tailmargin.runs.config import Config
 from tailmargin.runs.folder import RECORD, RunFolder
 
-# Each key of a network whose default has changed, with today's and with that of the releases that recorded none.
-_CHANGED = {"batch_norm": ("auto", "frozen"), "dropout": ("auto", False)}
+# Each key whose default has changed, by its group, with today's and with that of the releases that recorded none.
+_CHANGED: dict[str, dict[str, tuple[Any, Any]]] = {
+    "backbone": {"batch_norm": ("auto", "frozen"), "dropout": ("auto", False)},
+    "dataset": {"rules": (5, 4)},
+}
 
 
-def earlier_defaults(config: Config, folder: RunFolder, overrides: Sequence[str], in_sweep: bool) -> dict[str, Any]:
-    """Return the keys of `backbone` that this job takes from the run or the sweep that it continues."""
-    backbone = config["backbone"]
+def take_earlier_defaults(config: Config, folder: RunFolder, overrides: Sequence[str], in_sweep: bool) -> Config:
+    """Put into `config` the defaults of the run or the sweep that this job continues, and return them by their keys."""
     typed = set(map(key_of, overrides))
-    unset = [
-        key for key, (today, _) in _CHANGED.items() if backbone.get(key) == today and f"backbone.{key}" not in typed
-    ]
-    if not unset or backbone.get("weights") == NO_WEIGHTS:
-        return {}
+    taken: Config = {}
+    for group, changed in _CHANGED.items():
+        node = config[group]
+        unset = [key for key, (today, _) in changed.items() if node.get(key) == today and f"{group}.{key}" not in typed]
+        if unset and node.get("weights") != NO_WEIGHTS and "loader" not in node:
+            defaults = _began_with(_records(config, folder, in_sweep), group, node.get("name"), unset)
+            node.update(defaults)
+            taken |= defaults
+    return taken
+
+
+def _records(config: Config, folder: RunFolder, in_sweep: bool) -> list[Config]:
+    """Return the record of the run that is resumed, or else those of the sweep's jobs."""
     if config["resume"] is not None:
         begun = [RunFolder.holding(Path(str(config["resume"])))]
     else:
         begun = [RunFolder(path.parent) for path in folder.path.parent.glob(f"*/{RECORD}")] if in_sweep else []
-    for record in (each.readable(RECORD) for each in begun):
-        if record and record["config"]["backbone"].get("name") == backbone.get("name"):
-            began_with = record.get("defaults", {key: then for key, (_, then) in _CHANGED.items()})
-            if began_with:
-                return {key: began_with[key] for key in unset if key in began_with}
+    return [record for each in begun if (record := each.readable(RECORD))]
+
+
+def _began_with(records: list[Config], group: str, name: str | None, keys: list[str]) -> Config:
+    """Return the earlier defaults of these `keys`, from the first of the `records` that has any for this option."""
+    for record in records:
+        if record["config"][group].get("name") == name:
+            recorded = record.get("defaults", {key: then for key, (_, then) in _CHANGED[group].items()})
+            if defaults := {key: recorded[key] for key in keys if key in recorded}:
+                return defaults
     return {}

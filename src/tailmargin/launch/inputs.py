@@ -5,7 +5,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from tailmargin.data.folder import folders_of
+from tailmargin.datasets.folder import folders_of
 from tailmargin.exceptions import InputError
 from tailmargin.files import LOCAL_MODEL
 from tailmargin.launch.config import path_keys
@@ -29,10 +29,10 @@ def fingerprints(config: Config) -> dict[str, str]:
         try:
             if key == "backbone.start":  # a run stands or falls with its model
                 path = RunFolder.of_seed(path, config["seed"]).path / MODEL
-            if not path.is_dir():
+            if path.is_file():
                 digests[key] = _file_digest(path, path.stat().st_mtime_ns)
-            elif dataset != "list":
-                digests[key] = _folder_digest(path, is_image_folder=dataset == "folder")
+            elif path.is_dir() and dataset != "list":
+                digests[key] = _folder_digest(path, "table" if key == "dataset.test_path" else dataset)
         except (OSError, InputError):
             continue  # whatever reads the file explains the problem
     return digests
@@ -53,14 +53,16 @@ def _file_digest(path: Path, modified: int) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:32]
 
 
-def _folder_digest(root: Path, is_image_folder: bool) -> str:
-    """Return a digest of the names and sizes of the examples and the weight files under `root`."""
-    if is_image_folder:
+def _folder_digest(root: Path, dataset: str | None) -> str:
+    """Return a digest of the names and sizes of the examples and the weight files under a `dataset`'s `root`."""
+    if dataset == "folder":
         splits = [folder.relative_to(root) for folder in folders_of(root) if folder]
     else:
         splits = [Path("train"), Path("test")]
     patterns = [(split / "*/**/[!.]*").as_posix() for split in splits]
     patterns += ["[!.]*.safetensors", "[!.]*.bin"]
+    if dataset == "table":
+        patterns = ["**/[!._]*"]
     files = sorted(path for pattern in patterns for path in root.glob(pattern) if path.is_file())
     listing = ascii([(path.relative_to(root).as_posix(), path.stat().st_size) for path in files])
     return hashlib.sha256(listing.encode()).hexdigest()[:32]

@@ -16,7 +16,7 @@ from tailmargin.experiment.run import run
 from tailmargin.experiment.shared import Shared
 from tailmargin.files import strict
 from tailmargin.launch.config import LAUNCH_VARIABLE, completed, run_name
-from tailmargin.launch.defaults import earlier_defaults
+from tailmargin.launch.defaults import take_earlier_defaults
 from tailmargin.launch.gpus import least_busy_gpus
 from tailmargin.launch.inputs import fingerprints
 from tailmargin.launch.objective import Objective
@@ -62,7 +62,7 @@ def run_job(config: Config, path: Path, overrides: list[str], launch: Launch) ->
 def _run_claimed(config: Config, folder: RunFolder, overrides: list[str], launch: Launch) -> Results:
     path = folder.path
     name = run_name(overrides)
-    defaults = _take_earlier_defaults(config, folder, overrides, launch)
+    defaults = take_earlier_defaults(config, folder, overrides, launch.sweep is not None)
     record: dict[str, Any] = {
         "name": name,
         "overrides": overrides,
@@ -143,7 +143,7 @@ def attempt_job(config: Config, path: Path, overrides: list[str], launch: Launch
 
 def _help_first_rank(config: Config, path: Path, overrides: list[str], launch: Launch) -> None:
     """Do this rank's share of a job, which writes nothing to its folder."""
-    _take_earlier_defaults(config, RunFolder(path), overrides, launch)
+    take_earlier_defaults(config, RunFolder(path), overrides, launch.sweep is not None)
     record = {"name": run_name(overrides), "config": config, "inputs": fingerprints(config)}
     plan = make_plan(record, RunFolder(path), launch.sweep is not None, launch.shared)
     import_from(plan.code_folder or str(launch.started_in))
@@ -154,13 +154,6 @@ def _help_first_rank(config: Config, path: Path, overrides: list[str], launch: L
         run(settings, Job(path, plan.checkpoint), launch.shared)
     elif isinstance(settings.encoder, Pretrained):  # only the encoding can be shared
         settings.encoder.features(settings.data(launch.shared), settings.trainer, launch.shared)
-
-
-def _take_earlier_defaults(config: Config, folder: RunFolder, overrides: list[str], launch: Launch) -> dict[str, Any]:
-    """Put into `config` the defaults that its run or sweep began with, where they are not today's, and return them."""
-    defaults = earlier_defaults(config, folder, overrides, launch.sweep is not None)
-    config["backbone"].update(defaults)
-    return defaults
 
 
 def _job(path: Path, plan: Plan, log: RunLog) -> Job:

@@ -14,6 +14,7 @@ from tailmargin.launch.job import Launch, run_job
 from tailmargin.launch.settings import settings_of
 from tailmargin.launch.unread import check_keys_are_read
 from tailmargin.process import environment
+from tailmargin.runs.config import upgraded
 from tailmargin.runs.folder import RESULTS, RunFolder
 from tailmargin.runs.results import Results
 from tailmargin.runs.trust import allow_code
@@ -46,7 +47,7 @@ def evaluate(path: Path, encoder: str | None = None, trust: bool = False) -> Res
     stored = Results.read(folder.path / RESULTS)
     record = folder.record()
     allow_code(folder, stored.config["dataset"], trust)
-    results = score_again(settings_of(stored.config), stored, folder, encoder, trust)
+    results = score_again(settings_of(upgraded(stored.config)), stored, folder, encoder, trust)
     if key := changed_input(record, fingerprints(stored.config)):
         warnings.warn(
             f"What {key} holds has changed since {folder.path} was trained. "

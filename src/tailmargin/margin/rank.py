@@ -1,16 +1,14 @@
-"""The choice between a kernel matrix and a form without one, and the sizes that neither can hold."""
+"""The choice between a kernel matrix and a form without one."""
 
 import math
 from typing import Any
 
-from tailmargin.checks import fits_in_memory, whole
+from tailmargin.checks import whole
 from tailmargin.exceptions import InputError, TooLargeError
 from tailmargin.margin.kernels import check_kernel_size
 
 Rank = str | int  # "auto", "full", "low" or a number of landmarks
 
-MOST_ROWS = 10_000_000
-MOST_CLASSES = 10_000
 MOST_LANDMARKS = 5000
 _LINEAR_MATRIX_ROWS = 4000  # up to here, a linear kernel is solved faster on its matrix than on its features
 _TUNED_MATRIX_ROWS = 6000
@@ -63,15 +61,3 @@ def choose_rank(
             raise
         return "low"
     return "full"
-
-
-def check_size(rows: int, classes: int) -> None:
-    """Refuse, before any work, what no form of the kernel could hold."""
-    fix = "Keep every row of the small classes and a random sample of the large ones."
-    if rows > MOST_ROWS:
-        raise InputError(f"There are {rows:,} rows, and a fit takes {MOST_ROWS:,} at most. {fix}")
-    if classes > MOST_CLASSES:
-        raise InputError(
-            f"There are {classes:,} classes, and a fit takes {MOST_CLASSES:,} at most. Merge or leave out some."
-        )
-    fits_in_memory(f"Scoring {rows:,} rows for {classes:,} classes", 12 * rows * classes + 80 * classes**2, fix)

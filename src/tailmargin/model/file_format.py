@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
-from tailmargin.data.scaling import WIDE, Scaling
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
 from tailmargin.files import strict
+from tailmargin.geometry.scaling import WIDE, Scaling
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.margin.kernels import Kernel

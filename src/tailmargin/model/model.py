@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array, choice
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.notes import Notes, warn_of
-from tailmargin.data.origin import Origin
 from tailmargin.encoders.spec import stored_path
 from tailmargin.errors import Errors
+from tailmargin.examples.notes import Notes, warn_of
+from tailmargin.examples.origin import Origin
 from tailmargin.exceptions import InputError
 from tailmargin.files import write_arrays
 from tailmargin.held_out.calibration import fit_temperature, probabilities
@@ -34,6 +33,7 @@ from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.reference import Reference
 from tailmargin.new_data.verdict import BatchCheck
 from tailmargin.runs.results import Section
+from tailmargin.tables.dialect import Dialect
 
 _BLOCK_SCORES = 10**6
 

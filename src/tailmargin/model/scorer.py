@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.scaling import Scaling
+from tailmargin.geometry.scaling import Scaling
 from tailmargin.linalg import blocks, unit_rows
 from tailmargin.margin.kernels import Kernel, linear_scores
 from tailmargin.model.forest import Forest

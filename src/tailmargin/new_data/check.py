@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.special import softmax
 
 from tailmargin.checks import Array
-from tailmargin.data.repeats import equal_row_ids
+from tailmargin.flaws.repeats import equal_row_ids
 from tailmargin.held_out.borrowing import VARIANCE_INFLATION
 from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.new_data.bayes_rule import BayesRule

@@ -15,9 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
-from tailmargin.data.microaggregation import scaled_rows
-from tailmargin.data.neighbours import nearest_row
-from tailmargin.data.scaling import WIDE
+from tailmargin.geometry.microaggregation import scaled_rows
+from tailmargin.geometry.neighbours import nearest_row
+from tailmargin.geometry.scaling import WIDE
 from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.margin.kernels import squared_norms
 from tailmargin.new_data.ranking import Ranking

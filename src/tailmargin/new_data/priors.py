@@ -41,8 +41,8 @@ def shares_of(priors: Any, classes: Array, counts: Array, option: str = "priors"
 
 def _in_class_order(pairs: Sequence[tuple[Any, Any]], classes: Array, option: str) -> list[Any]:
     """Return the shares of these `pairs` of a label and a share, after checking that each class has one."""
-    from tailmargin.data.labels import ClassIndex  # they bring pandas, which is slow to import
-    from tailmargin.data.table import text_of
+    from tailmargin.tables.labels import ClassIndex  # they bring pandas, which is slow to import
+    from tailmargin.tables.table import text_of
 
     labels = np.array([text_of(label) for label, _ in pairs], dtype=object)
     indices = ClassIndex([text_of(name) for name in classes]).of(labels)

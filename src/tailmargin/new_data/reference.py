@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
-from tailmargin.data.microaggregation import FEWEST_SHARING
+from tailmargin.geometry.microaggregation import FEWEST_SHARING
 from tailmargin.held_out.record import recorded
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.new_data.shift import Marginals

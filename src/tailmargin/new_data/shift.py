@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtri, rel_entr
 
 from tailmargin.checks import Array
-from tailmargin.data.microaggregation import weighted_means
+from tailmargin.geometry.microaggregation import weighted_means
 
 _LEVELS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)  # the quantiles of a feature that the batch is compared at
 

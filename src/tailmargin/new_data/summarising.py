@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
-from tailmargin.data.microaggregation import FEWEST_SHARING, Clusters
-from tailmargin.data.neighbours import squared_distances
-from tailmargin.data.repeats import positions_among
-from tailmargin.data.scaling import WIDE
+from tailmargin.flaws.repeats import positions_among
+from tailmargin.geometry.microaggregation import FEWEST_SHARING, Clusters
+from tailmargin.geometry.neighbours import squared_distances
+from tailmargin.geometry.scaling import WIDE
 from tailmargin.held_out.folds import dealt_folds
 from tailmargin.held_out.masking import masked_scores
 from tailmargin.held_out.record import HeldOutRecord

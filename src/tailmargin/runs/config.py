@@ -19,7 +19,8 @@ _ADDED_TO_OPTIONS: dict[tuple[str, str], Config] = {
     ("dataset", "features"): {"standardise": False, "test_share": None, "group": None},
     ("dataset", "folder"): {"test_share": None, "group": None},
     ("dataset", "list"): {"group": None},
-    ("dataset", "table"): {"group": None, "image": None, "with_columns": False, "kinds": None},
+    ("dataset", "table"): {"group": None, "image": None, "with_columns": False, "kinds": None}
+    | {"separator": None, "rules": 4},
     **{("dataset", name): {"draw": "own"} for name in ("cifar10", "cifar100", "cifar_lt")},
     **{(group, name): {"preprocess": None, "crop": True} for group in _MODELS for name in ("clip", "timm")},
     **{(group, "hf"): {"crop": True} for group in _MODELS},
@@ -57,7 +58,7 @@ _NETWORK_KEYS_OF_FORMAT_5: Config = {
 
 
 def upgraded(config: Config) -> Config:
-    """Return a copy of `config` with the keys added since it was written, so that it equals the same config today."""
+    """Return a copy of a stored `config` with the keys added since, so that it equals the same one today."""
     config = copy.deepcopy(config)
     for (group, name), added in _ADDED_TO_OPTIONS.items():
         node = config.get(group, {})

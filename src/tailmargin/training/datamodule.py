@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from tailmargin.checks import Array
-from tailmargin.data.dataset import Split
-from tailmargin.data.images import Images
 from tailmargin.encoders.batchers import Batcher
 from tailmargin.encoders.batches import on_device, prepared
 from tailmargin.encoders.seeds import seeded
+from tailmargin.examples.images import Images
+from tailmargin.examples.labelled import Examples
 from tailmargin.training.augment import BatchAugment, ImageAugment
 from tailmargin.training.callbacks import ticks
 from tailmargin.training.distributed import collective
@@ -61,11 +61,11 @@ class Batch(NamedTuple):
 
 
 class DataModule(pl.LightningDataModule):
-    """Batches of the `train` split, which the `batcher` prepares. `joins_last` is as in `Draws`."""
+    """Batches of the `train` examples, which the `batcher` prepares. `joins_last` is as in `Draws`."""
 
-    def __init__(self, train: Split, classes: int, batcher: Batcher, recipe: Recipe, joins_last: bool) -> None:
+    def __init__(self, train: Examples, classes: int, batcher: Batcher, recipe: Recipe, joins_last: bool) -> None:
         super().__init__()
-        self.split = train
+        self.examples = train
         self.classes = classes
         self.batcher = batcher
         self.recipe = recipe
@@ -82,7 +82,7 @@ class DataModule(pl.LightningDataModule):
         epochs: Any = self.trainer.fit_loop.epoch_progress.current
         self.draws.set_epoch(epochs.processed)
         return DataLoader(
-            _Batches(self.split, self.classes, self.batcher, self.recipe, *collective.place()),
+            _Batches(self.examples, self.classes, self.batcher, self.recipe, *collective.place()),
             batch_size=None,
             sampler=self.draws,
             collate_fn=_unchanged,
@@ -126,20 +126,22 @@ def _unchanged(batch: Any) -> Any:
 class _Batches(Dataset[Batch]):
     """Loads a rank's part of a `Draw`. It holds no network, so that data-loading processes can be sent it."""
 
-    def __init__(self, split: Split, classes: int, batcher: Batcher, recipe: Recipe, rank: int, ranks: int) -> None:
-        self.split = split
+    def __init__(
+        self, examples: Examples, classes: int, batcher: Batcher, recipe: Recipe, rank: int, ranks: int
+    ) -> None:
+        self.examples = examples
         self.classes = classes
         self.batcher = batcher
         self.recipe = recipe
         self.rank = rank
         self.ranks = ranks
         self.augment = None
-        if recipe.augment and not isinstance(recipe.augment, Mapping) and isinstance(split.inputs, Images):
+        if recipe.augment and not isinstance(recipe.augment, Mapping) and isinstance(examples.inputs, Images):
             height, width = batcher.sample().shape[-2:]
             self.augment = ImageAugment(recipe.augment, (width, height))
 
     def __getitem__(self, draw: Draw) -> Batch:
-        labels = self.split.labels[draw.rows]
+        labels = self.examples.labels[draw.rows]
         is_idle = self.rank >= len(labels)  # it must still join the backward pass
         places = np.arange(1) if is_idle else np.arange(self.rank, len(labels), self.ranks)
         loaded, mix = self._mixed(draw, places) if self.recipe.mixup else (places, None)
@@ -153,7 +155,7 @@ class _Batches(Dataset[Batch]):
         share = float(rng.beta(self.recipe.mixup, self.recipe.mixup))
         partners = rng.permutation(len(draw.rows))[places]
         loaded = np.union1d(places, partners)
-        arrays = self.split.labels[draw.rows[partners]], loaded.searchsorted(places), loaded.searchsorted(partners)
+        arrays = self.examples.labels[draw.rows[partners]], loaded.searchsorted(places), loaded.searchsorted(partners)
         return loaded, Mix(share, *map(torch.from_numpy, arrays))
 
     def _inputs(self, draw: Draw, places: Array) -> Tensor:
@@ -163,4 +165,4 @@ class _Batches(Dataset[Batch]):
         if self.augment is not None:
             keys = ([self.recipe.seed, draw.epoch, row, repeat] for row, repeat in zip(rows, draw.repeats[places]))
             augments = [partial(self.augment, rng=np.random.default_rng(key)) for key in keys]
-        return prepared(self.batcher, self.split.inputs, rows, augments)
+        return prepared(self.batcher, self.examples.inputs, rows, augments)

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.func import functional_call
 
 from tailmargin.checks import Array
-from tailmargin.data.dataset import Split
 from tailmargin.encoders.seeds import seed_generators, seed_of
+from tailmargin.examples.labelled import Examples
 from tailmargin.training.callbacks import epoch_of, not_finite, progress, total_steps
 from tailmargin.training.curve import Observation
 from tailmargin.training.datamodule import Batch
@@ -32,7 +32,7 @@ _CHECK_EVERY = 20  # batches between two looks at whether the loss is finite, ea
 class NetworkModule(pl.LightningModule):
     """The training of `network` with `loss`, on epochs of so many `batches`.
 
-    `measure` gives its errors, from the logits of the `test` split.
+    `measure` gives its errors, from the logits of the `test` examples.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class NetworkModule(pl.LightningModule):
         loss: ImbalanceLoss,
         recipe: Recipe,
         batches: int,
-        test: Split,
+        test: Examples,
         measure: Callable[[Array], Observation],
     ) -> None:
         super().__init__()
@@ -164,7 +164,7 @@ class NetworkModule(pl.LightningModule):
         return replace(self.measure(self.network.scores(test_features)), metrics=metrics)
 
     def test_features(self) -> Array:
-        """Return the `features` of the test split. The last validation has often just computed them."""
+        """Return the `features` of the test examples. The last validation has often just computed them."""
         is_rough = torch.is_autocast_enabled(self.device.type) or self.network.weights.element_size() < 4
         if is_rough:  # too much so for the final results
             return self.features(self.test_split)
@@ -173,9 +173,9 @@ class NetworkModule(pl.LightningModule):
             self._last_tested = state, self.features(self.test_split)
         return self._last_tested[1]
 
-    def features(self, split: Split) -> Array:
+    def features(self, examples: Examples) -> Array:
         """Return the network's features of `split`, with shape (N, width). Raise an error if training has diverged."""
-        features = self.network.features(split.inputs)
+        features = self.network.features(examples.inputs)
         head = (self.network.weights, self.network.bias)
         if not np.isfinite(features).all() or not all(parameter.isfinite().all() for parameter in head):
             raise not_finite(self.global_step, _DIVERGED)

@@ -13,10 +13,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tailmargin.checks import Array
-from tailmargin.data.texts import Raw
 from tailmargin.encoders.adapters import add_lora
 from tailmargin.encoders.batches import mapped
 from tailmargin.encoders.encoder import Encoder
+from tailmargin.examples.texts import Raw
 from tailmargin.exceptions import InputError
 from tailmargin.linalg import unit_rows
 from tailmargin.model.scorer import Scorer

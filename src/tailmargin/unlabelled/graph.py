@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import eigh
 
 from tailmargin.checks import Array
-from tailmargin.data.scaling import WIDE
+from tailmargin.geometry.scaling import WIDE
 from tailmargin.linalg import product, unit_rows
 
 _COMPONENTS = 160  # the leading principal components that are kept

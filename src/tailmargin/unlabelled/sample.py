@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
-from tailmargin.data.repeats import equal_row_ids
+from tailmargin.flaws.repeats import equal_row_ids
 from tailmargin.sampling import capped, drawn
 
 

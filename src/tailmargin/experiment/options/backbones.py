@@ -11,8 +11,9 @@ from tailmargin.experiment.learner import Learner
 from tailmargin.experiment.options.encoders import Encoding
 from tailmargin.experiment.options.solvers import Solver
 from tailmargin.experiment.shared import Shared
+from tailmargin.limits import check_size
 from tailmargin.margin.kernels import check_kernel_size
-from tailmargin.margin.rank import check_size, checked_rank
+from tailmargin.margin.rank import checked_rank
 from tailmargin.option import Option, key
 from tailmargin.training.settings import TrainerSettings
 

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array, choice, class_counts, number, whole
-from tailmargin.data.dataset import Dataset
-from tailmargin.data.images import Images
-from tailmargin.data.label_noise import with_wrong_labels
-from tailmargin.data.named import data_root, load_digits, load_named
-from tailmargin.data.profiles import PROFILES, profile_counts
+from tailmargin.datasets.draws import PROFILES, class_indices, drawn_examples, profile_counts, with_wrong_labels
+from tailmargin.datasets.named import data_root, load_digits, load_named
+from tailmargin.examples.images import Images
+from tailmargin.examples.labelled import Split
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.shared import Shared
@@ -60,7 +59,7 @@ class RealData(Source):
     def has_pool(self) -> bool:
         return self.unlabelled == "rest"
 
-    def read(self) -> Dataset:
+    def read(self) -> Split:
         raise NotImplementedError
 
     @property
@@ -92,34 +91,35 @@ class RealData(Source):
         cause = "dataset.profile=all. Set dataset.profile=exponential"
         return dict.fromkeys(("n_max", "ratio") if self.profile == "all" else (), cause)
 
-    def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
+    def select(self, source: Split, undersample: bool, indices: Array | None) -> Data:
         """Return the classes and the examples of `source` that the keys choose."""
-        source = source if self.classes is None else source.keep(self.classes)
+        if self.classes is not None:
+            source = source.with_classes(class_indices(source.class_names, self.classes))
         names = source.class_names
         key, counts = self._sizes(source)
         if indices is not None:
             train = source.train.take(np.flatnonzero(np.isin(source.train.indices, indices)))
             train = train.take(np.argsort(train.labels, kind="stable"))
         else:
-            train = source.subset(source.train, counts, self.draw_seed, key)
+            train = drawn_examples(source.train, counts, self.draw_seed, key)
             if undersample:
-                train = source.subset(source.train, np.full(len(names), counts.min()), self.draw_seed, key)
+                train = drawn_examples(source.train, np.full(len(names), counts.min()), self.draw_seed, key)
         test = source.test
-        if self.test_counts is not None:
+        if test is not None and self.test_counts is not None:
             # The same test examples for every seed, so that runs differ in their training alone.
-            test = source.subset(test, self.tested(len(names)), 0, "dataset.test_counts")
-        if not len(test.labels):
+            test = drawn_examples(test, self.tested(len(names)), 0, "dataset.test_counts")
+        if test is None or not len(test):
             raise InputError(f"{self.title} has no test examples of these classes. Add some.")
         if untested := [names[k] for k in np.setdiff1d(range(len(names)), test.labels)]:
             warnings.warn(
                 f"No test examples of {', '.join(untested)}; the summaries leave such classes out.", stacklevel=2
             )
         pool = self._left_out(source, counts, key) if self.has_pool and indices is None else None
-        return Data(self.name, names, counts, train, test, table=source.table, unlabelled=pool)
+        return Data(train, test, name=self.name, counts=counts, unlabelled=pool)
 
-    def _left_out(self, source: Dataset, counts: Array, key: str) -> Any:
+    def _left_out(self, source: Split, counts: Array, key: str) -> Any:
         """Return the inputs of the training examples that are not among those drawn for these `counts` (c,)."""
-        drawn = source.subset(source.train, counts, self.draw_seed, key)
+        drawn = drawn_examples(source.train, counts, self.draw_seed, key)
         rest = np.flatnonzero(~np.isin(source.train.indices, drawn.indices))
         if not len(rest):
             raise InputError(
@@ -128,18 +128,18 @@ class RealData(Source):
             )
         return source.train.inputs[rest]
 
-    def _sizes(self, source: Dataset) -> tuple[str, Array]:
+    def _sizes(self, source: Split) -> tuple[str, Array]:
         """Return the key that decides the training counts, and those counts."""
         names = source.class_names
         if len(names) < 2:
             raise InputError("The dataset has only one class; it needs at least two.")
-        if not source.counts.all():
+        if not source.train.counts.all():
             raise InputError(
-                f"Class {names[source.counts.argmin()]!r} of {self.title} has no training examples. "
+                f"Class {names[source.train.counts.argmin()]!r} of {self.title} has no training examples. "
                 "Add some, or leave it out with dataset.classes."
             )
         if self.counts is None and self.profile == "all":
-            return "dataset.profile", source.counts
+            return "dataset.profile", source.train.counts
         if self.classes is None and all(map(str.isdecimal, names)) and names != sorted(names, key=int):
             warnings.warn(
                 f"Class sizes follow the classes' alphabetical order: {', '.join(names[:5])}, ... "
@@ -154,14 +154,14 @@ class RealData(Source):
 class Digits(RealData):
     names = ("digits",)
 
-    def read(self) -> Dataset:
+    def read(self) -> Split:
         return load_digits()
 
 
 class Named(RealData):
     names = ("mnist", "fashion_mnist")
 
-    def read(self) -> Dataset:
+    def read(self) -> Split:
         return load_named(self.name)
 
 
@@ -179,7 +179,7 @@ class Cifar(RealData):
         idle = {"seed": "dataset.draw=published. Set dataset.draw=own"} if self.draw == "published" else {}
         return super().idle_keys() | ({} if self.label_noise else idle)
 
-    def read(self) -> Dataset:
+    def read(self) -> Split:
         dataset = load_named(self.name.replace("_lt", "10"))
         if self.draw == "published" and isinstance(images := dataset.train.inputs, Images) and images.in_files:
             warnings.warn(

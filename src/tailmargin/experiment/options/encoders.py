@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from tailmargin.checks import choice, whole
-from tailmargin.data.combined import Combined
 from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.encoders.precision import PRECISIONS
@@ -17,6 +16,7 @@ from tailmargin.experiment.data import Data
 from tailmargin.experiment.features import Features, combined_features, matrix_features, pixel_features, table_features
 from tailmargin.experiment.shared import Shared
 from tailmargin.option import Option, flag, key
+from tailmargin.tables.combined import Combined
 from tailmargin.terminal import working
 from tailmargin.training.settings import TrainerSettings
 
@@ -48,7 +48,7 @@ class Pixels(Encoding):
     def features(self, data: Data, trainer: TrainerSettings, shared: Shared) -> Features:
         if isinstance(data.train.inputs, np.ndarray):
             return matrix_features(data)
-        if data.table is not None and not data.table.encoded:
+        if data.has_plain_columns:
             return table_features(data)
         return pixel_features(data, self, self.size)
 

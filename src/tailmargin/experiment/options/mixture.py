@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailmargin.checks import Array, choice, class_counts, vector
-from tailmargin.data.dataset import Split, class_indices
-from tailmargin.data.profiles import PROFILES, profile_counts
+from tailmargin.datasets.draws import PROFILES, class_indices, profile_counts
+from tailmargin.examples.labelled import Examples
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.options.datasets import Source
@@ -36,10 +36,11 @@ class Simulated(Source):
             mixture = Mixture(np.full(len(counts), counts.min()), dim=mixture.dim, gram=mixture.gram)
         sample = Sample.draw(mixture, self.seed)
         if linear:
-            return Data(self.name, names, counts, Split.of(sample.features, sample.labels), None, sample)
-        train = Split.of(np.pad(sample.features, ((0, 0), (0, 1))), sample.labels)
-        test = Split.of(*sample.test_points(self.tested(len(counts), 1), self.seed))
-        return Data(self.name, names, counts, train, test, sample)
+            train = Examples.of(sample.features, sample.labels, names)
+            return Data(train, None, name=self.name, counts=counts, sample=sample)
+        train = Examples.of(np.pad(sample.features, ((0, 0), (0, 1))), sample.labels, names)
+        test = Examples.of(*sample.test_points(self.tested(len(counts), 1), self.seed), names)
+        return Data(train, test, name=self.name, counts=counts, sample=sample)
 
     def _mixture(self) -> tuple[list[str], Mixture]:
         gram = self.gram

@@ -8,23 +8,23 @@ from pathlib import Path
 from typing import Any
 
 from tailmargin.checks import Array, choice, number
-from tailmargin.data.dataset import Dataset
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.features import from_arrays, load_features
-from tailmargin.data.folder import load_folder
-from tailmargin.data.grouping import NO_GROUPS, independent_rows
-from tailmargin.data.images import Images
-from tailmargin.data.kinds import checked_kinds
-from tailmargin.data.lists import load_lists
-from tailmargin.data.scaling import mixed_units
-from tailmargin.data.splits import warn_of_repeats, with_test_share
-from tailmargin.data.subfolders import folder_groups
+from tailmargin.datasets.arrays import from_arrays, load_features
+from tailmargin.datasets.folder import load_folder
+from tailmargin.datasets.lists import load_lists
+from tailmargin.datasets.subfolders import folder_groups
+from tailmargin.examples.images import Images
+from tailmargin.examples.labelled import NO_GROUPS, Examples, Split, in_canonical_order, independent_rows
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.options.datasets import RealData
 from tailmargin.experiment.shared import Shared
+from tailmargin.files import read_arrays
+from tailmargin.flaws.splits import hold_out, warn_of_repeats
+from tailmargin.geometry.scaling import mixed_units
 from tailmargin.option import flag, key, user_function
 from tailmargin.spelling import CONFIG_KEYS
+from tailmargin.tables.dialect import RULES, Dialect, checked_separator
+from tailmargin.tables.kinds import checked_kinds
 from tailmargin.terminal import say
 
 _USUAL_SHARE = 0.2
@@ -70,34 +70,31 @@ class OnDisk(RealData):
             return replace(self, group=NO_GROUPS).load(shared, undersample, linear, indices)
         return data
 
-    def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
+    def select(self, source: Split, undersample: bool, indices: Array | None) -> Data:
         data = super().select(source, undersample, indices)
         copies_are_together = self.test_share is not None and self.keeps_together
         if indices is None and data.test is not None and not copies_are_together:
-            warn_of_repeats(data.train, data.test, data.class_names)
+            warn_of_repeats(data.train, data.test)
         return replace(data, is_users=True)
 
-    def with_groups(self, dataset: Dataset) -> Dataset:
-        """Return the dataset with the groups that `group` asks for, where there are no columns for it to name."""
-        train = dataset.train
-        if isinstance(train.inputs, Images):
-            groups = folder_groups(train, self.group, CONFIG_KEYS)
-        else:
-            choice("dataset.group", self.group, (None, NO_GROUPS))
-            groups = None if self.group is None else independent_rows(len(train.labels))
-        return replace(dataset, train=replace(train, groups=groups))
-
-    def with_test(self, dataset: Dataset, other_way: str) -> Dataset:
-        """Return the dataset with its groups and a test split. `other_way` says how it can have one of its own."""
-        dataset = self.with_groups(dataset)
-        if len(dataset.test.labels):
+    def with_test(self, split: Split, other_way: str) -> Split:
+        """Return the split with its groups and with test examples. `other_way` says how it can have its own."""
+        train = replace(split.train, groups=self._groups(split.train))
+        if split.test is not None:
             self.check_share_is_unset()
-            return dataset
+            return Split(train, split.test)
         if self.test_share is None:
             raise InputError(
                 f"{self.path} has no test examples. {other_way}, or hold some out with dataset.test_share=0.2."
             )
-        return with_test_share(dataset, self.test_share, self.keeps_together)
+        return hold_out(train, self.test_share, self.keeps_together)
+
+    def _groups(self, train: Examples) -> Array | None:
+        """Return the groups that `group` asks for, where there are no columns for it to name."""
+        if isinstance(train.inputs, Images):
+            return folder_groups(train, self.group, CONFIG_KEYS)
+        choice("dataset.group", self.group, (None, NO_GROUPS))
+        return None if self.group is None else independent_rows(len(train))
 
     def check_share_is_unset(self) -> None:
         if self.test_share is not None:
@@ -107,7 +104,7 @@ class OnDisk(RealData):
 class Folder(OnDisk):
     names = ("folder",)
 
-    def read(self) -> Dataset:
+    def read(self) -> Split:
         return self.with_test(load_folder(self.path), "Put the class folders under train/ and test/")
 
 
@@ -118,7 +115,7 @@ class Lists(OnDisk):
     train_list: Path = key(_path)
     test_list: Path | None = key(_path, optional=True)
 
-    def read(self) -> Dataset:
+    def read(self) -> Split:
         return self.with_test(load_lists(self.path, self.train_list, self.test_list), "Set dataset.test_list")
 
 
@@ -128,10 +125,10 @@ class Features(OnDisk):
 
     standardise: bool = flag()
 
-    def read(self) -> Dataset:
+    def read(self) -> Split:
         return self.with_test(load_features(self.path, self.test_share is None), "Add X_test and y_test")
 
-    def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
+    def select(self, source: Split, undersample: bool, indices: Array | None) -> Data:
         data = super().select(source, undersample, indices)
         if not self.standardise:
             _warn_of_units(data, "Set dataset.standardise=true")
@@ -150,26 +147,57 @@ class TableRows(OnDisk):
     ignore: list[str] = key(_names)
     test_path: Path | None = key(_path, optional=True)
     encoding: str | None
+    separator: str | None = key(checked_separator, optional=True)
     decimal: str | None = key(choice, (".", ","), optional=True)
     dates: str | None = key(choice, ("dmy", "mdy"), optional=True)
     sheet: str | None = key(_name, optional=True)
+    rules: int = key(choice, (RULES - 1, RULES))
 
-    def read(self) -> Dataset:
-        from tailmargin.data.encoded_columns import EncodedColumns  # they bring pandas, which is slow to import
-        from tailmargin.data.labelled import read_labelled
-        from tailmargin.data.table_set import table_dataset
-
-        encoded = EncodedColumns.asked(self.text, self.image, self.with_columns, CONFIG_KEYS)
-        dialect = Dialect(self.encoding, self.decimal, self.sheet, self.dates, bool(self.text), spelling=CONFIG_KEYS)
-        training_dialect = replace(dialect, kinds=self.kinds)
-        rows = read_labelled(self.path, self.label, training_dialect, self.ignore, encoded, self.group)
+    def read(self) -> Split:
+        examples = self._examples(self.path)
         if self.test_path is not None:
             self.check_share_is_unset()
-            test = read_labelled(self.test_path, self.label, dialect, encoded=encoded, testing=True)
-            return table_dataset(rows, test, self.keeps_together)
+            if self.test_path.suffix.lower() == ".npz" and "X_train" in read_arrays(self.test_path):
+                raise InputError(
+                    f"{self.test_path} holds X_train, so it is not a table of test rows. Use dataset=features for it."
+                )
+            return Split(examples, self._examples(self.test_path, trained=examples))
         if self.test_share is None:
             say(f"Testing on {_USUAL_SHARE:.0%} of each class. dataset.test_share or dataset.test_path changes that.")
-        return table_dataset(rows, self.test_share or _USUAL_SHARE, self.keeps_together)
+        return hold_out(examples, self.test_share or _USUAL_SHARE, self.keeps_together)
+
+    def select(self, source: Split, undersample: bool, indices: Array | None) -> Data:
+        return replace(super().select(source, undersample, indices), table=source.train)
+
+    def _examples(self, path: Path, trained: Examples | None = None) -> Examples:
+        """Return the labelled rows of a file: those to train on, or those to test the `trained` ones with."""
+        from tailmargin.datasets.sources import read_sources  # they bring pandas, which is slow to import
+        from tailmargin.tables.encoded_columns import EncodedColumns
+        from tailmargin.tables.roles import Roles, examples_in, warn_of_blanks
+
+        encoded = EncodedColumns.asked(self.text, self.image, self.with_columns, CONFIG_KEYS)
+        roles = Roles(self.label or "", encoded=encoded)
+        dialect = self._dialect
+        if trained is None:
+            roles = replace(roles, ignore=self.ignore, group=self.group)
+            dialect = replace(dialect, kinds=self.kinds)
+        (table,), roles = read_sources([path], roles, dialect)
+        examples = examples_in(table, roles, trained)
+        warn_of_blanks(table, roles.label)
+        return in_canonical_order(examples)[0]
+
+    @property
+    def _dialect(self) -> Dialect:
+        return Dialect(
+            encoding=self.encoding,
+            separator=self.separator,
+            decimal=self.decimal,
+            sheet=self.sheet,
+            dates=self.dates,
+            prose=bool(self.text),
+            spelling=CONFIG_KEYS,
+            rules=self.rules,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,10 +224,10 @@ class Loader(RealData):
             return False
         return True
 
-    def read(self) -> Dataset:
+    def read(self) -> Split:
         return from_arrays(user_function("dataset.loader", self.loader)(**self.arguments), self.loader)
 
-    def select(self, source: Dataset, undersample: bool, indices: Array | None) -> Data:
+    def select(self, source: Split, undersample: bool, indices: Array | None) -> Data:
         data = super().select(source, undersample, indices)
         _warn_of_units(data, "Standardise them in the loader")
         return replace(data, is_users=True, spelling=CONFIG_KEYS.without("group"))

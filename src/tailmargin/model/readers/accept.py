@@ -10,25 +10,24 @@ from PIL import Image
 from scipy import sparse
 
 from tailmargin.checks import Array
-from tailmargin.data.combined import Combined
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.folder import is_image
-from tailmargin.data.images import FULL_WHITE, Images, white_level
-from tailmargin.data.texts import Raw, Texts, joined
+from tailmargin.examples.images import FULL_WHITE, Images, is_image, white_level
+from tailmargin.examples.texts import Raw, Texts, joined
 from tailmargin.exceptions import InputError
 from tailmargin.spelling import quoted
+from tailmargin.tables.combined import Combined
+from tailmargin.tables.dialect import Dialect
 
 if TYPE_CHECKING:
-    from tailmargin.data.table import Table
+    from tailmargin.tables.table import Table
 
 TEXT_COLUMN = "text"  # where the commands look for the texts of a model that was fitted on a list
 
 
 def as_rows(inputs: Any) -> Any:
     """Return `inputs` as a `Table` if it is one, or else as a data frame, an array (n, d) or a sparse matrix."""
-    from tailmargin.data.frames import as_pandas  # pandas and scikit-learn take a second to import
-    from tailmargin.data.python_data import checked_rows
-    from tailmargin.data.table import Table
+    from tailmargin.tables.frames import as_pandas  # pandas and scikit-learn take a second to import
+    from tailmargin.tables.python_data import checked_rows
+    from tailmargin.tables.table import Table
 
     if isinstance(inputs, Table | Combined):
         return inputs if isinstance(inputs, Table) else inputs.table
@@ -51,8 +50,8 @@ def as_table(inputs: Any, columns: Sequence[str], dialect: Dialect) -> "Table":
 def _table_or_none(inputs: Any, dialect: Dialect | None = None) -> "Table | None":
     import pandas as pd
 
-    from tailmargin.data.frames import as_pandas
-    from tailmargin.data.table import Table
+    from tailmargin.tables.frames import as_pandas
+    from tailmargin.tables.table import Table
 
     if isinstance(inputs, Table | Combined):
         return inputs if isinstance(inputs, Table) else inputs.table
@@ -95,8 +94,8 @@ def as_texts(inputs: Any, columns: Sequence[str]) -> Texts:
     """Return the texts in `inputs`: a string, a list of them, or a table's `columns` joined. A gap is empty."""
     import pandas as pd
 
-    from tailmargin.data.frames import as_pandas
-    from tailmargin.data.table import text_of
+    from tailmargin.tables.frames import as_pandas
+    from tailmargin.tables.table import text_of
 
     if isinstance(inputs, Texts):
         return inputs
@@ -123,8 +122,8 @@ def as_images(inputs: Any, white: int, columns: Sequence[str] = ()) -> Images:
     if isinstance(inputs, Images):
         return Images(inputs.items, white)
     if not isinstance(inputs, np.ndarray | list):
-        from tailmargin.data.encoded_columns import image_column, images_in
-        from tailmargin.data.frames import as_pandas
+        from tailmargin.tables.encoded_columns import image_column, images_in
+        from tailmargin.tables.frames import as_pandas
 
         if (table := _table_or_none(inputs)) is not None:
             return images_in(table, image_column(table, columns), white)

@@ -1,14 +1,17 @@
 """What every reader does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from tailmargin.data.dialect import Dialect, FileChoices
-from tailmargin.data.notes import Notes
+import numpy as np
+
+from tailmargin.examples.notes import Notes, warn_of
+from tailmargin.examples.origin import FileChoices
+from tailmargin.tables.dialect import Dialect
 
 if TYPE_CHECKING:
-    from tailmargin.data.columns import Columns
+    from tailmargin.tables.columns import Columns
 
 
 class Reader(ABC):
@@ -65,6 +68,13 @@ class Reader(ABC):
         The inputs are what a user passes from Python, or a `Table`, `Texts` or `Images`. Another kind than the model
         was trained on raises `InputError`. Oddities are counted in `notes`. `dialect` is for a table from Python.
         """
+
+    def features(self, inputs: Any, devices: Sequence[str] | None = None) -> Any:
+        """Return the features (n, d) of all the `inputs`, and warn of oddities. Only an encoder uses the `devices`."""
+        notes = Notes()
+        parts = list(self.feature_blocks(inputs, notes, Dialect()))
+        warn_of(notes)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     @abstractmethod
     def to_fields(self) -> dict[str, Any]:

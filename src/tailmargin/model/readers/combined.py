@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.columns import Columns
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.notes import Notes, warn_of
-from tailmargin.data.table import Table
-from tailmargin.data.texts import Raw
 from tailmargin.encoders.devices import default_devices
+from tailmargin.examples.notes import Notes, warn_of
+from tailmargin.examples.texts import Raw
 from tailmargin.linalg import blocks
 from tailmargin.model.readers.accept import as_table
 from tailmargin.model.readers.encoded import BLOCK_SIZES, EncoderReader
 from tailmargin.model.readers.table import TableReader
+from tailmargin.tables.columns import Columns
+from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +63,10 @@ class CombinedReader(EncoderReader):
         for rows in blocks(len(table), BLOCK_SIZES[self.noun]):
             yield self._features(table[rows], encode, notes)
 
-    def dataset_features(self, inputs: Any, devices: Sequence[str]) -> Array:
+    def features(self, inputs: Any, devices: Sequence[str] | None = None) -> Array:
         notes = Notes()
         table = self._table(inputs, Dialect())
-        features = self._features(table, lambda examples: self.encoder.features(examples, devices), notes)
+        features = self._features(table, partial(self.encoder.features, devices=devices or default_devices()), notes)
         warn_of(notes)
         return features
 

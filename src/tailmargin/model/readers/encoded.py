@@ -6,17 +6,18 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 from tailmargin.checks import Array
-from tailmargin.data.dialect import Dialect, FileChoices
-from tailmargin.data.images import FULL_WHITE
-from tailmargin.data.notes import Notes
-from tailmargin.data.texts import Raw
 from tailmargin.encoders.devices import default_devices
 from tailmargin.encoders.precision import SINGLE
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import LIBRARIES, EncoderSpec
+from tailmargin.examples.images import FULL_WHITE
+from tailmargin.examples.notes import Notes
+from tailmargin.examples.origin import FileChoices
+from tailmargin.examples.texts import Raw
 from tailmargin.linalg import blocks
 from tailmargin.model.readers.accept import as_images, as_texts
 from tailmargin.model.readers.base import Reader
+from tailmargin.tables.dialect import Dialect
 
 if TYPE_CHECKING:
     from tailmargin.encoders.encoder import Encoder
@@ -76,10 +77,12 @@ class EncoderReader(Reader):
         for rows in blocks(len(examples), BLOCK_SIZES[self.noun]):
             yield self.encoder.features(examples[rows], default_devices(), cached=False, notes=notes)
 
-    def dataset_features(self, inputs: Any, devices: Sequence[str]) -> Array:
-        """Return the features (n, d) of a run's own examples, through the feature cache if the encoder is frozen."""
+    def features(self, inputs: Any, devices: Sequence[str] | None = None) -> Array:
+        """Return the features (n, d) of all the `inputs`, through the feature cache if the encoder is frozen."""
         examples = self.examples_in(inputs, self.columns)
-        return self.encoder.features(examples, devices, cached=not self.saved.state, quiet=self.quiet)
+        return self.encoder.features(
+            examples, devices or default_devices(), cached=not self.saved.state, quiet=self.quiet
+        )
 
     def examples_in(self, inputs: Any, columns: Sequence[str]) -> Raw:
         """Return the images or texts that a user passed, or that a table holds in these `columns`."""

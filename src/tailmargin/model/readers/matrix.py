@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.features import check_finite, matrix_columns
-from tailmargin.data.kinds import NUMBER
-from tailmargin.data.notes import Notes
+from tailmargin.checks import check_finite
+from tailmargin.examples.notes import Notes
 from tailmargin.exceptions import InputError
 from tailmargin.model.readers.accept import as_rows
 from tailmargin.model.readers.base import Reader
+from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.kinds import NUMBER, matrix_columns
 
 UNNAMED_COLUMNS_FIX = (
     "The model was fitted on columns without names, so call them x0, x1 and so on in the order of training, "
@@ -45,9 +45,9 @@ class MatrixReader(Reader):
         return self.width
 
     def feature_blocks(self, inputs: Any, notes: Notes, dialect: Dialect) -> Iterator[Any]:
-        from tailmargin.data.column import Column  # they bring pandas, which is slow to import
-        from tailmargin.data.columns import Columns
-        from tailmargin.data.table import Table
+        from tailmargin.tables.column import Column  # they bring pandas, which is slow to import
+        from tailmargin.tables.columns import Columns
+        from tailmargin.tables.table import Table
 
         rows = as_rows(inputs)
         if isinstance(rows, Table) and rows.matrix is None:

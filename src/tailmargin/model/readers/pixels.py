@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from tailmargin.checks import Array
-from tailmargin.data.dialect import Dialect
-from tailmargin.data.images import FULL_WHITE
-from tailmargin.data.notes import Notes
+from tailmargin.examples.images import FULL_WHITE
+from tailmargin.examples.notes import Notes
 from tailmargin.linalg import blocks
 from tailmargin.model.readers.accept import as_images
 from tailmargin.model.readers.base import Reader
+from tailmargin.tables.dialect import Dialect
 
 _BLOCK_IMAGES = 2000
 

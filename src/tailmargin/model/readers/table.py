@@ -7,18 +7,24 @@ from typing import Any, Self
 
 from scipy import sparse
 
-from tailmargin.data.categories import FEWEST_FEATURED
-from tailmargin.data.column import Column
-from tailmargin.data.columns import Columns
-from tailmargin.data.dates import POSIX_LAST_YEAR
-from tailmargin.data.dialect import Dialect, FileChoices
-from tailmargin.data.features import matrix_columns
-from tailmargin.data.kinds import LEFT_OUT_KINDS, USED_KINDS
-from tailmargin.data.notes import Notes
-from tailmargin.data.table import Table
+from tailmargin.checks import Array, fits_in_memory
+from tailmargin.examples.notes import Notes
+from tailmargin.examples.origin import FileChoices
+from tailmargin.linalg import blocks
 from tailmargin.model.readers.accept import as_rows
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.matrix import UNNAMED_COLUMNS_FIX, check_width
+from tailmargin.tables.categories import FEWEST_FEATURED
+from tailmargin.tables.column import Column
+from tailmargin.tables.columns import Columns
+from tailmargin.tables.dates import POSIX_LAST_YEAR
+from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.kinds import LEFT_OUT_KINDS, USED_KINDS, matrix_columns
+from tailmargin.tables.rare_cells import with_exceptions_rounded
+from tailmargin.tables.table import Table
+
+_BLOCK_VALUES = 20_000_000  # A column of categories gives up to a thousand for each cell.
+_COPIES_IN_A_FIT = 2  # the features, and those scaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +39,27 @@ class TableReader(Reader):
 
     columns: Columns
     choices: FileChoices = field(default_factory=FileChoices)
+
+    @classmethod
+    def learn(
+        cls,
+        table: Table,
+        labels: Array | None = None,
+        *,
+        keep_row_numbers: bool = False,
+        may_have_none: bool = False,
+        released: bool = False,
+    ) -> Self:
+        """Return the reader of tables like this training `table`. The other arguments are those of `Columns.of`."""
+        return cls(Columns.of(table, labels, keep_row_numbers, may_have_none, released), table.dialect.file_choices)
+
+    def training_features(self, table: Table) -> Array:
+        """Return the features (n, d) of the table that it was learnt on, which give away no cell that it left out."""
+        size = _COPIES_IN_A_FIT * 8 * len(table) * self.feature_count
+        fix = "Use fewer rows, or leave out the columns that have the most categories."
+        fits_in_memory(f"A fit on {len(table):,} rows of {self.feature_count:,} features", size, fix)
+        features = self.columns.encode(table, Notes())
+        return features if self.columns.has_rare_categories else with_exceptions_rounded(self.columns, features)
 
     @property
     def needed_columns(self) -> list[str]:
@@ -76,7 +103,12 @@ class TableReader(Reader):
         else:
             table = Table.of(rows.toarray() if sparse.issparse(rows) else rows, dialect=dialect)
             table = self._aligned(table, from_python=True)
-        yield self.columns.encode(table, notes)
+        rows_of_a_block = max(1, _BLOCK_VALUES // self.feature_count)
+        if len(table) <= rows_of_a_block or (self.columns.plain and table.matrix is not None):
+            yield self.columns.encode(table, notes)
+            return
+        for block in blocks(len(table), rows_of_a_block):
+            yield self.columns.encode(table[block], notes)
 
     def _aligned(self, table: Table, from_python: bool) -> Table:
         """Return the table with all the training columns, or just the used ones, in their order."""
@@ -136,6 +168,7 @@ def _column_fields(column: Column) -> dict[str, Any]:
         "last_year": column.last_year,
         "largest_share": column.largest_share,
         "rare_share": column.rare_share,
+        "serial": column.serial,
     }
 
 
@@ -155,4 +188,5 @@ def column_from_fields(fields: dict[str, Any]) -> Column:
         last_year=fields.get("last_year", POSIX_LAST_YEAR),
         largest_share=fields.get("largest_share"),
         rare_share=fields.get("rare_share", 0.0),
+        serial=fields.get("serial", False),
     )

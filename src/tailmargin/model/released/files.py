@@ -6,16 +6,16 @@ has the estimated errors or a held-out record, and each has the bias and the off
 
 import numpy as np
 
-from tailmargin.data.kinds import NUMBER
-from tailmargin.data.scaling import Scaling
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import EncoderSpec
+from tailmargin.geometry.scaling import Scaling
 from tailmargin.margin.kernels import Kernel
 from tailmargin.model.file_format import Arrays, read_forest, read_json_array
 from tailmargin.model.model import Model
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader, stored_columns
 from tailmargin.model.scorer import Scorer
+from tailmargin.tables.kinds import NUMBER
 
 
 def released_file_model(arrays: Arrays) -> Model:
@@ -36,9 +36,9 @@ def released_file_model(arrays: Arrays) -> Model:
 
 
 def _table_reader(arrays: Arrays, version: int) -> Reader:
-    from tailmargin.data.column import Column  # they bring pandas, which is slow to import
-    from tailmargin.data.columns import Columns
     from tailmargin.model.readers.table import TableReader, column_from_fields
+    from tailmargin.tables.column import Column  # they bring pandas, which is slow to import
+    from tailmargin.tables.columns import Columns
 
     if version == 1:
         return TableReader(Columns([Column(name, NUMBER) for name in arrays["columns"].tolist()]))

@@ -9,17 +9,15 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_MOVED = {
+_MOVED: dict[str, dict[str, str]] = {
     "tailmargin.estimator": {
         "TailMarginClassifier": "estimators.classifier:TailMarginClassifier",
         "worst_class_error": "estimators.scoring:worst_class_error",
         "_worst_class_error": "estimators.scoring:worst_class_error_of",
     },
     "tailmargin.tuned_offsets": {"TunedOffsetClassifier": "estimators.tuned_offsets:TunedOffsetClassifier"},
-    "tailmargin.planning": {
-        "forecast_errors": "labelling.planning:forecast_errors",
-        "plan_labels": "labelling.planning:plan_labels",
-    },
+    "tailmargin.data": {},
+    "tailmargin.data.columns": {"Column": "tables.column:Column", "Columns": "tables.columns:Columns"},
     "tailmargin.auto.estimate": {"EstimatedErrors": "model.released.pickles:ErrorsWithInterval"},
     "tailmargin.auto.forest": {"Forest": "model.forest:Forest"},
     "tailmargin.auto.scorer": {"Scorer": "model.released.pickles:PickledScorer"},
@@ -32,7 +30,7 @@ class _MovedModules:
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         loader: Any = self
-        return ModuleSpec(name, loader) if name in _MOVED else None
+        return ModuleSpec(name, loader, is_package=not _MOVED[name]) if name in _MOVED else None
 
     def create_module(self, spec: ModuleSpec) -> None:
         """Leave it to Python to make an empty module."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.scaling import Scaling
 from tailmargin.errors import Errors
+from tailmargin.geometry.scaling import Scaling
 from tailmargin.model.model import Model
 from tailmargin.model.readers.matrix import MatrixReader
 from tailmargin.model.readers.table import TableReader

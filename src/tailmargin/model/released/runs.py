@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.images import FULL_WHITE, Images
-from tailmargin.data.scaling import Scaling
 from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import EncoderSpec
+from tailmargin.examples.images import FULL_WHITE, Images
 from tailmargin.exceptions import InputError
+from tailmargin.geometry.scaling import Scaling
 from tailmargin.margin.kernels import Kernel
 from tailmargin.model.file_format import Arrays
 from tailmargin.model.model import Model

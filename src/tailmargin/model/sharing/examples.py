@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.microaggregation import FEWEST_SHARING, Clusters, secret_generator
+from tailmargin.geometry.microaggregation import FEWEST_SHARING, Clusters, secret_generator
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.model.scorer import Scorer

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
-from tailmargin.data.microaggregation import Clusters, scaled_rows, weighted_means
-from tailmargin.data.repeats import equal_row_ids
+from tailmargin.flaws.repeats import equal_row_ids
+from tailmargin.geometry.microaggregation import Clusters, scaled_rows, weighted_means
 from tailmargin.linalg import Cholesky, gram, matmul, product
 from tailmargin.margin.distances import Distances
 from tailmargin.margin.kernels import Kernel, squared_norms

@@ -7,15 +7,15 @@ from fractions import Fraction
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.data.columns import Columns
-from tailmargin.data.kinds import CATEGORY
-from tailmargin.data.microaggregation import FEWEST_SHARING
-from tailmargin.data.rare_cells import names_a_group, unless_nearly_empty, warn_of_rare_cells, with_rounded_values
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
-from tailmargin.margin.rank import MOST_ROWS
+from tailmargin.geometry.microaggregation import FEWEST_SHARING
+from tailmargin.limits import MOST_ROWS
 from tailmargin.model.sharing.parts import Parts
 from tailmargin.spelling import ARGUMENTS
+from tailmargin.tables.columns import Columns
+from tailmargin.tables.kinds import CATEGORY
+from tailmargin.tables.rare_cells import names_a_group, unless_nearly_empty, warn_of_rare_cells, with_rounded_values
 
 _SPREAD_ROWS = 200
 
@@ -70,7 +70,8 @@ def _without_rare_features(parts: Parts, columns: Columns, start: int) -> tuple[
             unfeatured = 0, len(column.categories) - len(features)
             is_shared = (ones[features] >= FEWEST_SHARING) & ~_names_a_group(parts, start + features)
             column = column.without_rare(np.pad(is_shared, unfeatured), np.pad(ones[features], unfeatured))
-            is_dropped[features] = ~np.isin(featured, column.categories)
+            kept = set(column.categories)
+            is_dropped[features] = [category not in kept for category in featured]
         shared.append(column)
     return replace(columns.with_used(shared), has_rare_categories=False), is_dropped
 

@@ -1,0 +1,59 @@
+"""The folders inside a class's folder, such as one for each subject."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from tailmargin.checks import Array
+from tailmargin.examples.labelled import NO_GROUPS, Examples, independent_rows
+from tailmargin.exceptions import InputError
+from tailmargin.spelling import Spelling
+
+_BY_FOLDER = "folder"
+
+
+def folder_groups(images: Examples, group: str | None, spelling: Spelling) -> Array | None:
+    """Return the groups (n,) that the user's `group` asks for, or None if they are to be found.
+
+    It warns if there are subfolders and nothing was asked for.
+    """
+    by_folder = spelling.setting("group", _BY_FOLDER)
+    if group == NO_GROUPS:
+        return independent_rows(len(images.labels))
+    if group not in (None, _BY_FOLDER):
+        raise InputError(
+            f"{spelling.setting('group', group)} names a column, and images have none. "
+            f"Use {spelling.setting('group', _BY_FOLDER, NO_GROUPS)}, or leave it out."
+        )
+    groups = _subfolders(images.inputs.items, images.labels)
+    has_subfolders = groups.max() + 1 < len(groups)
+    if group is not None and not has_subfolders:
+        raise InputError(f"{by_folder} needs subfolders of several images, as in CLASS/SUBJECT/1.png. Leave it out.")
+    if group is None and has_subfolders:
+        warnings.warn(
+            "The classes have subfolders. If each holds one subject, whose images vouch for each other, the estimated "
+            f"errors may be too low: use {by_folder}. If not, use {spelling.name('no groups')}.",
+            stacklevel=2,
+        )
+    return None if group is None else groups
+
+
+def _subfolders(paths: Array, labels: Array) -> Array:
+    """Return a number (n,) for the first folder at which each path parts from its classmates'.
+
+    A name is one group in all classes, since one subject may have images in several. An image in no such folder is a
+    group of its own. The paths of a class with one subject never part, so it takes the depth at which others' do.
+    """
+    parts = [Path(path).parts for path in paths]
+    classes = [np.flatnonzero(labels == k) for k in np.unique(labels)]
+    depths = [len(Path(os.path.commonpath(list(paths[members]))).parts) for members in classes]
+    names = paths.astype(object)
+    for members, own_depth in zip(classes, depths):
+        has_subfolders = any(len(parts[row]) > own_depth + 1 for row in members)
+        depth = own_depth if has_subfolders else min(depths)
+        for row in members:
+            if len(parts[row]) > depth + 1:
+                names[row] = parts[row][depth]
+    return np.unique(names, return_inverse=True)[1]

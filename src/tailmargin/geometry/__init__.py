@@ -1,0 +1,1 @@
+"""Features as points: their scaling, their nearest neighbours, and clusters that hide them."""

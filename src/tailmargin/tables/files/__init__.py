@@ -1,0 +1,1 @@
+"""Each format of file as a `Table`. Start at `read.py`."""
