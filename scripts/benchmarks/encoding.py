@@ -11,7 +11,7 @@ from timing import isolated
 
 from tailmargin.auto.encoding import frozen_reader
 from tailmargin.auto.options import EncoderChoice
-from tailmargin.encoders.defaults import DEFAULT_MODELS
+from tailmargin.encoders.spec import DEFAULT_MODELS
 from tailmargin.examples.images import Images
 from tailmargin.examples.texts import Raw, Texts
 from tailmargin.linalg import blocks

@@ -18,9 +18,8 @@ import tailmargin as tm
 from tailmargin.checks import Array
 from tailmargin.datasets.named import load_named
 from tailmargin.encoders.building import build_encoder
-from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.encoders.precision import fastest_precision
-from tailmargin.encoders.spec import EncoderSpec
+from tailmargin.encoders.spec import DEFAULT_MODELS, EncoderSpec
 from tailmargin.examples.images import Images
 from tailmargin.examples.texts import Raw
 from tailmargin.process import environment

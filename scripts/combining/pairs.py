@@ -17,8 +17,8 @@ from tailmargin.checks import Array
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import EncoderSpec
 from tailmargin.examples.labelled import Examples, Targets
-from tailmargin.examples.notes import Notes
 from tailmargin.examples.origin import Origin
+from tailmargin.exceptions import Notes
 from tailmargin.model.readers.combined import CombinedReader
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.tables.combined import Combined

@@ -1,5 +1,12 @@
 """The errors and warnings that users are meant to see."""
 
+import warnings
+from collections import Counter
+
+# Oddities that are counted while data is read a part at a time, and warned of once at the end. Each key completes a
+# sentence that starts with its count.
+Notes = Counter[str]
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the fix, so commands print it without a traceback.
@@ -58,3 +65,9 @@ def not_separable(cause: str) -> NotSeparableError:
         f"The training data cannot be separated: {cause}. "
         "Set ridge above 0 (backbone.ridge=0.1 on the command line) to allow margin violations."
     )
+
+
+def warn_of(notes: Notes) -> None:
+    for note, count in notes.items():
+        if count:
+            warnings.warn(f"{count:,} {note}.", stacklevel=3)

@@ -14,7 +14,7 @@ import tailmargin as tm
 from tailmargin.cli import main
 from tailmargin.datasets.draws import profile_counts
 from tailmargin.datasets.named import load_named
-from tailmargin.encoders.defaults import DEFAULT_MODELS, MULTILINGUAL_MODEL
+from tailmargin.encoders.spec import DEFAULT_MODELS, MULTILINGUAL_MODEL
 from tailmargin.examples.images import Images
 from tailmargin.examples.texts import Texts
 

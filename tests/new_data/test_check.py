@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 
 import tailmargin as tm
 from tailmargin.new_data.batch import BatchSample, Scored
-from tailmargin.new_data.class_shares import likeliest_shares
+from tailmargin.new_data.check import likeliest_shares
 from tailmargin.new_data.shift import Comparison
 
 COUNTS = np.array([400, 150, 50])

@@ -20,7 +20,7 @@ from tailmargin.cli import main
 from tailmargin.examples.images import Images
 from tailmargin.examples.texts import Texts
 from tailmargin.geometry.microaggregation import Clusters
-from tailmargin.held_out.masking import masked_scores
+from tailmargin.new_data.summarising import masked_scores
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 BOTH = pytest.mark.parametrize("keep", [False, True])

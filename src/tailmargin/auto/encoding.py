@@ -8,11 +8,10 @@ import numpy as np
 from tailmargin.auto.options import EncoderChoice
 from tailmargin.checks import Array
 from tailmargin.encoders.building import build_encoder
-from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.encoders.devices import default_devices
 from tailmargin.encoders.precision import AUTO
 from tailmargin.encoders.saved import SavedEncoder
-from tailmargin.encoders.spec import EncoderSpec, located
+from tailmargin.encoders.spec import DEFAULT_MODELS, EncoderSpec, located
 from tailmargin.examples.images import FULL_WHITE
 from tailmargin.examples.labelled import Examples
 from tailmargin.examples.origin import Header

@@ -79,6 +79,7 @@ def refit_head(
     after = Tuner(fine_tuned[before.rows], before.labels, options, before.groups, progress=progress)
     rows = before.rows[after.rows]  # each tuner drops copies
 
+    after.tune()
     on_frozen = before.trial(after.chosen).assessment.held_out
     optimistic = after.best.assessment.held_out
     # The two heads favour the classes differently, so the frozen scores are moved to the same balancing offsets.

@@ -15,7 +15,7 @@ from tailmargin.labelling.forecast import FURTHEST_GROWTH, TRUSTED_GROWTH, Forec
 from tailmargin.labelling.methods import predict_methods
 from tailmargin.labelling.planning import checked_budget
 from tailmargin.output import Output
-from tailmargin.report.forecast import forecast_plot
+from tailmargin.report.plots import forecast_plot
 from tailmargin.report.style import picture_files, save
 from tailmargin.spelling import FLAGS
 from tailmargin.terminal import interval_cell, print_table, show, working

@@ -12,8 +12,7 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.commands.options import dialect_of
 from tailmargin.examples.images import Images, UnreadableImage, is_image
-from tailmargin.examples.notes import Notes, warn_of
-from tailmargin.exceptions import InputError
+from tailmargin.exceptions import InputError, Notes, warn_of
 from tailmargin.linalg import blocks
 from tailmargin.margin.task import no_progress
 from tailmargin.model.model import Model

@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 
 from tailmargin import __version__
-from tailmargin.encoders.defaults import DEFAULT_MODELS
+from tailmargin.encoders.spec import DEFAULT_MODELS
 from tailmargin.errors import GOALS
 from tailmargin.tables.kinds import SETTABLE_KINDS
 

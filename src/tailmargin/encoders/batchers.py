@@ -13,9 +13,9 @@ from PIL import Image
 from torch import Tensor
 
 from tailmargin.checks import Array
-from tailmargin.encoders.defaults import MULTILINGUAL_MODEL
-from tailmargin.examples.notes import Notes
+from tailmargin.encoders.spec import MULTILINGUAL_MODEL
 from tailmargin.examples.texts import Texts
+from tailmargin.exceptions import Notes
 from tailmargin.linalg import blocks
 
 _SAMPLE_TEXT = "Seven Kites drift over 3 naïve sheep, and nobody minds."

@@ -23,9 +23,8 @@ from tailmargin.encoders.cache import cached_features
 from tailmargin.encoders.devices import torch_threads
 from tailmargin.encoders.precision import SINGLE, computing_in, resolved, without_tf32
 from tailmargin.examples.images import Images
-from tailmargin.examples.notes import Notes, warn_of
 from tailmargin.examples.texts import Raw, Texts
-from tailmargin.exceptions import InputError
+from tailmargin.exceptions import InputError, Notes, warn_of
 
 _LEAST_COSINE = 0.99  # between a network's features in half and in single precision
 

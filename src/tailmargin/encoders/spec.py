@@ -10,6 +10,8 @@ from tailmargin.encoders.precision import SINGLE
 from tailmargin.files import LOCAL_MODEL
 
 LIBRARIES = ("hf", "timm", "clip", "own", "resnet32")
+DEFAULT_MODELS = {"images": "facebook/dinov2-small", "texts": "sentence-transformers/all-MiniLM-L6-v2"}
+MULTILINGUAL_MODEL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"  # which messages suggest
 NO_WEIGHTS = "none"  # the `weights` of a timm model that is trained from scratch
 _BESIDE_MODEL = "<model>/"
 

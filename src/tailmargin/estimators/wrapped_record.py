@@ -12,9 +12,8 @@ from scipy import sparse
 
 from tailmargin.checks import Array
 from tailmargin.examples.labelled import Examples
-from tailmargin.examples.notes import Notes
 from tailmargin.examples.origin import Origin
-from tailmargin.exceptions import InputError
+from tailmargin.exceptions import InputError, Notes
 from tailmargin.geometry.microaggregation import secret_generator
 from tailmargin.geometry.scaling import Scaling, candidate_scalings
 from tailmargin.held_out.assessment import Assessment

@@ -11,8 +11,7 @@ from tailmargin.checks import Array
 from tailmargin.errors import Errors
 from tailmargin.examples.images import FULL_WHITE, Images
 from tailmargin.examples.labelled import Examples
-from tailmargin.examples.notes import Notes, warn_of
-from tailmargin.exceptions import InputError
+from tailmargin.exceptions import InputError, Notes, warn_of
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.kernels import KernelLearner
 from tailmargin.experiment.settings import Settings

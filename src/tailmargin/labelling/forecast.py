@@ -1,7 +1,7 @@
 """The errors that more examples would bring, and which classes to get them for.
 
 The probit of the error is close to linear in the classes' mean `scarcity`. The constants were chosen on the development
-seeds of `scripts/validate`.
+seeds of `scripts/measure forecasts`.
 """
 
 from dataclasses import dataclass

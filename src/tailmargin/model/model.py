@@ -13,9 +13,8 @@ import numpy as np
 from tailmargin.checks import Array, choice
 from tailmargin.encoders.spec import stored_path
 from tailmargin.errors import Errors
-from tailmargin.examples.notes import Notes, warn_of
 from tailmargin.examples.origin import Origin
-from tailmargin.exceptions import InputError
+from tailmargin.exceptions import InputError, Notes, warn_of
 from tailmargin.files import write_arrays
 from tailmargin.held_out.calibration import fit_temperature, probabilities
 from tailmargin.held_out.errors import EstimatedErrors

@@ -18,7 +18,6 @@ from tailmargin.flaws.repeats import equal_row_ids
 from tailmargin.held_out.borrowing import VARIANCE_INFLATION
 from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.new_data.bayes_rule import BayesRule
-from tailmargin.new_data.class_shares import likeliest_shares
 from tailmargin.new_data.novelty import Novelty
 from tailmargin.new_data.reference import Reference
 from tailmargin.new_data.shift import Comparison, Marginals
@@ -36,6 +35,10 @@ _PLAINLY_NOVEL = 0.95
 _LEAST_NOVEL = 0.04
 _LEAST_MOVED = 0.1
 _LEAST_RELABELLED = 0.02
+_PRIOR_ROWS = 2  # the training shares count as so many rows
+_LEAST_RESPONSE = 1e-3  # of a class to itself, in case none of its examples showed one
+_MOST_ROUNDS = 300
+_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,3 +213,26 @@ class Inspection:
         usual = replace(usual, reference_size=usual.reference_size / VARIANCE_INFLATION)
         gaps = usual.gaps(held_out, in_batch, self.false_alarms)
         return bool(np.abs(gaps).max() >= _LEAST_RELABELLED)
+
+
+def likeliest_shares(probabilities: Array, responses: Array, training_shares: Array) -> Array:
+    """Return the class shares (c,) that best explain rows with these `probabilities` (n, c).
+
+    The shares are those that would give the rows their mean probabilities, as in black-box shift estimation (Lipton et
+    al. 2018). That needs no well-calibrated probabilities, unlike the likelihood of Saerens et al. Expectation and
+    maximisation solve for them, which keeps them positive.
+
+    `responses[y]` (c,) is what a row of class `y` adds to the probabilities' sum on average. It sums to less than 1 if
+    some such rows would have been left out, and the shares then count those too.
+    """
+    responses = responses + _LEAST_RESPONSE * np.eye(len(responses)) + 1e-12
+    chances_of_staying = responses.sum(axis=1)
+    totals = probabilities.sum(axis=0)
+    shares = training_shares
+    for _ in range(_MOST_ROUNDS):
+        counts = shares * (responses @ (totals / (shares @ responses))) / chances_of_staying
+        previous = shares
+        shares = (counts + _PRIOR_ROWS * training_shares) / (counts.sum() + _PRIOR_ROWS)
+        if np.abs(shares - previous).max() < _TOLERANCE:
+            break
+    return shares

@@ -1,11 +1,13 @@
 """The plots of a report."""
 
+from collections.abc import Callable
 from textwrap import fill
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.report.comparison import Comparison
 from tailmargin.report.groups import Group
 from tailmargin.report.style import METHOD_COLOURS, METRIC_NAMES, PALETTE, legend, panels, prediction_key
@@ -111,4 +113,32 @@ def classes_plot(comparison: Comparison) -> Figure | None:
         ax.plot(x, y, _MARKERS[style], color=colour, markersize=4, mec="white", mew=0.3, rasterized=len(x) > 500)
     ax.set(xlabel=f"Class error, {_prediction_label(comparison)}", ylabel="Class error, measured", aspect="equal")
     _add_legend(figure, comparison, explain_marks=False)
+    return figure
+
+
+def forecast_plot(
+    errors_after: Callable[[int], EstimatedErrors], trusted: int, marked: list[int], target: float | None
+) -> Figure:
+    """Return a plot of the errors against the number of new labels, which is dashed beyond the `trusted` number.
+
+    `marked` are budgets to point out.
+    """
+    spaced = (np.linspace(0, 1, 40) ** 2 * max([trusted, *marked])).round().astype(int)
+    budgets = np.unique([*spaced, trusted, *marked])
+    errors = [errors_after(int(budget)) for budget in budgets]
+    figure, axes = panels(1, 1, height=3.2)
+    ax = axes[0, 0]
+    for metric, colour in zip(("worst_class_error", "balanced_error"), PALETTE):
+        values = np.array([getattr(each, metric) for each in errors])
+        ax.fill_between(budgets, *np.array([each.band(metric) for each in errors]).T, color=colour, alpha=0.2, lw=0)
+        ax.plot(budgets[budgets <= trusted], values[budgets <= trusted], color=colour, label=METRIC_NAMES[metric])
+        ax.plot(budgets[budgets >= trusted], values[budgets >= trusted], "--", color=colour)
+        ax.plot(budgets[np.isin(budgets, marked)], values[np.isin(budgets, marked)], "o", color=colour, clip_on=False)
+    if budgets[-1] > trusted:
+        ax.axvspan(trusted, budgets[-1], color="grey", alpha=0.12, lw=0, label="extrapolation")
+    if target is not None:
+        ax.axhline(target, color="black", linestyle=":", linewidth=1, label="target")
+    ax.set(xlabel="New labels, shared as planned", ylabel="Forecast error, with a 90% band", ylim=(0, None))
+    ax.margins(x=0)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
     return figure

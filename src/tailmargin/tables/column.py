@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.examples.notes import Notes
+from tailmargin.exceptions import Notes
 from tailmargin.tables.categories import FEWEST_FEATURED, category_indices
 from tailmargin.tables.cells import Cells
 from tailmargin.tables.dates import POSIX_LAST_YEAR, is_serial_date

@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.examples.notes import Notes
-from tailmargin.exceptions import InputError
+from tailmargin.exceptions import InputError, Notes
 from tailmargin.spelling import Spelling, quoted
 from tailmargin.tables.categories import most_featured, telling_first
 from tailmargin.tables.cells import Cells

@@ -7,10 +7,9 @@ import numpy as np
 
 from tailmargin.checks import choice, whole
 from tailmargin.encoders.building import build_encoder
-from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.encoders.precision import PRECISIONS
 from tailmargin.encoders.saved import SavedEncoder
-from tailmargin.encoders.spec import NO_WEIGHTS, EncoderSpec
+from tailmargin.encoders.spec import DEFAULT_MODELS, NO_WEIGHTS, EncoderSpec
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.features import Features, combined_features, matrix_features, pixel_features, table_features

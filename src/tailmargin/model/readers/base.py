@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from tailmargin.examples.notes import Notes, warn_of
 from tailmargin.examples.origin import FileChoices
+from tailmargin.exceptions import Notes, warn_of
 from tailmargin.tables.dialect import Dialect
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import numpy as np
 
 from tailmargin.checks import Array
 from tailmargin.encoders.devices import default_devices
-from tailmargin.examples.notes import Notes, warn_of
 from tailmargin.examples.texts import Raw
+from tailmargin.exceptions import Notes, warn_of
 from tailmargin.linalg import blocks
 from tailmargin.model.readers.accept import as_table
 from tailmargin.model.readers.encoded import BLOCK_SIZES, EncoderReader

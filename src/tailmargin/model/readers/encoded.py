@@ -11,9 +11,9 @@ from tailmargin.encoders.precision import SINGLE
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import LIBRARIES, EncoderSpec
 from tailmargin.examples.images import FULL_WHITE
-from tailmargin.examples.notes import Notes
 from tailmargin.examples.origin import FileChoices
 from tailmargin.examples.texts import Raw
+from tailmargin.exceptions import Notes
 from tailmargin.linalg import blocks
 from tailmargin.model.readers.accept import as_images, as_texts
 from tailmargin.model.readers.base import Reader

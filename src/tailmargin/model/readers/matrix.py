@@ -8,8 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import check_finite
-from tailmargin.examples.notes import Notes
-from tailmargin.exceptions import InputError
+from tailmargin.exceptions import InputError, Notes
 from tailmargin.model.readers.accept import as_rows
 from tailmargin.model.readers.base import Reader
 from tailmargin.tables.dialect import Dialect

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from tailmargin.checks import Array
 from tailmargin.examples.images import FULL_WHITE
-from tailmargin.examples.notes import Notes
+from tailmargin.exceptions import Notes
 from tailmargin.linalg import blocks
 from tailmargin.model.readers.accept import as_images
 from tailmargin.model.readers.base import Reader

@@ -8,8 +8,8 @@ from typing import Any, Self
 from scipy import sparse
 
 from tailmargin.checks import Array, fits_in_memory
-from tailmargin.examples.notes import Notes
 from tailmargin.examples.origin import FileChoices
+from tailmargin.exceptions import Notes
 from tailmargin.linalg import blocks
 from tailmargin.model.readers.accept import as_rows
 from tailmargin.model.readers.base import Reader

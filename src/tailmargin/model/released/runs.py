@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array
-from tailmargin.encoders.defaults import DEFAULT_MODELS
 from tailmargin.encoders.saved import SavedEncoder
-from tailmargin.encoders.spec import EncoderSpec
+from tailmargin.encoders.spec import DEFAULT_MODELS, EncoderSpec
 from tailmargin.examples.images import FULL_WHITE, Images
 from tailmargin.exceptions import InputError
 from tailmargin.geometry.scaling import Scaling

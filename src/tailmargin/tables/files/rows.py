@@ -27,6 +27,7 @@ _PART_CELLS = 20_000_000
 _BATCH_CELLS = 100_000  # that are held as Python's objects at once
 _HEAD_ROWS = 300  # among which the header is looked for
 _FEWEST_HEAD_ROWS = 20
+_CODE_FENCE = ["```"]  # which ends a table that was copied from a chat
 _TOTAL = re.compile(r"(?i)((grand|overall) )?(totals?|sum|summe|gesamt(summe)?|totale|totaal|итого|合計|合计) ?:?")
 
 
@@ -53,7 +54,7 @@ def tables_from_rows(
     else:
         body = _without_empty_rows(path, body, warn=predicting)
     if len(columns) > 1:
-        body = (row for row in body if row[1] != names)  # Files that were joined repeat their header.
+        body = (row for row in body if row[1] not in (names, _CODE_FENCE))  # Joined files repeat their header.
     body = ((number, _padded(path, number, cells, len(columns))) for number, cells in body)
 
     nameless: dict[int, str] = {}

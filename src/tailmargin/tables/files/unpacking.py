@@ -1,8 +1,7 @@
-"""A file's bytes and its format, whether it is plain, compressed or a pipe."""
+"""A file's bytes and its format, whether it is plain or compressed."""
 
 import bz2
 import gzip
-import io
 import lzma
 import zipfile
 import zlib
@@ -16,7 +15,6 @@ from typing import IO, Any
 import chardet
 
 from tailmargin.exceptions import InputError
-from tailmargin.limits import check_table_memory
 from tailmargin.spelling import listed
 
 WORKBOOK = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
@@ -39,15 +37,15 @@ class File:
 
     @classmethod
     def at(cls, path: Path) -> "File":
-        """Return the unpacked content of a file or a pipe."""
+        """Return the unpacked content of a file."""
         if not path.exists():
             raise InputError(f"There is no file {path}. Check the path.")
-        file = cls(path, lambda: path.open("rb"))
         if not path.is_file():
-            file = _in_memory(file)
+            raise InputError(f"{path} is a pipe or a device, and a table is read more than once. Save it to a file.")
+        file = cls(path, lambda: path.open("rb"))
         if decompress := _DECOMPRESSORS.get(file.media_type):
-            return cls(path, lambda: decompress(path if path.is_file() else file.open()))
-        return _unzipped(file) if file.media_type == _ZIP else file
+            return cls(path, lambda: decompress(path))
+        return _unzipped(path) if file.media_type == _ZIP else file
 
     @cached_property
     def start(self) -> bytes:
@@ -77,28 +75,17 @@ class File:
             raise InputError(f"{self.path} is truncated or damaged. Copy or create it again.") from None
 
 
-def _in_memory(pipe: File) -> File:
-    """Return all that a pipe gives, since a table is read more than once."""
-    buffer = io.BytesIO()
-    for chunk in pipe.chunks():
-        check_table_memory(str(pipe.path), buffer.tell())
-        buffer.write(chunk)
-    content = buffer.getvalue()
-    return File(pipe.path, lambda: io.BytesIO(content))
-
-
-def _unzipped(file: File) -> File:
+def _unzipped(path: Path) -> File:
     """Return the one file in a zip archive."""
-
-    def archive() -> zipfile.ZipFile:
-        return zipfile.ZipFile(file.path if file.path.is_file() else file.open())
-
-    members = [each for each in archive().infolist() if not each.is_dir() and not each.filename.startswith("__MACOSX")]
-    if len(members) != 1:
-        names = listed([each.filename for each in members], 5) or "nothing"
-        raise InputError(f"{file.path} is a zip archive that holds {names}. Unpack it, and give the table or folder.")
-    try:
-        archive().open(members[0]).close()
-    except RuntimeError:
-        raise InputError(f"{file.path} is a zip archive with a password or an unusual method. Unpack it.") from None
-    return File(file.path, lambda: archive().open(members[0]))
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+        if len(names) != 1:
+            raise InputError(
+                f"{path} is a zip archive that holds {listed(names, 5) or 'nothing'}. "
+                "Unpack it, and give the table or the folder."
+            )
+        try:
+            archive.open(names[0]).close()
+        except RuntimeError:
+            raise InputError(f"{path} is a zip archive with a password or an unusual method. Unpack it.") from None
+    return File(path, lambda: zipfile.ZipFile(path).open(names[0]))

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tailmargin as tm
-from tailmargin.examples.notes import Notes
+from tailmargin.exceptions import Notes
 from tailmargin.tables.columns import Columns
 from tailmargin.tables.durations import parse_duration
 from tailmargin.tables.numbers import parse_number
@@ -116,7 +116,7 @@ def test_a_rare_class_that_lives_in_rare_categories_is_found():
 
 def test_of_too_many_categories_those_of_one_class_are_kept_and_chance_decides_none():
     X, y = shops(np.random.default_rng(0), 15_000, 50, 1400)
-    with pytest.warns(UserWarning, match=r"'shop' has 1,4\d\d categories. The 1,000 "):
+    with pytest.warns(UserWarning, match=r"'shop' has up to 1,4\d\d categories. The 1,000 "):
         true, shuffled = (
             Columns.of(Table.of(X), labels.astype(int)).all[1]
             for labels in (y, np.random.default_rng(0).permutation(y))

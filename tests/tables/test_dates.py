@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tailmargin import InputError
-from tailmargin.examples.notes import Notes
+from tailmargin.exceptions import Notes
 from tailmargin.tables.columns import Columns
 from tailmargin.tables.dialect import Dialect
 from tailmargin.tables.table import Table
