@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-import earlier
 import encoding
 import model
 import pool
@@ -20,7 +19,6 @@ SECTIONS = (
     "peers",
     "sweeps",
     "large",
-    "auto",
     "simulation",
     "prediction",
     "tuned",
@@ -54,7 +52,6 @@ def main() -> None:
         default="headline",
         help="which kernels get the slow peers, which take minutes each (default: two)",
     )
-    parser.add_argument("--earlier", default="b1efa68", help="the commit that the section auto compares with")
     parser.add_argument("--backends", nargs="+", choices=list(solvers.CVXPY_OPTIONS), default=["CLARABEL", "SCS"])
     parser.add_argument("--timeout", type=float, default=600, help="seconds for one peer on one kernel")
     options = parser.parse_args()
@@ -63,7 +60,6 @@ def main() -> None:
         "peers": lambda: solvers.against_peers(problems, options.slow, options.backends, options.timeout),
         "sweeps": lambda: solvers.sweeps(problems),
         "large": solvers.large,
-        "auto": lambda: earlier.against_a_commit(options.earlier, options.embeddings),
         "simulation": model.simulation,
         "prediction": model.prediction,
         "tuned": lambda: tuned_fit.against_logistic_regression(options.sets),
