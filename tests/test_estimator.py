@@ -132,11 +132,11 @@ def test_a_failed_fit_leaves_the_earlier_one():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "data", "printed"),
-    [("comparison", "haberman", "over that of the best peer"), ("validation", "digits", "plan/random")],
+    [("peers", "haberman", "over that of the best peer"), ("forecasts", "digits", "plan/random")],
 )
 def test_the_measuring_scripts(tmp_path, script, data, printed):
     arguments = ["--data", data, "--seeds", "100", "101", "--jobs", "1", "--out", tmp_path]
     output = subprocess.check_output(
-        [sys.executable, "-m", f"{script}.main", *arguments], cwd=ROOT / "scripts", text=True
+        [sys.executable, "-m", "measurements.main", script, *arguments], cwd=ROOT / "scripts", text=True
     )
-    assert printed in output and len(list(tmp_path.glob("*.json"))) >= 4
+    assert printed in output and len(list(tmp_path.glob("*.json"))) >= 2

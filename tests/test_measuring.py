@@ -1,36 +1,110 @@
-"""The scripts that measure the figures in the manual."""
+"""The driver that measures the figures in the manual."""
+
+import re
+import subprocess
+import sys
+from dataclasses import dataclass, fields
+from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import ROOT
 
+with pytest.MonkeyPatch.context() as patch:
+    patch.syspath_prepend(ROOT / "scripts")
+    from measurements.main import NAMES, main, parse
+    from measurements.options import Options
+    from measurements.problems.catalogue import DEVELOPMENT, REPORTING
+    from measurements.problems.draws import draw
+    from measurements.store import Task, digest_of_code, results_of
 
-@pytest.fixture(autouse=True)
-def scripts(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
+
+def test_given_options_replace_the_measurements_own_defaults():
+    _, options = parse(["new-data", "--only", "priors", "sets", "--folder", "data"])
+    assert options == Options(("priors", "sets"), folder=Path("data"), seeds=(0, 1, 2), out=Path("outputs/new-data"))
+    assert parse(["forecasts"])[1].seeds == tuple(range(10))
+    assert parse(["curves", "--seeds", "7", "--epochs", "5"])[1].seeds == (7,)
+    assert "standard" not in parse(["speed"])[1].only
+    assert parse(["speed", "--only", "standard"])[1].only == ("standard",)
 
 
-def test_a_measurement_is_reused_only_for_the_same_code_and_data(tmp_path):
-    from problems.store import digest_of_code, digest_of_data, kept
+def test_every_option_is_read_and_explained_by_some_measurement(capsys):
+    for name in NAMES:
+        with pytest.raises(SystemExit) as stop:
+            main([name, "--help"])
+        assert stop.value.code == 0
+    listed = set(re.findall(r"(?m)^  --(\w+)", capsys.readouterr().out))
+    assert listed == {field.name for field in fields(Options)}
 
-    made = []
 
-    def measured(code, data):
+@pytest.mark.parametrize("words", ["speed --seeds 1", "forecasts --only now", "peers --epochs 5", "pool --parts find"])
+def test_an_option_that_is_not_read_is_refused(words):
+    name, option, _ = words.split()
+    with pytest.raises(SystemExit, match=f"^Error: {name} does not read {option}\\. Its options are --"):
+        main(words.split())
+
+
+@pytest.mark.parametrize("words", ["nothing", "pool --only priors", "curves --data haberman"])
+def test_a_value_that_the_measurement_lacks_is_refused(words, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(words.split())
+    assert stop.value.code == 2 and "invalid choice" in capsys.readouterr().err
+
+
+def test_torch_does_not_count_in_every_peak_of_memory():
+    check = "import sys, measurements.main, measurements.speed; sys.exit('torch' in sys.modules)"
+    subprocess.run([sys.executable, "-c", check], cwd=ROOT / "scripts", check=True)
+
+
+@pytest.fixture
+def measure(tmp_path):
+    """A function that runs a task for each seed, and returns the seeds that had to be measured."""
+
+    def measure(seeds, code="a", data=1, interrupted_at=None):
+        measured = []
+
+        @dataclass(frozen=True)
+        class Squaring(Task):
+            seed: int
+
+            def inputs(self, folder):
+                return [np.array([data])]
+
+            def code(self):
+                return (tmp_path / "method.py",)
+
+            def measure(self, folder):
+                if self.seed == interrupted_at:
+                    raise KeyboardInterrupt
+                measured.append(self.seed)
+                return {"square": np.array([self.seed**2])}
+
         (tmp_path / "method.py").write_text(code)
         digest_of_code.cache_clear()  # as in a new process
-        digests = digest_of_code((tmp_path,)), digest_of_data(np.array(data))
-        return kept(tmp_path / "out", "name", digests, lambda: made.append(code) or {"count": len(made)})["count"]
+        results = results_of([Squaring(seed) for seed in seeds], Options(out=tmp_path / "out", jobs=1))
+        assert results == [{"square": [seed**2]} for seed in seeds]
+        return measured
 
-    assert [measured("a", [1]), measured("a", [1]), measured("b", [1]), measured("b", [2])] == [1, 1, 2, 3]
+    return measure
+
+
+def test_an_interrupted_measurement_continues(measure):
+    with pytest.raises(KeyboardInterrupt):
+        measure([0, 1, 2, 3], interrupted_at=2)
+    assert measure([0, 1, 2, 3]) == [2, 3]
+
+
+def test_a_result_is_reused_only_for_the_same_code_and_data(measure):
+    assert measure([0]) == [0]
+    assert measure([0]) == []
+    assert measure([0], code="b") == [0]
+    assert measure([0], code="b", data=2) == [0]
 
 
 @pytest.mark.parametrize("condition", ["clean", "wrong10", "copies"])
 def test_a_draw_never_tests_on_what_it_trains_on(tmp_path, condition):
-    from problems.catalogue import DEVELOPMENT, REPORTING
-    from problems.draws import draw
-
     assert not set(DEVELOPMENT) & set(REPORTING)
-    problem = draw("digits", tmp_path, DEVELOPMENT["digits"].shapes["ten"], 0, condition)
+    problem = draw("digits", tmp_path, "ten", 0, condition)
     assert not set(map(bytes, problem.X)) & set(map(bytes, problem.X_test))
     assert np.mean(problem.y != problem.true_y) == pytest.approx(0.1 * (condition == "wrong10"), abs=0.005)
     assert (len(problem.originals) < len(problem.y)) == (condition == "copies")
@@ -38,21 +112,20 @@ def test_a_draw_never_tests_on_what_it_trains_on(tmp_path, condition):
 
 @pytest.mark.slow
 def test_the_curves_are_measured_on_the_mixture_and_on_real_data(tmp_path):
-    from curves import embeddings, mixtures
+    from measurements.curves import embeddings, mixtures
 
-    assert 0 < mixtures.miss(mixtures.measure("own", "bias", "gmm_equal", seeds=[100, 101], epochs=1)) < 0.015
-    record = embeddings.measure("digits", "ten", "balanced_softmax", seed=100, folder=tmp_path, epochs=1)
+    record = mixtures.MixtureCurves("own", "bias", "gmm_equal", seeds=(100, 101), epochs=1).measure(tmp_path)
+    assert 0 < mixtures.miss(record) < 0.015
+    record = embeddings.EmbeddingCurves("digits", "ten", "balanced_softmax", seed=100, epochs=1).measure(tmp_path)
     kept, best, _ = embeddings.worst_classes(record)
     assert 0 < embeddings.misses(record)[0] < 0.08 and best <= kept < 0.6
 
 
 @pytest.mark.slow
 def test_new_data_is_measured_beside_its_peers(tmp_path):
-    from problems.catalogue import SETS
-    from problems.draws import draw
-    from unseen.main import PARTS, figures_of
+    from measurements.new_data import PARTS, NewData
 
-    figures = figures_of(draw("digits", tmp_path, SETS["digits"].shapes["ten"], seed=100), PARTS, seed=100)
+    figures = NewData("digits", "ten", seed=100, parts=PARTS).measure(tmp_path)
     assert figures["priors"]["accuracy"] > figures["priors"]["logistic"] - 0.005 > 0.9
     assert figures["sets"]["ours: size"] < figures["sets"]["split, adjusted and weighted: size"]
     assert figures["sets"]["split: rarest third"] < 0.8 < figures["sets"]["ours: rarest third"]
@@ -61,17 +134,16 @@ def test_new_data_is_measured_beside_its_peers(tmp_path):
 
 @pytest.mark.slow
 def test_pools_are_measured_beside_their_peers(tmp_path):
-    from pools.draws import SHARES, draw
-    from pools.main import Case, figures_of
+    from measurements.pool import Case, draws
 
     for name in ("digits", "car"):
-        drawn = draw(name, tmp_path, seed=100, classes=25, most_labels=20, shares=SHARES[-1])
+        drawn = draws.draw(name, tmp_path, seed=100, classes=25, most_labels=20, shares=draws.SHARES[-1])
         positions = np.r_[drawn.labelled, drawn.pool, drawn.tested]
         assert len(set(positions)) == len(positions)
         assert np.mean(drawn.labels[drawn.pool] < 0) == pytest.approx(0.3, abs=0.03)
-    pool = figures_of(Case("pool", "digits", "", most_labels=20), tmp_path, seed=100)
+    pool = Case("pool", "digits", seed=100, most_labels=20).measure(tmp_path)
     assert pool["with"]["balanced"] < 0.8 * pool["without"]["balanced"] and len(pool) > 10
-    rules = figures_of(Case("suggest", "digits", ""), tmp_path, seed=100)
+    rules = Case("suggest", "digits", seed=100).measure(tmp_path)
     assert rules["suggested"]["balanced"] < rules["scikit-activeml/Badge"]["balanced"] < rules["random"]["balanced"]
-    found = figures_of(Case("find", "digits", ""), tmp_path, seed=100)
+    found = Case("find", "digits", seed=100).measure(tmp_path)
     assert found["in batches"]["labels"] < found["random"]["labels"] / 2

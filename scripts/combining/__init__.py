@@ -1,1 +1,0 @@
-"""Texts beside other columns, measured against each alone."""

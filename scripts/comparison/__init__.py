@@ -1,1 +1,0 @@
-"""TailMarginClassifier against what people use today."""

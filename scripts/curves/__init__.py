@@ -1,1 +1,0 @@
-"""Predicted training curves beside measured ones."""

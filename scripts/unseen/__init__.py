@@ -1,1 +1,0 @@
-"""How well a model copes with data that nobody has labelled."""

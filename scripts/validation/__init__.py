@@ -1,1 +1,0 @@
-"""Predicted against measured errors on real data."""
