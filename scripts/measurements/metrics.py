@@ -47,7 +47,8 @@ def calibration_error(probabilities: Array, is_right: Array, weights: Array) -> 
     return float(np.abs(np.bincount(bins, (confidence - is_right) * weights)).sum())
 
 
-def estimate_of(model: tm.TailMarginClassifier | tm.TunedOffsetClassifier) -> EstimatedErrors:
+# The annotation is quoted, since `speed` times the import of the estimators as part of a command.
+def estimate_of(model: "tm.TailMarginClassifier | tm.TunedOffsetClassifier") -> EstimatedErrors:
     """Return the errors that a fitted `model` expects, with their intervals."""
     assert isinstance(model.estimated_errors_, EstimatedErrors)
     return model.estimated_errors_
