@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 
 import pytest
@@ -109,6 +110,31 @@ def test_only_one_function_builds_a_tuned_model():
         "auto.refit",
         "labelling.forecast",
     }
+
+
+def test_no_folder_has_over_25_modules():
+    assert max(Counter(name.rpartition(".")[0] for name in MODULES).values()) <= 25
+
+
+def test_one_class_holds_labelled_examples():
+    holders = []
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            body = node.body if isinstance(node, ast.ClassDef) else []
+            fields = {each.target.id for each in body if isinstance(each, ast.AnnAssign)}
+            if fields & {"inputs", "X", "table"} and fields & {"labels", "y", "targets", "label"}:
+                holders.append(node.name)
+    assert sorted(holders) == ["Batch", "Examples"]  # A batch is a step's tensors.
+
+
+def test_one_reader_turns_a_table_into_features():
+    def callers(call):
+        found = [path for path in PACKAGE.rglob("*.py") if call in path.read_text(encoding="utf-8")]
+        return {path.relative_to(PACKAGE).as_posix() for path in found}
+
+    # The other two only ask for the columns' kinds.
+    assert callers("Columns.of(") == {"model/readers/table.py", "tables/joining.py", "flaws/splits.py"}
+    assert callers("read_table(") == {"tables/files/read.py", "datasets/sources.py"}
 
 
 def test_the_model_and_its_loading_leave_pandas_until_a_table_is_read():

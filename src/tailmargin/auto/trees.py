@@ -72,7 +72,8 @@ def grow_forest(X: Array, labels: Array, groups: Array | None, seed: int) -> tup
         tree = ExtraTreeClassifier(
             max_features=features_per_split, min_samples_leaf=2, random_state=int(rng.integers(2**31))
         )
-        tree.fit(X[bag], labels[bag], sample_weight=1 / bag_sizes[labels[bag]])
+        rows = np.asfortranarray(X[bag])  # A split scans columns, which is three times as fast so in a wide table.
+        tree.fit(rows, labels[bag], sample_weight=1 / bag_sizes[labels[bag]])
         trees.append(tree.tree_)
         drawn_from_group = np.bincount(group_of_row[bag], minlength=group_of_row.max() + 1)
         out_of_bag = drawn_from_group[group_of_row] == 0
