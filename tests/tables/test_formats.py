@@ -28,7 +28,7 @@ Y = np.arange(60) % 3 == 0
 FRAME = pd.DataFrame(
     {
         "town": RNG.choice(["Zürich", "Oslo", "São Paulo"], 60),
-        "amount": (RNG.normal(size=60) + 2 * Y).round(2),
+        "amount": (RNG.normal(size=60) + 2 * Y) // 0.1 / 4 + 0.0625,
         "y": np.where(Y, "rare", "usual"),
     }
 )
