@@ -116,3 +116,16 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     manual = README.read_text(encoding="utf-8").partition("## Manual")[2]
     assert [page.name for page in PAGES[1:] if f"](docs/{page.name})" not in manual] == []
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) <= 27_000
+
+
+def test_the_steps_of_the_architecture_are_in_the_source():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    steps = re.findall(r"(?m)^\| \d+ \| `([\w.]+)` \| `(.+?)` \|", page)
+    assert len(steps) == 20
+    for name, path in steps:
+        source = (ROOT / "src/tailmargin" / path).read_text(encoding="utf-8")
+        assert all(re.search(rf"(def|class) {part}\b", source) for part in name.split(".")), name

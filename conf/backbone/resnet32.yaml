@@ -1,4 +1,5 @@
 # Train the ResNet-32 of the long-tail literature from scratch.
+# Its widths are 16, 32 and 64, and its shortcuts pad with zeros.
 defaults:
   - base/network
   - _self_

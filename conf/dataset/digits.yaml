@@ -1,4 +1,4 @@
-# The handwritten digits that ship in scikit-learn, which need no download.
+# The handwritten digits that ship in scikit-learn, which need no download. Their values of 0 to 16 become 0 to 255.
 defaults:
   - base/real
   - _self_

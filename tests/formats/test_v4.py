@@ -111,6 +111,18 @@ def test_a_stored_sweep_continues_with_keys_that_a_new_one_is_refused(copy):
     assert finished.read_bytes() == before and [len(found) for found in find_runs(Path("sweep"))] == [2, 0]
 
 
+def test_a_stored_sweep_on_a_table_goes_on_reading_its_columns_as_it_began(copy):
+    for path in Path("serial-sweep").glob("*/*.json"):
+        path.write_text(path.read_text(encoding="utf-8").replace("/data/v4", str(Path.cwd())), encoding="utf-8")
+    data = ["dataset=table", "dataset.path=serial.csv", "dataset.label=y", "solver=exact", "logger=none"]
+    assert train(Path(), *data, "-m", "loss.gamma=0,1", "hydra.sweep.dir=serial-sweep").stderr.count("Skipping") == 1
+    (second,) = Path("serial-sweep").glob("*gamma=1*")
+    ours, theirs = load(second / "results.json"), load(Path("serial-second-job.json"))
+    assert ours["test"] == theirs["test"] and ours["kernel"]["width"] == pytest.approx(theirs["kernel"]["width"])
+    tm.run(*data, "hydra.run.dir=new")
+    assert [tm.load(run).reader.columns.all[0].kind for run in (second, "new")] == ["number", "date"]
+
+
 NETWORKS = [
     *("dataset=digits", "dataset.classes=[0,1,8]", "dataset.counts=[20,8,4]", "backbone=network"),
     *("backbone.network._target_=normed.network", "backbone.augment=true", "backbone.batch_size=12"),

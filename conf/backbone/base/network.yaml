@@ -9,6 +9,7 @@ adapter_rank: 8  # The rank of the adapters.
 head_only: false  # Whether to train only the head.
 
 # Where the head starts: default (zeros, CLIP's prompts, or that of start), random, class_means, or exact.
+# random is He's initialisation, and class_means points at each class's mean.
 head: default
 rho: 1.0  # The bias learns at lr/rho. Infinity is no bias.
 ridge: 0.0  # The ridge of an exact head, which is the margin solution.
@@ -32,7 +33,9 @@ step_factor: 0.1  # What it multiplies them by at each.
 sampler: random  # random, balanced (all classes alike), sqrt (by the root of their sizes), or a mapping with a _target_.
 batch_size: 128  # The size of a batch over all devices.
 augment: false  # false, true (shift and mirror), resized_crop, rand, or a mapping with a _target_.
-mixup: 0.0  # Mixup's alpha, such as 1. It is off at 0.
+# Mixup's alpha, such as 1. It is off at 0. Each image is mixed with another of its batch, and the loss is that of both
+# labels, by their shares.
+mixup: 0.0
 workers: 0  # The number of processes that load data for each device.
 
 drw: null  # The share of the training after which class-balanced weights switch on, such as 0.8.
