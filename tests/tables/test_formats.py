@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from helpers import job, printed_rows
+from helpers import forget, job, printed_rows
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from openpyxl import Workbook
@@ -86,6 +86,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*repeat its header")
 @pytest.mark.parametrize("name", WRITERS)
 def test_each_form_gives_the_clean_cells(monkeypatch, capsys, name):
     monkeypatch.setattr("tailmargin.tables.files.rows.PART_ROWS", 16)
@@ -101,6 +102,7 @@ def test_partitions_of_parquet_are_a_column_and_a_run_notices_a_new_one(tmp_path
     overrides = ["dataset=table", "dataset.path=parts", "dataset.label=y", "solver=exact"]
     assert job(tmp_path / "run", *overrides, sweep="s")["counts"] == [16, 32]
     FRAME.assign(y="third", amount=FRAME.amount + 9).to_parquet("parts", partition_cols=["y"])
+    forget()
     assert job(tmp_path / "run", *overrides, sweep="s")["counts"] == [16, 48, 32]
 
 
@@ -134,6 +136,55 @@ def test_what_is_not_read_is_refused_with_its_true_cause(write, cause):
 def test_a_separator_can_be_named():
     Path("t.txt").write_text(CSV.replace(",", ":"), encoding="utf-8")
     assert fit("t.txt", "--separator", ":") == fit("clean.csv")
+    main(["fit", "t.txt", "t.txt", "clean.csv", "--label", "y", "--separator", ":", "--out", "model"])
+    assert tm.load("model").estimated_errors_.counts.sum() == 180
+
+
+@pytest.mark.parametrize(("separator", "cell"), [("\t", "3 Main St, Leeds, UK"), (",", "a|b|c"), (";", "so, " * 9000)])
+def test_the_separator_is_the_headers_whatever_the_cells_hold(separator, cell):
+    pd.DataFrame({"a": cell, "b": cell, "c": cell, "y": ["p", "q"] * 9}).to_csv("t.csv", index=False, sep=separator)
+    assert cells("t.csv")["b"] == [cell.strip()] * 18
+
+
+def test_rows_between_an_opening_quotation_mark_and_an_inch_are_kept():
+    texts = ['"Best TV', "plain", 'of 15"', "last"]
+    Path("t.tsv").write_text("y\ttext\n" + "".join(f"p\t{text}\n" for text in texts))
+    assert cells("t.tsv")["text"] == texts
+
+
+def test_a_row_of_numbers_may_equal_the_header():
+    Path("t.csv").write_text("0,1,2\n0,1,2\n1,1,0\n0,1,2\n")
+    assert len(read_table(Path("t.csv"), ["2"], Dialect(), "2")) == 3
+
+
+def test_an_accent_across_two_chunks():
+    start = "y,text\n" + "p,plain\n" * 131_000
+    Path("t.csv").write_bytes(f"{start}q,{'a' * (2**20 - len(start) - 3)}é\n".encode())
+    assert cells("t.csv")["text"][-1].endswith("aé")
+
+
+def test_json_lines_are_known_by_their_lines_and_not_by_their_name():
+    Path("long.json").write_text("\n".join(json.dumps({"y": y, "text": "word " * 500_000}) for y in "pq"))
+    FRAME.to_json("one.jsonl")
+    assert cells("long.json")["y"] == ["p", "q"] and cells("one.jsonl") == cells("clean.csv")
+
+
+def test_parts_of_parquet_keep_their_order_their_names_and_every_column():
+    for part in range(12):
+        Path("parts", f"y=0{part // 6}").mkdir(parents=True, exist_ok=True)
+        columns = {"part": [part], "note": [None if part < 3 else "x"]} | ({"late": [1]} if part > 10 else {})
+        pq.write_table(pa.table(columns), f"parts/y=0{part // 6}/part.{part}.parquet")
+    assert cells("parts") == {
+        "part": list(map(str, range(12))),
+        "note": [""] * 3 + ["x"] * 9,
+        "late": [""] * 11 + ["1"],
+        "y": ["00"] * 6 + ["01"] * 6,
+    }
+
+
+def test_padded_digits_are_no_serial_dates():
+    FRAME.assign(date=[f"0{day}" for day in DAYS]).to_csv("t.csv", index=False)
+    assert "date" not in fit("t.csv").values()
 
 
 WORDS = ["Zürich", "thé", "größe", "Ærø", "5 €", "naïve", "œuvre", "µm", "20 °C", "plain", "a, b", "a;b", 'say "hi"']
@@ -220,6 +271,8 @@ EMBEDDED = {
     "t.parquet": lambda frame: frame.to_parquet("t.parquet"),
     "t.jsonl": lambda frame: frame.to_json("t.jsonl", orient="records", lines=True),
     "t.csv": lambda frame: frame.to_csv("t.csv", index=False),
+    "t.tsv": lambda frame: frame.to_csv("t.tsv", index=False, sep="\t"),
+    "numpy.csv": lambda frame: frame.assign(vector=frame.vector.map(np.array)).to_csv("numpy.csv", index=False),
 }
 
 
@@ -231,13 +284,13 @@ def test_a_column_of_embeddings_gives_the_model_of_their_matrix(capsys, name):
     assert chances(capsys, "model", name) == pytest.approx(expected, abs=1e-6)
     assert tm.load("model").predict_proba(pd.DataFrame({"vector": list(VECTORS)}))[:, 0] == pytest.approx(expected)
     EMBEDDED[name](pd.DataFrame({"vector": [VECTORS[0].tolist(), [1.0, 2.0]]}))
-    with pytest.raises(SystemExit, match=r"'\[1.0, 2.0\]' is not a list of 70 finite numbers"):
+    with pytest.raises(SystemExit, match=r"'\[1\..*2\.0?\]' is not a list of 70 finite numbers"):
         chances(capsys, "model", name)
 
 
 def test_embeddings_beside_other_columns_may_have_gaps_and_lists_of_tags_are_none(capsys):
-    vectors = [None if row % 9 == 0 else vector for row, vector in enumerate(VECTORS.tolist())]
-    FRAME.assign(vector=vectors, tags=[[1, 2], [3, 4, 5]] * 30).to_parquet("t.parquet")
+    vectors = [[[], None][row % 2] if row % 9 == 0 else vector for row, vector in enumerate(VECTORS.tolist())]
+    FRAME.assign(vector=vectors, tags=[[1, 2], [3, 4]] * 29 + [[], [3, 4, 5]]).to_parquet("t.parquet")
     assert fit("t.parquet") == {"town": "category", "amount": "number", "vector": "embedding", "tags": "category"}
     assert np.mean((chances(capsys, "model", "t.parquet") > 0.5) == Y) > 0.9
 
@@ -253,7 +306,7 @@ def test_serial_dates_give_the_model_of_the_dates(capsys, name):
         assert chances(capsys, "model", path) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("name", ["salary", "paid to date", "opened"])
+@pytest.mark.parametrize("name", ["salary", "paid to date", "price_at_sale_date", "opened"])
 def test_such_numbers_under_another_name_are_dates_only_on_request(capsys, name):
     FRAME.assign(**{name: DAYS}).to_csv("serial.csv", index=False)
     FRAME.assign(**{name: pd.to_datetime(DAYS, unit="D", origin="1899-12-30")}).to_csv("dates.csv", index=False)
@@ -265,7 +318,7 @@ def test_such_numbers_under_another_name_are_dates_only_on_request(capsys, name)
 
 
 @pytest.mark.parametrize("part_rows", [10_000, 20, 25])
-@pytest.mark.parametrize("total", [f"Total,{FRAME.amount.sum():.2f},", "GRAND TOTAL:,,"])
+@pytest.mark.parametrize("total", [f"Total,{FRAME.amount.sum():.2f},", f"GRAND TOTAL:,$ {FRAME.amount.sum()}"])
 def test_a_total_row_gets_no_label(monkeypatch, capsys, part_rows, total):
     monkeypatch.setattr("tailmargin.tables.files.rows.PART_ROWS", part_rows)
     Path("t.csv").write_text(f"{CSV}\n{total}\n", encoding="utf-8")
@@ -276,7 +329,9 @@ def test_a_total_row_gets_no_label(monkeypatch, capsys, part_rows, total):
     assert len(printed.out.splitlines()) == 61 and "Row 63 of t.csv is a total" in printed.err
 
 
-@pytest.mark.parametrize("rows", ["a,1,\nb,2,\ntotal,7,", "total,1,\nb,2,\ntotal,3,", "a,1,p\nb,2,q\ntotal,3,p"])
+@pytest.mark.parametrize(
+    "rows", ["a,1,\nb,2,\ntotal,7,", "total,1,\nb,2,\ntotal,3,", "a,1,p\nb,2,q\ntotal,3,p", "a,1,\nb,2,\ntotal,,"]
+)
 def test_a_category_called_total_is_an_ordinary_row(rows):
     Path("t.csv").write_text(f"kind,amount,y\n{rows}\n")
     assert len(cells("t.csv")["kind"]) == 3

@@ -92,6 +92,7 @@ def fit_model(
     Warnings name options in the user's `spelling`. A caller that has `encoded` the examples already passes that on.
     """
     given.check()
+    # Training numbers the classes by their names, so that the way in which the labels were read changes nothing.
     examples, tuner_classes = given, np.arange(len(given.classes))
     if not options.keep_class_order:
         examples, tuner_classes = in_canonical_order(given)
@@ -103,18 +104,20 @@ def fit_model(
 
     # The kernel and its hyperparameters.
     tuner, scaling, grouping = _prepared_tuner(examples, features, options, progress, spelling)
-    kernel = NamedKernel(tuner, tuner.tune().assessment)
+    tuned = NamedKernel(tuner, tuner.tune().assessment)
 
-    # What held-out scores allow beside it: the classes' names, trees on a table, and a student of the pool.
+    # What held-out scores allow beside it: the classes' names, trees on a table, and a student of the pool. The names
+    # bring a tuner of their own, while `tuner` keeps to the user's rows.
     if texts_of(examples.inputs) is not None and options.searches and not options.audits:
-        kernel = with_names(kernel, encoded_names(tuner, examples.classes, features.reader, scaling))
-    blend = blend_with_trees(tuner, kernel.assessment, progress)
-    scorer = _scorer(kernel.tuner, scaling, blend)
+        tuned = with_names(tuned, encoded_names(tuner, examples.classes, features.reader, scaling))
+    blend = blend_with_trees(tuner, tuned.assessment, progress)
+    scorer = _scorer(tuned.tuner, scaling, blend)
     assessment = blend.assessment
-    held_out = tuner.with_examples(assessment.for_record)
-    verdict = None
-    if pool is not None:
-        scorer, assessment, verdict = _with_pool(scorer, assessment, pool, examples, tuner, kernel.names, progress)
+    if pool is None:
+        verdict = None
+        held_out = tuner.with_examples(assessment.for_record)
+    else:
+        scorer, assessment, verdict = _with_pool(scorer, assessment, pool, examples, tuner, tuned.names, progress)
         held_out = assessment.for_record
     _warn_of_estimates(examples, tuner, assessment, spelling)
 
@@ -126,13 +129,12 @@ def fit_model(
         classes_=given.classes,
         label=given.header.label,
         errors=replace(assessment.errors, counts=examples.counts).reordered(tuner_classes),
-        settings_=_settings(examples, features, scaling, kernel, blend, verdict),
+        settings_=_settings(examples, features, scaling, tuned, blend, verdict),
     ).with_held_out(held_out, examples.origin)
-    trained = kernel.tuner.best.adjustment
-    adjustment = Adjustment(trained.margins[tuner_classes], trained.temperatures[tuner_classes], model.scorer.offsets)
     if not options.keep_examples:
-        model = _without_examples(model, kernel.tuner, progress)
+        model = _without_examples(model, tuned.tuner, progress)
 
+    adjustment = _adjustment(tuned.tuner, tuner_classes, scorer)
     noise = replace(assessment.noise, rivals=np.argsort(tuner_classes)[assessment.noise.rivals])
     return Fit(model, adjustment, held_out, tuner, tuner_classes, noise, grouping, features.leaks, verdict)
 
@@ -140,7 +142,10 @@ def fit_model(
 def _prepared_tuner(
     examples: Examples, features: FitFeatures, options: FitOptions, progress: Progress, spelling: Spelling
 ) -> tuple[Tuner, Scaling, Grouping]:
-    """Return a tuner on the scaled features, their scaling, and the rows that it holds out together."""
+    """Return a tuner on the scaled features, their scaling, and the rows that it holds out together.
+
+    A scaling that is in doubt is settled by one trial of each.
+    """
     strays = find_strays(examples.classes, examples.counts, options.objective)
     if options.searches:
         strays.warn(spelling)
@@ -198,6 +203,12 @@ def _warn_of_estimates(examples: Examples, tuner: Tuner, assessment: Assessment,
         )
 
 
+def _adjustment(tuner: Tuner, tuner_classes: Array, scorer: Scorer) -> Adjustment:
+    """Return what the `scorer` was trained with, in the caller's order of classes."""
+    trained = tuner.best.adjustment
+    return Adjustment(*(each[tuner_classes] for each in (trained.margins, trained.temperatures, scorer.offsets)))
+
+
 def _without_examples(model: Model, tuner: Tuner, progress: Progress) -> Model:
     progress("taking the examples out")
     space = tuner.best.space
@@ -247,15 +258,15 @@ def _settings(
     examples: Examples,
     features: FitFeatures,
     scaling: Scaling,
-    kernel: NamedKernel,
+    tuned: NamedKernel,
     blend: Blend,
     pool: PoolVerdict | None,
 ) -> dict[str, Any]:
     """Return what the fit chose, as users are told it."""
-    settings = {**kernel.tuner.settings, "trees": blend.share, "standardised": scaling.standardises}
+    settings = {**tuned.tuner.settings, "trees": blend.share, "standardised": scaling.standardises}
     if features.shares is not None:
         settings |= {"shares": features.shares, "standardised": features.scaling is None and scaling.standardises}
-    if kernel.names is not None:
+    if tuned.names is not None:
         settings["class_names"] = True
     if pool is not None:
         settings["unlabelled"] = pool.to_dict()

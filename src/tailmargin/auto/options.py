@@ -24,7 +24,7 @@ class FitOptions:
 
     A `rho`, `ridge` or `width` of None is chosen from the data. A `scale` of None takes the features as they are, for
     a caller that has scaled them already. A fit that `audits` is for its verdicts on the labels, and not for its model.
-    Only a model that will be shared does not `keep_examples`. With `keep_class_order`, the classes are trained in the
+    Runs and inner fits `keep_examples`, as users' do not. With `keep_class_order`, the classes are trained in the
     order given, and not in one that follows their names. The `encoder` reads any texts or images.
     """
 

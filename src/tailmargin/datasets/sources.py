@@ -101,7 +101,7 @@ def refuse_columns(folder: Path, roles: Roles, dialect: Dialect) -> None:
 
 def _later(dialect: Dialect) -> Dialect:
     """Return the dialect for a later file, in which the first file's encoding and sheet only settle a doubt."""
-    return replace(dialect, encoding=None, separator=None, sheet=None, trained=dialect.file_choices)
+    return replace(dialect, encoding=None, sheet=None, trained=dialect.file_choices)
 
 
 def _read_source(path: Path, roles: Roles, dialect: Dialect, may_lack_labels: bool) -> Table:

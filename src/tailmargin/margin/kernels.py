@@ -62,7 +62,7 @@ class Kernel:
         return matrix
 
     def test_blocks(self, X: Any) -> Iterator[Array]:
-        """Yield `k_test_train` (n, N), the kernel between `X` (n, d) and the training points, a few rows at a time."""
+        """Yield the kernel (n, N) between `X` (n, d) and the training points, a few rows at a time."""
         centred = self._centred(self.points)
         norms = squared_norms(centred)
         # A test point takes N kernel values and, if it is dense, a copy of its d features.
@@ -75,7 +75,7 @@ class Kernel:
             yield block
 
     def scores(self, X: Array, coef: Array) -> Array:
-        """Return the scores `k_test_train @ coef` (n, c) of the points `X` (n, d), for `coef` (N, c)."""
+        """Return the scores (n, c) of the points `X` (n, d): their kernel values times `coef` (N, c)."""
         if self.width is None:
             weights = product(self._centred(self.points).T, coef)
             return linear_scores(X, weights)

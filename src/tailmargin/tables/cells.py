@@ -4,6 +4,8 @@ from collections.abc import Callable
 from decimal import Decimal
 from functools import cached_property
 from itertools import islice
+from statistics import mode
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,8 +31,8 @@ _GAPS = {"", "na", "n/a", "nan", "nat", "null", "none", "?", "-", "--", ".", "<n
 _SPREADSHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
 _TRUTHS = dict.fromkeys(("yes", "y", "t", "on"), 1.0) | dict.fromkeys(("no", "n", "f", "off"), 0.0)
 _SAMPLED_CELLS = 200
-_SAMPLED_VECTORS = 20
-_LISTS = (list, tuple, np.ndarray)
+_SAMPLED_VECTORS = 50
+_SHORT_LIST = 8
 
 
 def is_spreadsheet_error(text: str) -> bool:
@@ -45,6 +47,13 @@ def is_gap(text: str) -> bool:
 def says_missing(text: str) -> bool:
     """Return whether a cell is a gap that could not also mean zero or nothing."""
     return is_gap(text) and text.casefold() not in ("none", "-")
+
+
+def _is_no_vector(cell: Any) -> bool:
+    """Return whether a cell is a gap or an empty list."""
+    if isinstance(cell, list | tuple | np.ndarray):
+        return not cell.size if isinstance(cell, np.ndarray) else not cell
+    return text_of(cell) == "[]" or is_gap(text_of(cell))
 
 
 class Cells:
@@ -98,7 +107,7 @@ class Cells:
         if self._plain_numbers is not None:
             return np.isnan(self._plain_numbers)
         if self.vector_length:
-            return np.array([not isinstance(cell, _LISTS) and is_gap(text_of(cell)) for cell in self.raw], dtype=bool)
+            return np.array(list(map(_is_no_vector, self.raw)), dtype=bool)
         return pd.isna(self.raw) if self.raw.dtype.kind == "M" else self.where(is_gap)
 
     @cached_property
@@ -143,26 +152,32 @@ class Cells:
 
     @cached_property
     def vector_length(self) -> int:
-        """The length of the lists of numbers that the first filled cells hold, or 0 unless they all have one length."""
+        """The length of the embeddings that nearly all of the first filled cells hold, or 0 if they hold none.
+
+        Short lists are rather tags or the ends of ranges, unless they have fractions and mostly differ.
+        """
         if self.raw.dtype.kind not in "OU" or self._plain_numbers is not None:
             return 0
-        lengths = set()
-        filled = (cell for cell in self.raw if isinstance(cell, _LISTS) or not is_gap(text_of(cell)))
-        for vector in map(vector_of, islice(filled, _SAMPLED_VECTORS)):
-            if vector is None:
-                return 0
-            lengths.add(len(vector))
-        return lengths.pop() if len(lengths) == 1 else 0
+        sample = list(islice((cell for cell in self.raw if not _is_no_vector(cell)), _SAMPLED_VECTORS))
+        vectors = [vector for vector in map(vector_of, sample) if vector is not None]
+        length = mode(list(map(len, vectors)) or [0])
+        alike = np.array([vector for vector in vectors if len(vector) == length])
+        if length < 2 or len(alike) < 0.9 * len(sample):
+            return 0
+        are_measured = (alike % 1 != 0).any() and 2 * len(np.unique(alike, axis=0)) > len(alike)
+        return length if length > _SHORT_LIST or are_measured else 0
 
     def checked_vectors(self, length: int) -> Array:
         """Return the cells as rows (n, `length`) of numbers, which are NaN for a gap. Refuse any other cell."""
         fits_in_memory(f"An embedding of {len(self.raw):,} rows", 8 * len(self.raw) * length, "Use fewer rows.")
         vectors = np.full((len(self.raw), length), np.nan)
-        for row, vector in enumerate(map(vector_of, self.raw)):
-            if vector is not None and len(vector) == length:
+        for row, cell in enumerate(self.raw):
+            vector = vector_of(cell)
+            if vector is not None and len(vector) == length and np.isfinite(vector).all():
                 vectors[row] = vector
-        complaint = f"is not a list of {length:,} finite numbers. Correct it, or leave the cell empty."
-        self._refuse_unless(~np.isnan(vectors[:, 0]), complaint)
+            elif not _is_no_vector(cell):
+                complaint = f"is not a list of {length:,} finite numbers. Correct it, or leave the cell empty."
+                raise self._table.cell_error(row, self._index, complaint)
         return vectors
 
     @property

@@ -29,7 +29,8 @@ from tailmargin.tables.kinds import (
 from tailmargin.tables.numbers import is_percentage, vector_of
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|key|row|no|nr)([\W_]|$)|^unnamed)|[a-z]I[Dd]$")
-_DATE_NAME = re.compile(r"(?i:^date([\W_]|$)|(?<![\W_]to)[\W_]date$|^(datum|fecha|dob)$)|[a-z]Date$|[a-z]d_(at|on)$")
+_DATE_NAME = re.compile(r"(?i:^date([\W_]|$)|[\W_]date$|^(datum|fecha|dob)$)|[a-z]Date$|[a-z]d_(at|on)$")
+_AMOUNT_AT_A_DATE = re.compile(r"(?i:[\W_](at|by|on|per|since|to)[\W_])|[a-z](At|By|On|Per|Since|To)[A-Z]")
 _SENTENCE_SPACES = 4  # cells with this many spaces on average are sentences
 _MOST_LEVELS = 12  # of a short scale
 _MEDIAN_ROWS = 2000  # the median that fills a column's gaps is that of at least this many
@@ -53,7 +54,7 @@ def detect_kind(cells: Cells, name: str) -> str:
         return _kind_of_words(cells, filled)
     if not cells.released and _has_versions(cells, name):
         return _kind_of_words(cells, filled)
-    if cells.mostly_dates or (cells.has_todays_rules and _DATE_NAME.search(name) and _are_serial_dates(cells, filled)):
+    if cells.mostly_dates or (cells.has_todays_rules and _names_a_date(name) and _are_serial_dates(cells, filled)):
         return DATE
     if not cells.released and _are_durations(cells, filled):
         return DURATION
@@ -132,18 +133,26 @@ def _column_of_dates(cells: Cells, name: str, filled: Array) -> Column:
 
 def _column_of_embeddings(cells: Cells, name: str, filled: Array) -> Column:
     first = vector_of(cells.raw[int(filled.argmax())])
-    if first is None:
+    length = cells.vector_length or (0 if first is None else len(first))
+    if not length:
         raise cells.error_at(filled, "is not a list of numbers. Correct it, or leave the cell empty.")
-    vectors = cells.checked_vectors(len(first))[filled]
-    medians = np.median(vectors[:: max(1, len(vectors) // _MEDIAN_ROWS)], axis=0)
-    return Column(name, EMBEDDING, medians.tolist(), not filled.all())
+    vectors = cells.checked_vectors(length)
+    is_gap = np.isnan(vectors[:, 0])
+    sample = vectors[np.flatnonzero(~is_gap)[:: max(1, len(vectors) // _MEDIAN_ROWS)]]
+    return Column(name, EMBEDDING, np.median(sample, axis=0).tolist(), bool(is_gap.any()))
+
+
+def _names_a_date(name: str) -> bool:
+    return bool(_DATE_NAME.search(name)) and not _AMOUNT_AT_A_DATE.search(name)
 
 
 def _are_serial_dates(cells: Cells, filled: Array) -> bool:
     """Return whether the `filled` cells (n,) are days as Excel counts them, beside any that are written as dates."""
-    if not cells.has_serial_dates:
+    if not cells.has_serial_dates or np.nanmax(cells.numbers) < 10_000:  # four digits are rather a year and a month
         return False
     is_word = filled & np.isnan(cells.numbers)
+    if cells.where(lambda text: text.startswith("0"))[~is_word].any():  # as 030415 is written for 15 April 2003
+        return False
     return not is_word.any() or bool(cells.where(looks_like_date)[is_word].all())
 
 

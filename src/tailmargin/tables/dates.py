@@ -36,7 +36,7 @@ _RESPELLINGS = (
 )
 _ZONE = re.compile(r"\d:\d\d.*(Z|UTC|GMT|[+-]\d\d?(:?\d\d)?)$")
 _EXCELS_DAY_ZERO = datetime(1899, 12, 30)
-_SERIAL_DAYS = (10_000, 73_000)  # from 1927 to 2099
+_SERIAL_DAYS = (3000, 73_000)  # from 1908 to 2099
 POSIX_LAST_YEAR = 2068  # the latest that a year of two digits can be, unless more is known
 
 

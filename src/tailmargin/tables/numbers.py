@@ -1,6 +1,5 @@
 """Numbers as spreadsheets write them: either decimal mark, thousands separators, currencies, percentages and debts."""
 
-import json
 import math
 import re
 from collections.abc import Iterable
@@ -88,12 +87,11 @@ def _without_decoration(text: str) -> str:
 
 
 def vector_of(cell: Any) -> Array | None:
-    """Return a cell's numbers (d,), or None unless it is a list of two or more finite ones."""
-    if not isinstance(cell, list | tuple | np.ndarray) and not (isinstance(cell, str) and cell.startswith("[")):
-        return None
+    """Return the numbers (d,) in a list, or in one as JSON or NumPy writes it. Any other cell gives None."""
     try:
-        vector = np.asarray(json.loads(cell) if isinstance(cell, str) else cell)
-    except (ValueError, RecursionError):
+        if isinstance(cell, str) and cell.startswith("[") and cell.endswith("]"):
+            return np.array(cell[1:-1].replace(",", " ").split(), dtype=float)
+        vector = np.asarray(cell)
+    except ValueError:
         return None
-    is_of_numbers = vector.ndim == 1 and len(vector) > 1 and vector.dtype.kind in "iuf"
-    return vector if is_of_numbers and np.isfinite(vector).all() else None
+    return vector if vector.ndim == 1 and vector.dtype.kind in "iuf" else None

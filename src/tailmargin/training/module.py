@@ -174,7 +174,7 @@ class NetworkModule(pl.LightningModule):
         return self._last_tested[1]
 
     def features(self, examples: Examples) -> Array:
-        """Return the network's features of `split`, with shape (N, width). Raise an error if training has diverged."""
+        """Return the network's features (n, width) of the `examples`. Raise an error if training has diverged."""
         features = self.network.features(examples.inputs)
         head = (self.network.weights, self.network.bias)
         if not np.isfinite(features).all() or not all(parameter.isfinite().all() for parameter in head):

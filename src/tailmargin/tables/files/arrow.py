@@ -1,5 +1,6 @@
 """Tables in Arrow's formats: Parquet, a folder of its parts, and Feather."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -48,15 +49,30 @@ def arrow_tables(file: File, dialect: Dialect, whole: bool) -> Iterator[Table]:
 
 
 def tables_of_folder(path: Path, dialect: Dialect, whole: bool) -> Iterator[Table]:
-    """Yield the rows of a folder's Parquet files in parts, with a column for each level of partitions."""
-    from pyarrow import dataset
+    """Yield the rows of a folder's Parquet files in parts, with a column of text for each level of partitions."""
+    from pyarrow import dataset, parquet
 
     if not is_parquet_folder(path):
         raise InputError(f"{path} is a folder, and not one of Parquet files. Give a table.")
     with _naming_damage(path):
-        parts = dataset.dataset(path, format="parquet", partitioning="hive")
+        files = sorted(dataset.dataset(path, format="parquet").files, key=_numbers_by_value)
+        schema = pyarrow.unify_schemas(list(map(parquet.read_schema, files)), promote_options="permissive")
+        levels = [level.partition("=")[0] for level in Path(files[0]).relative_to(path).parent.parts]
+        partitions = pyarrow.schema([(name, pyarrow.string()) for name in levels if name not in schema.names])
+        parts = dataset.dataset(
+            files,
+            schema=pyarrow.unify_schemas([schema, partitions]),
+            format="parquet",
+            partitioning=dataset.partitioning(partitions, flavor="hive"),
+            partition_base_dir=path.as_posix(),
+        )
         batches = parts.to_batches(batch_size=part_rows(max(1, len(parts.schema))), use_threads=False)
         yield from _tables(path, parts.schema, parts.count_rows(), batches, dialect, whole)
+
+
+def _numbers_by_value(name: str) -> str:
+    """Return a key by which part 2 comes before part 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
 
 
 def _tables(

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from tailmargin.exceptions import InputError
-from tailmargin.limits import MOST_JSON_DEPTH, check_columns, check_table_memory
+from tailmargin.limits import MOST_JSON_DEPTH, MOST_LINE_CHARACTERS, check_columns, check_table_memory
 from tailmargin.tables.files.rows import part_rows
 from tailmargin.tables.files.text import TextFile
 from tailmargin.tables.table import Table, key_of, text_of
 
 _NAME = re.compile(r"(?i)\.(json|jsonl|ndjson)(\.\w+)?$")
-_LINES_NAME = re.compile(r"(?i)\.(jsonl|ndjson)(\.\w+)?$")
 _START = re.compile(r'\s*(\[\s*)?\{\s*"')
 _OBJECT_ON_EACH_LINE = re.compile(r"\s*\{[^\r\n]*\}[ \t]*[\r\n]\s*[^\s,\]}]")
-_HALF_CHARACTER = re.compile("[\ud800-\udfff]")  # what is left of an emoji where a text was cut short
+# Its group is half of an emoji, as is left where a text was cut short. A backslash and a whole emoji are passed over.
+_HALF_EMOJI = re.compile(r"(?i)\\\\|\\ud[89ab]\w\w\\ud[c-f]\w\w|(\\ud[89a-f]\w\w)")
 _CELL_BYTES = 40  # as one of Python's objects
 _DOCUMENT_BYTES = 8  # for each character, once it is parsed
 _DECODER = json.JSONDecoder(strict=False)
@@ -59,8 +59,7 @@ def json_tables(text: TextFile, expected: Sequence[str], whole: bool) -> Iterato
 def _record_source(text: TextFile, expected: Sequence[str], whole: bool) -> Callable[[], Iterator[_Record]]:
     """Return a function that yields the file's records afresh on each call."""
     path = text.path
-    has_long_first_line = "\n" not in text.start.strip() and text.start.lstrip().startswith("{")
-    if _OBJECT_ON_EACH_LINE.match(text.start) or (has_long_first_line and _LINES_NAME.search(path.name)):
+    if _has_an_object_on_each_line(text):
         text.check(whole, cell_bytes=_CELL_BYTES)
         return lambda: _records_of_lines(text)
     size = 0
@@ -72,6 +71,20 @@ def _record_source(text: TextFile, expected: Sequence[str], whole: bool) -> Call
     return lambda: iter(records)
 
 
+def _has_an_object_on_each_line(text: TextFile) -> bool:
+    """Return whether the first line is an object, and another line follows."""
+    head = ""
+    for block in text.blocks():
+        head = (head + block).lstrip("\ufeff \t\r\n")
+        if (
+            re.search(r"[\r\n]\s*\S", head[-len(block) - 100 :])
+            or len(head) > MOST_LINE_CHARACTERS
+            or head.startswith("[")
+        ):
+            break
+    return bool(_OBJECT_ON_EACH_LINE.match(head))
+
+
 def _records_of_lines(text: TextFile) -> Iterator[_Record]:
     for number, line in enumerate(text.lines(), start=1):
         if line.strip():
@@ -80,7 +93,7 @@ def _records_of_lines(text: TextFile) -> Iterator[_Record]:
 
 def _parsed(path: Path, text: str, first_line: int) -> Any:
     try:
-        return _DECODER.decode(text)
+        return _DECODER.decode(_HALF_EMOJI.sub(lambda found: "\ufffd" if found[1] else found[0], text))
     except json.JSONDecodeError as error:
         line = first_line + error.lineno - 1
         raise InputError(f"{path}, line {line} is not valid JSON ({error.msg}). Correct or remove it.") from None
@@ -105,7 +118,7 @@ def _objects_of_document(path: Path, document: Any, expected: Sequence[str]) -> 
         raise InputError(f"{path} is not a table. It needs a list of objects, or one object on each line.")
     values = list(document.values())
     if isinstance(document.get("columns"), list) and _is_list_of(document.get("data"), list):
-        return [dict(zip(document["columns"], row)) for row in document["data"]]
+        return [dict(zip(map(str, document["columns"]), row)) for row in document["data"]]
     has_expected_keys = bool(set(map(key_of, expected)) & set(map(key_of, document)))
     lists_of_objects = [value for value in values if _is_list_of(value, dict)]
     if len(lists_of_objects) == 1 and not has_expected_keys:
@@ -129,15 +142,13 @@ def _flattened(path: Path, number: int, record: Any, prefix: str = "", depth: in
         raise InputError(f'{path}, row {number} is not an object. Write each example as {{"column": value, ...}}.')
     if depth > MOST_JSON_DEPTH:
         raise _too_deep(path, number)
+    if not prefix and dict not in map(type, record.values()):
+        return record
     cells: dict[str, Any] = {}
     for key, value in record.items():
-        name = _repaired(f"{prefix}{key}")
+        name = f"{prefix}{key}"
         if isinstance(value, dict):
             cells |= _flattened(path, number, value, f"{name}.", depth + 1)
         else:
-            cells[name] = _repaired(value) if isinstance(value, str) else value
+            cells[name] = value
     return cells
-
-
-def _repaired(text: str) -> str:
-    return text if text.isascii() else _HALF_CHARACTER.sub("\ufffd", text)

@@ -5,7 +5,6 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.limits import check_columns
 from tailmargin.spelling import quoted
 from tailmargin.tables.cells import Cells, is_gap
+from tailmargin.tables.numbers import parse_number
 from tailmargin.tables.table import Table, distinct_texts, joined_cells, key_of, text_of
 
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
@@ -54,7 +54,7 @@ def tables_from_rows(
     else:
         body = _without_empty_rows(path, body, warn=predicting)
     if len(columns) > 1:
-        body = (row for row in body if row[1] not in (names, _CODE_FENCE))  # Joined files repeat their header.
+        body = _without_repeats(path, (row for row in body if row[1] != _CODE_FENCE), names)
     body = ((number, _padded(path, number, cells, len(columns))) for number, cells in body)
 
     nameless: dict[int, str] = {}
@@ -120,20 +120,18 @@ def _without_total(parts: Iterator[Table]) -> Iterator[Table]:
     for part in parts:
         earlier, last = last, part
         yield earlier
-    above = last[:-1] if len(last) > 1 or earlier is None else earlier
-    if not _is_total(last[-1:], above, has_all_rows=earlier is None):
+    if not _is_total(last[-1:], last[:-1] if earlier is None else earlier, has_all_rows=earlier is None):
         yield last
         return
     warnings.warn(f"Row {last.row_numbers[-1]} of {last.title} is a total, so it is left out.", stacklevel=2)
     if len(last) > 1:
-        yield above
+        yield last[:-1]
 
 
 def _is_total(row: Table, above: Table, has_all_rows: bool) -> bool:
     """Return whether a `row` has only numbers beside a word such as Total, which no row `above` it has.
 
-    If those are all the rows, they may be too few to show that the word is no category. Then one of any numbers must
-    also be its column's sum.
+    One of the numbers must be its column's sum, or if those are not all the rows, larger than any of them.
     """
     texts = [text_of(column[0]) for column in row.cells]
     filled = [index for index, text in enumerate(texts) if not is_gap(text)]
@@ -142,13 +140,16 @@ def _is_total(row: Table, above: Table, has_all_rows: bool) -> bool:
     word, *others = filled
     if key_of(texts[word]) in map(key_of, distinct_texts(above.cells[word])[1]):
         return False
-    for mark in ".,":
-        totals = [Cells(row, index, mark).numbers[0] for index in others]
-        sums = (np.nansum(Cells(above, index, mark).numbers) for index in others)
-        has_sum = not has_all_rows or not others or any(map(partial(math.isclose, rel_tol=1e-3), totals, sums))
-        if np.isfinite(totals).all() and has_sum:
-            return True
-    return False
+    if not others:  # as where a program wrote formulas and stored no values
+        return row.is_workbook and len(texts) > 2
+
+    def adds_up(index: int, mark: str) -> bool:
+        total = Cells(row, index, mark).numbers[0]
+        numbers = np.nan_to_num(Cells(above, index, mark).numbers)
+        return math.isclose(total, numbers.sum(), rel_tol=1e-3) if has_all_rows else abs(total) > abs(numbers).max()
+
+    marks = [mark for mark in ".," if all(np.isfinite(Cells(row, index, mark).numbers[0]) for index in others)]
+    return any(adds_up(index, mark) for mark in marks for index in others)
 
 
 def _is_filled(cells: Iterable[Any]) -> bool:
@@ -192,6 +193,19 @@ def _without_empty_rows(path: Path, rows: Iterable[Row], warn: bool) -> Iterator
         warnings.warn(
             f"{path} has empty rows, from row {first_empty} on. They get no line in the output.", stacklevel=2
         )
+
+
+def _without_repeats(path: Path, rows: Iterable[Row], header: list[Any]) -> Iterator[Row]:
+    """Yield the rows but those that repeat the `header`, as in files that were joined. Numbers may do so by chance."""
+    has_words = any(text_of(name) and math.isnan(parse_number(name, ".")) for name in header)
+    repeats = 0
+    for row in rows:
+        if has_words and row[1] == header:
+            repeats += 1
+        else:
+            yield row
+    if repeats:
+        warnings.warn(f"{repeats:,} rows of {path} repeat its header, so they are left out.", stacklevel=2)
 
 
 def _without_trailing_empty_lines(rows: Iterable[Row]) -> Iterator[Row]:

@@ -114,7 +114,7 @@ def _detected_encoding(file: File, dialect: Dialect) -> str:
     trained = dialect.trained.encoding
     if trained and not codecs.lookup(trained).name.startswith("utf"):
         return trained
-    if _GARBLED.search(sample):
+    if any(map(_GARBLED.search, file.chunks())):
         return "utf-8"  # whose refusal names the line and the option
     fix = f"pass {dialect.spelling.name('encoding')}" if dialect.spelling.has("encoding") else "save it as UTF-8"
     warnings.warn(f"{file.path} is not UTF-8, so it is read as Windows-1252. If names look wrong, {fix}.", stacklevel=2)

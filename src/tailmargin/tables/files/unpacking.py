@@ -61,8 +61,9 @@ class File:
             return WORKBOOK if "xl/workbook.xml" in archive.namelist() else _ZIP
 
     def chunks(self) -> Iterator[bytes]:
+        """Yield about a megabyte at a time, in whole lines where it has such."""
         with self.naming_damage(), self.open() as stream:
-            while chunk := stream.read(_CHUNK_BYTES):
+            while chunk := stream.read(_CHUNK_BYTES) + stream.readline(_CHUNK_BYTES):
                 yield chunk
 
     @contextmanager
