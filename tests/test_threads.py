@@ -43,7 +43,7 @@ def test_a_fit_that_fails_gives_the_threads_back(monkeypatch):
     def fail(*_):
         raise RuntimeError(f"on {threads()}")
 
-    monkeypatch.setattr(fit, "kernel_with_names", fail)
+    monkeypatch.setattr(fit, "blend_with_trees", fail)
     with threadpool_limits(2, "blas"):
         with pytest.raises(RuntimeError, match=r"on \{1\}"):
             tm.TailMarginClassifier().fit(*clouds([20, 10], 0, 3))

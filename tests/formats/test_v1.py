@@ -64,7 +64,7 @@ def test_a_stored_sweep_continues(folder, tmp_path):
     assert all(path.read_bytes() == content for path, content in finished.items())
     assert all(evaluate(path)["test"] == load(path)["test"] for path in finished)
     network = next(path.parent for path in finished if "loss=ce" in path.parent.name)
-    test = load_digits().keep([0, 1, 8]).test
+    test = load_digits().with_classes([0, 1, 8]).test
     wrong = tm.load(network).predict(test.inputs.items) != np.array(["0", "1", "8"])[test.labels]
     assert np.bincount(test.labels, wrong) / 50 == pytest.approx(load(network / "results.json")["test"]["class_error"])
     runs, left_out = find_runs(tmp_path / "sweep")

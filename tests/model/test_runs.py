@@ -36,7 +36,7 @@ def in_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def photos():
     """Digits that are easily confused, so that equal errors mean equal predictions."""
-    digits = load_digits().keep([3, 8, 9])
+    digits = load_digits().with_classes([3, 8, 9])
     for name, split, counts in (("train", digits.train, [24, 12, 4]), ("test", digits.test, [25, 25, 25])):
         for label, count in enumerate(counts):
             (folder := Path("photos", name, digits.class_names[label])).mkdir(parents=True)

@@ -203,7 +203,7 @@ class RefusesDoubles(TorchFunctionMode):
 
 @pytest.mark.parametrize("loss", [AdjustedLoss(Adjustment([1, 2, 3], [3, 2, 1])), LDAMLoss([9, 5, 2], defer=0)])
 def test_a_network_needs_no_doubles_on_the_device(tiny_clip, loss):
-    encoder, split = load_clip(*map(str, tiny_clip), None, "backbone"), load_digits().keep([0, 1, 2]).test
+    encoder, split = load_clip(*map(str, tiny_clip), None, "backbone"), load_digits().with_classes([0, 1, 2]).test
     network = Network(encoder, ["a", "b", "c"], Design(cosine=1.0 if loss.cosine else None))
     inputs = prepared(encoder.batch, split.inputs, np.arange(8))
     with RefusesDoubles():

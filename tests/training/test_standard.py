@@ -144,7 +144,7 @@ def test_a_saved_resnet_predicts_with_its_statistics_and_needs_no_trust(tmp_path
     overrides = ["backbone=resnet32", "backbone.augment=false", "backbone.batch_size=8", "backbone.lr=0.02"]
     results = job(tmp_path / "run", *DATA, *overrides, "dataset.test_counts=null", "loss=ce", "trainer.max_epochs=8")
     tm.load(tmp_path / "run").save(tmp_path / "alone.model")
-    test = load_digits().keep([0, 1, 2]).test
+    test = load_digits().with_classes([0, 1, 2]).test
     wrong = tm.load(tmp_path / "alone.model").predict(test.inputs.items).astype(int) != test.labels
     assert np.bincount(test.labels, wrong) / 50 == pytest.approx(results["test"]["class_error"])
     assert results["test"]["balanced_error"] < 0.3

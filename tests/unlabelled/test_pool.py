@@ -213,7 +213,7 @@ def test_a_run_learns_from_the_rest(tmp_path, capsys, overrides):
 
     from tailmargin.datasets.named import load_digits
 
-    digits = load_digits().keep([0, 1, 2, 3, 4])
+    digits = load_digits().with_classes([0, 1, 2, 3, 4])
     assert results["unlabelled"]["rows"] == len(digits.train.labels) - 23
     wrong = tm.load(tmp_path / "rest").predict(digits.test.inputs) != digits.test.labels.astype(str)
     assert np.bincount(digits.test.labels, wrong) / np.bincount(digits.test.labels) == pytest.approx(
