@@ -280,6 +280,7 @@ EMBEDDED = {
 def test_a_column_of_embeddings_gives_the_model_of_their_matrix(capsys, name):
     EMBEDDED[name](pd.DataFrame({"vector": VECTORS.tolist(), "y": FRAME.y}))
     assert fit(name, "--keep-examples") == {"vector": "embedding"}
+    assert "60 rows of 70 features" in capsys.readouterr().out
     expected = tm.TailMarginClassifier(keep_examples=True).fit(VECTORS, FRAME.y).predict_proba(VECTORS)[:, 0]
     assert chances(capsys, "model", name) == pytest.approx(expected, abs=1e-6)
     assert tm.load("model").predict_proba(pd.DataFrame({"vector": list(VECTORS)}))[:, 0] == pytest.approx(expected)

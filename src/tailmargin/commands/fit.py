@@ -117,7 +117,8 @@ def _print_choices(fit: Fit) -> None:
         if isinstance(model.reader, CombinedReader) and model.reader.others is not None:
             features += " and the other columns"
     else:
-        features = f"{len(model.reader.needed_columns):,} features"
+        used = [] if model.reader.table_columns is None else model.reader.table_columns.used
+        features = f"{sum(len(each.medians) if each.kind == EMBEDDING else 1 for each in used):,} features"
     if model.settings_["standardised"]:
         features += ", standardised"
     show(f"{rows:,} rows of {features}. Chose {describe_settings(model.settings_)}.")
