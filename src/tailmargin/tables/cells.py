@@ -1,6 +1,7 @@
 """What a column's cells hold: numbers, dates, durations, embeddings or words, with gaps."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal
 from functools import cached_property
 from itertools import islice
@@ -30,6 +31,7 @@ from tailmargin.tables.table import Table, distinct_texts, text_of
 _GAPS = {"", "na", "n/a", "nan", "nat", "null", "none", "?", "-", "--", ".", "<na>", "<null>", "\\n", "–", "—"}
 _SPREADSHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
 _TRUTHS = dict.fromkeys(("yes", "y", "t", "on"), 1.0) | dict.fromkeys(("no", "n", "f", "off"), 0.0)
+_NUMBER_TYPES = ("floating", "integer", "mixed-integer-float")  # as pandas names those of Python's objects
 _SAMPLED_CELLS = 200
 _SAMPLED_VECTORS = 50
 _SHORT_LIST = 8
@@ -88,11 +90,14 @@ class Cells:
 
     @cached_property
     def _plain_numbers(self) -> Array | None:
-        """The cells as numbers (n,), if the column is numeric or Arrow can parse it whole. Otherwise None."""
+        """The cells as numbers (n,), if they all are such or Arrow can parse them all. Otherwise None."""
         if self.raw.dtype.kind in "biuf":
             if isinstance(self.raw, np.ndarray):
                 return np.asarray(self.raw, dtype=float)
             return self.raw.to_numpy(dtype=float, na_value=np.nan)
+        if pd.api.types.is_object_dtype(self.raw.dtype) and pd.api.types.infer_dtype(self.raw) in _NUMBER_TYPES:
+            with suppress(OverflowError):  # of a whole number with hundreds of digits
+                return np.where(pd.isna(self.raw), np.nan, np.asarray(self.raw)).astype(float)
         is_arrow_text = self.raw.dtype.kind in "OU" and getattr(self.raw.dtype, "storage", None) == "pyarrow"
         if self._mark != "." or not is_arrow_text:
             return None

@@ -16,7 +16,7 @@ from clevercsv.dialect import SimpleDialect
 from tailmargin.csv_text import unguarded
 from tailmargin.exceptions import InputError
 from tailmargin.limits import MOST_LINE_CHARACTERS
-from tailmargin.tables.files.rows import Row
+from tailmargin.tables.files.extra_rows import Row
 from tailmargin.tables.files.text import TextFile
 from tailmargin.tables.table import key_of
 

@@ -13,7 +13,8 @@ from tailmargin.exceptions import InputError
 from tailmargin.limits import check_table_memory
 from tailmargin.spelling import quoted
 from tailmargin.tables.dialect import Dialect
-from tailmargin.tables.files.rows import Row, header_index
+from tailmargin.tables.files.extra_rows import Row
+from tailmargin.tables.files.rows import header_index
 from tailmargin.tables.files.unpacking import File
 from tailmargin.tables.table import key_of, text_of
 from tailmargin.terminal import say
