@@ -95,9 +95,10 @@ class Cells:
             if isinstance(self.raw, np.ndarray):
                 return np.asarray(self.raw, dtype=float)
             return self.raw.to_numpy(dtype=float, na_value=np.nan)
-        if pd.api.types.is_object_dtype(self.raw.dtype) and pd.api.types.infer_dtype(self.raw) in _NUMBER_TYPES:
+        objects = np.asarray(self.raw) if pd.api.types.is_object_dtype(self.raw.dtype) else None
+        if objects is not None and pd.api.types.infer_dtype(objects) in _NUMBER_TYPES:
             with suppress(OverflowError):  # of a whole number with hundreds of digits
-                return np.where(pd.isna(self.raw), np.nan, np.asarray(self.raw)).astype(float)
+                return np.where(pd.isna(objects), np.nan, objects).astype(float)
         is_arrow_text = self.raw.dtype.kind in "OU" and getattr(self.raw.dtype, "storage", None) == "pyarrow"
         if self._mark != "." or not is_arrow_text:
             return None
