@@ -98,6 +98,13 @@ def test_json_lines_with_nested_and_missing_keys(monkeypatch):
     assert cells("t.jsonl") == {"y": ["0", "1", "1"], "customer.tier": ["", "gold", ""], "late": ["", "", "True"]}
 
 
+def test_json_lines_whose_types_change_from_part_to_part(monkeypatch):
+    monkeypatch.setattr("tailmargin.tables.files.rows.PART_ROWS", 2)
+    values = [0.5, None, 2**60 + 1, 3, "01", None, None, None, 1.5, "word"]
+    Path("t.jsonl").write_text("\n".join(json.dumps({"y": value}) for value in values))
+    assert cells("t.jsonl")["y"] == ["" if value is None else str(value) for value in values]
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from tailmargin.checks import Array
 from tailmargin.exceptions import InputError
 from tailmargin.limits import MOST_JSON_DEPTH, MOST_LINE_CHARACTERS, check_columns, check_table_memory
 from tailmargin.tables.files.rows import part_rows
@@ -21,7 +23,6 @@ _START = re.compile(r'\s*(\[\s*)?\{\s*"')
 _OBJECT_ON_EACH_LINE = re.compile(r"\s*\{[^\r\n]*\}[ \t]*[\r\n]\s*[^\s,\]}]")
 # Its group is half of an emoji, as is left where a text was cut short. A backslash and a whole emoji are passed over.
 _HALF_EMOJI = re.compile(r"(?i)\\\\|\\ud[89ab]\w\w\\ud[c-f]\w\w|(\\ud[89a-f]\w\w)")
-_CELL_BYTES = 40  # as one of Python's objects
 _DOCUMENT_BYTES = 8  # for each character, once it is parsed
 _DECODER = json.JSONDecoder(strict=False)
 
@@ -52,15 +53,23 @@ def json_tables(text: TextFile, expected: Sequence[str], whole: bool) -> Iterato
         check_table_memory(title, 8 * rows * len(keys))
     remaining = records()
     while part := list(islice(remaining, part_rows(len(keys)))):
-        cells = [np.fromiter((record.get(key) for _, record in part), object, len(part)) for key in keys]
+        cells = [_compact(np.fromiter((record.get(key) for _, record in part), object, len(part))) for key in keys]
         yield Table(title, list(map(text_of, keys)), cells, np.array([number for number, _ in part]))
+
+
+def _compact(cells: Array) -> Any:
+    """Return a column of only fractions or only texts as one block of memory. Whole numbers stay exact, as they are."""
+    kind = pd.api.types.infer_dtype(cells)
+    if kind == "floating":
+        return cells.astype(float)
+    return pd.array(cells, dtype="string[pyarrow]") if kind == "string" else cells
 
 
 def _record_source(text: TextFile, expected: Sequence[str], whole: bool) -> Callable[[], Iterator[_Record]]:
     """Return a function that yields the file's records afresh on each call."""
     path = text.path
     if _has_an_object_on_each_line(text):
-        text.check(whole, cell_bytes=_CELL_BYTES)
+        text.check(whole)
         return lambda: _records_of_lines(text)
     size = 0
     for block in text.blocks():

@@ -22,6 +22,7 @@ _WESTERN = "cp1252"
 _CANDIDATES = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", _WESTERN)
 # Western text has its accents among plain letters. This is another script, or UTF-8 that is mixed with something else.
 _GARBLED = re.compile(rb"[\x80-\xff]{3}|\xc3[\x80-\xbf]")
+_CELL_BYTES = 8  # of memory, beside its text
 _SEARCHED_CHUNKS = 64  # for the first that is not ASCII
 
 
@@ -67,11 +68,11 @@ class TextFile:
             for line in text:
                 yield line.replace("\ufeff", "").rstrip("\x1a\x00")
 
-    def check(self, whole: bool, separator: str = ",", cell_bytes: int = 8) -> None:
+    def check(self, whole: bool, separator: str = ",") -> None:
         """Refuse what cannot be decoded and a line that is too long, before any is parsed.
 
         Of a table that will be held `whole`, also refuse too many rows, or more cells than the memory holds. Each
-        follows a `separator`, and takes `cell_bytes` beside its text.
+        follows a `separator`.
         """
         open_line = 0
         quotes = 0
@@ -90,7 +91,7 @@ class TextFile:
             if whole:
                 rows += "".join(block.split('"')[quotes % 2 :: 2]).count(line_break)  # outside quotation marks
                 quotes += block.count('"')
-                size += len(block) + cell_bytes * block.count(separator)
+                size += len(block) + _CELL_BYTES * block.count(separator)
                 check_rows(str(self.path), rows)
                 check_table_memory(str(self.path), size)
 
