@@ -154,7 +154,9 @@ def test_many_columns_of_codes_are_fitted_in_four_gigabytes():
     assert done.returncode == 0, done.stderr
     new, new_y = codes(2000, 16, seed=1)
     wrong = (tm.load("model").predict(new) == "True") != new_y
-    assert (wrong[new_y].mean() + wrong[~new_y].mean()) / 2 < 0.25  # 40% of the rows have no telling code
+    # Only the small class's own codes stand out from chance, and 40% of its rows have none. With those alone, the
+    # lowest worst class is 0.4 / 1.4 = 0.29.
+    assert max(wrong[new_y].mean(), wrong[~new_y].mean()) < 0.35
 
 
 @pytest.mark.slow
