@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from tailmargin.auto.options import EncoderChoice
-from tailmargin.checks import Array
 from tailmargin.encoders.building import build_encoder
-from tailmargin.encoders.devices import default_devices
 from tailmargin.encoders.precision import AUTO
 from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import DEFAULT_MODELS, EncoderSpec, located
@@ -36,12 +34,9 @@ def encode(examples: Examples, choice: EncoderChoice) -> Encoded:
     """Return the features of examples that are texts or images, with any other columns still beside them."""
     inputs = examples.inputs
     reader = frozen_reader(inputs, examples.header, choice)
-
-    def features_of(raw: Raw) -> Array:
-        with threads_for(np.inf):  # Some builds of BLAS share their limit with an encoder's torch.
-            return reader.encoder.features(raw, default_devices(), quiet=choice.quiet)
-
-    return Encoded(reader, inputs.with_each(features_of) if isinstance(inputs, Combined) else features_of(inputs))
+    with threads_for(np.inf):  # Some builds of BLAS share their limit with an encoder's torch.
+        values = inputs.with_each(reader.features) if isinstance(inputs, Combined) else reader.features(inputs)
+    return Encoded(reader, values)
 
 
 def frozen_reader(inputs: Raw | Combined, header: Header, choice: EncoderChoice) -> EncoderReader:

@@ -59,14 +59,15 @@ def read_features(
     A caller that has `encoded` the examples already passes that on.
     """
     inputs = examples.inputs
-    if encoded is None and isinstance(inputs, Texts | Images | Combined):
-        encoded = encode(examples, options.encoder)
-    elif encoded is None and (isinstance(inputs, np.ndarray) or sparse.issparse(inputs)):
-        encoded = Encoded(MatrixReader(inputs.shape[1]), inputs)
-    elif encoded is None:
-        features = _table_features(inputs, examples, options)
-        assert features is not None
-        return features
+    if encoded is None:
+        if isinstance(inputs, Texts | Images | Combined):
+            encoded = encode(examples, options.encoder)
+        elif isinstance(inputs, np.ndarray) or sparse.issparse(inputs):
+            encoded = Encoded(MatrixReader(inputs.shape[1]), inputs)
+        else:
+            features = _table_features(inputs, examples, options)
+            assert features is not None
+            return features
 
     texts = texts_of(inputs)
     leaks = Leaks() if texts is None else leaks_in_texts(texts, examples.classes, examples.labels)

@@ -29,10 +29,11 @@ def tune_on_table(data: Data, features: Features | None, options: FitOptions) ->
     """Return the fit of the run's training rows, or of their `features` if it has texts or images."""
     examples = data.train.take(data.file_order)
     encoded = None
-    if features is not None:
-        encoded = features.unweighted or Encoded(features.reader, features.train[data.file_order])
     if features is not None and features.unweighted is not None:
+        encoded = features.unweighted
         features = None  # the fit weighs the parts itself
+    elif features is not None:
+        encoded = Encoded(features.reader, features.train[data.file_order])
     start = time.perf_counter()
     with working("Fitting") as progress:
         fit = fit_model(examples, options, progress, CONFIG_KEYS, encoded)

@@ -20,7 +20,7 @@ from tailmargin.tables.table import Table, joined_cells, key_of, text_of
 PART_ROWS = 10_000
 _PART_CELLS = 20_000_000
 _BATCH_CELLS = 100_000  # that are held as Python's objects at once
-_HEAD_ROWS = 300  # among which the header is looked for
+HEAD_ROWS = 300  # among which the header is looked for
 _FEWEST_HEAD_ROWS = 20
 
 
@@ -64,7 +64,7 @@ def _head(rows: Iterator[Row]) -> list[Row]:
     """Take the rows among which the header is looked for, which are fewer if they are very wide."""
     head = []
     cells = 0
-    for row in islice(rows, _HEAD_ROWS):
+    for row in islice(rows, HEAD_ROWS):
         head.append(row)
         cells += len(row[1])
         if cells > _BATCH_CELLS and len(head) >= _FEWEST_HEAD_ROWS:
@@ -103,7 +103,7 @@ def header_index(path: Path, head: list[Row], expected: Sequence[str]) -> int:
 
     Titles and notes above the header are narrower than the table, or lack the `expected` columns.
     """
-    filled_rows = [index for index, (_, cells) in enumerate(head[:_HEAD_ROWS]) if is_filled(cells)][:100]
+    filled_rows = [index for index, (_, cells) in enumerate(head) if is_filled(cells)][:100]
     if len(filled_rows) < 2:
         raise InputError(f"{path} has no rows of data. It needs a header and a row for each example.")
     widths = {index: sum(1 for cell in head[index][1] if text_of(cell)) for index in filled_rows}

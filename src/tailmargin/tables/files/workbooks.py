@@ -14,7 +14,7 @@ from tailmargin.limits import check_table_memory
 from tailmargin.spelling import quoted
 from tailmargin.tables.dialect import Dialect
 from tailmargin.tables.files.extra_rows import Row
-from tailmargin.tables.files.rows import header_index
+from tailmargin.tables.files.rows import HEAD_ROWS, header_index
 from tailmargin.tables.files.unpacking import File
 from tailmargin.tables.table import key_of, text_of
 from tailmargin.terminal import say
@@ -144,7 +144,7 @@ def _rows(cells: _Cells) -> Iterator[Row]:
 
 def _report_uncalculated(file: File, name: str, cells: _Cells, needed: Sequence[str]) -> None:
     """Refuse formulas with no stored value in the `needed` columns, and point out those in the table's others."""
-    head = list(islice(_rows(cells), 300))
+    head = list(islice(_rows(cells), HEAD_ROWS))
     header_row = head[header_index(file.path, head, needed)][0]
     with _opened(file, data_only=False) as formulas, _opened(file, data_only=True) as values:
         rows = zip(*(reader.wb[name].iter_rows(min_row=header_row + 1) for reader in (formulas, values)))
