@@ -1,8 +1,8 @@
 """The one function that builds a tuned model, for the estimator, `tailmargin fit`, `advise` and `train.py`."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from tailmargin.auto.encoding import Encoded
 from tailmargin.auto.features import FitFeatures, read_features
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.pool import Pool, PoolBlend, blend_with_pool, reweighted_for_pool
+from tailmargin.auto.scaling import Scaled, choose_scaling, scaled_features
 from tailmargin.auto.trees import Blend, blend_with_trees
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
@@ -21,7 +22,7 @@ from tailmargin.flaws.grouping import Grouping, find_grouping
 from tailmargin.flaws.interpolation import warn_of_interpolation
 from tailmargin.flaws.leaks import Leaks
 from tailmargin.flaws.strays import find_strays
-from tailmargin.geometry.scaling import Scaling, candidate_scalings, mixed_units
+from tailmargin.geometry.scaling import Scaling, mixed_units
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.hopeless import warn_of_hopeless
@@ -69,14 +70,6 @@ class Fit:
         """The errors to expect."""
         assert isinstance(self.model.errors, EstimatedErrors)
         return self.model.errors
-
-
-@dataclass(frozen=True, eq=False)
-class _Scaled:
-    """The features after a `scaling`, as `points` (N, d)."""
-
-    scaling: Scaling
-    points: Any
 
 
 @one_thread()
@@ -142,26 +135,24 @@ def fit_model(
 def _prepared_tuner(
     examples: Examples, features: FitFeatures, options: FitOptions, progress: Progress, spelling: Spelling
 ) -> tuple[Tuner, Scaling, Grouping]:
-    """Return a tuner on the scaled features, their scaling, and the rows that it holds out together.
-
-    A scaling that is in doubt is settled by one trial of each.
-    """
+    """Return a tuner on the scaled features, their scaling, and the rows that it holds out together."""
     strays = find_strays(examples.classes, examples.counts, options.objective)
     if options.searches:
         strays.warn(spelling)
-    usual, *alternatives = _scalings(features, options)
-    grouping = _grouping(usual, examples.labels, examples.groups, features.times, options)
+    whole = scaled_features(features, options)
+    grouping = _grouping(whole[0], examples.labels, examples.groups, features.times, options)
     grouping.warn(examples.classes, examples.labels, spelling)
 
-    def tuner_on(scaled: _Scaled) -> Tuner:
+    def tuner_on(scaled: Scaled) -> Tuner:
         # Categories, gaps and mixed units are the marks of a table, as against pixels or an embedding.
-        has_marks = features.scaling is None and (bool(features.indicators.any()) or scaled.scaling.standardises)
+        has_indicators = bool(features.indicators[scaled.scaling.used].any())
+        has_marks = features.scaling is None and (has_indicators or scaled.scaling.standardises)
         tabular = options.allows_trees and has_marks
-        small_sample = options.kernel == "rbf" and scaled.points.shape[1] >= _WIDE_COLUMNS
+        small_sample = options.kernel == "rbf" and scaled.scaling.used.sum() >= _WIDE_COLUMNS
         groups = grouping.groups
         return Tuner(scaled.points, examples.labels, options, groups, tabular, progress, strays.mask, small_sample)
 
-    tuner, scaling = _choose_scaling(usual, alternatives, tuner_on)
+    tuner, scaling = choose_scaling(features, whole, options, tuner_on)
     is_unchecked = options.scale == "auto" and not options.searches and features.scaling is None
     if is_unchecked and options.kernel != "precomputed" and (cause := mixed_units(tuner.points)):
         warnings.warn(f"{cause} Set scale=True, unless that is intended.", stacklevel=3)
@@ -217,35 +208,11 @@ def _without_examples(model: Model, tuner: Tuner, progress: Progress) -> Model:
     return model.without_examples(space.matrix if has_matrix else None)
 
 
-def _scalings(features: FitFeatures, options: FitOptions) -> list[_Scaled]:
-    """Return the features in their usual scaling, and standardised too if that is in doubt and a search can decide."""
-    if features.scaling is not None:
-        return [_Scaled(features.scaling, features.scaling.apply(features.values))]
-    if options.scale is None or options.kernel == "precomputed":
-        return [_Scaled(Scaling.none(features.values.shape[1]), features.values)]
-    scalings = candidate_scalings(features.values, options.scale, features.indicators)
-    return [_Scaled(scaling, scaling.apply(features.values)) for scaling in scalings[: 2 if options.searches else 1]]
-
-
-def _grouping(
-    scaled: _Scaled, labels: Array, given: Array | None, times: Array | None, options: FitOptions
-) -> Grouping:
+def _grouping(scaled: Scaled, labels: Array, given: Array | None, times: Array | None, options: FitOptions) -> Grouping:
     """Return what to hold out together. A kernel matrix has no coordinates to search, so only the `given` count."""
     if options.kernel == "precomputed" and given is None:
         return Grouping()
     return find_grouping(scaled.points, labels, given, times)
-
-
-def _choose_scaling(
-    usual: _Scaled, alternatives: list[_Scaled], tuner_on: Callable[[_Scaled], Tuner]
-) -> tuple[Tuner, Scaling]:
-    """Return a tuner and its scaling, which is the usual one unless another clearly has better held-out scores."""
-    usual_tuner = tuner_on(usual)
-    for alternative in alternatives:
-        tuner = tuner_on(alternative)
-        if tuner.assess_start().clearly_beats(usual_tuner.assess_start()):
-            return tuner, alternative.scaling
-    return usual_tuner, usual.scaling
 
 
 def _scorer(tuner: Tuner, scaling: Scaling, blend: Blend) -> Scorer:
@@ -266,6 +233,8 @@ def _settings(
     settings = {**tuned.tuner.settings, "trees": blend.share, "standardised": scaling.standardises}
     if features.shares is not None:
         settings |= {"shares": features.shares, "standardised": features.scaling is None and scaling.standardises}
+    if unused := _unused_columns(features, scaling):
+        settings["unused"] = unused
     if tuned.names is not None:
         settings["class_names"] = True
     if pool is not None:
@@ -273,3 +242,10 @@ def _settings(
     if examples.suggested:
         settings["suggested"] = True
     return settings
+
+
+def _unused_columns(features: FitFeatures, scaling: Scaling) -> list[str]:
+    """Return the names of a table's columns of which no feature is used."""
+    names = features.reader.column_names()
+    used = set(compress(names, scaling.used))
+    return [name for name in dict.fromkeys(names) if name is not None and name not in used]

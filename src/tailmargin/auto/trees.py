@@ -55,7 +55,8 @@ def grow_forest(X: Array, labels: Array, groups: Array | None, seed: int) -> tup
     """
     from sklearn.tree import ExtraTreeClassifier  # scikit-learn takes a second to import
 
-    X = np.ascontiguousarray(X, dtype=np.float32)
+    features = np.flatnonzero(np.ptp(X, axis=0)) if np.ptp(X, axis=0).any() else np.arange(X.shape[1])
+    X = np.ascontiguousarray(X[:, features], dtype=np.float32)
     counts = np.bincount(labels)
     rng = np.random.default_rng(seed)
     bag_sizes = capped(np.ceil(np.sqrt(counts * float(counts.min()))).astype(int), _MOST_ROWS)
@@ -79,7 +80,7 @@ def grow_forest(X: Array, labels: Array, groups: Array | None, seed: int) -> tup
         out_of_bag = drawn_from_group[group_of_row] == 0
         summed_shares += tree.predict_proba(X, check_input=False) * out_of_bag[:, None]
         votes += out_of_bag
-    return _as_forest(trees), log_shares(summed_shares / votes[:, None])
+    return _as_forest(trees, features), log_shares(summed_shares / votes[:, None])
 
 
 def _draw_bag(members: list[Array], sizes: Array, groups: Array | None, rng: np.random.Generator) -> Array:
@@ -94,8 +95,8 @@ def _draw_bag(members: list[Array], sizes: Array, groups: Array | None, rng: np.
     return np.concatenate([rng.choice(rows, size) for rows, size in zip(members, sizes)])
 
 
-def _as_forest(trees: list[Any]) -> Forest:
-    """Return the `tree_` structures of scikit-learn as one table of nodes."""
+def _as_forest(trees: list[Any], features: Array) -> Forest:
+    """Return the `tree_` structures of scikit-learn as one table of nodes. They saw only these `features`."""
     roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
     children = np.concatenate(
         [np.column_stack([tree.children_left, tree.children_right]) + root for tree, root in zip(trees, roots)]
@@ -105,7 +106,9 @@ def _as_forest(trees: list[Any]) -> Forest:
     children[is_leaf] = np.arange(is_leaf.sum())[:, None]
     return Forest(
         roots=roots,
-        feature=np.where(is_leaf, -1, np.concatenate([tree.feature for tree in trees])).astype(np.int32),
+        feature=np.where(is_leaf, -1, features[np.concatenate([tree.feature for tree in trees]).clip(0)]).astype(
+            np.int32
+        ),
         threshold=np.concatenate([tree.threshold for tree in trees]),
         children=children.astype(np.int32),
         leaves=np.concatenate([tree.value[:, 0] for tree in trees])[is_leaf].astype(np.float32),

@@ -4,7 +4,7 @@ A part's *share* is how much of the features' variance it holds, and so how much
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
 from tailmargin.examples.labelled import Examples
 from tailmargin.flaws.grouping import find_grouping
+from tailmargin.geometry.bounds import Bounds
 from tailmargin.geometry.scaling import Scaling, candidate_scalings
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.hopeless import beats_chance
@@ -37,13 +38,14 @@ class Part:
     is_table: bool
 
     @classmethod
-    def of(cls, values: Array, scale: bool | str, indicators: Array | None = None) -> "Part":
-        """Return the part with these features. Those of a table have a mask of `indicators` (d,)."""
-        is_table = indicators is not None
-        mask = np.zeros(values.shape[1], dtype=bool) if indicators is None else indicators
-        usual = candidate_scalings(values, scale, mask)[0]
+    def of(cls, values: Array, usual: Scaling, is_table: bool = False) -> "Part":
+        """Return the part with these features, which alone would have the `usual` scaling."""
         deviation = np.sqrt(usual.apply(values).var(axis=0).sum()) or 1.0
-        return cls(values, Scaling(usual.centre, usual.scales * deviation), is_table)
+        return cls(values, replace(usual, scales=usual.scales * deviation), is_table)
+
+    @classmethod
+    def of_embedding(cls, values: Array, scale: bool | str) -> "Part":
+        return cls.of(values, candidate_scalings(values, scale, np.zeros(values.shape[1], dtype=bool))[0])
 
 
 def side_by_side(parts: Sequence[Part], shares: Array) -> tuple[Array, Scaling]:
@@ -51,7 +53,10 @@ def side_by_side(parts: Sequence[Part], shares: Array) -> tuple[Array, Scaling]:
     used = [(part, share) for part, share in zip(parts, shares) if share]
     centre = np.concatenate([part.scaling.centre for part, _ in used])
     scales = np.concatenate([part.scaling.scales / np.sqrt(share) for part, share in used])
-    return np.hstack([part.values for part, _ in used]), Scaling(centre, scales)
+    bounds = None
+    if any(part.scaling.bounds for part, _ in used):
+        bounds = Bounds.side_by_side([part.scaling.bounds or Bounds.none(part.values.shape[1]) for part, _ in used])
+    return np.hstack([part.values for part, _ in used]), Scaling(centre, scales, bounds)
 
 
 def choose_shares(

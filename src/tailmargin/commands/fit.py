@@ -108,6 +108,8 @@ def _print_choices(fit: Fit) -> None:
     copies = rows - len(fit.held_out.rows)
     if copies:
         show(f"{copies:,} rows repeat an earlier one, and count once.")
+    if unused := model.settings_.get("unused"):
+        show(f"Not used, since nothing shows that they help: {listed(unused, _MOST_NAMES)}.")
     if shares := model.settings_.get("shares"):
         show(describe_shares(shares))
     if model.settings_.get("class_names"):

@@ -15,7 +15,7 @@ from tailmargin.examples.labelled import Examples
 from tailmargin.examples.origin import Origin
 from tailmargin.exceptions import InputError, Notes
 from tailmargin.geometry.microaggregation import secret_generator
-from tailmargin.geometry.scaling import Scaling, candidate_scalings
+from tailmargin.geometry.scaling import Scaling
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.record import HeldOutRecord
@@ -74,7 +74,7 @@ class WrappedRecord:
         record = HeldOutRecord.of(held_out, Origin.at(np.arange(len(examples.labels))))
         reference = Reference.of(held_out)
         rng = secret_generator(record.scores if reference.points is None else reference.points)
-        origin = scaling.apply(np.zeros((1, len(scaling.centre))))
+        origin = scaling.for_novelty.apply(np.zeros((1, len(scaling.centre))))
         width = len(reader.needed_columns) if reader else sys.maxsize
         record, reference = summarised(record, reference, clusters_of(record, reference, rng), origin, width, rng)
         return cls(record, reference, assessment.offsets, errors, reader, scaling, unread)
@@ -82,7 +82,9 @@ class WrappedRecord:
     @cached_property
     def baseline(self) -> Baseline:
         column_names = list if self.reader is None else self.reader.column_names
-        return Baseline(self.record, self.reference, self.offsets, self.errors, self.scaling.apply, column_names)
+        columns = None if self.reader is None else self.reader.table_columns
+        scaled = self.scaling.for_novelty.apply
+        return Baseline(self.record, self.reference, self.offsets, self.errors, scaled, column_names, columns)
 
     def features(self, X: Any) -> Any:
         """Return the features (n, d) of new rows, or None if they are judged by their scores alone."""
@@ -98,8 +100,7 @@ class WrappedRecord:
         """Pickle the arrays that a model's file would hold, with their format version."""
         arrays = {
             "offsets": self.offsets,
-            "centre": self.scaling.centre,
-            "scales": self.scaling.scales,
+            **file_format.scaling_arrays(self.scaling),
             "unread": self.unread,
             **({} if self.reader is None else file_format.reader_arrays(self.reader)),
             **file_format.errors_arrays(self.errors),
@@ -125,7 +126,7 @@ def unpickled(version: int, arrays: file_format.Arrays) -> WrappedRecord:
         offsets=arrays["offsets"],
         errors=errors,
         reader=file_format.read_reader(arrays) if "reader" in arrays else None,
-        scaling=Scaling(arrays["centre"], arrays["scales"]),
+        scaling=file_format.read_scaling(arrays),
         unread=str(arrays["unread"]),
         rule=file_format.read_rule(arrays, classes),
     )
@@ -148,5 +149,5 @@ def _read(X: Any, examples: Examples) -> tuple[Reader, Scaling, Any] | None:
         return None
     reader = reader.with_table_columns(with_rounded_values(columns, columns.encode(table, Notes())))
     values = reader.training_features(table)
-    scaling = candidate_scalings(values, "auto", columns.indicators)[0]
+    scaling = reader.plain_scaling(values, "auto")
     return reader, scaling, scaling.apply(values)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailmargin.auto.encoding import Encoded
-from tailmargin.auto.features import describe_shares, read_features
+from tailmargin.auto.features import describe_shares, features_of_table, read_features
 from tailmargin.auto.options import FitOptions
 from tailmargin.checks import Array
 from tailmargin.experiment.data import Data
-from tailmargin.geometry.scaling import Scaling, candidate_scalings
+from tailmargin.geometry.scaling import Scaling
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.readers.matrix import MatrixReader
@@ -63,7 +63,7 @@ def combined_features(data: Data, reader: EncoderReader, devices: Sequence[str])
     with working("Reading the columns") as progress:
         read = read_features(data.train.take(data.file_order), FitOptions(), progress, encoded)
     say(describe_shares(read.shares or {}))
-    scaling = read.scaling or candidate_scalings(read.values, "auto", read.indicators)[0]
+    scaling = read.scaling or read.scalings("auto")[0]
     train = read.values[np.argsort(data.file_order)]
     test = read.reader.features(data.test.inputs, devices)
     return Features(read.reader, scaling, scaling.apply(train), scaling.apply(test), encoded)
@@ -78,8 +78,10 @@ def table_features(data: Data) -> Features:
 
     assert data.table is not None and data.test is not None
     reader = TableReader.learn(data.table.inputs, data.table.labels, released=data.released)
-    values = reader.training_features(data.table.inputs)
-    scaling = candidate_scalings(values, "auto", reader.columns.indicators)[0]
-    train = values[data.table.indices.searchsorted(data.train.indices)]
-    test = reader.features(data.test.inputs.select(reader.needed_columns))
-    return Features(reader, scaling, scaling.apply(train), scaling.apply(test))
+    read = features_of_table(reader, data.table.inputs, data.table)
+    assert read is not None
+    read.leaks.warn(data.spelling)
+    scaling = read.scalings("auto")[0]
+    train = read.values[data.table.indices.searchsorted(data.train.indices)]
+    test = read.reader.features(data.test.inputs.select(read.reader.needed_columns))
+    return Features(read.reader, scaling, scaling.apply(train), scaling.apply(test))

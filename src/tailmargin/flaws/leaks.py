@@ -14,6 +14,7 @@ from tailmargin.spelling import Spelling, quoted
 from tailmargin.tables.kinds import CATEGORY, DATE, matrix_columns
 
 if TYPE_CHECKING:
+    from tailmargin.tables.column import Column
     from tailmargin.tables.columns import Columns
 
 _NEARLY_ALL = 0.98  # of the rows, with the classes weighted equally
@@ -24,16 +25,23 @@ _SIGNIFICANCE = 1e-4
 
 @dataclass(frozen=True)
 class Leaks:
-    """The `columns` that each give the label alone, and whether the texts `hold_labels`."""
+    """The `columns` that each give the label alone, and whether the texts `hold_labels`.
+
+    The `recodings` are those of the columns that say nothing else, and so are the label in other words.
+    """
 
     columns: tuple[str, ...] = ()
+    recodings: tuple[str, ...] = ()
     hold_labels: bool = False
 
     def warn(self, spelling: Spelling) -> None:
-        if self.columns:
+        if self.recodings:
+            how = f" {spelling.name('kinds')} keeps a column that it names." if spelling.has("kinds") else ""
+            warnings.warn(f"Left out {quoted(self.recodings)}, which only recodes the label.{how}", stacklevel=3)
+        if used := [name for name in self.columns if name not in self.recodings]:
             how = f" with {spelling.name('ignore')}" if spelling.has("ignore") else ""
             warnings.warn(
-                f"Column {quoted(np.array(self.columns))} alone gives the label. If it is not known before the label "
+                f"Column {quoted(used)} alone gives the label. If it is not known before the label "
                 f"is, it is a leak and the estimated errors are far too low: leave it out{how}.",
                 stacklevel=3,
             )
@@ -47,13 +55,9 @@ class Leaks:
 
 def leaks_in_texts(texts: Array, names: Array, labels: Array) -> Leaks:
     """Return whether nearly all `texts` (N,) hold the name of their own class, and few that of another."""
-
-    def words(text: object) -> str:
-        return " " + " ".join(re.findall(r"[^\W_]+", str(text).casefold())) + " "
-
-    phrases = np.array([words(name) for name in names])
+    phrases = np.array([_words(name) for name in names])
     rows = capped_sample(labels, _MOST_ROWS, least=2)
-    sampled = np.array([words(text[:1000] + " " + text[-1000:]) for text in texts[rows]], dtype=object)
+    sampled = np.array([_words(text[:1000] + " " + text[-1000:]) for text in texts[rows]], dtype=object)
 
     def share_holding(classes: Array) -> float:
         return _balanced_mean(labels[rows], [phrase in text for phrase, text in zip(phrases[classes], sampled)])
@@ -63,7 +67,11 @@ def leaks_in_texts(texts: Array, names: Array, labels: Array) -> Leaks:
     return Leaks(hold_labels=holds_own and share_holding(others) < 0.5 and _is_beyond_chance(labels, 1))
 
 
-def leaks_in_table(columns: "Columns", features: Array, labels: Array) -> Leaks:
+def _words(text: object) -> str:
+    return " " + " ".join(re.findall(r"[^\W_]+", str(text).casefold())) + " "
+
+
+def leaks_in_table(columns: "Columns", features: Array, names: Array, labels: Array) -> Leaks:
     """Return the columns whose values or gaps give the label, from the `features` (N, d) that they were encoded as.
 
     A column of a bare matrix must have one value for each class, since a simulated one may well part the classes.
@@ -73,6 +81,7 @@ def leaks_in_table(columns: "Columns", features: Array, labels: Array) -> Leaks:
         return Leaks()
     rows = capped_sample(labels, _MOST_ROWS, least=2)
     found = []
+    recodings = []
     for column, block in zip(columns.used, np.split(features[rows], columns.feature_starts[1:], axis=1)):
         values = block @ np.arange(1, block.shape[1] + 1) if column.kind == CATEGORY else block[:, 0]
         may_leak = column.kind != DATE and (named or len(np.unique(values)) <= labels.max() + 1)
@@ -80,7 +89,23 @@ def leaks_in_table(columns: "Columns", features: Array, labels: Array) -> Leaks:
         by_gaps = column.kind != CATEGORY and column.flagged and _gives_label(block[:, -1], labels[rows], ordered=False)
         if by_values or by_gaps:
             found.append(column.name)
-    return Leaks(tuple(found))
+        if by_gaps or (by_values and _only_recodes(column, values, names[labels[rows]], len(names))):
+            recodings.append(column.name)
+    return Leaks(tuple(found), tuple(recodings))
+
+
+def _only_recodes(column: "Column", values: Array, names: Array, classes: int) -> bool:
+    """Return whether a column that gives the label has one value for each class, or categories that name theirs.
+
+    Its rows have these `values` (n,), and their classes these `names` (n,).
+    """
+    sizes = np.sort(np.unique(values, return_counts=True)[1])
+    if sizes[-classes:].sum() >= _NEARLY_ALL * len(values) and len(sizes) <= 2 * classes:
+        return True
+    if column.kind != CATEGORY:
+        return False
+    cells = np.array(["", *column.categories], dtype=object)[values.round().astype(int)]
+    return bool(np.mean([_words(name) in _words(cell) for name, cell in zip(names, cells)]) >= _NEARLY_ALL)
 
 
 def _gives_label(values: Array, labels: Array, ordered: bool) -> bool:

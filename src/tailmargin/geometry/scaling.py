@@ -1,12 +1,13 @@
 """Putting columns on one scale, where they are not on one already."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
+from tailmargin.geometry.bounds import Bounds
 
 WIDE = 60  # columns; from here on they are probably pixels or an embedding, in one unit
 _NARROW_RATIO = 2  # between standard deviations, above which the columns of narrow data differ in scale
@@ -16,10 +17,14 @@ _DOUBTFUL_RATIO = 4  # between standard deviations, above which standardising is
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Features (n, d) become `(X - centre) / scales`, where both have shape (d,)."""
+    """Features (n, d) are clipped to any `bounds`, and become `(X - centre) / scales`, where both have shape (d,).
+
+    A feature that is not used has an infinite scale.
+    """
 
     centre: Array
     scales: Array
+    bounds: Bounds | None = None
 
     @classmethod
     def none(cls, columns: int) -> "Scaling":
@@ -32,35 +37,77 @@ class Scaling:
 
     @property
     def standardises(self) -> bool:
-        return bool((self.scales != 1).any())
+        return bool((self.scales[self.used] != 1).any())
+
+    @property
+    def used(self) -> Array:
+        """A mask (d,) of the features that count."""
+        return np.isfinite(self.scales)
+
+    def without(self, features: Array) -> "Scaling":
+        """Return the scaling that does not use the `features` of this mask (d,) either."""
+        return replace(self, scales=np.where(features, np.inf, self.scales))
+
+    def take(self, features: Array | slice) -> "Scaling":
+        """Return the scaling of these `features` alone."""
+        return Scaling(self.centre[features], self.scales[features], self.bounds and self.bounds.take(features))
+
+    @property
+    def for_novelty(self) -> "Scaling":
+        """The scaling under which a far value stays far, unless ordinary rows go as far."""
+        return replace(self, bounds=self.bounds and self.bounds.for_novelty)
+
+    def restored(self, points: Array) -> Array:
+        """Return the features (n, d) of these scaled `points`. One that is not used is at its centre."""
+        return points * np.where(self.used, self.scales, 0) + self.centre
 
     def apply(self, X: Any) -> Any:
         """Return a scaled copy of `X`. A sparse matrix stays so, unless it has to be centred."""
         if sparse.issparse(X) and not self.centre.any():
             return sparse.csr_array(X @ sparse.diags_array(1 / self.scales))
-        scaled = np.subtract(X.toarray() if sparse.issparse(X) else X, self.centre, dtype=float)
+        X = X.toarray() if sparse.issparse(X) else X
+        scaled = np.subtract(X if self.bounds is None else self.bounds.clip(X), self.centre, dtype=float)
         scaled /= self.scales
         return scaled
 
 
-def candidate_scalings(X: Any, scale: bool | str, indicators: Array) -> list[Scaling]:
+def candidate_scalings(
+    X: Any, scale: bool | str, indicators: Array, bounds: Bounds | None = None, unused: Array | None = None
+) -> list[Scaling]:
     """Return the scaling for the features `X` (n, d), followed by a second choice if the first is in doubt.
 
-    `scale` is True, False or "auto". Dense features are centred unless it is False, and sparse ones never are. The
-    features in the mask `indicators` (d,) are 0 or 1, and are not divided by anything.
+    `scale` is True, False or "auto". Unless it is False, dense features are kept within any `bounds` and centred.
+    Sparse ones never are. The features in the mask `indicators` (d,) are 0 or 1, and are not divided by anything. Those
+    in the mask `unused` (d,) do not count, and have no say in the others' scales.
     """
     if not scale:
         return [Scaling.none(X.shape[1])]
     if sparse.issparse(X):
         deviations = np.sqrt(np.maximum((X**2).mean(axis=0) - X.mean(axis=0) ** 2, 0))
         return [Scaling(np.zeros(X.shape[1]), np.where((deviations > 0) & (scale is True), deviations, 1.0))]
+    X = X if bounds is None else bounds.clip(X)
     centre = X.mean(axis=0, dtype=float)
+    used = slice(None) if unused is None or not unused.any() or unused.all() else ~unused
+    scalings = []
+    for of_used in _candidate_scales(X[:, used], scale, indicators[used]):
+        scales = np.full(len(centre), np.inf)
+        scales[used] = of_used
+        scalings.append(Scaling(centre, scales, bounds))
+    return scalings
+
+
+def _candidate_scales(X: Array, scale: bool | str, indicators: Array) -> list[Array]:
     if indicators.any():
-        return [Scaling(centre, np.where(indicators, 1, standard_deviations(X)))]
-    usual = Scaling(centre, column_scales(X, scale))
-    if scale == "auto" and not usual.standardises and mixed_units(X, _DOUBTFUL_RATIO):
-        return [usual, Scaling.standard(X)]
+        return [np.where(indicators, 1, standard_deviations(X))]
+    usual = column_scales(X, scale)
+    if scale == "auto" and (usual == 1).all() and mixed_units(X, _DOUBTFUL_RATIO):
+        return [usual, standard_deviations(X)]
     return [usual]
+
+
+def in_one_unit(X: Array) -> bool:
+    """Return whether the features (n, d) are as wide and as alike in range as pixels or an embedding are."""
+    return X.shape[1] >= WIDE and bool((column_scales(X, "auto") == 1).all())
 
 
 def column_scales(X: Array, scale: bool | str) -> Array:
@@ -68,29 +115,29 @@ def column_scales(X: Array, scale: bool | str) -> Array:
 
     Pixels and embeddings are left alone, since standardising would magnify the columns that hardly vary.
     """
-    varying = _varying(X)
+    varying = varying_columns(X)
     if not scale or not varying.any():
         return np.ones(X.shape[1])
-    deviations = standard_deviations(X)
     if scale != "auto":
-        return deviations
+        return standard_deviations(X)
     if X.shape[1] < WIDE:
-        scales_differ = deviations[varying].max() > _NARROW_RATIO * deviations[varying].min()
+        deviations = standard_deviations(X)[varying]
+        scales_differ = deviations.max() > _NARROW_RATIO * deviations.min()
     else:
         ranges = np.ptp(X, axis=0)
         scales_differ = ranges.max() > _WIDE_RATIO * np.quantile(ranges[varying], 0.25)
-    return deviations if scales_differ else np.ones(X.shape[1])
+    return standard_deviations(X) if scales_differ else np.ones(X.shape[1])
 
 
 def standard_deviations(X: Array) -> Array:
     """Return each column's standard deviation (d,), or 1 for a column that does not vary."""
     ranges = np.ptp(X, axis=0)
-    varying = _varying(X)
+    varying = varying_columns(X)
     # Dividing by the range first keeps the squares of extreme values finite.
     return np.where(varying, (X / np.where(varying, ranges, 1)).std(axis=0) * ranges, 1)
 
 
-def _varying(X: Array) -> Array:
+def varying_columns(X: Array) -> Array:
     """Return a mask (d,) of the columns that vary by more than rounding."""
     return np.ptp(X, axis=0) > 1e-13 * np.abs(X).max(axis=0)
 

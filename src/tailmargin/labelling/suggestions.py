@@ -19,7 +19,7 @@ from tailmargin.examples.origin import Header
 from tailmargin.examples.texts import Texts
 from tailmargin.exceptions import InputError
 from tailmargin.flaws.strays import find_strays
-from tailmargin.geometry.scaling import candidate_scalings
+from tailmargin.geometry.scaling import Scaling, candidate_scalings
 from tailmargin.held_out.calibration import probabilities
 from tailmargin.margin.task import Progress
 from tailmargin.model.model import Model
@@ -60,9 +60,12 @@ class Points:
             return cls(stacked(*(reader.features(each) for each in sets)), reader)
         if isinstance(first, Combined):
             values = _combined_values(sets, scale, encoder)
+        elif sparse.issparse(first):
+            values = stacked(*sets)
+            values = candidate_scalings(values, scale, np.zeros(0))[0].apply(values)
         else:
-            values, indicators = (stacked(*sets), np.zeros(0)) if sparse.issparse(first) else _table_values(sets)
-            values = candidate_scalings(values, scale, indicators)[0].apply(values)
+            values, scaling = _table_values(sets, scale)
+            values = scaling.apply(values)
         return cls(values, MatrixReader(values.shape[1]))
 
 
@@ -129,23 +132,24 @@ def _likeliest(model: Model, features: Any) -> Array:
     return model.classes_[np.argsort(-model.scorer(features), axis=1)[:, :_LIKELIEST]]
 
 
-def _table_values(tables: Sequence[Table], may_have_none: bool = False) -> tuple[Array, Array]:
-    """Return the tables' features (n, d) and a mask (d,) of the indicators. The longest decides the columns' kinds."""
+def _table_values(tables: Sequence[Table], scale: bool | str, may_have_none: bool = False) -> tuple[Array, Scaling]:
+    """Return the tables' features (n, d) and their scaling. The longest decides the columns' kinds."""
     reader = TableReader.learn(max(tables, key=len), may_have_none=may_have_none)
     if not reader.feature_count:
-        return np.empty((sum(map(len, tables)), 0)), np.empty(0, dtype=bool)
+        return np.empty((sum(map(len, tables)), 0)), Scaling.none(0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about new categories, and a matrix whose columns are matched by position
-        return stacked(*map(reader.features, tables)), reader.columns.indicators
+        values = stacked(*map(reader.features, tables))
+    return values, reader.plain_scaling(values, scale)
 
 
 def _combined_values(sets: Sequence[Combined], scale: bool | str, encoder: EncoderChoice) -> Array:
     """Return the features (n, d) of each encoded column and of the other columns, with equal shares."""
     reader = frozen_reader(sets[0], Header(), encoder)
     columns = zip(*(each.encoded.values() for each in sets))
-    parts = [Part.of(stacked(*(reader.features(raw) for raw in column)), scale) for column in columns]
-    others, indicators = _table_values([each.others for each in sets], may_have_none=True)
-    if len(indicators):
-        parts.append(Part.of(others, scale, indicators))
+    parts = [Part.of_embedding(stacked(*(reader.features(raw) for raw in column)), scale) for column in columns]
+    others, of_others = _table_values([each.others for each in sets], scale, may_have_none=True)
+    if others.shape[1]:
+        parts.append(Part.of(others, of_others, is_table=True))
     values, scaling = side_by_side(parts, np.full(len(parts), 1 / len(parts)))
     return scaling.apply(values)

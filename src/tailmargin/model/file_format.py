@@ -16,6 +16,7 @@ from tailmargin.checks import Array
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
 from tailmargin.files import strict
+from tailmargin.geometry.bounds import Bounds
 from tailmargin.geometry.scaling import WIDE, Scaling
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.record import HeldOutRecord
@@ -75,10 +76,24 @@ def read_reader(arrays: Arrays) -> Reader:
     return getattr(import_module(f"tailmargin.model.readers.{module}"), name).from_fields({**fields, "state": state})
 
 
+def scaling_arrays(scaling: Scaling) -> Arrays:
+    bounds = {} if scaling.bounds is None else {"bounds": scaling.bounds.ends, "passable": scaling.bounds.passable}
+    return {"centre": scaling.centre, "scales": scaling.scales, **bounds}
+
+
+def read_scaling(arrays: Arrays) -> Scaling:
+    bounds = None
+    if "bounds" in arrays or "passable" in arrays:
+        bounds = Bounds(arrays["bounds"], arrays["passable"])
+        _check_shapes(*((each, (2, len(arrays["centre"]))) for each in (bounds.ends, bounds.passable)))
+        if not (bounds.ends[0] <= bounds.ends[1]).all():
+            raise ValueError("the bounds are in the wrong order")
+    return Scaling(arrays["centre"], arrays["scales"], bounds)
+
+
 def scorer_arrays(scorer: Scorer) -> Arrays:
     arrays: dict[str, Any] = {
-        "centre": scorer.scaling.centre,
-        "scales": scorer.scaling.scales,
+        **scaling_arrays(scorer.scaling),
         "unit_length": scorer.unit_length,
         "weights": scorer.weights,
         "bias": scorer.bias,
@@ -109,7 +124,7 @@ def read_scorer(arrays: Arrays) -> Scorer:
     if trees:
         _check_shapes((arrays["forest_roots"], (trees,)))
     return Scorer(
-        scaling=Scaling(arrays["centre"], arrays["scales"]),
+        scaling=read_scaling(arrays),
         kernel=Kernel(_read_points("points", arrays), width) if width else None,
         weights=arrays["weights"],
         bias=arrays["bias"],

@@ -274,9 +274,14 @@ class Model:
                 "Fit it again. A new `tailmargin fit` has them. So has a new run on real data that has theory=auto and "
                 "backbone=linear or rbf, or that has backbone.refit."
             )
-        scorer = self.scorer
         return Baseline(
-            self.held_out_, self.reference, scorer.offsets, self.errors, scorer.scaled, self.reader.column_names
+            self.held_out_,
+            self.reference,
+            self.scorer.offsets,
+            self.errors,
+            self.scorer.for_novelty,
+            self.reader.column_names,
+            self.reader.table_columns,
         )
 
     def check_sample(self, sample: BatchSample) -> BatchCheck:

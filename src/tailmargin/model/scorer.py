@@ -65,6 +65,10 @@ class Scorer:
         Z = self.scaling.apply(X)
         return unit_rows(Z) if self.unit_length else Z
 
+    def for_novelty(self, X: Any) -> Any:
+        """Return what `scaled` does, but with far values as far as they are."""
+        return replace(self, scaling=self.scaling.for_novelty).scaled(X)
+
     def __call__(self, X: Any) -> Array:
         """Return the scores (n, c), after the offsets, of the dense or sparse features `X` (n, d)."""
         intercept = self.bias - self.offsets
@@ -91,7 +95,7 @@ class Scorer:
         zeros = self.scaling.apply(np.zeros((1, len(dropped))))[0]
         scorer = replace(
             self,
-            scaling=Scaling(self.scaling.centre[kept], self.scaling.scales[kept]),
+            scaling=self.scaling.take(kept),
             forest=None if self.forest is None else self.forest.without_features(dropped, zeros),
         )
         if self.kernel is None:
@@ -104,16 +108,17 @@ class Scorer:
         """Return whether the arrays are finite and agree in shape, as they do unless a file was damaged."""
         features = self.feature_count
         basis = features
-        numbers = [self.scaling.centre, self.scaling.scales, self.weights, self.bias, self.offsets]
+        numbers = [self.scaling.centre, self.weights, self.bias, self.offsets]
         if self.kernel is not None:
             basis, columns = self.kernel.points.shape
             if columns != features or not (self.kernel.width or 0) > 0 or not np.isfinite(self.kernel.points.sum()):
                 return False
-        shapes = [(features,), (features,), (basis, classes), (classes,), (classes,)]
+        shapes = [(features,), (basis, classes), (classes,), (classes,)]
         return (
             [each.shape for each in numbers] == shapes
             and all(np.isfinite(each).all() for each in numbers)
-            and bool(self.scaling.scales.all())
+            and self.scaling.scales.shape == (features,)
+            and bool((np.abs(self.scaling.scales) > 0).all())
             and (self.temperature is None or 0 < self.temperature < np.inf)
             and (self.forest is None or self.forest.is_sound(features, classes))
         )

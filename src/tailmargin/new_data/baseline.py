@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,9 @@ from tailmargin.new_data.priors import shares_of
 from tailmargin.new_data.reference import Reference, in_single_precision
 from tailmargin.new_data.sets import SetRule
 from tailmargin.new_data.verdict import BatchCheck
+
+if TYPE_CHECKING:
+    from tailmargin.tables.columns import Columns
 
 _FALSE_ALARMS = 0.05
 
@@ -40,6 +43,7 @@ class Baseline:
     errors : the errors to expect with those offsets.
     scaled : turns the reader's features (n, d) into points like the reference's.
     column_names : gives the name of each feature's column, or None for a feature that is no table's.
+    columns : those of any table, whose features are the last ones.
     """
 
     record: HeldOutRecord
@@ -48,6 +52,7 @@ class Baseline:
     errors: EstimatedErrors
     scaled: Callable[[Any], Any]
     column_names: Callable[[], Sequence[str | None]]
+    columns: "Columns | None"
 
     def __post_init__(self) -> None:
         if self.record.held_out.uninformative:
@@ -107,6 +112,7 @@ class Baseline:
             even_rule=self._even_rule,
             training_shares=self.training_shares,
             false_alarms=false_alarms,
+            columns=self.columns,
         )
         return inspection.verdict(sample.total, predictions, self.column_names())
 

@@ -7,7 +7,7 @@ seems to have, and again to their own. A sign of a shift counts only if it shows
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -20,9 +20,12 @@ from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.novelty import Novelty
 from tailmargin.new_data.reference import Reference
-from tailmargin.new_data.shift import Comparison, Marginals
+from tailmargin.new_data.shift import Comparison, Layout, Marginals
 from tailmargin.new_data.verdict import BatchCheck
 from tailmargin.sampling import class_means
+
+if TYPE_CHECKING:
+    from tailmargin.tables.columns import Columns
 
 FEWEST_ROWS = 20
 _FEWEST_ORDINARY_ROWS = 10
@@ -57,6 +60,7 @@ class Inspection:
     even_rule: BayesRule
     training_shares: Array
     false_alarms: float
+    columns: "Columns | None"
 
     def verdict(self, rows: int, predictions: Array, column_names: Sequence[str | None]) -> BatchCheck:
         """Return what is found in the whole batch of so many `rows`.
@@ -181,8 +185,9 @@ class Inspection:
         marginals = reference.summary and reference.summary.marginals
         marginals = marginals or Marginals.of(reference.points, labels, self.record.copies[reference.positions])
         comparisons = self._at_batch_shares, self._at_training_shares
+        layout = Layout.of(self.columns, marginals, np.bincount(self.record.labels, self.record.copies))
         by_comparison = [
-            each.feature_gaps(marginals, labels, self.points, self.false_alarms / 2) for each in comparisons
+            each.feature_gaps(marginals, labels, self.points, layout, self.false_alarms / 2) for each in comparisons
         ]
         gaps = np.min(by_comparison, axis=0)
         return np.where(gaps >= _LEAST_MOVED, gaps, 0.0)

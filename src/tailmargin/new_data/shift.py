@@ -5,14 +5,21 @@ rates are compared by the likelihood ratio, which stays sound for rare events an
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import chdtri, rel_entr
 
 from tailmargin.checks import Array
-from tailmargin.geometry.microaggregation import weighted_means
+from tailmargin.geometry.microaggregation import FEWEST_SHARING, weighted_means
+from tailmargin.tables.kinds import CATEGORY, DATE
+
+if TYPE_CHECKING:
+    from tailmargin.tables.columns import Columns
 
 _LEVELS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)  # the quantiles of a feature that the batch is compared at
+_ROUNDING = 0.01  # of the least step between a feature's quantiles, within which a value may be on either side of one
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +41,43 @@ class Marginals:
         cuts.insert(0, np.nextafter(cuts[0], -np.inf))
         shares = [weighted_means((points <= at).astype(np.float32), labels, copies) for at in cuts]
         return cls(np.stack(cuts, axis=-1), np.stack(shares, axis=-1))
+
+    @cached_property
+    def rounding(self) -> Array:
+        """How far (d,) each feature's values may move by being stored in another precision."""
+        steps = np.diff(self.cuts[:, 1:], axis=1)
+        steps = np.where(steps > 0, steps, np.inf).min(axis=1)
+        return _ROUNDING * np.where(np.isfinite(steps), steps, 1e-3 * np.abs(self.cuts[:, -1]))
+
+    @property
+    def above_least(self) -> Array:
+        """Each class's share (c, d) of the rows that are above a feature's least value, as a category's own are."""
+        return 1 - self.shares[:, :, 1].astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What is known of the features as a table's columns.
+
+    `is_date` (d,) marks those of dates, which move as time passes. `categories` has for each such column the indices
+    of the features of its common categories. A rare one is in the training set by luck, and stands for new ones.
+    """
+
+    is_date: Array
+    categories: list[Array]
+
+    @classmethod
+    def of(cls, columns: "Columns | None", marginals: Marginals, counts: Array) -> "Layout":
+        """Return that of the features with these `marginals`, for classes of these sizes (c,) in training."""
+        is_date = np.zeros(len(marginals.cuts), dtype=bool)
+        if columns is None:
+            return cls(is_date, [])
+        start = len(is_date) - len(columns.kinds)
+        is_date[start:] = columns.kinds == DATE
+        is_common = counts @ marginals.above_least > FEWEST_SHARING + 0.5
+        blocks = np.split(np.arange(start, len(is_date)), columns.feature_starts[1:])
+        common = [block[is_common[block]] for block, each in zip(blocks, columns.used) if each.kind == CATEGORY]
+        return cls(is_date, [features for features in common if len(features)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +103,27 @@ class Comparison:
         """
         return self._rate_gaps(self.weights @ in_reference, in_batch.mean(axis=0), false_alarms)
 
-    def feature_gaps(self, marginals: Marginals, labels: Array, batch: Array, false_alarms: float) -> Array:
+    def feature_gaps(
+        self, marginals: Marginals, labels: Array, batch: Array, layout: Layout, false_alarms: float
+    ) -> Array:
         """Return how far (d,) each feature of the `batch` (n, d) has moved from the examples with these `labels` (m,).
 
-        That is the largest share of the rows that has crossed one of its quantiles, or 0 where chance explains it.
+        That is the largest share of the rows that has crossed one of its quantiles, or that has left its column's
+        common categories. It is 0 where chance or rounding explains it.
         """
-        each = false_alarms / (len(_LEVELS) + 1)
-        usual = np.tensordot(np.bincount(labels, self.weights), marginals.shares, axes=1)
-        gaps = [
-            self._rate_gaps(rates, (batch <= at).mean(axis=0), each) for rates, at in zip(usual.T, marginals.cuts.T)
-        ]
-        return np.abs(gaps).max(axis=0)
+        each = false_alarms / (len(_LEVELS) + 2)
+        class_weights = np.bincount(labels, self.weights)
+        gaps = np.zeros(batch.shape[1])
+        for usual, at in zip(np.tensordot(class_weights, marginals.shares, axes=1).T, marginals.cuts.T):
+            least, most = ((batch <= at + side * marginals.rounding).mean(axis=0) for side in (-1, 1))
+            gaps = np.maximum(gaps, np.abs(self._rate_gaps(usual, np.clip(usual, least, most), each)))
+
+        for features in layout.categories:
+            usual = class_weights @ marginals.above_least[:, features].sum(axis=1, keepdims=True)
+            found = (batch[:, features] > marginals.cuts[features, 1] + marginals.rounding[features]).any(axis=1)
+            lost = -self._rate_gaps(usual, found[:, None].mean(axis=0), each / len(layout.categories))
+            gaps[features] = np.maximum(gaps[features], lost)
+        return np.where(layout.is_date, 0.0, gaps)
 
     def _rate_gaps(self, usual: Array, found: Array, false_alarms: float) -> Array:
         usual = np.clip(usual, 0, 1)

@@ -1,6 +1,7 @@
 """How a whole table becomes features, with every choice that was made in reading the training table."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from tailmargin.checks import Array
 from tailmargin.exceptions import InputError, Notes
+from tailmargin.geometry.bounds import Bounds
+from tailmargin.geometry.scaling import in_one_unit
 from tailmargin.spelling import Spelling, quoted
 from tailmargin.tables.categories import most_featured, telling_first
 from tailmargin.tables.cells import Cells
@@ -19,6 +22,7 @@ from tailmargin.tables.kinds import (
     BOOLEAN,
     CATEGORY,
     DATE,
+    EMBEDDING,
     EMPTY,
     FREE_TEXT,
     IDENTIFIER,
@@ -108,10 +112,34 @@ class Columns:
         """Whether the features are the columns as they stand."""
         return all(column.kind in (NUMBER, BOOLEAN) and not column.flagged for column in self.all)
 
-    @property
+    @cached_property
     def indicators(self) -> Array:
         """A mask (d,) of the features that are 0 or 1 by construction."""
         return np.array([each for column in self.used for each in column.indicators])
+
+    @cached_property
+    def kinds(self) -> Array:
+        """The kind (d,) of each feature's column."""
+        return np.array([column.kind for column in self.used for _ in column.indicators])
+
+    @cached_property
+    def calendar(self) -> Array:
+        """A mask (d,) of each date's first two features, the time and the month, in which later rows are new."""
+        return np.array([each.kind == DATE and at < 2 for each in self.used for at in range(len(each.indicators))])
+
+    def embedded(self, features: Array) -> Array:
+        """Return a mask (d,) of the `features` (n, d) that are in an embedding's column, or are many in one unit."""
+        is_number = (self.kinds == NUMBER) & ~self.indicators
+        is_wide = in_one_unit(features if is_number.all() else features[:, is_number])
+        return ((self.kinds == EMBEDDING) & ~self.indicators) | (is_number & is_wide)
+
+    def bounds(self, features: Array, labels: Array | None = None) -> Bounds | None:
+        """Return the bounds of the training `features` (n, d) with any `labels` (n,), unless all are `embedded`."""
+        is_free = self.indicators | self.embedded(features)
+        if is_free.all():
+            return None
+        bounds = Bounds.of(features, np.zeros(len(features), dtype=int) if labels is None else labels, is_free)
+        return replace(bounds, passable=bounds.passable | (self.kinds == DATE))
 
     @property
     def feature_starts(self) -> Array:
@@ -122,6 +150,10 @@ class Columns:
         """Return these `columns` in the places of those that are `used`."""
         remaining = iter(columns)
         return replace(self, all=[next(remaining) if column.kind in USED_KINDS else column for column in self.all])
+
+    def leaving_out(self, names: Sequence[str], kind: str) -> "Columns":
+        """Return the columns with those of these `names` as of a `kind` that gives no features."""
+        return self.with_used([Column(each.name, kind) if each.name in names else each for each in self.used])
 
     def first_dates(self, features: Array) -> Array | None:
         """Return the days (n,) of the first column of dates in these `features` (n, d), with NaN in its gaps."""

@@ -107,12 +107,13 @@ def _medians(columns: Columns) -> Array:
     return medians
 
 
-def with_rounded_values(columns: Columns, features: Array) -> Columns:
+def with_rounded_values(columns: Columns, features: Array, used: Array | bool = True) -> Columns:
     """Return the columns with their medians and largest values rounded, given some rows' `features` (n, d).
 
-    A median is rounded to a share of the usual distance from it, which does not depend on the column's unit.
+    A median is rounded to a share of the usual distance from it, which does not depend on the column's unit. A feature
+    that is not `used` (d,) has its mean in all rows, which then takes the median's place.
     """
-    medians = _medians(columns)
+    medians = np.where(used, _medians(columns), features[0])
     distances = np.sort(np.abs(features - medians), axis=0)
     equal_rows = (distances <= _ROUNDING * distances[-1]).sum(axis=0)
     steps = _STEP * distances[(equal_rows + len(distances) - 1) // 2, np.arange(len(medians))]

@@ -10,6 +10,7 @@ from scipy import sparse
 from tailmargin.checks import Array, fits_in_memory
 from tailmargin.examples.origin import FileChoices
 from tailmargin.exceptions import Notes
+from tailmargin.geometry.scaling import Scaling, candidate_scalings, varying_columns
 from tailmargin.linalg import blocks
 from tailmargin.model.readers.accept import as_rows
 from tailmargin.model.readers.base import Reader
@@ -60,6 +61,11 @@ class TableReader(Reader):
         fits_in_memory(f"A fit on {len(table):,} rows of {self.feature_count:,} features", size, fix)
         features = self.columns.encode(table, Notes())
         return features if self.columns.has_rare_categories else with_exceptions_rounded(self.columns, features)
+
+    def plain_scaling(self, features: Array, scale: bool | str) -> Scaling:
+        """Return the scaling of training `features` (n, d) that needs no labels. It does not use the time of a date."""
+        unused = self.columns.calendar | ~varying_columns(features)
+        return candidate_scalings(features, scale, self.columns.indicators, self.columns.bounds(features), unused)[0]
 
     @property
     def needed_columns(self) -> list[str]:

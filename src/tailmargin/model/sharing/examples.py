@@ -42,7 +42,7 @@ def without_examples(parts: Parts, matrix: Array | None = None) -> Parts:
         labelled = Sample(reference.points, record.labels[reference.positions], clusters)
         parts = _on_landmarks(parts, [] if reference.points is None else [labelled], rng, matrix)
     assert parts.held_out_ is not None
-    origin = scorer.scaled(np.zeros((1, scorer.feature_count)))
+    origin = scorer.for_novelty(np.zeros((1, scorer.feature_count)))
     width = len(parts.reader.needed_columns) if parts.reader.noun == "rows" else scorer.feature_count
     record, reference = summarised(parts.held_out_, reference, clusters, origin, width, rng)
     return replace(parts, held_out_=record, reference=None if parts.reference is None else reference)

@@ -160,10 +160,12 @@ class Imitation:
 
     def _made_up(self, means: Any, points: Any, clusters: Array) -> Any:
         """Return points (k, d) around the `means`, with the spread that each feature has within all the `clusters`."""
-        if sparse.issparse(points) or points.shape[1] > _MOST_MADE_UP / 2:
+        if sparse.issparse(points) or np.count_nonzero(used := self._scorer.scaling.used) > _MOST_MADE_UP / 2:
             return means[:0]
         centres = means[self._rng.permutation(min(_MOST_MADE_UP, len(points))) % len(means)]
-        return centres + (points - means[clusters]).std(axis=0) * self._rng.normal(size=centres.shape)
+        noise = np.zeros(centres.shape)
+        noise[:, used] = self._rng.normal(size=(len(centres), used.sum()))
+        return centres + (points - means[clusters]).std(axis=0) * noise
 
     def _pairs(self, points: Any, weights: Array, means: Any, to_means: Array) -> Any:
         """Return two landmarks for each class (2c, d), along the gradient that the `means` miss at its centre."""

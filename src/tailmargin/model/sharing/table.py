@@ -28,7 +28,7 @@ def without_rare_cells(parts: Parts) -> Parts:
     scaling = parts.scorer.scaling
     # A model that holds no rows has only its scaling to say how far they spread.
     rows = parts.rows[0][:: 1 + len(parts.rows[0]) // _SPREAD_ROWS] if parts.rows else np.array([[-1], [1]])
-    columns = with_rounded_values(columns, (rows * scaling.scales + scaling.centre)[:, start:])
+    columns = with_rounded_values(columns, scaling.restored(rows)[:, start:], scaling.used[start:])
     parts = _with_gaps_filled_again(parts, columns, start)
     if columns.has_rare_categories:
         shared, is_dropped = _without_rare_features(parts, columns, start)
@@ -103,7 +103,7 @@ def _names_a_group(parts: Parts, features: Array) -> Array:
 def _are_ones(parts: Parts, points: Array, features: Array | slice) -> Array:
     """Return where these `features` of the scaled `points` were 1 and not 0."""
     scaling = parts.scorer.scaling
-    return points[:, features] * scaling.scales[features] + scaling.centre[features] > 0.5
+    return scaling.take(features).restored(points[:, features]) > 0.5
 
 
 def _without_features(parts: Parts, dropped: Array) -> Parts:

@@ -1,0 +1,100 @@
+"""The range within which a feature's values count. One beyond it counts as an extreme value, and no more."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailmargin.checks import Array
+from tailmargin.sampling import class_members
+
+_WILD_GAP = 2  # times the range of all nearer values, beyond which a value is wild
+_USUAL = 5  # cells beyond a bound, from which they are a part of the data
+_FAR = 5  # times the range between the bounds
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """Each feature's lowest and highest value that counts, as `ends` (2, d).
+
+    `passable` (2, d) marks the ends that ordinary rows pass too, as a later date or a usual placeholder does.
+    """
+
+    ends: Array
+    passable: Array
+
+    @classmethod
+    def none(cls, columns: int) -> "Bounds":
+        return cls(np.outer([-np.inf, np.inf], np.ones(columns)), np.zeros((2, columns), dtype=bool))
+
+    @classmethod
+    def of(cls, X: Array, labels: Array, is_free: Array) -> "Bounds":
+        """Return bounds around all of `X` (n, d) but its wild values. The features that are `is_free` (d,) get none."""
+        ends = cls.none(X.shape[1]).ends
+        members = class_members(labels)
+        for index in np.flatnonzero(~is_free):
+            ends[:, index] = _ends(X[:, index].astype(float), members)
+        beyond = np.array([(ends[0] > X).sum(axis=0), (ends[1] < X).sum(axis=0)])
+        return cls(ends, beyond >= _USUAL)
+
+    @classmethod
+    def side_by_side(cls, parts: list["Bounds"]) -> "Bounds":
+        return cls(np.hstack([part.ends for part in parts]), np.hstack([part.passable for part in parts]))
+
+    def take(self, features: Array | slice) -> "Bounds":
+        return Bounds(self.ends[:, features], self.passable[:, features])
+
+    @property
+    def for_novelty(self) -> "Bounds":
+        """The bounds without the ends beyond which a value is news."""
+        return Bounds(np.where(self.passable, self.ends, Bounds.none(self.ends.shape[1]).ends), self.passable)
+
+    def far_beyond(self, X: Array) -> Array:
+        """Return a mask (n, d) of the values that are further beyond the bounds than a heavy tail would reach."""
+        low, high = self.ends
+        reach = np.where(low < high, _FAR * (high - low), np.inf)
+        return (low - reach > X) | (high + reach < X)
+
+    def clip(self, X: Array) -> Array:
+        return np.clip(X, *self.ends)
+
+
+def _ends(values: Array, members: list[Array]) -> tuple[float, float]:
+    """Return the ends for one feature's `values` (n,), given each class's `members`.
+
+    They lie a whole number of standard deviations from the ordinary values' mean, so that neither is a row's own value.
+    A side with wild values gets one more, which keeps those apart from the rest.
+    """
+    low, high = _ordinary_range(values, members)
+    if low == high:
+        return low, high
+    places = (values[(low <= values) & (values <= high)] - low) / (high - low)  # whose squares stay finite
+    mean = places.mean()
+    step = places.std()
+    below = np.floor(mean / step) + 1 + (values.min() < low)
+    above = np.floor((1 - mean) / step) + 1 + (values.max() > high)
+    return low + (high - low) * (mean - below * step), low + (high - low) * (mean + above * step)
+
+
+def _ordinary_range(values: Array, members: list[Array]) -> tuple[float, float]:
+    """Return the least and the largest of the `values` (n,) that are not wild.
+
+    The middle half of the different values is ordinary, and so is that of each class, however far it lies from the
+    others. The range grows from there until it meets a wide gap on both sides.
+    """
+    distinct = np.unique(values)
+    middles = np.concatenate([_quartiles(distinct), *(_quartiles(np.sort(values[rows])) for rows in members)])
+    first, last = np.searchsorted(distinct, [middles.min(), middles.max()])
+    if first == last:
+        return distinct[0], distinct[-1]
+    while True:
+        reach = _WILD_GAP * (distinct[last] - distinct[first])
+        reached = distinct.searchsorted(distinct[first] - reach), distinct.searchsorted(distinct[last] + reach, "right")
+        if reached == (first, last + 1):
+            return distinct[first], distinct[last]
+        first, last = reached[0], reached[1] - 1
+
+
+def _quartiles(ordered: Array) -> Array:
+    """Return the values a quarter of the way in from each end, which from three values on are never the ends."""
+    inward = max(len(ordered) // 4, int(len(ordered) > 2))
+    return ordered[[inward, -1 - inward]]
