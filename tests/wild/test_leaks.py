@@ -20,16 +20,29 @@ RESTATEMENTS = {
     "upper case": lambda y, rng: y.str.upper(),
     "a code": lambda y, rng: y.map({"home": 7, "ward": 2, "transfer": 4}),
     "teams": lambda y, rng: y + rng.choice([" east", " west"], len(y)),
-    "a bill": lambda y, rng: y.map({"home": 0, "ward": 100, "transfer": 500}) + rng.uniform(0, 90, len(y)),
 }
 
 
 @pytest.mark.parametrize("restate", RESTATEMENTS.values(), ids=RESTATEMENTS)
-def test_a_column_that_restates_the_label_is_named(restate):
+def test_a_column_that_recodes_the_label_is_left_out_and_new_rows_need_not_have_it(restate, tmp_path):
     frame = patients([150, 40, 15])
     y = frame.pop("outcome")
+    leaky = frame.assign(extra=restate(y, np.random.default_rng(0)))
+    with pytest.warns(UserWarning, match="Left out 'extra', which only recodes the label"):
+        tm.TailMarginClassifier().fit(leaky, y).save(tmp_path / "model")
+    clean = tm.TailMarginClassifier().fit(frame, y)
+    assert np.allclose(tm.load(tmp_path / "model").predict_proba(frame), clean.predict_proba(frame))
+
     with pytest.warns(UserWarning, match="Column 'extra' alone gives the label"):
-        tm.TailMarginClassifier().fit(frame.assign(extra=restate(y, np.random.default_rng(0))), y)
+        assert tm.TailMarginClassifier(kinds={"extra": "category"}).fit(leaky, y).score(leaky, y) == 1
+
+
+def test_a_measurement_that_separates_the_classes_is_named_and_stays():
+    frame = patients([150, 40, 15])
+    y = frame.pop("outcome")
+    frame["bill"] = y.map({"home": 0, "ward": 200, "transfer": 500}) + np.random.default_rng(0).uniform(0, 90, len(y))
+    with pytest.warns(UserWarning, match="Column 'bill' alone gives the label"):
+        assert tm.TailMarginClassifier().fit(frame, y).score(frame, y) > 0.99
 
 
 @pytest.mark.parametrize("load", [load_iris, load_wine, load_breast_cancer])
@@ -90,7 +103,7 @@ def test_a_column_that_is_blank_in_one_class_is_a_leak(values, filled):
     rng = np.random.default_rng(0)
     y = rng.permutation(np.repeat([0, 1], [160, 40]))
     frame = pd.DataFrame({"size": rng.normal(size=200), "cancelled": pd.Series(values).where(y == filled)})
-    with pytest.warns(UserWarning, match="'cancelled' alone gives the label") as seen:
+    with pytest.warns(UserWarning, match="'cancelled', which only recodes the label") as seen:
         tm.TailMarginClassifier().fit(frame, y)
     assert len(seen) == 1
 

@@ -13,7 +13,7 @@ from tailmargin.auto.encoding import Encoded
 from tailmargin.auto.features import FitFeatures, read_features
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.pool import Pool, PoolBlend, blend_with_pool, reweighted_for_pool
-from tailmargin.auto.scaling import Scaled, choose_scaling, scaled_features
+from tailmargin.auto.scaling import Scaled, choose_scaling, doubted, scaled_features
 from tailmargin.auto.trees import Blend, blend_with_trees
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
@@ -139,8 +139,7 @@ def _prepared_tuner(
     strays = find_strays(examples.classes, examples.counts, options.objective)
     if options.searches:
         strays.warn(spelling)
-    whole = scaled_features(features, options)
-    grouping = _grouping(whole[0], examples.labels, examples.groups, features.times, options)
+    grouping = _grouping(examples, features, options)
     grouping.warn(examples.classes, examples.labels, spelling)
 
     def tuner_on(scaled: Scaled) -> Tuner:
@@ -152,11 +151,11 @@ def _prepared_tuner(
         groups = grouping.groups
         return Tuner(scaled.points, examples.labels, options, groups, tabular, progress, strays.mask, small_sample)
 
-    tuner, scaling = choose_scaling(features, whole, options, tuner_on)
+    tuner, scaled = choose_scaling(features, options, tuner_on)
     is_unchecked = options.scale == "auto" and not options.searches and features.scaling is None
     if is_unchecked and options.kernel != "precomputed" and (cause := mixed_units(tuner.points)):
         warnings.warn(f"{cause} Set scale=True, unless that is intended.", stacklevel=3)
-    return tuner, scaling, grouping
+    return tuner, scaled.scaling, grouping
 
 
 def _with_pool(
@@ -208,11 +207,21 @@ def _without_examples(model: Model, tuner: Tuner, progress: Progress) -> Model:
     return model.without_examples(space.matrix if has_matrix else None)
 
 
-def _grouping(scaled: Scaled, labels: Array, given: Array | None, times: Array | None, options: FitOptions) -> Grouping:
-    """Return what to hold out together. A kernel matrix has no coordinates to search, so only the `given` count."""
-    if options.kernel == "precomputed" and given is None:
+def _grouping(examples: Examples, features: FitFeatures, options: FitOptions) -> Grouping:
+    """Return what to hold out together. A kernel matrix has no coordinates to search, so only given groups count.
+
+    A column of noise would hide groups, but one that has no bearing on the label may also be what shows them.
+    """
+    if options.kernel == "precomputed" and examples.groups is None:
         return Grouping()
-    return find_grouping(scaled.points, labels, given, times)
+
+    def found(without: Array) -> Grouping:
+        points = scaled_features(features, options, without)[0].points
+        return find_grouping(points, examples.labels, examples.groups, features.times)
+
+    unrelated = doubted(features, options)
+    grouping = found(unrelated)
+    return found(unrelated[:0]) if grouping.groups is None and len(unrelated) else grouping
 
 
 def _scorer(tuner: Tuner, scaling: Scaling, blend: Blend) -> Scorer:

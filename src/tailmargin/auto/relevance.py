@@ -2,12 +2,13 @@
 
 A kernel trusts every column alike, so one of noise blurs it, and decides the labels once its values move. But a column
 that says little alone often helps beside those that it is related to. So a column is *unrelated* only if it seems
-independent both of the label and of the columns that bear on the label.
+independent of the label, of the columns that bear on the label, and of what those leave unexplained.
 
 Each test compares two *bases*: orthonormal functions (n, k) of a column or of the label, each with a mean of 0.
 """
 
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.special import chdtrc, gammaincc
 from scipy.stats import false_discovery_control, rankdata
 
 from tailmargin.checks import Array
+from tailmargin.geometry.neighbours import nearest_rows
 from tailmargin.geometry.scaling import varying_columns
 from tailmargin.sampling import capped_sample
 from tailmargin.tables.kinds import CATEGORY, DATE
@@ -22,13 +24,14 @@ from tailmargin.tables.kinds import CATEGORY, DATE
 if TYPE_CHECKING:
     from tailmargin.tables.columns import Columns
 
-_MOST_ROWS = 5000
+_MOST_ROWS = 3000
+_MOST_CLASSES = 500  # beyond which so many rows show too little of each
 _FEWEST_ROWS = 30  # below which no test can tell a column from noise
 _MOST_COLUMNS = 200  # of numbers, among which one of noise hardly counts
 _MOST_CATEGORIES = 100  # the commonest of a column, which stand for it in the tests
 _DEGREE = 4  # of the polynomials in a number's ranks, which see a class in its middle or at both its ends
-_FALSE_DISCOVERIES = 0.02  # among the columns that seem to bear on the label
-_SIGNIFICANCE = 0.01  # of every other test
+_NEIGHBOURS = 3
+_SIGNIFICANCE = 0.01  # of a test, or the share of false discoveries among several
 _SIGNIFICANCE_OF_TIME = 0.001  # New rows are later than all others, so the time is never harmless.
 _DAYS_FOR_SEASONS = 300  # Within fewer, the month only restates the time, until it starts again.
 
@@ -50,22 +53,27 @@ class Relevance:
         Those of the mask `is_embedded` (d,) are pixels or an embedding, and are not tested one by one.
         """
         is_constant = ~varying_columns(features)
-        if len(labels) < _FEWEST_ROWS or is_embedded.all():
+        if len(labels) < _FEWEST_ROWS or labels.max() >= _MOST_CLASSES or is_embedded.all():
             return cls(is_constant)
         rows = capped_sample(labels, _MOST_ROWS, least=2)
-        sample = features[rows]
-        label_basis = _basis_of_indicators(labels[rows, None] == np.arange(labels.max() + 1))
-        useless = is_constant | _useless_times(columns, sample, label_basis)
+        sample, labels = features[rows], labels[rows]
+        useless = is_constant | _useless_times(columns, sample, _basis_of_labels(labels))
         tested = _columns_to_test(columns, ~(is_constant | is_embedded | columns.calendar))
+        if not len(tested):
+            return cls(useless)
         bases = [_Bases.of(sample[:, each], columns.indicators[each]) for each in tested]
-        is_unrelated = _unrelated(bases, label_basis, has_others=bool((~tested.any(axis=0) & ~useless).any()))
+        is_unrelated = _unrelated(bases, labels, has_others=bool((~tested.any(axis=0) & ~useless).any()))
         return cls(useless, tested[is_unrelated])
 
 
 @dataclass(frozen=True, eq=False)
 class _Bases:
-    """A column's `simple` basis, which for a number is its rank, and a `rich` one that sees more kinds of relation."""
+    """A column's `simple` basis, which for a number is its rank, and a `rich` one that sees more kinds of relation.
 
+    Its `points` (n, k) show which rows are near each other in it.
+    """
+
+    points: Array
     simple: Array
     rich: Array
 
@@ -74,10 +82,10 @@ class _Bases:
         """Return those of one column's `features` (n, k)."""
         if is_indicator.all():
             basis = _basis_of_indicators(features[:, :_MOST_CATEGORIES])
-            return cls(basis, basis)
+            return cls(features[:, :_MOST_CATEGORIES] / np.sqrt(2), basis, basis)
         ranks = rankdata(features, axis=0) / len(features) - 0.5
         powers = [ranks**power for power in range(1, _DEGREE + 1)]
-        return cls(_orthonormal(ranks), _orthonormal(np.hstack(powers)))
+        return cls(2 * ranks, _orthonormal(ranks), _orthonormal(np.hstack(powers)))
 
     def chance(self, other: Array) -> float:
         """Return the p-value of the column's independence of what has the `other` basis."""
@@ -105,23 +113,38 @@ def _columns_to_test(columns: "Columns", is_open: Array) -> Array:
     return (np.unique(owners[is_open])[:, None] == owners) & is_open
 
 
-def _unrelated(columns: list[_Bases], label_basis: Array, has_others: bool) -> Array:
+def _unrelated(columns: list[_Bases], labels: Array, has_others: bool) -> Array:
     """Return a mask (k,) of the unrelated `columns`. None is, unless some bear on the label or it `has_others`."""
-    none = np.zeros(len(columns), dtype=bool)
-    if not columns:
-        return none
+    label_basis = _basis_of_labels(labels)
     chances = np.array([column.chance(label_basis) for column in columns])
-    is_telling = false_discovery_control(chances) < _FALSE_DISCOVERIES
+    is_telling = false_discovery_control(chances) < _SIGNIFICANCE
     if not is_telling.any() and not has_others:
-        return none
-    telling = [columns[index].simple for index in np.flatnonzero(is_telling)]
+        return is_telling
+
+    telling = [column.simple for column in compress(columns, is_telling)]
     is_unrelated = ~is_telling
     for index in np.flatnonzero(is_unrelated):
         relations = (chance_of_overlap(columns[index].simple, other) * len(telling) for other in telling)
         is_unrelated[index] = all(chance > _SIGNIFICANCE for chance in relations)
+
+    if telling and is_unrelated.any():
+        unexplained = _unexplained(np.hstack([column.points for column in compress(columns, ~is_unrelated)]), labels)
+        given_others = [column.chance(unexplained) for column in compress(columns, is_unrelated)]
+        is_unrelated[is_unrelated] = false_discovery_control(given_others) > _SIGNIFICANCE
+
     # Many columns may each say too little to show it. Choosing among those would flatter the held-out scores.
     by_fisher = chdtrc(2 * is_unrelated.sum(), -2 * np.log(chances[is_unrelated]).sum())
-    return is_unrelated if by_fisher > _SIGNIFICANCE else none
+    return is_unrelated & (by_fisher > _SIGNIFICANCE)
+
+
+def _unexplained(points: Array, labels: Array) -> Array:
+    """Return the basis of how each row's label differs from its neighbours' among the `points` (n, d)."""
+    nearest = nearest_rows(points, points, _NEIGHBOURS + 1)[0]
+    is_other = nearest != np.arange(len(labels))[:, None]
+    residuals = np.eye(labels.max() + 1)[labels]
+    for neighbours, shares in zip(nearest.T, (is_other / is_other.sum(axis=1, keepdims=True)).T):
+        residuals[np.arange(len(labels)), labels[neighbours]] -= shares
+    return _orthonormal(residuals)
 
 
 def chance_of_overlap(first: Array, second: Array) -> float:
@@ -146,6 +169,10 @@ def chance_of_overlap(first: Array, second: Array) -> float:
         return 1.0
     overlap = n * ((first.T @ second) ** 2).sum()
     return float(gammaincc(mean**2 / variance, overlap * mean / variance))
+
+
+def _basis_of_labels(labels: Array) -> Array:
+    return _basis_of_indicators(labels[:, None] == np.arange(labels.max() + 1))
 
 
 def _basis_of_indicators(indicators: Array) -> Array:

@@ -1,0 +1,216 @@
+"""Columns that have nothing to do with the label, wild cells, and columns that matter only beside others."""
+
+import warnings
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from sklearn.datasets import load_breast_cancer, load_wine
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import tailmargin as tm
+from tailmargin.auto.relevance import chance_of_overlap
+from tailmargin.geometry.bounds import Bounds
+
+USELESS = {
+    "noise": lambda rng, n, later: rng.lognormal(size=n) + 500 * later,
+    "constant": lambda rng, n, later: np.full(n, 0.19 + later),
+    "date": lambda rng, n, later: (
+        pd.Timestamp("2021-03-01") + pd.to_timedelta(rng.integers(9000, size=n) + 10**4 * later, "h")
+    ),
+    "code": lambda rng, n, later: [f"lot {code}" for code in rng.integers(8, size=n) + 8 * later],
+}
+
+
+def tumours(seed):
+    X, y = load_breast_cancer(return_X_y=True, as_frame=True)
+    order = np.random.default_rng(seed).permutation(len(y))
+    train = np.r_[order[:300][y[order[:300]] == 1], order[:300][y[order[:300]] == 0][:25]]
+    X = X.iloc[:, :10]
+    return X.iloc[train], y.to_numpy()[train], X.iloc[order[300:]], y.to_numpy()[order[300:]]
+
+
+def balanced_error(model, X, y):
+    wrong = model.predict(X) != y
+    return np.mean([wrong[y == k].mean() for k in np.unique(y)])
+
+
+def loans(rng, rows):
+    y = (rng.random(rows) < 0.1).astype(int)
+    return pd.DataFrame({"debt": rng.normal(900 + 400 * y, 200), "age": rng.normal(45 - 10 * y, 9)}), y
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 10**6), st.sampled_from([*USELESS, "wild cell"]))
+@pytest.mark.filterwarnings("ignore")
+def test_a_useless_column_or_a_wild_cell_hardly_moves_the_error(seed, kind):
+    X, y, X_test, y_test = tumours(seed)
+    rng = np.random.default_rng(seed + 1)
+    clean = balanced_error(tm.TailMarginClassifier().fit(X, y), X_test, y_test)
+    if kind == "wild cell":
+        X = X.copy()
+        X.iloc[rng.integers(len(X)), rng.integers(X.shape[1])] = rng.choice([-1e5, 1e12])
+        tests = [X_test]
+    else:
+        X = X.assign(extra=USELESS[kind](rng, len(X), 0))
+        tests = [X_test.assign(extra=USELESS[kind](rng, len(X_test), later)) for later in (0, 1)]
+    model = tm.TailMarginClassifier().fit(X, y)
+    assert all(abs(balanced_error(model, each, y_test) - clean) <= 0.02 for each in tests)
+
+
+@pytest.mark.parametrize("kind", USELESS)
+@pytest.mark.filterwarnings("ignore:.*hold a category")
+def test_new_values_of_a_useless_column_are_neither_novel_nor_a_shift(kind, tmp_path):
+    rng = np.random.default_rng(1)
+    (X, y), (new, _) = loans(rng, 400), loans(rng, 500)
+    tm.TailMarginClassifier().fit(X.assign(extra=USELESS[kind](rng, 400, 0)), y).save(tmp_path / "model")
+    model = tm.load(tmp_path / "model")
+    later = new.assign(extra=USELESS[kind](rng, 500, 1))
+    assert model.settings_["unused"] == ["extra"]
+    assert np.allclose(model.predict_proba(later), tm.TailMarginClassifier().fit(X, y).predict_proba(new), atol=1e-3)
+    assert (model.novelty(later) > 0.95).mean() < 0.1 and not model.check(later).shifted
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        tm.TailMarginClassifier(tuning="theory"),
+        tm.TunedOffsetClassifier(make_pipeline(StandardScaler(), LogisticRegression())),
+    ],
+    ids=["fixed rule", "wrapped"],
+)
+def test_a_constant_column_decides_nothing_without_a_search(model):
+    rng = np.random.default_rng(2)
+    (X, y), (new, _) = loans(rng, 400), loans(rng, 500)
+    model.fit(X.assign(vat=19), y)
+    assert (model.predict(new.assign(vat=19)) == model.predict(new.assign(vat=7000))).all()
+    assert not model.check(new.assign(vat=7000)).shifted
+
+
+def test_a_date_that_bears_on_the_label_is_used_and_time_passing_is_no_shift():
+    rng = np.random.default_rng(3)
+
+    def orders(rows, start):
+        X, y = loans(rng, rows)
+        hours = np.where(y == 1, rng.integers(0, 5, rows), rng.integers(3, 24, rows))
+        return X.assign(at=pd.Timestamp(start) + pd.to_timedelta(24 * rng.integers(60, size=rows) + hours, "h")), y
+
+    (X, y), (later, truth) = orders(600, "2022-01-01"), orders(2000, "2023-08-01")
+    model = tm.TailMarginClassifier().fit(X, y)
+    assert balanced_error(model, later, truth) < 0.05 and not model.check(later).shifted
+
+
+def test_many_columns_of_noise_cost_next_to_nothing_and_flatter_no_estimate():
+    rng = np.random.default_rng(4)
+
+    def with_noise(X):
+        return X.join(pd.DataFrame(rng.normal(size=(len(X), 40))).add_prefix("noise"))
+
+    (X, y), (new, truth) = loans(rng, 500), loans(rng, 4000)
+    model = tm.TailMarginClassifier().fit(with_noise(X), y)
+    error = balanced_error(model, with_noise(new), truth)
+    assert error < stats.norm.cdf(-np.hypot(2, 10 / 9) / 2) + 0.03
+    low, high = model.estimated_errors_.band("balanced_error")
+    assert low < error < high
+
+
+def test_columns_that_each_say_little_are_all_used():
+    rng = np.random.default_rng(5)
+    y = np.repeat([0, 1], [300, 30])
+    X = rng.normal(size=(330, 40)) + np.r_[1.5, np.full(39, 0.25)] * y[:, None]
+    assert "unused" not in tm.TailMarginClassifier().fit(X, y).settings_
+
+
+RULES = {
+    "with a telling column": lambda X: (X[:, 0] * X[:, 1] > 0.8) | (X[:, 0] > 1.8),
+    "with each other": lambda X: (X[:, 0] > 1.8) | ((X[:, 1] * X[:, 2] > 0) & (X[:, 0] > 0.3)),
+}
+
+
+@pytest.mark.parametrize("rule", RULES.values(), ids=RULES)
+def test_columns_that_matter_only_in_combination_are_used(rule):
+    X = np.random.default_rng(6).normal(size=(4800, 4))
+    y = rule(X).astype(int)
+    assert balanced_error(tm.TailMarginClassifier().fit(X[:800], y[:800]), X[800:], y[800:]) < 0.13
+
+
+def test_a_wild_cell_is_named_and_a_far_row_is_still_novel():
+    X, y = load_wine(return_X_y=True, as_frame=True)
+    spoilt = X.copy()
+    spoilt.loc[17, "hue"] = -9999
+    with pytest.warns(UserWarning, match="row 17, column 'hue': '-9999' lies far") as said:
+        model = tm.TailMarginClassifier().fit(spoilt, y)
+    assert len(said) == 1
+    assert np.allclose(model.predict_proba(X.assign(hue=50)), model.predict_proba(X.assign(hue=5e9)))
+    assert (model.novelty(X.assign(hue=50)) > 0.95).all()
+
+
+def test_a_usual_placeholder_blinds_no_column_and_raises_no_alarm():
+    rng = np.random.default_rng(7)
+    (X, y), (new, truth) = loans(rng, 800), loans(rng, 3000)
+    clean = balanced_error(tm.TailMarginClassifier().fit(X, y), new, truth)
+    X, new = (each.assign(debt=each.debt.mask(rng.random(len(each)) < 0.06, 99_999_999)) for each in (X, new))
+    with pytest.warns(UserWarning, match="So do .* more cells"):
+        model = tm.TailMarginClassifier().fit(X, y)
+    assert balanced_error(model, new, truth) < clean + 0.04 and not model.check(new).shifted
+
+
+def test_rare_classes_that_lie_far_away_are_not_wild():
+    rng = np.random.default_rng(8)
+    y = np.repeat([0, 1, 2], [400, 4, 3])
+    X = np.c_[rng.normal(np.array([0, 1000, 2000])[y]), rng.normal(size=len(y))]
+    with warnings.catch_warnings(action="error"):
+        assert tm.TailMarginClassifier(keep_examples=True).fit(X, y).predict([[0, 0], [1e3, 0], [2e3, 0]]).tolist() == [
+            0,
+            1,
+            2,
+        ]
+
+
+@given(st.integers(0, 10**6), st.integers(20, 300), st.floats(1e-6, 1e6), st.sampled_from([-1e4, 1e4, 1e200]))
+def test_bounds_hold_every_ordinary_value_and_none_is_a_rows_own(seed, rows, unit, wild):
+    values = unit * np.random.default_rng(seed).normal(size=(rows, 1))
+    bounds = Bounds.of(np.r_[values, [[unit * wild]]], np.zeros(rows + 1, dtype=int), np.zeros(1, dtype=bool))
+    low, high = bounds.ends[:, 0]
+    assert values.min() - 2 * values.std() <= low < np.quantile(values, 0.1)
+    assert np.quantile(values, 0.9) < high <= values.max() + 2 * values.std()
+    assert not np.isin(bounds.ends, values).any()
+
+
+def test_the_overlap_has_the_mean_and_the_variance_of_all_shuffles():
+    rng = np.random.default_rng(9)
+    first, second = (np.linalg.qr(np.c_[np.ones(7), rng.lognormal(size=(7, k))])[0][:, 1:] for k in (2, 1))
+    overlaps = np.array([7 * ((first.T @ second[list(order)]) ** 2).sum() for order in permutations(range(7))])
+    law = stats.gamma(overlaps.mean() ** 2 / overlaps.var(), scale=overlaps.var() / overlaps.mean())
+    assert chance_of_overlap(first, second) == pytest.approx(law.sf(overlaps[0]))
+
+
+@pytest.mark.parametrize("keep_examples", [False, True])
+@pytest.mark.filterwarnings("ignore")
+def test_new_categories_are_a_shift_and_a_long_tail_of_them_is_not(keep_examples):
+    rng = np.random.default_rng(10)
+
+    def visits(rows, prefix=""):
+        X, y = loans(rng, rows)
+        pages = np.where(rng.random(rows) < 0.5, rng.integers(15, size=rows) + 15 * y, rng.integers(30, 130, size=rows))
+        return X.assign(page=[f"{prefix}p{page}" for page in pages]), y
+
+    model = tm.TailMarginClassifier(keep_examples=keep_examples).fit(*visits(800))
+    assert not any(model.check(visits(600)[0]).shifted for _ in range(3))
+    assert list(model.check(visits(600, "new ")[0]).moved_columns) == ["page"]
+
+
+@pytest.mark.parametrize("stored", [np.float32, np.float16])
+def test_a_batch_in_another_precision_has_not_moved(stored):
+    rng = np.random.default_rng(11)
+    (X, y), (new, truth) = loans(rng, 600), loans(rng, 900)
+    X, new = (rows.assign(fee=0.35 + 0.7 * rng.binomial(3, 0.3 + 0.4 * k)) for rows, k in ((X, y), (new, truth)))
+    model = tm.TailMarginClassifier().fit(X, y)
+    assert not model.check(new.astype(stored)).shifted
+    assert list(model.check(new.assign(fee=new.fee + 0.1)).moved_columns) == ["fee"]
