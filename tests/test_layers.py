@@ -103,6 +103,7 @@ def test_only_one_function_builds_a_tuned_model():
         "experiment.tuned_table",
     }
     assert users("tailmargin.auto.tuner.Tuner") <= {
+        "auto.scaling",
         "auto.fit",
         "auto.class_names",
         "auto.weighting",

@@ -121,6 +121,7 @@ def test_the_names_of_groups_are_no_categories(flaw, keep):
         X.loc[:1, "clinic"] = None
     if flaw == "namesakes":
         X["clinic"] = X.clinic.replace("clinic of dr no1", "clinic of dr no2")
+    X.loc[(y == "ward") & (X.index % 3 > 0), "diagnosis"] = "asthma"  # so that the model has a use for the column
     X.loc[groups == "clinic of dr no7", "diagnosis"] = "gout"
     with pytest.warns(UserWarning, match="'clinic' hold what fewer than 5 rows share, or only one group"):
         tm.TailMarginClassifier(keep_examples=keep).fit(X, y, groups=groups).save("first")

@@ -66,7 +66,7 @@ def test_a_useless_column_or_a_wild_cell_hardly_moves_the_error(seed, kind):
 
 @pytest.mark.parametrize("kind", USELESS)
 @pytest.mark.filterwarnings("ignore:.*hold a category")
-def test_new_values_of_a_useless_column_are_neither_novel_nor_a_shift(kind, tmp_path):
+def test_new_values_of_a_useless_column_change_no_label_and_only_a_measurement_is_news(kind, tmp_path):
     rng = np.random.default_rng(1)
     (X, y), (new, _) = loans(rng, 400), loans(rng, 500)
     tm.TailMarginClassifier().fit(X.assign(extra=USELESS[kind](rng, 400, 0)), y).save(tmp_path / "model")
@@ -74,6 +74,9 @@ def test_new_values_of_a_useless_column_are_neither_novel_nor_a_shift(kind, tmp_
     later = new.assign(extra=USELESS[kind](rng, 500, 1))
     assert model.settings_["unused"] == ["extra"]
     assert np.allclose(model.predict_proba(later), tm.TailMarginClassifier().fit(X, y).predict_proba(new), atol=1e-3)
+    if kind == "noise":
+        assert (model.novelty(later) > 0.95).all() and list(model.check(later).moved_columns) == ["extra"]
+        later = new.assign(extra=USELESS[kind](rng, 500, 0))
     assert (model.novelty(later) > 0.95).mean() < 0.1 and not model.check(later).shifted
 
 

@@ -26,7 +26,7 @@ from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.readers.matrix import MatrixReader
 from tailmargin.tables.combined import Combined, texts_of
 from tailmargin.tables.dialect import RULES
-from tailmargin.tables.kinds import RECODES_LABEL
+from tailmargin.tables.kinds import CATEGORY, DATE, RECODES_LABEL
 
 if TYPE_CHECKING:
     from tailmargin.model.readers.table import TableReader
@@ -63,6 +63,14 @@ class FitFeatures:
         """Return the `candidate_scalings` that use neither the useless features nor those `without` (d,)."""
         unused = np.broadcast_to(self.relevance.useless | without, self.indicators.shape)
         return candidate_scalings(self.values, scale, self.indicators, self.bounds, unused)
+
+    def watched(self, scaling: Scaling) -> Scaling:
+        """Return the `scaling` with unrelated measurements left to novelty, since a new class may differ just there."""
+        columns = self.reader.table_columns
+        if columns is None or not len(self.relevance.unrelated):
+            return scaling
+        is_measured = ~np.isin(columns.kinds, (CATEGORY, DATE))
+        return scaling.watching(self.relevance.unrelated.any(axis=0) & is_measured, self.values)
 
 
 def read_features(

@@ -115,7 +115,7 @@ def fit_model(
     _warn_of_estimates(examples, tuner, assessment, spelling)
 
     # The model, in the caller's order of classes, and with the copies counted that the tuner dropped.
-    held_out = held_out.reordered(tuner_classes)
+    held_out = _with_watched(held_out, features, scaling, tuner).reordered(tuner_classes)
     model = Model(
         reader=features.reader,
         scorer=scorer.reordered(tuner_classes),
@@ -155,7 +155,7 @@ def _prepared_tuner(
     is_unchecked = options.scale == "auto" and not options.searches and features.scaling is None
     if is_unchecked and options.kernel != "precomputed" and (cause := mixed_units(tuner.points)):
         warnings.warn(f"{cause} Set scale=True, unless that is intended.", stacklevel=3)
-    return tuner, scaled.scaling, grouping
+    return tuner, features.watched(scaled.scaling), grouping
 
 
 def _with_pool(
@@ -191,6 +191,14 @@ def _warn_of_estimates(examples: Examples, tuner: Tuner, assessment: Assessment,
             "To know them, test the model on a random sample.",
             stacklevel=3,
         )
+
+
+def _with_watched(held_out: HeldOutScores, features: FitFeatures, scaling: Scaling, tuner: Tuner) -> HeldOutScores:
+    """Return the scores with examples that also have the features which only novelty heeds."""
+    if scaling.watched_scales is None or held_out.examples is None:
+        return held_out
+    points = scaling.for_reference.apply(features.values[tuner.rows])
+    return replace(held_out, examples=replace(held_out.examples, points=points))
 
 
 def _adjustment(tuner: Tuner, tuner_classes: Array, scorer: Scorer) -> Adjustment:

@@ -19,12 +19,14 @@ _DOUBTFUL_RATIO = 4  # between standard deviations, above which standardising is
 class Scaling:
     """Features (n, d) are clipped to any `bounds`, and become `(X - centre) / scales`, where both have shape (d,).
 
-    A feature that is not used has an infinite scale.
+    A feature that is not used has an infinite scale. If novelty still heeds some of those, it divides by the
+    `watched_scales` (d,).
     """
 
     centre: Array
     scales: Array
     bounds: Bounds | None = None
+    watched_scales: Array | None = None
 
     @classmethod
     def none(cls, columns: int) -> "Scaling":
@@ -44,18 +46,30 @@ class Scaling:
         """A mask (d,) of the features that count."""
         return np.isfinite(self.scales)
 
-    def without(self, features: Array) -> "Scaling":
-        """Return the scaling that does not use the `features` of this mask (d,) either."""
-        return replace(self, scales=np.where(features, np.inf, self.scales))
-
     def take(self, features: Array | slice) -> "Scaling":
         """Return the scaling of these `features` alone."""
-        return Scaling(self.centre[features], self.scales[features], self.bounds and self.bounds.take(features))
+        bounds = self.bounds and self.bounds.take(features)
+        watched = None if self.watched_scales is None else self.watched_scales[features]
+        return Scaling(self.centre[features], self.scales[features], bounds, watched)
+
+    def watching(self, features: Array, X: Array) -> "Scaling":
+        """Return the scaling whose novelty heeds these `features` (d,) of `X` (n, d) as it does a typical used one."""
+        features = features & ~self.used
+        if not features.any():
+            return self
+        deviations = standard_deviations(X if self.bounds is None else self.bounds.clip(X))
+        typical = np.median((deviations / self.scales)[self.used])
+        return replace(self, watched_scales=np.where(features, deviations / typical, self.scales))
+
+    @property
+    def for_reference(self) -> "Scaling":
+        """The scaling of the examples that new rows are compared with."""
+        return self if self.watched_scales is None else Scaling(self.centre, self.watched_scales, self.bounds)
 
     @property
     def for_novelty(self) -> "Scaling":
-        """The scaling under which a far value stays far, unless ordinary rows go as far."""
-        return replace(self, bounds=self.bounds and self.bounds.for_novelty)
+        """That of the new rows, in which a far value stays far unless ordinary rows go as far."""
+        return replace(self.for_reference, bounds=self.bounds and self.bounds.for_novelty)
 
     def restored(self, points: Array) -> Array:
         """Return the features (n, d) of these scaled `points`. One that is not used is at its centre."""

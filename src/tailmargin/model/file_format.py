@@ -78,7 +78,8 @@ def read_reader(arrays: Arrays) -> Reader:
 
 def scaling_arrays(scaling: Scaling) -> Arrays:
     bounds = {} if scaling.bounds is None else {"bounds": scaling.bounds.ends, "passable": scaling.bounds.passable}
-    return {"centre": scaling.centre, "scales": scaling.scales, **bounds}
+    watched = {} if scaling.watched_scales is None else {"watched_scales": scaling.watched_scales}
+    return {"centre": scaling.centre, "scales": scaling.scales, **bounds, **watched}
 
 
 def read_scaling(arrays: Arrays) -> Scaling:
@@ -88,7 +89,10 @@ def read_scaling(arrays: Arrays) -> Scaling:
         _check_shapes(*((each, (2, len(arrays["centre"]))) for each in (bounds.ends, bounds.passable)))
         if not (bounds.ends[0] <= bounds.ends[1]).all():
             raise ValueError("the bounds are in the wrong order")
-    return Scaling(arrays["centre"], arrays["scales"], bounds)
+    watched = arrays.get("watched_scales")
+    if watched is not None and not (watched.shape == arrays["centre"].shape and (watched > 0).all()):
+        raise ValueError("the watched scales are unsound")
+    return Scaling(arrays["centre"], arrays["scales"], bounds, watched)
 
 
 def scorer_arrays(scorer: Scorer) -> Arrays:

@@ -1,6 +1,7 @@
 """The steps that take a model's examples out: of its table's columns, its kernel, its record and its reference."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -32,20 +33,27 @@ def without_examples(parts: Parts, matrix: Array | None = None) -> Parts:
         parts = without_rare_cells(parts)
     record = parts.held_out_
     scorer = parts.scorer
-    rng = secret_generator(next(iter(parts.rows), scorer.weights if record is None else record.scores))
+    rows = [_as_used(each, scorer) for each in parts.rows[:1]]
+    rng = secret_generator(next(iter(rows), scorer.weights if record is None else record.scores))
     if record is None:
         return parts if scorer.kernel is None else _on_landmarks(parts, [], rng, matrix)
 
     reference = parts.reference or Reference(np.arange(len(record.labels)))
-    clusters = clusters_of(record, reference, rng)
+    as_used = replace(reference, points=None if reference.points is None else rows[0])
+    clusters = clusters_of(record, as_used, rng)
     if scorer.kernel is not None:
-        labelled = Sample(reference.points, record.labels[reference.positions], clusters)
+        labelled = Sample(as_used.points, record.labels[reference.positions], clusters)
         parts = _on_landmarks(parts, [] if reference.points is None else [labelled], rng, matrix)
     assert parts.held_out_ is not None
     origin = scorer.for_novelty(np.zeros((1, scorer.feature_count)))
     width = len(parts.reader.needed_columns) if parts.reader.noun == "rows" else scorer.feature_count
     record, reference = summarised(parts.held_out_, reference, clusters, origin, width, rng)
     return replace(parts, held_out_=record, reference=None if parts.reference is None else reference)
+
+
+def _as_used(points: Any, scorer: Scorer) -> Any:
+    """Return a reference's `points` (n, d) as the kernel sees them, without the features that are only watched."""
+    return points if scorer.scaling.watched_scales is None else points * scorer.scaling.used
 
 
 def _on_landmarks(parts: Parts, labelled: list[Sample], rng: np.random.Generator, matrix: Array | None) -> Parts:

@@ -25,7 +25,7 @@ def without_rare_cells(parts: Parts) -> Parts:
     columns = parts.reader.table_columns
     assert columns is not None
     start = parts.scorer.feature_count - len(columns.indicators)  # after any features of an encoder
-    scaling = parts.scorer.scaling
+    scaling = parts.scorer.scaling.for_reference
     # A model that holds no rows has only its scaling to say how far they spread.
     rows = parts.rows[0][:: 1 + len(parts.rows[0]) // _SPREAD_ROWS] if parts.rows else np.array([[-1], [1]])
     columns = with_rounded_values(columns, scaling.restored(rows)[:, start:], scaling.used[start:])
@@ -42,7 +42,7 @@ def _with_gaps_filled_again(parts: Parts, columns: Columns, start: int) -> Parts
     """Return the parts with the `columns`' medians in the reference's gaps. Otherwise new gaps would seem to move."""
     if parts.reference is None or parts.reference.points is None or not columns.indicators.any():
         return parts
-    scaling = parts.scorer.scaling
+    scaling = parts.scorer.scaling.for_reference
     points = parts.reference.points.copy()
     for first, column in zip(start + columns.feature_starts, columns.used):
         if column.flagged:
@@ -102,7 +102,7 @@ def _names_a_group(parts: Parts, features: Array) -> Array:
 
 def _are_ones(parts: Parts, points: Array, features: Array | slice) -> Array:
     """Return where these `features` of the scaled `points` were 1 and not 0."""
-    scaling = parts.scorer.scaling
+    scaling = parts.scorer.scaling.for_reference
     return scaling.take(features).restored(points[:, features]) > 0.5
 
 
