@@ -1,5 +1,6 @@
 """Users' own losses and networks, from their own folder, and runs from Python."""
 
+import hashlib
 import sys
 
 import numpy as np
@@ -9,8 +10,9 @@ from helpers import UNEVEN, forget, job, load, stored_weights, train
 
 import tailmargin as tm
 from tailmargin.experiment.shared import Shared
-from tailmargin.launch.own_code import code_fingerprints
+from tailmargin.launch.own_code import code_fingerprints, edited_module
 from tailmargin.launch.python import evaluate
+from tailmargin.runs.folder import RunFolder
 
 pytestmark = pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
 MINE = """
@@ -142,7 +144,7 @@ def test_a_sweep_runs_a_job_again_once_its_module_is_edited(tmp_path, capsys, ke
     (tmp_path / "own_parts.py").write_text(MINE.replace("nn.ReLU()", "nn.Tanh()"))
     assert "already finished" in said()  # the same command goes on with the module that it imported
     forget()
-    assert f"afresh: the module that {key} names has changed" in said() and "already finished" in said()
+    assert f"afresh: the code that {key} names has changed" in said() and "already finished" in said()
     assert (tmp_path / "run/superseded/1/results.json.old").exists()
 
 
@@ -153,7 +155,7 @@ def test_resuming_from_elsewhere_warns_of_an_edited_module(tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path / "run")
     del sys.modules["own_parts"]
     sys.path.remove(str(tmp_path))
-    with pytest.warns(UserWarning, match=r"module that loss\._target_ names has changed"):
+    with pytest.warns(UserWarning, match=r"code that loss\._target_ names has changed"):
         assert tm.run("resume=.", "trainer.max_epochs=2").solver["steps"] == 4
     assert load(tmp_path / "run/run.json")["code"] == began_with
 
@@ -168,6 +170,50 @@ def test_a_module_inside_packages_is_fingerprinted_without_running_it(tmp_path, 
         (tmp_path / "elsewhere/kit/parts/rules.py").write_text(text)
         found.append(code_fingerprints(config, str(tmp_path / "elsewhere"), Shared()))
     assert list(found[0]) == list(found[1]) == ["loss.rule"] and found[0] != found[1]
+
+
+@pytest.mark.parametrize(
+    ("edited", "is_noticed"),
+    [
+        *((name, True) for name in ("kit/__init__", "kit/sizes", "kit/deep/powers", "constants")),
+        *((name, False) for name in ("kit/unused", "site-packages/library")),
+    ],
+)
+def test_edits_are_followed_through_the_users_own_imports(tmp_path, monkeypatch, edited, is_noticed):
+    sources = {
+        "kit/__init__": "",
+        "kit/rules": "import json, library, missing\nfrom . import sizes",
+        "kit/sizes": "def size():\n    from .deep.powers import power",
+        "kit/deep/powers": "from .. import rules\nimport constants as c",
+        "kit/unused": "",
+        "constants": "raise SystemExit",
+        "site-packages/library": "",
+    }
+    for name, source in sources.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / f"{name}.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path / "site-packages")
+    record = {"config": {"loss": {"rule": "kit.rules.margins"}}, "started_in": str(tmp_path)}
+    record["code"] = code_fingerprints(record["config"], str(tmp_path), Shared())
+    (tmp_path / f"{edited}.py").write_text(f"{sources[edited]}\nEDITED = True")
+    assert edited_module(record, Shared()) == ("loss.rule" if is_noticed else None)
+
+
+def test_a_job_of_the_last_release_is_skipped_until_a_module_that_its_part_imports_is_edited(tmp_path, capsys):
+    (tmp_path / "own_parts.py").write_text(f"{MINE}\ndef later():\n    import own_constants\n")
+    (tmp_path / "own_constants.py").write_text("SIZE = 1")
+
+    def is_skipped():
+        job(tmp_path / "run", *UNEVEN, *LOSS, "trainer.max_epochs=1", "solver.steps_per_epoch=2", sweep="s")
+        forget()
+        return "already finished" in capsys.readouterr().err
+
+    assert not is_skipped()
+    digest = hashlib.sha256((tmp_path / "own_parts.py").read_bytes()).hexdigest()[:32]
+    RunFolder(tmp_path / "run").update(code={"loss._target_": digest})
+    assert is_skipped()
+    (tmp_path / "own_constants.py").write_text("SIZE = 2")
+    assert not is_skipped() and is_skipped()
 
 
 def test_a_run_from_python(tmp_path):

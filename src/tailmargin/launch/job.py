@@ -80,7 +80,9 @@ def _run_claimed(config: Config, folder: RunFolder, overrides: list[str], launch
     record["code"] = plan.earlier.get("code") or code_fingerprints(config, record["started_in"], launch.shared)
     import_from(record["started_in"])
     if plan.done:
-        folder.update(launch=record["launch"], name=name, state="finished")
+        # A job of an earlier release gains the digests that it lacks, so that later edits are noticed.
+        code = record["code"] | code_fingerprints(config, plan.earlier.get("started_in", ""), launch.shared)
+        folder.update(launch=record["launch"], name=name, state="finished", code=code)
         say(f"Skipping {name}: already finished.")
         return _with_objective(plan.done, Objective(config["objective"]), launch)
     is_continued_here = plan.earlier and plan.earlier == as_trained(folder.readable(RECORD))

@@ -50,7 +50,7 @@ def make_plan(record: dict[str, Any], folder: RunFolder, in_sweep: bool, shared:
         say(f"Starting {record['name']} afresh: what {key} holds has changed.")
         return Plan({})
     if key := edited_module(earlier, shared):
-        say(f"Starting {record['name']} afresh: the module that {key} names has changed.")
+        say(f"Starting {record['name']} afresh: the code that {key} names has changed.")
         return Plan({})
     if _encoder_has_changed(record, folder, shared):
         say(f"Starting {record['name']} afresh: its pretrained model has changed.")
@@ -105,7 +105,7 @@ def _resumption(record: dict[str, Any], shared: Shared) -> Plan:
         )
     if edited := edited_module(earlier, shared):
         warnings.warn(
-            f"The module that {edited} names has changed since {source.path} began, and the run goes on with the new "
+            f"The code that {edited} names has changed since {source.path} began, and the run goes on with the new "
             "code. Leave out resume to start afresh.",
             stacklevel=2,
         )
