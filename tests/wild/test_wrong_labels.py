@@ -9,17 +9,24 @@ import pytest
 from helpers import clouds, image_folder, job, load, printed_rows, read_csv, tickets
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import approx_fprime
 from scipy.special import softmax
+from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.tree import DecisionTreeClassifier
 
 import tailmargin as tm
 from tailmargin.cli import main
 from tailmargin.datasets.draws import with_wrong_labels
+from tailmargin.estimators import tuned_offsets
 from tailmargin.flaws.strays import find_strays
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.scores import HeldOutScores
-from tailmargin.held_out.wrong_labels import LabelNoise
+from tailmargin.held_out.wrong_labels import LabelNoise, _Mixture  # noqa: PLC2701
 from tailmargin.launch.python import evaluate
 
 COUNTS = [120, 80, 50, 30, 15, 8]
@@ -91,6 +98,56 @@ def test_the_audit_ranks_wrong_labels_first_and_spares_small_classes():
     assert average_precision_score(wrong, audit.suspicion) > 0.95
     assert audit.flagged[wrong].mean() > 0.7 and not audit.flagged[~wrong & (y == 5)].any()
     assert (audit.suggested == names[y]).mean() > 0.97 and (audit.suggested == names[y])[wrong].mean() > 0.8
+
+
+@pytest.mark.parametrize("wrong", [4, 7])
+def test_a_rare_class_that_has_collected_another_classs_rows_is_cleaned(wrong):
+    found = []
+    for seed in range(6):
+        X, y = clouds([120, 80, 50, 10], seed, 7)
+        noisy = np.where(np.arange(len(y)) < wrong, 3, y)
+        flagged = tm.audit_labels(X, noisy).flagged
+        found.append(flagged[:wrong].mean())
+        assert flagged[wrong:].sum() <= 1
+    assert np.mean(found) > 0.7
+
+
+def test_the_mixtures_gradient_is_that_of_its_cost():
+    scores, y = clouds([30, 20, 10], 0, 2, columns=3)
+    mixture = _Mixture(scores.T, y, np.ones(60), np.log([30, 20, 10]), np.array([False, True, True]))
+    start = np.random.default_rng(0).normal(size=9)
+    assert mixture.cost(start)[1] == pytest.approx(approx_fprime(start, lambda at: mixture.cost(at)[0]), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "wrapped",
+    [DecisionTreeClassifier(random_state=0), ExtraTreesClassifier(10, random_state=0), KNeighborsClassifier(3)],
+)
+def test_a_wrapped_classifiers_own_mistakes_are_no_wrong_labels(wrapped, monkeypatch):
+    distrusted = []
+    fit_temperature = tuned_offsets.fit_temperature
+
+    def spy(held_out, offsets):
+        distrusted.append(np.zeros(len(held_out.labels), bool) if held_out.trust is None else held_out.trust < 0.5)
+        return fit_temperature(held_out, offsets)
+
+    monkeypatch.setattr(tuned_offsets, "fit_temperature", spy)
+    with warnings.catch_warnings(action="error"):
+        tm.TunedOffsetClassifier(wrapped).fit(*clouds([1500, 200, 40], 0, 2.5, columns=5))
+    X, y = clouds([300, 200, 100], 0, 5, columns=5)
+    noisy = with_wrong_labels(y, 0.05, 0)
+    with pytest.warns(UserWarning, match="About [3-6]% of the labels look wrong"):
+        tm.TunedOffsetClassifier(wrapped).fit(X, noisy)
+    assert distrusted[0].mean() < 0.005
+    assert distrusted[1][noisy != y].mean() > 0.7 and distrusted[1][noisy == y].mean() < 0.01
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tree_on_texts_raises_no_doubt_of_right_labels():
+    X, y = clouds([300, 100, 40], 0, 2.5, columns=3)
+    numbers = FunctionTransformer(lambda texts: np.array([text.split() for text in texts], dtype=float))
+    pipeline = make_pipeline(numbers, DecisionTreeClassifier(random_state=0))
+    tm.TunedOffsetClassifier(pipeline).fit([" ".join(map(str, row)) for row in X], y)
 
 
 def test_the_audit_keeps_every_row_in_its_place():
