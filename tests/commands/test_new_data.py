@@ -61,9 +61,11 @@ def test_priors_overrule_those_that_a_model_was_saved_with(capsys, text, priors)
     frame = predicted(capsys, "model", "new.csv", "--priors", text, "--probabilities")
     assert frame.outcome.tolist() == expected.predict(NEW).tolist()
     assert frame.iloc[:, 1:].to_numpy(dtype=float) == pytest.approx(expected.predict_proba(NEW))
-    evaluation = printed_json(capsys, "evaluate", "model", "train.csv", "--priors", text)
+    test = patients([30, 30, 30], seed=5, classes=CLASSES)
+    test.to_csv("test.csv", index=False)
+    evaluation = printed_json(capsys, "evaluate", "model", "test.csv", "--priors", text)
     assert evaluation["expected"] == expected.estimated_errors_.to_dict()
-    assert evaluation["measured"]["accuracy"] == np.mean(expected.predict(TRAIN) == TRAIN.outcome)
+    assert evaluation["measured"]["accuracy"] == np.mean(expected.predict(test) == test.outcome)
 
 
 def test_a_set_lists_its_classes_with_the_likeliest_first(capsys, estimator):
@@ -94,9 +96,12 @@ def test_check_reports_and_exits_for_a_scheduled_job(capsys, estimator):
     expected = estimator.check(NEW)
     assert (answer["shifted"], answer["rows"], answer["class_names"]) == (False, len(NEW), CLASSES)
     assert answer["class_shares"] == pytest.approx(expected.class_shares)
+    assert answer["class_share_intervals"] == pytest.approx(expected.class_share_intervals)
     assert answer["expected_accuracy"] == pytest.approx(expected.expected_accuracy)
     main(["check", "model", "new.csv"])
-    assert capsys.readouterr().out.startswith("This batch is like the training data.\n")
+    printed = capsys.readouterr().out
+    assert printed.startswith("This batch is like the training data.\n")
+    assert "{:.1%} to {:.1%}".format(*expected.class_share_intervals[0]) in printed
 
     answer = shifted(capsys, "model", "months.csv")
     assert answer["shifted"] and answer["expected_accuracy"] is None

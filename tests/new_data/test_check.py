@@ -7,6 +7,7 @@ import pytest
 from helpers import clouds, patients
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import softmax
 from scipy.stats import chi2_contingency, kstest
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LogisticRegression
@@ -14,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 
 import tailmargin as tm
 from tailmargin.new_data.batch import BatchSample, Scored
-from tailmargin.new_data.check import likeliest_shares
+from tailmargin.new_data.shares import ShareEstimate
 from tailmargin.new_data.shift import Comparison
 
 COUNTS = np.array([400, 150, 50])
@@ -159,7 +160,31 @@ def test_the_shares_solve_the_linear_system_of_their_responses():
     responses = np.array([[0.7, 0.2, 0.05], [0.1, 0.6, 0.2], [0.05, 0.15, 0.5]])
     totals = np.array([0.2, 0.3, 0.5]) @ responses
     rows = np.tile(totals / totals.sum(), (100_000, 1))
-    assert likeliest_shares(rows, responses, np.array([0.8, 0.1, 0.1])) == pytest.approx([0.2, 0.3, 0.5], abs=0.002)
+    estimate = ShareEstimate(rows, responses, np.arange(3), np.ones(3), np.array([0.8, 0.1, 0.1]))
+    assert estimate.shares == pytest.approx([0.2, 0.3, 0.5], abs=0.002)
+
+
+@pytest.mark.parametrize(
+    ("counts", "shares", "rows"),
+    [([400, 200, 200], [0.9, 0.09, 0.01], 5000), ([400, 100, 12], [0.3, 0.3, 0.4], 5000), ([2000] * 3, SHARES, 100)],
+)
+def test_the_shares_intervals_hold_whichever_sample_is_the_small_one(counts, shares, rows):
+    rng = np.random.default_rng(0)
+    estimates, intervals = [], []
+    for _ in range(60):
+        (scores, y), (batch, _) = (clouds(each, rng, 2, columns=3) for each in (counts, rng.multinomial(rows, shares)))
+        estimate = ShareEstimate(softmax(batch, 1), softmax(scores, 1), y, 1 / np.array(counts)[y], np.full(3, 1 / 3))
+        estimates.append(estimate.shares)
+        intervals.append(estimate.intervals(np.array(counts), rows))
+    lower, upper = np.moveaxis(intervals, 2, 0)
+    assert ((lower <= shares) & (shares <= upper)).mean(axis=0).min() > 0.8
+    assert (np.median(upper - lower, axis=0) < 2.5 * 2 * 1.645 * np.std(estimates, axis=0)).all()
+
+
+def test_the_interval_of_a_share_of_one_percent_holds(estimators):
+    new = clouds([1580, 400, 20], 99, 3, columns=8)[0]
+    lower, upper = np.array([estimator.check(new).class_share_intervals[2] for estimator in estimators]).T
+    assert np.sum((lower <= 0.01) & (upper >= 0.01)) >= 5 and upper.max() < 0.06
 
 
 def test_the_sample_of_a_batch_is_uniform_and_bounded():

@@ -65,13 +65,14 @@ def _print(check: BatchCheck, names: list[str], training_shares: Array, noun: st
             show(f"These moved most of {len(rows):,} columns; --json has them all.")
     if not math.isnan(check.expected_accuracy):
         show()
-        _print_shares(names, training_shares, check.class_shares)
+        _print_shares(names, training_shares, check.class_shares, check.class_share_intervals)
 
 
-def _print_shares(names: list[str], in_training: Array, in_batch: Array) -> None:
+def _print_shares(names: list[str], in_training: Array, in_batch: Array, intervals: Array) -> None:
     shown = np.arange(len(names))
     if len(names) > _MOST_CLASSES:
         show(f"The {_MOST_CLASSES} of {len(names):,} classes whose shares differ most; --json has them all.")
         shown = np.argsort(-np.abs(in_batch - in_training), kind="stable")[:_MOST_CLASSES]
-    rows = [[names[k], f"{in_training[k]:.1%}", f"{in_batch[k]:.1%}"] for k in shown]
-    print_table(["class", "share in training", "estimated share here"], rows)
+    ends = [f"{lower:.1%} to {upper:.1%}" for lower, upper in intervals]
+    rows = [[names[k], f"{in_training[k]:.1%}", f"{in_batch[k]:.1%}", ends[k]] for k in shown]
+    print_table(["class", "share in training", "estimated share here", "90% interval"], rows)

@@ -20,6 +20,7 @@ from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.novelty import Novelty
 from tailmargin.new_data.reference import Reference
+from tailmargin.new_data.shares import ShareEstimate
 from tailmargin.new_data.shift import Comparison, Marginals
 from tailmargin.new_data.verdict import BatchCheck
 from tailmargin.sampling import class_means
@@ -35,10 +36,6 @@ _PLAINLY_NOVEL = 0.95
 _LEAST_NOVEL = 0.04
 _LEAST_MOVED = 0.1
 _LEAST_RELABELLED = 0.02
-_PRIOR_ROWS = 2  # the training shares count as so many rows
-_LEAST_RESPONSE = 1e-3  # of a class to itself, in case none of its examples showed one
-_MOST_ROUNDS = 300
-_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +65,12 @@ class Inspection:
         for feature in np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps)]:
             if column_names and (name := column_names[feature]) is not None:
                 moved.setdefault(name, round(float(gaps[feature]), 4))
-        class_shares, accuracy = self._shares_and_accuracy(predictions)
+        class_shares, intervals, accuracy = self._shares_and_accuracy(predictions)
         return BatchCheck(
             rows=rows,
             novel_share=self._novel_share,
             class_shares=class_shares,
+            class_share_intervals=intervals,
             expected_accuracy=accuracy,
             shares_changed=self._shares_changed(),
             moved_columns=moved,
@@ -120,37 +118,33 @@ class Inspection:
         matches = self.reference.summary.matches
         return of_points, np.where(matches < 0, len(of_points) + np.arange(len(matches)), of_points[matches])
 
-    def _class_shares(self, most_novelty: float) -> Array:
-        """Return the classes' shares (c,) as the rows up to this novelty show them."""
+    def _class_shares(self, most_novelty: float) -> ShareEstimate:
+        """Return the classes' shares as the rows up to this novelty show them."""
         positions = self.reference.positions
         classes = len(self.training_shares)
         weights = classes * self.record.weights(np.ones(classes), positions)
-        weights *= self.judge.of_reference <= most_novelty
-        responses = np.zeros((classes, classes))
-        held_out = softmax(self._held_out_log_likelihoods, axis=1)
-        np.add.at(responses, self.record.labels[positions], weights[:, None] * held_out)
+        held_out = softmax(self._held_out_log_likelihoods, axis=1) * (self.judge.of_reference <= most_novelty)[:, None]
         probabilities = softmax(self._log_likelihoods, axis=1)[self._novelty <= most_novelty]
-        return likeliest_shares(probabilities, responses, self.training_shares)
+        return ShareEstimate(probabilities, held_out, self.record.labels[positions], weights, self.training_shares)
 
     @cached_property
     def _at_batch_shares(self) -> Comparison:
         """The comparison at the shares that the batch seems to have. Novel rows would pass for some class."""
-        return self._comparison(self._class_shares(_PLAINLY_NOVEL))
+        return self._comparison(self._class_shares(_PLAINLY_NOVEL).shares)
 
     @cached_property
     def _at_training_shares(self) -> Comparison:
         return self._comparison(self.training_shares)
 
     def _comparison(self, shares: Array) -> Comparison:
-        """Return the comparison with the reference at these class `shares` (c,).
-
-        If the training rows came in groups, the batch's rows are taken to come in groups of the same size.
-        """
+        """Return the comparison with the reference at these class `shares` (c,)."""
         positions = self.reference.positions
         weights = self.record.weights(shares, positions)
-        groups_per_row = len(np.unique(self.record.groups)) / len(self.record.groups)
-        batch_size = max(len(self.scores) * groups_per_row, 1)
-        return Comparison(weights, self.record.effective_size(weights, positions), batch_size)
+        return Comparison(weights, self.record.effective_size(weights, positions), self._independent(len(self.scores)))
+
+    def _independent(self, rows: int) -> float:
+        """Return what so many `rows` of the batch are worth. They are taken to come in groups as in training."""
+        return max(rows * len(np.unique(self.record.groups)) / len(self.record.groups), 1)
 
     @cached_property
     def _novel_share(self) -> float:
@@ -187,14 +181,19 @@ class Inspection:
         gaps = np.min(by_comparison, axis=0)
         return np.where(gaps >= _LEAST_MOVED, gaps, 0.0)
 
-    def _shares_and_accuracy(self, predictions: Array) -> tuple[Array, float]:
-        """Return the class shares (c,) of the ordinary rows, and their mean probability of being labelled right."""
+    def _shares_and_accuracy(self, predictions: Array) -> tuple[Array, Array, float]:
+        """Return the ordinary rows' class shares (c,) with intervals (c, 2), and their mean chance of a right label."""
+        classes = len(self.training_shares)
         if len(self._ordinary) < _FEWEST_ORDINARY_ROWS:
-            return np.full(len(self.training_shares), np.nan), np.nan
+            return np.full(classes, np.nan), np.full((classes, 2), np.nan), np.nan
         left_out = np.delete(self._novelty, self._ordinary)
-        shares = self._class_shares(max(left_out.min(initial=1.0), _SELDOM_NOVEL_BELOW))
+        estimate = self._class_shares(max(left_out.min(initial=1.0), _SELDOM_NOVEL_BELOW))
+        shares = estimate.shares
+        class_sizes = np.minimum(np.bincount(estimate.labels), self.record.independent)
+        intervals = estimate.intervals(class_sizes, self._independent(len(estimate.probabilities)))
         probabilities = softmax(self._log_likelihoods[self._ordinary] + np.log(shares), axis=1)
-        return shares, float(np.take_along_axis(probabilities, predictions[self._ordinary, None], axis=1).mean())
+        accuracy = np.take_along_axis(probabilities, predictions[self._ordinary, None], axis=1).mean()
+        return shares, intervals, float(accuracy)
 
     def _shares_changed(self) -> bool:
         """Return whether any class, or the k rarest together, are likeliest for another share of the rows."""
@@ -213,26 +212,3 @@ class Inspection:
         usual = replace(usual, reference_size=usual.reference_size / VARIANCE_INFLATION)
         gaps = usual.gaps(held_out, in_batch, self.false_alarms)
         return bool(np.abs(gaps).max() >= _LEAST_RELABELLED)
-
-
-def likeliest_shares(probabilities: Array, responses: Array, training_shares: Array) -> Array:
-    """Return the class shares (c,) that best explain rows with these `probabilities` (n, c).
-
-    The shares are those that would give the rows their mean probabilities, as in black-box shift estimation (Lipton et
-    al. 2018). That needs no well-calibrated probabilities, unlike the likelihood of Saerens et al. Expectation and
-    maximisation solve for them, which keeps them positive.
-
-    `responses[y]` (c,) is what a row of class `y` adds to the probabilities' sum on average. It sums to less than 1 if
-    some such rows would have been left out, and the shares then count those too.
-    """
-    responses = responses + _LEAST_RESPONSE * np.eye(len(responses)) + 1e-12
-    chances_of_staying = responses.sum(axis=1)
-    totals = probabilities.sum(axis=0)
-    shares = training_shares
-    for _ in range(_MOST_ROUNDS):
-        counts = shares * (responses @ (totals / (shares @ responses))) / chances_of_staying
-        previous = shares
-        shares = (counts + _PRIOR_ROWS * training_shares) / (counts.sum() + _PRIOR_ROWS)
-        if np.abs(shares - previous).max() < _TOLERANCE:
-            break
-    return shares

@@ -25,6 +25,8 @@ class BatchCheck:
         The estimated share of its rows that are like none of the classes.
     class_shares : array of shape (c,)
         The classes' estimated shares among the other rows.
+    class_share_intervals : array of shape (c, 2)
+        Their 90% intervals, which allow for the sizes of the batch and of the training data.
     expected_accuracy : float
         The model's accuracy on those rows. It and the shares are NaN if hardly any are left.
     shares_changed : bool
@@ -39,6 +41,7 @@ class BatchCheck:
     rows: int
     novel_share: float
     class_shares: Array
+    class_share_intervals: Array
     expected_accuracy: float
     shares_changed: bool
     moved_columns: dict[str, float]
@@ -82,7 +85,8 @@ class BatchCheck:
         return f"Expect an accuracy of {accuracy}{where}.{doubt}"
 
     def to_dict(self) -> dict[str, Any]:
-        return {"shifted": self.shifted, **vars(self), "class_shares": self.class_shares.tolist()}
+        arrays = {name: getattr(self, name).tolist() for name in ("class_shares", "class_share_intervals")}
+        return {"shifted": self.shifted, **vars(self), **arrays}
 
     def __str__(self) -> str:
         return f"{self.finding} {self.outlook}"
