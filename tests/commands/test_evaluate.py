@@ -59,17 +59,19 @@ def test_labels_that_are_missing_unknown_or_written_as_decimals(capsys):
     pd.concat([frame, frame[:3].assign(truth=7.5), frame[:2].assign(truth=None)]).to_csv("odd.csv", index=False)
     main(["evaluate", "model", "--label", "truth", "odd.csv"])
     printed = capsys.readouterr()
-    assert "Skipped 2 rows" in printed.err and "3 examples are of classes that the model does not have" in printed.err
+    assert "Skipped 2 rows" in printed.err and "the 3 of unknown classes: '7.5'" in printed.out
+    assert ["unknown", "classes", "3", "1.000"] in [line.split() for line in printed.out.splitlines()]
     answer = printed_json(capsys, "evaluate", "model", "odd.csv", "--label", "truth")
     assert answer["measured"]["class_error"] == [*expected, None]
     assert answer["measured"]["balanced_error"] == pytest.approx(np.mean(expected))
+    assert answer["measured"]["accuracy"] == pytest.approx((80 - 40 * sum(expected)) / 83)
     assert (answer["unknown_classes"], answer["unlabelled"]) == ({"7.5": 3}, 2)
 
 
 def test_an_npz_file_is_scored_on_its_test_arrays(capsys):
     y = np.repeat([0, 1], [20, 6])
     X = np.random.default_rng(0).normal(size=(26, 3)) + 9 * y[:, None]
-    np.savez("both.npz", X_train=X, y_train=y, X_test=X, y_test=1 - y, class_names=["no", "yes"])
+    np.savez("both.npz", X_train=X, y_train=y, X_test=X + 0.1, y_test=1 - y, class_names=["no", "yes"])
     main(["fit", "both.npz", "--out", "model"])
     answer = printed_json(capsys, "evaluate", "model", "both.npz")
     assert (answer["class_names"], answer["counts"], answer["measured"]["accuracy"]) == (["no", "yes"], [6, 20], 0)
@@ -115,7 +117,7 @@ def test_a_model_of_unnamed_columns_says_what_to_call_them(capsys, form):
     pd.DataFrame(X, columns=["a", "b"]).assign(label=y).to_csv("named.csv", index=False)
     with pytest.raises(SystemExit, match="without names, so call them x0, x1"):
         main(["evaluate", "model", "named.csv"])
-    pd.DataFrame(X, columns=["x0", "x1"]).assign(label=y).to_csv("named.csv", index=False)
+    pd.DataFrame(X + 0.1, columns=["x0", "x1"]).assign(label=y).to_csv("named.csv", index=False)
     assert printed_json(capsys, "evaluate", "model", "named.csv")["measured"]["accuracy"] == 1
 
 

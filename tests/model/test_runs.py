@@ -129,7 +129,8 @@ def test_tables_and_standardised_features(tmp_path, capsys):
     patients([60, 25, 12]).to_csv("train.csv", index=False)
     patients([20, 20, 20], seed=1).to_parquet("test.parquet")
     X, y = load_wine(return_X_y=True)
-    np.savez("wine.npz", X_train=X[::9], y_train=y[::9] + 1, X_test=X, y_test=y + 1, class_names=[*"abc"])
+    new = np.arange(len(y)) % 9 > 0
+    np.savez("wine.npz", X_train=X[::9], y_train=y[::9] + 1, X_test=X[new], y_test=y[new] + 1, class_names=[*"abc"])
     table = ["dataset=table", "dataset.path=train.csv", "dataset.test_path=test.parquet", "dataset.label=outcome"]
     for name, source, overrides in (
         ("table", "test.parquet", [*table, "dataset.classes=[ward,home,transfer]", "dataset.counts=[20,40,10]"]),

@@ -7,6 +7,7 @@ import sys
 import unicodedata
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from helpers import job, patients, printed_rows
 from hypothesis import given
@@ -39,7 +40,9 @@ def test_no_command_sends_a_control_character_to_a_terminal(capsys, monkeypatch)
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     table = "table.csv --label outcome"
     commands = [f"fit {table} --out m", f"audit {table}", f"advise {table} --budget 9", "check m table.csv"]
-    for words in [*commands, "predict m table.csv --probabilities", "evaluate m table.csv"]:
+    new = pd.read_csv("table.csv")
+    new.assign(income=new.income + 1).to_csv("new.csv", index=False)
+    for words in [*commands, "predict m table.csv --probabilities", "evaluate m new.csv"]:
         main(words.split())
         printed = re.sub("\x1b\\[[01]m", "", "".join(capsys.readouterr()))  # a table's own bold header
         assert not controls_in(printed) and r"\x1b" in printed, words

@@ -17,6 +17,7 @@ from tailmargin.model.loading import is_other_model
 from tailmargin.model.model import Model
 from tailmargin.report.evaluation import Evaluation
 from tailmargin.report.summary import print_results
+from tailmargin.report.tally import Tally
 from tailmargin.tables.labels import ClassIndex
 from tailmargin.tables.table import text_of
 from tailmargin.terminal import show
@@ -56,41 +57,45 @@ def _evaluate_run(options: Namespace) -> None:
 
 
 def _measure(model: Model, options: Namespace) -> tuple[Evaluation, SkippedImages | None]:
-    """Return the model's evaluation on SOURCE, and the error to end with if images were skipped.
-
-    Examples with no label, or one that the model lacks, are counted apart.
-    """
+    """Return the model's evaluation on SOURCE, and the error to end with if images were skipped."""
     names = [text_of(name) for name in model.classes_]
     classes = ClassIndex(names)
-    tally = np.zeros((len(names), len(names)), dtype=np.int64)
+    tally = Tally(model)
     unknown = Counter[str]()
+    unlabelled = 0
     skipped = None
     try:
         for (labels,), rows in scored(model, _labelled_parts(model, options)):
             indices = classes.of(labels)
-            known = indices >= 0
-            np.add.at(tally, (indices[known], model.decisions(rows).argmax(axis=1)[known]), 1)
-            unknown.update(labels[~known].tolist())
+            has_label = indices >= 0
+            has_label[indices < 0] = [not classes.is_no_label(text) for text in labels[indices < 0]]
+            tally.add(indices[has_label], rows.take(np.flatnonzero(has_label)))
+            unknown.update(labels[has_label & (indices < 0)].tolist())
+            unlabelled += int(np.count_nonzero(~has_label))
     except SkippedImages as error:
-        if not tally.any():
+        if not tally.of_all[:-1].any():
             raise
         skipped = error
 
-    unlabelled = sum(unknown.pop(label) for label in list(unknown) if classes.is_no_label(label))
-    if not tally.any():
+    if not tally.of_all[:-1].any():
         found = f"has labels such as {next(iter(unknown))!r}" if unknown else "has no labels"
         raise InputError(
             f"{options.source} {found}, and the model's classes are {_some(names)}. Give it examples of those."
         )
     if unlabelled:
         warnings.warn(f"Skipped {unlabelled:,} rows that have no label.", stacklevel=2)
-    if unknown:
-        warnings.warn(
-            f"{unknown.total():,} examples are of classes that the model does not have, so it gets them all wrong. "
-            f"The errors leave them out: {_some(list(unknown))}.",
-            stacklevel=2,
-        )
-    return Evaluation(names, tally, model.estimated_errors_, dict(unknown), unlabelled), skipped
+    counts, overlap = tally.of_new_rows()
+    evaluation = Evaluation(
+        class_names=names,
+        tally=counts[:-1],
+        strangers=int(counts[-1].sum()),
+        expected=model.estimated_errors_,
+        unknown=dict(unknown),
+        unlabelled=unlabelled,
+        overlap=overlap,
+        knows_training_rows=model.training_rows is not None,
+    )
+    return evaluation, skipped
 
 
 def _labelled_parts(model: Model, options: Namespace) -> Iterator[Part] | list[Part]:

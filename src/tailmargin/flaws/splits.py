@@ -36,20 +36,27 @@ def hold_out(examples: Examples, share: float, together: bool) -> Split:
     return Split(examples.take(np.flatnonzero(~is_test)), examples.take(np.flatnonzero(is_test)))
 
 
-def warn_of_repeats(train: Examples, test: Examples) -> None:
-    """Point out the classes in which more than a few test examples repeat a training example."""
+def checked_test(train: Examples, test: Examples, set_apart: bool) -> Examples:
+    """Return the `test` examples, and point out the classes in which more than a few repeat a training example.
+
+    With `set_apart` the repeats are then left out, unless a class has no others.
+    """
     try:
         firsts = _first_with_same_content([train.inputs, test.inputs], np.r_[train.labels, test.labels])
     except InputError:  # the examples cannot be read, which training and scoring report in their own words
-        return
-    repeats = np.bincount(test.labels, firsts[len(train) :] < len(train), len(test.classes))
+        return test
+    is_repeat = firsts[len(train) :] < len(train)
+    repeats = np.bincount(test.labels, is_repeat, len(test.classes))
     affected = repeats > np.maximum(_NATURAL_REPEATS * test.counts, 1)
-    if affected.any():
-        warnings.warn(
-            f"{repeats.sum():,.0f} test examples repeat a training example, so the measured errors of "
-            f"{quoted(test.classes[affected])} are too low. Remove them from one side.",
-            stacklevel=2,
-        )
+    if not affected.any():
+        return test
+    found = f"{repeats.sum():,.0f} test examples repeat a training example, so"
+    if set_apart and (repeats < test.counts)[repeats > 0].all():
+        warnings.warn(f"{found} they are set apart. The measured errors are of the others.", stacklevel=2)
+        return test.take(np.flatnonzero(~is_repeat))
+    too_low = f"the measured errors of {quoted(test.classes[affected])} are too low"
+    warnings.warn(f"{found} {too_low}. Remove them from one side.", stacklevel=2)
+    return test
 
 
 def _first_with_same_content(parts: Sequence[Any], labels: Array) -> Array:

@@ -1,6 +1,6 @@
 """A model's measured errors on labelled data, beside those that it expected."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,9 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.errors import Errors
 from tailmargin.held_out.errors import wilson_interval
+from tailmargin.report.tally import Overlap
 from tailmargin.runs.results import Section
+from tailmargin.spelling import quoted
 from tailmargin.terminal import interval_cell, print_table, show
 
 _MOST_CLASSES = 30
@@ -20,31 +22,42 @@ _MOST_CONFUSIONS = 10
 class Evaluation:
     """`tally[y, k]` counts the examples of class `y` that were labelled `k`. `expected` are the model's own errors.
 
-    `unknown` counts the examples of each class that the model lacks, and `unlabelled` those that had no label.
+    So many `strangers` were of classes that the model lacks. Neither holds the training rows of an `overlap`, if the
+    model `knows_training_rows`. Of all the examples, `unknown` counts those of each class that the model lacks, and
+    `unlabelled` those that had no label.
     """
 
     class_names: list[str]
     tally: Array
+    strangers: int
     expected: Errors | Section | None
     unknown: dict[str, int]
     unlabelled: int
+    overlap: Overlap | None
+    knows_training_rows: bool
 
     @cached_property
     def counts(self) -> Array:
         """How many examples of each class (c,) were tested."""
         return self.tally.sum(axis=1)
 
+    @property
+    def total(self) -> int:
+        """How many examples the accuracy is of."""
+        return int(self.counts.sum()) + self.strangers
+
     @cached_property
     def measured(self) -> dict[str, Any]:
         """The measured errors, with each class's 90% interval. Both are NaN for a class that was not tested."""
         with np.errstate(invalid="ignore"):
             errors = Errors(self.tally / self.counts[:, None], self.counts)
+        is_tested = self.counts.any()
         return {
             "class_error": errors.class_error,
             "interval": wilson_interval(errors.class_error, np.maximum(self.counts, 1)),
-            "worst_class_error": errors.worst_class_error,
-            "balanced_error": errors.balanced_error,
-            "accuracy": float(np.trace(self.tally) / self.counts.sum()),
+            "worst_class_error": errors.worst_class_error if is_tested else np.nan,
+            "balanced_error": errors.balanced_error if is_tested else np.nan,
+            "accuracy": float(np.trace(self.tally) / self.total) if self.total else np.nan,
         }
 
     def confusions(self) -> list[dict[str, Any]]:
@@ -72,11 +85,20 @@ class Evaluation:
             "confusions": self.confusions(),
             "unknown_classes": self.unknown,
             "unlabelled": self.unlabelled,
+            "training_rows": asdict(self.overlap or Overlap(0, 0, np.nan)) if self.knows_training_rows else None,
         }
 
     def print(self) -> None:
+        if self.overlap is not None:
+            show(self._describe_overlap(self.overlap))
+        if not self.total:
+            return
         self._print_errors()
-        show(f"Accuracy is {self.measured['accuracy']:.3f} on {self.counts.sum():,} examples.")
+        show(f"Accuracy is {self.measured['accuracy']:.3f} on {self.total:,} examples.")
+        if self.strangers:
+            show(f"It counts as errors the {self.strangers:,} of unknown classes: {quoted(list(self.unknown))}.")
+        if not self.knows_training_rows and self._is_too_good():
+            show("That is better than expected. This model cannot tell its training rows, so check that these are new.")
         untested = int((self.counts == 0).sum())
         if untested:
             show(f"The measured summaries leave out {untested:,} of the classes, for want of examples here.")
@@ -86,6 +108,27 @@ class Evaluation:
             show("\nThe commonest confusions:")
             rows = [confusion.values() for confusion in confusions]
             print_table(["class", "predicted as", "examples", "share of the class"], map(list, rows), left=(0, 1))
+
+    def _describe_overlap(self, overlap: Overlap) -> str:
+        if not self.total:
+            return (
+                f"All {overlap.set_apart:,} examples are training rows, so their accuracy of {overlap.accuracy:.3f} "
+                "says nothing of new data. Give it examples that the model was not trained on."
+            )
+        of_all = f"{overlap.count:,} of the {overlap.set_apart + self.total:,} examples are training rows"
+        if not overlap.set_apart:
+            return (
+                f"About {of_all}, so the errors below are too low. Give it only examples that it was not trained on.\n"
+            )
+        found = f"{of_all}, and are set apart."
+        if overlap.count < overlap.set_apart:
+            found = f"About {of_all}. The {overlap.set_apart:,} that may be are set apart."
+        return f"{found} The errors are of the other {self.total:,}.\n"
+
+    def _is_too_good(self) -> bool:
+        """Return whether the measured balanced error lies below the interval of the expected one."""
+        interval = None if self.expected is None else self.expected.to_dict().get("balanced_error_interval")
+        return interval is not None and bool(self.counts.all() and self.measured["balanced_error"] < interval[0])
 
     def _print_errors(self) -> None:
         """Print a row for each class, and then the summaries."""
@@ -114,6 +157,8 @@ class Evaluation:
             show(f"The {_MOST_CLASSES} worst of {len(rows):,} classes; --json has them all.")
             worst = np.argsort(-self.measured["class_error"], kind="stable")[:_MOST_CLASSES]
             rows = [rows[index] for index in worst]
+        if self.strangers:
+            rows.append(["unknown classes", self.strangers, 1.0])
         print_table(header, [*rows, [""], *summaries.values()])
 
 
