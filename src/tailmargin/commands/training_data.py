@@ -19,7 +19,7 @@ from tailmargin.tables.combined import Combined
 from tailmargin.tables.encoded_columns import EncodedColumns
 from tailmargin.tables.files.read import is_image_folder
 from tailmargin.tables.joining import joined_tables, with_kinds_as_in
-from tailmargin.tables.labels import read_labels
+from tailmargin.tables.labels import MINUS_ONE, read_labels
 from tailmargin.tables.roles import Roles, examples_in, warn_of_blanks
 from tailmargin.tables.table import Table
 from tailmargin.terminal import say
@@ -114,7 +114,8 @@ def _without_labels(examples: Examples, dropped: list[str]) -> Examples:
 
 
 def check_dropped_labels(dropped: list[str], names: Array) -> None:
-    if unknown := [label for label in dropped if label not in names]:
+    """Refuse a label to drop that is none of the `names`. A table's -1 has been read as no label already."""
+    if unknown := [label for label in dropped if label not in names and label != MINUS_ONE]:
         raise InputError(f"--drop-label names {unknown[0]!r}, which no example has. The labels are {quoted(names)}.")
 
 

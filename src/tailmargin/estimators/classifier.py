@@ -212,7 +212,8 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         X : array, sparse matrix or frame of shape (n, d), or n texts or images
             The training examples. Do not resample them.
         y : array of shape (n,)
-            Their labels. Rows whose label is missing are skipped.
+            Their labels. Rows whose label is missing are skipped. Among numbers, -1 is a class, with a warning if it
+            could mean no label and `y` is not categorical.
         groups : array of shape (n,), optional
             Rows with equal values, such as one patient's, are held out together. Without it, near copies and rows in
             time order are found and held out together, with a warning.

@@ -14,6 +14,7 @@ from tailmargin.tables.categories import category_indices, distinct_categories
 from tailmargin.tables.cells import Cells
 from tailmargin.tables.column import Column
 from tailmargin.tables.columns import Columns
+from tailmargin.tables.corrections import with_latest_labels
 from tailmargin.tables.encoded_columns import image_columns, images_in
 from tailmargin.tables.kinds import BOOLEAN, CATEGORY, DATE, IDENTIFIER, IGNORED, NUMBER
 from tailmargin.tables.roles import Roles
@@ -24,7 +25,7 @@ def joined_tables(tables: Sequence[Table], roles: Roles) -> Table:
     """Return the rows of all the `tables` under the columns of the first, and in its spelling of the features.
 
     A later table must have the features that are of use. Other columns that it lacks are empty. Its rows are known by
-    their number and their file, as in "3 of next.csv".
+    their number and their file, as in "3 of next.csv". A row that several label has the last one's label.
     """
     first, *others = tables
     if not others:
@@ -39,7 +40,8 @@ def joined_tables(tables: Sequence[Table], roles: Roles) -> Table:
     places += [np.strings.add(other.row_numbers.astype(str), f" of {other.title}") for other in others]
     cells = [joined_cells(column) for column in zip(*pieces)]
     suggested = any(table.suggested for table in tables)
-    return replace(first, cells=cells, row_numbers=np.concatenate(places), matrix=None, suggested=suggested)
+    table = replace(first, cells=cells, row_numbers=np.concatenate(places), matrix=None, suggested=suggested)
+    return with_latest_labels(table, np.repeat(range(len(tables)), list(map(len, tables))), roles, columns)
 
 
 def useful_columns(features: Table) -> Columns:

@@ -18,6 +18,7 @@ from tailmargin.tables.cells import is_gap, is_spreadsheet_error, says_missing
 from tailmargin.tables.numbers import parse_number
 from tailmargin.tables.table import Table, distinct_texts
 
+MINUS_ONE = "-1"  # by which scikit-learn marks a row with no label
 _WHOLE = re.compile(r"([+-]?\d+)(?:[.,]00?)?")
 
 
@@ -84,6 +85,28 @@ def check_labels(classes: Array, name: str, table: Table) -> None:
         first = first_spellings.setdefault(plain, label)
         if first != label:
             warnings.warn(f"{first!r} and {label!r} look like one label, but are read as two.", stacklevel=2)
+
+
+def warn_of_minus_one(classes: Sequence[str], if_no_label: str, if_a_class: str) -> None:
+    """Point out that -1 among these `classes` may mean no label, with what to do in either case.
+
+    It cannot beside only one other class, or on a scale that has other negative labels.
+    """
+    negative = [_without_zero_fraction(label) for label in classes if _value_of(label) < 0]
+    if negative == [MINUS_ONE] and len(classes) > 2:
+        warnings.warn(
+            f"The label -1 is taken as a class. If it marks rows with no label, as in scikit-learn, {if_no_label}. "
+            f"If it is a class, {if_a_class}.",
+            stacklevel=4,
+        )
+
+
+def with_blank_minus_ones(labels: Array) -> Array:
+    """Return the `labels` (n,) of `read_labels` with none in place of -1."""
+    indices, texts = distinct_texts(labels)
+    return np.array(["" if _without_zero_fraction(text) == MINUS_ONE else text for text in texts], dtype=object)[
+        indices
+    ]
 
 
 class ClassIndex:

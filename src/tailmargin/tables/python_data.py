@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,8 @@ from tailmargin.exceptions import InputError
 from tailmargin.limits import MOST_LABEL_CHARACTERS
 from tailmargin.tables.dialect import Dialect
 from tailmargin.tables.frames import as_pandas
-from tailmargin.tables.labels import numbered_groups
-from tailmargin.tables.table import Table, distinct_texts
+from tailmargin.tables.labels import numbered_groups, warn_of_minus_one
+from tailmargin.tables.table import Table, distinct_texts, text_of
 
 
 def labelled_examples(y: Any, groups: Any = None) -> Examples:
@@ -31,6 +32,8 @@ def labelled_examples(y: Any, groups: Any = None) -> Examples:
     y = as_pandas(y)
     name = y.name if isinstance(getattr(y, "name", None), str) and y.name else Header.label
     _check_label_lengths(y)
+    is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
+    y = y if is_categorical else _without_minus_one_among_texts(y)
     # NumPy would turn a missing value among texts into the text "nan", and whole numbers beside one into floats.
     is_nullable = isinstance(y, list) or isinstance(getattr(y, "array", None), pd.arrays.IntegerArray)
     has_gaps = is_nullable and pd.isna(y).any()
@@ -44,6 +47,12 @@ def labelled_examples(y: Any, groups: Any = None) -> Examples:
     assert_all_finite(y, input_name="y")
     check_classification_targets(y)
     classes, labels = np.unique(y, return_inverse=True)
+    if not is_categorical:
+        warn_of_minus_one(
+            list(map(text_of, classes)),
+            "make those labels None or NaN, and give any pool as unlabelled=",
+            "pass y as a pandas.Categorical",
+        )
     examples = Examples.of(None, labels, classes, Origin.at(np.flatnonzero(has_label)))
     groups = None if groups is None else _groups_of_labelled(groups, has_label)
     return replace(examples, groups=groups, header=Header(name))
@@ -81,6 +90,14 @@ def _check_label_lengths(y: Any) -> None:
             raise InputError(
                 f"y[{row}] is no label, which has {MOST_LABEL_CHARACTERS:,} characters at most. Correct it."
             )
+
+
+def _without_minus_one_among_texts(y: Any) -> Any:
+    """Return `y` with None for the number -1 if its labels are texts, where that can only mark a row with no label."""
+    labels = np.asarray(y, dtype=object)
+    if labels.ndim != 1 or pd.api.types.infer_dtype(labels) not in ("mixed", "mixed-integer"):
+        return y
+    return [None if isinstance(label, Real) and label == -1 else label for label in labels]
 
 
 def _groups_of_labelled(groups: Any, has_label: Array) -> Array:

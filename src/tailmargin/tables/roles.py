@@ -11,10 +11,18 @@ from tailmargin.checks import Array
 from tailmargin.examples.labelled import NO_GROUPS, Examples, independent_rows, numbered
 from tailmargin.examples.origin import Header, Origin
 from tailmargin.exceptions import InputError
+from tailmargin.spelling import FLAGS
 from tailmargin.tables.combined import first_part
 from tailmargin.tables.encoded_columns import EncodedColumns
-from tailmargin.tables.kinds import IGNORED
-from tailmargin.tables.labels import ClassIndex, check_labels, numbered_groups, numbered_labels, read_labels
+from tailmargin.tables.kinds import CATEGORY, IGNORED
+from tailmargin.tables.labels import (
+    ClassIndex,
+    check_labels,
+    numbered_groups,
+    numbered_labels,
+    read_labels,
+    warn_of_minus_one,
+)
 from tailmargin.tables.table import Table
 from tailmargin.terminal import say
 
@@ -24,13 +32,14 @@ class Roles:
     """The names of a table's columns of labels and of groups, and of those to `ignore`.
 
     The features are the `encoded` columns, or else all the others. The `group` "none" puts each row in its own. The
-    `label` is "" until it is known.
+    `label` is "" until it is known. With `blank_minus_one`, the label -1 means none.
     """
 
     label: str = ""
     ignore: Sequence[str] = ()
     encoded: EncodedColumns | None = None
     group: str | None = None
+    blank_minus_one: bool = False
 
     def candidates(self, table: Table) -> Table:
         """Return the table without the label, the group and the columns to ignore.
@@ -45,6 +54,8 @@ class Roles:
         others = [self.label, *self.ignore, *([str(self.group)] if self._group_is_a_column(table) else [])]
         not_features = set(map(table.find, others))
         given_kinds = [name for name, kind in table.dialect.kinds.items() if kind != IGNORED]
+        if self.has_categorical_label(table):
+            given_kinds = [name for name in given_kinds if table.find(name) != table.find(self.label)]
         for name in (*given_kinds, *(self.encoded.names if self.encoded else ())):
             if table.find(name) in not_features:
                 raise InputError(f"Column {name!r} is the label, the group or ignored. Name a column of features.")
@@ -78,6 +89,17 @@ class Roles:
             return numbered_groups(np.where(names == "", pd.NA, names))
         return independent_rows(len(table)) if self.group else None
 
+    def has_categorical_label(self, table: Table) -> bool:
+        """Return whether the user gave the label the kind of a category, which says that every label is a class."""
+        return table.given_kinds.get(table.find(self.label)) == CATEGORY
+
+    def check_minus_one(self, table: Table, classes: Array) -> None:
+        """Point out that a -1 among the `classes` (c,) of a `table` may mean no label, unless the user has said."""
+        spelling = table.dialect.spelling
+        if spelling.has("kinds") and not self.has_categorical_label(table):
+            drop = "pass --drop-label -1" if spelling is FLAGS else "leave those cells empty"
+            warn_of_minus_one(classes.tolist(), drop, f"pass {spelling.kind(self.label, CATEGORY)}")
+
     def _group_is_a_column(self, table: Table) -> bool:
         return bool(self.group) and (self.group != NO_GROUPS or table.has(NO_GROUPS))
 
@@ -98,6 +120,7 @@ def examples_in(table: Table, roles: Roles, trained: Examples | None = None) -> 
     white = None
     if trained is None:
         check_labels(classes, roles.label, rows)
+        roles.check_minus_one(rows, classes)
     else:
         labels = _indices_among(classes, trained.classes, table.title)[labels]
         classes = trained.classes
