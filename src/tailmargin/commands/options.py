@@ -12,6 +12,7 @@ from tailmargin.spelling import FLAGS
 from tailmargin.tables.dialect import Dialect, checked_separator
 from tailmargin.tables.encoded_columns import EncodedColumns
 from tailmargin.tables.kinds import checked_kinds
+from tailmargin.tables.labels import MINUS_ONE
 from tailmargin.tables.roles import Roles
 
 _SCALES: dict[str, bool | str] = {"auto": "auto", "always": True, "never": False}
@@ -59,4 +60,4 @@ def training_dialect(options: Namespace) -> Dialect:
 
 def roles_of(options: Namespace) -> Roles:
     encoded = EncodedColumns.asked(options.text, options.image, options.with_columns, FLAGS)
-    return Roles(options.label or "", options.ignore, encoded, options.group)
+    return Roles(options.label or "", options.ignore, encoded, options.group, MINUS_ONE in options.drop_label)

@@ -60,6 +60,7 @@ def main(options: Namespace) -> None:
 
     seen = None if is_waiting.all() else inputs_of(features[~is_waiting])
     labelled = _labelled(table[~is_waiting], roles.label, options.drop_label)
+    roles.check_minus_one(table, labelled.classes)
     suggestions = suggest(seen, labelled, inputs_of(pool_features), budget, settings)
     found = len(suggestions.positions)
     if not found:

@@ -18,7 +18,7 @@ from tailmargin.spelling import quoted
 from tailmargin.tables.dialect import Dialect
 from tailmargin.tables.encoded_columns import EncodedColumns
 from tailmargin.tables.files.read import is_image_folder, read_table
-from tailmargin.tables.labels import read_labels
+from tailmargin.tables.labels import read_labels, with_blank_minus_ones
 from tailmargin.tables.roles import Roles
 from tailmargin.tables.table import Table
 from tailmargin.tables.worksheets import as_known_labels, content_of, is_worksheet, label_column_of
@@ -46,10 +46,12 @@ def read_sources(
     tables = [_read_source(paths[0], roles, dialect, may_lack_labels)]
     tables += [_read_source(path, roles, _later(dialect), may_lack_labels=False) for path in paths[1:]]
     if is_folder:
-        roles = replace(_IMAGE_ROLES, group=None if roles.group is None else _GROUP)
+        roles = replace(
+            _IMAGE_ROLES, group=None if roles.group is None else _GROUP, blank_minus_one=roles.blank_minus_one
+        )
     elif not roles.label:
         roles = replace(roles, label=_unnamed_label(paths[0], tables, needs_labels))
-    return _with_labels(tables, roles.label, may_lack_labels), roles
+    return _with_labels(tables, roles, may_lack_labels), roles
 
 
 def read_unlabelled_folder(folder: Path, roles: Roles, dialect: Dialect) -> tuple[list[Table], Roles]:
@@ -145,9 +147,10 @@ def _unnamed_label(source: Path, tables: list[Table], needs_labels: bool) -> str
     return _LABEL
 
 
-def _with_labels(tables: list[Table], label: str, may_lack: bool) -> list[Table]:
+def _with_labels(tables: list[Table], roles: Roles, may_lack: bool) -> list[Table]:
     """Return the tables, each with its column of labels. If the first `may_lack` that, it gets an empty one."""
     first = tables[0]
+    label = roles.label
     if may_lack and not first.has(label):
         if first.has_a_column_like(label):
             first.find(label, fix="If that is meant as a new column, add it to the file and leave it empty.")
@@ -158,6 +161,8 @@ def _with_labels(tables: list[Table], label: str, may_lack: bool) -> list[Table]
     for table in tables:
         table = content_of(table) if is_worksheet(table) else table
         labels = read_labels(table, label)
+        if roles.blank_minus_one:
+            labels = with_blank_minus_ones(labels)
         if table.suggested:
             labels = as_known_labels(labels, known)
         known = np.r_[known, pd.unique(labels)]

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from tailmargin.checks import Array, choice, whole
 from tailmargin.errors import GOALS
 from tailmargin.estimators.seeds import seed_of
+from tailmargin.estimators.wrapped_labels import with_second_opinion
 from tailmargin.estimators.wrapped_record import WrappedRecord
 from tailmargin.examples.labelled import Examples, independent_rows
 from tailmargin.exceptions import InputError
@@ -137,10 +138,11 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         strays = find_strays(examples.classes, counts, objective)
         strays.warn(ARGUMENTS)
         assessment = Assessment(self._cross_validate(fitted, X, examples, fold_count), objective, strays=strays.mask)
+        has_features = not get_tags(self).input_tags.pairwise
+        assessment = with_second_opinion(assessment, X if has_features else None, examples)
         assessment.noise.warn(ARGUMENTS)
         warn_of_hopeless(examples.classes[assessment.hopeless], ARGUMENTS.setting("objective", "minimax"))
         errors = replace(assessment.errors, counts=counts)
-        has_features = not get_tags(self).input_tags.pairwise
         record = WrappedRecord.of(assessment, errors, X if has_features else None, examples)
         record = replace(record, rule=None if shares is None else record.baseline.rule_for(shares, examples.classes))
         self._record: WrappedRecord | None = record

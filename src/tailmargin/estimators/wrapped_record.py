@@ -66,7 +66,7 @@ class WrappedRecord:
         scaling = Scaling.none(0)
         unread = ""
         try:
-            if read := _read(X, examples):
+            if read := read_points(X, examples):
                 reader, scaling, points = read
                 held_out = replace(held_out, examples=replace(held_out.examples, points=points))
         except ValueError as error:
@@ -132,7 +132,7 @@ def unpickled(version: int, arrays: file_format.Arrays) -> WrappedRecord:
     )
 
 
-def _read(X: Any, examples: Examples) -> tuple[Reader, Scaling, Any] | None:
+def read_points(X: Any, examples: Examples) -> tuple[Reader, Scaling, Any] | None:
     """Return a reader and a scaling for a table or a matrix, as our own classifier would choose, and its points."""
     X = as_pandas(X)
     if not sparse.issparse(X) and not isinstance(X, pd.DataFrame) and np.ndim(X) != 2:

@@ -39,11 +39,12 @@ class Assessment:
     strays: Array | None = None
     before_guesses: Array | None = None
     row_weights: Array | None = None
+    known_noise: LabelNoise | None = None  # if more than these scores has judged the labels
 
     @cached_property
     def noise(self) -> LabelNoise:
         """Which labels look wrong."""
-        return LabelNoise.of(self._weighted)
+        return self.known_noise or LabelNoise.of(self._weighted)
 
     @cached_property
     def trusted(self) -> HeldOutScores:

@@ -118,4 +118,5 @@ def _labelled(inputs: Any, y: Any) -> Examples | None:
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about missing labels and many classes, which are both usual here
+        warnings.filterwarnings("default", "The label -1")
         return labelled_examples(y)

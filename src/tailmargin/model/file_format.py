@@ -25,6 +25,7 @@ from tailmargin.model.forest import Forest
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.scorer import Scorer
+from tailmargin.model.training_rows import TrainingRows
 from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.reference import Reference, Summary
 from tailmargin.new_data.shift import Marginals
@@ -305,6 +306,22 @@ def read_rule(arrays: Arrays, classes: int) -> BayesRule | None:
     parts = {name: arrays[f"priors_{name}"] for name in ("shares", "centres", "slopes", "intercepts")}
     _check_shapes(*((each, (classes,)) for each in parts.values()))
     return BayesRule(**parts, knee=float(arrays["priors_knee"]), bend=float(arrays["priors_bend"]))
+
+
+def training_rows_arrays(known: TrainingRows | None) -> Arrays:
+    parts = {} if known is None else {**vars(known), "key_count": len(known.keys)}
+    return {f"training_rows_{name}": value for name, value in parts.items()}
+
+
+def read_training_rows(arrays: Arrays, classes: int) -> TrainingRows | None:
+    if not any(name.startswith("training_rows_") for name in arrays):
+        return None
+    parts = {name: arrays[f"training_rows_{name}"] for name in ("features", "steps", "keys", "coinciding")}
+    known = TrainingRows(**parts, slots=int(arrays["training_rows_slots"]))
+    _check_shapes((known.keys, (int(arrays["training_rows_key_count"]),)))
+    if not known.is_sound(classes, len(arrays["centre"])):
+        raise ValueError("the training rows' keys do not fit the model")
+    return known
 
 
 def _check_shapes(*expected: tuple[Array, tuple[int, ...]]) -> None:

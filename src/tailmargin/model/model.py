@@ -26,6 +26,7 @@ from tailmargin.model.readers.base import Reader
 from tailmargin.model.scorer import Scorer
 from tailmargin.model.sharing.examples import without_examples
 from tailmargin.model.sharing.parts import Parts
+from tailmargin.model.training_rows import TrainingRows
 from tailmargin.new_data.baseline import Baseline, missing_record
 from tailmargin.new_data.batch import BatchSample, Scored
 from tailmargin.new_data.bayes_rule import BayesRule
@@ -86,6 +87,7 @@ class Model:
     reference: Reference | None = None
     rule: BayesRule | None = None
     keeps_examples: bool = True
+    training_rows: TrainingRows | None = None
 
     @property
     def priors_(self) -> Array | None:
@@ -260,7 +262,8 @@ class Model:
         if not self.keeps_examples:
             return self
         parts = without_examples(Parts(self.reader, self.scorer, self.errors, self.held_out_, self.reference), matrix)
-        return replace(self, **vars(parts), keeps_examples=False)
+        training_rows = self.training_rows and self.training_rows.fit_to_share(self.reader, parts.reader)
+        return replace(self, **vars(parts), keeps_examples=False, training_rows=training_rows)
 
     @property
     def has_baseline(self) -> bool:
@@ -338,7 +341,8 @@ class Model:
         """Return the model with a record of its `held_out` scores, and with probabilities calibrated on them."""
         scorer = replace(self.scorer, temperature=fit_temperature(held_out, self.scorer.offsets), calibrated=True)
         record = HeldOutRecord.of(held_out, origin)
-        return replace(self, scorer=scorer, held_out_=record, reference=Reference.of(held_out))
+        known = TrainingRows.of(held_out, self.reader, scorer)
+        return replace(self, scorer=scorer, held_out_=record, reference=Reference.of(held_out), training_rows=known)
 
     def _all_blocks(self, inputs: Any, decimal: str | None, dates: str | None) -> Iterator[Scored]:
         notes = Notes()
@@ -381,6 +385,7 @@ def _arrays_of(model: Model) -> dict[str, Any]:
         **file_format.record_arrays(model.held_out_),
         **file_format.reference_arrays(model.reference),
         **file_format.rule_arrays(model.rule),
+        **file_format.training_rows_arrays(model.training_rows),
     }
 
 
@@ -399,6 +404,7 @@ def from_arrays(arrays: file_format.Arrays, version: int) -> Model:
         reference=file_format.read_reference(arrays, record),
         rule=file_format.read_rule(arrays, len(classes)),
         keeps_examples=version == file_format.FIRST_WHOLE_FORMAT or bool(arrays["keeps_examples"]),
+        training_rows=file_format.read_training_rows(arrays, len(classes)),
     )
     return checked(model)
 

@@ -65,6 +65,11 @@ class Scorer:
         Z = self.scaling.apply(X)
         return unit_rows(Z) if self.unit_length else Z
 
+    @property
+    def for_reference(self) -> "Scorer":
+        """The scorer whose `scaled` gives the points of the held-out examples. Its scores mean nothing."""
+        return replace(self, scaling=self.scaling.for_reference)
+
     def for_novelty(self, X: Any) -> Any:
         """Return what `scaled` does, but with far values as far as they are."""
         return replace(self, scaling=self.scaling.for_novelty).scaled(X)

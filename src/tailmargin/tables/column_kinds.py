@@ -29,6 +29,7 @@ from tailmargin.tables.kinds import (
 from tailmargin.tables.numbers import is_percentage, vector_of
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|key|row|no|nr)([\W_]|$)|^unnamed)|[a-z]I[Dd]$")
+_PLAIN_ID_NAME = re.compile(r"(?i:(^|[\W_])id$|^(index|row)$|^unnamed)|[a-z]I[Dd]$")
 _DATE_NAME = re.compile(r"(?i:^date([\W_]|$)|[\W_]date$|^(datum|fecha|dob)$)|[a-z]Date$|[a-z]d_(at|on)$")
 _AMOUNT_AT_A_DATE = re.compile(r"(?i:[\W_](at|by|on|per|since|to)[\W_])|[a-z](At|By|On|Per|Since|To)[A-Z]")
 _SENTENCE_SPACES = 4  # cells with this many spaces on average are sentences
@@ -214,6 +215,11 @@ def is_row_number(values: Array, name: str) -> bool:
         return False
     close_together = len(values) >= 30 and np.ptp(values) < 2 * len(values)
     return bool(close_together or _ID_NAME.search(name))
+
+
+def is_named_as_id(name: str) -> bool:
+    """Return whether a column's name says that it is an id, which "no of staff" and "price index" do not."""
+    return bool(_PLAIN_ID_NAME.search(name))
 
 
 def _all_different(values: Array) -> bool:

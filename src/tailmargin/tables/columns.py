@@ -15,7 +15,14 @@ from tailmargin.spelling import Spelling, quoted
 from tailmargin.tables.categories import most_featured, telling_first
 from tailmargin.tables.cells import Cells
 from tailmargin.tables.column import Column
-from tailmargin.tables.column_kinds import detect_kind, is_monotonic, is_row_number, learn_column, measured_columns
+from tailmargin.tables.column_kinds import (
+    detect_kind,
+    is_monotonic,
+    is_named_as_id,
+    is_row_number,
+    learn_column,
+    measured_columns,
+)
 from tailmargin.tables.decimal_mark import detect_mark, mark_as_in_training, mark_of_new_table
 from tailmargin.tables.dialect import RULES
 from tailmargin.tables.kinds import (
@@ -32,7 +39,7 @@ from tailmargin.tables.kinds import (
 )
 from tailmargin.tables.table import CellError, Table
 
-_FEWEST_ROWS_FOR_IDENTIFIERS = 20
+_FEWEST_ROWS_FOR_IDENTIFIERS = 20  # unless the name leaves no doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +95,8 @@ class Columns:
                 found.append(learn_column(cells, name, given[index]))
                 continue
             column = _detected_column(cells, name, table.dialect.spelling)
-            if column.kind == NUMBER and may_have_identifiers:
+            is_named_id = has_other_inputs and cells.has_todays_rules and is_named_as_id(name)
+            if column.kind == NUMBER and (may_have_identifiers or is_named_id):
                 column = _unless_row_number(column, cells.numbers, sorted_by_class, keep_row_numbers)
             found.append(column)
 

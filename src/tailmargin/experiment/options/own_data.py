@@ -19,7 +19,7 @@ from tailmargin.experiment.data import Data
 from tailmargin.experiment.options.datasets import RealData
 from tailmargin.experiment.shared import Shared
 from tailmargin.files import read_arrays
-from tailmargin.flaws.splits import hold_out, warn_of_repeats
+from tailmargin.flaws.splits import checked_test, hold_out
 from tailmargin.geometry.scaling import mixed_units
 from tailmargin.option import flag, key, user_function
 from tailmargin.spelling import CONFIG_KEYS
@@ -63,6 +63,11 @@ class OnDisk(RealData):
         """Whether copies and groups stay on one side when test examples are held out."""
         return self.group != NO_GROUPS
 
+    @property
+    def sets_repeats_apart(self) -> bool:
+        """Whether given test examples that repeat a training example are left out."""
+        return False
+
     def load(self, shared: Shared, undersample: bool, linear: bool, indices: Array | None = None) -> Data:
         data = super().load(shared, undersample, linear, indices)
         if indices is not None and len(data.train.labels) < len(indices) and self.keeps_together:
@@ -73,8 +78,8 @@ class OnDisk(RealData):
     def select(self, source: Split, undersample: bool, indices: Array | None) -> Data:
         data = super().select(source, undersample, indices)
         copies_are_together = self.test_share is not None and self.keeps_together
-        if indices is None and data.test is not None and not copies_are_together:
-            warn_of_repeats(data.train, data.test)
+        if (indices is None or self.sets_repeats_apart) and data.test is not None and not copies_are_together:
+            data = replace(data, test=checked_test(data.train, data.test, self.sets_repeats_apart))
         return replace(data, is_users=True)
 
     def with_test(self, split: Split, other_way: str) -> Split:
@@ -152,6 +157,10 @@ class TableRows(OnDisk):
     dates: str | None = key(choice, ("dmy", "mdy"), optional=True)
     sheet: str | None = key(_name, optional=True)
     rules: int = key(choice, (RULES - 1, RULES))
+
+    @property
+    def sets_repeats_apart(self) -> bool:
+        return self.test_path is not None and self.keeps_together and self.rules == RULES
 
     def read(self) -> Split:
         examples = self._examples(self.path)
