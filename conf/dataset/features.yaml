@@ -7,6 +7,6 @@ defaults:
 name: features
 path: null  # An .npz file with X_train, y_train, X_test, y_test and optionally class_names.
 test_share: null  # Without X_test, the share of each class to hold out.
-standardise: false  # Whether to give each column a mean of 0 and a deviation of 1.
+standardise: auto  # Whether to give each column a mean of 0 and a deviation of 1. auto does if their units differ.
 group: null  # none turns off the search for groups.
 profile: all

@@ -85,8 +85,7 @@ def test_luck_does_not_put_noise_in_the_place_of_a_weak_text():
         text, y = clouds([100, 10], seed, signal=0.3, columns=10)
         noise = np.random.default_rng(seed + 100).normal(size=(len(y), 3))
         parts = [Part.of(text, "auto"), Part.of(noise, "auto", np.zeros(3, dtype=bool))]
-        no_strays = np.zeros(2, dtype=bool)
-        first_shares.append(choose_shares(parts, Examples.of(None, y, [0, 1]), no_strays, None, FitOptions(), print)[0])
+        first_shares.append(choose_shares(parts, Examples.of(None, y, [0, 1]), None, FitOptions(), print)[0])
     # Noise has the lower held-out cost in five of these draws, and beats chance in about one draw of fifty.
     assert first_shares.count(0) <= 1
 

@@ -177,7 +177,7 @@ def test_one_image_in_two_classes_is_named(tmp_path, solver):
         assert f"b/{index}.png" in message and "c/copy.png" in message and "Remove one" in message
 
 
-def test_features_in_mixed_units_are_pointed_out_and_can_be_standardised(tmp_path):
+def test_features_in_mixed_units_are_standardised_unless_that_is_turned_off(tmp_path):
     rng, y = np.random.default_rng(0), np.repeat([0, 1], [100, 20])
     X, X_test = (rng.normal(size=(2, 120, 6)) + 3 * np.eye(6)[y]) * [0.01, 0.01, 100, 100, 100, 100]
     np.savez(tmp_path / "f.npz", X_train=X, y_train=y, X_test=X_test, y_test=y)
@@ -185,5 +185,5 @@ def test_features_in_mixed_units_are_pointed_out_and_can_be_standardised(tmp_pat
         archive.writestr("README.txt", "not an array")
     overrides = ["dataset=features", f"dataset.path={tmp_path}/f.npz", "backbone.ridge=0.3"]
     with pytest.warns(UserWarning, match=r"different units.*dataset\.standardise=true"):
-        assert job(tmp_path / "raw", *overrides)["test"]["balanced_error"] > 0.3
-    assert job(tmp_path / "scaled", *overrides, "dataset.standardise=true")["test"]["balanced_error"] < 0.15
+        assert job(tmp_path / "scaled", *overrides)["test"]["balanced_error"] < 0.15
+    assert job(tmp_path / "raw", *overrides, "dataset.standardise=false")["test"]["balanced_error"] > 0.3

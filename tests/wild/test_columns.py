@@ -217,3 +217,19 @@ def test_a_batch_in_another_precision_has_not_moved(stored):
     model = tm.TailMarginClassifier().fit(X, y)
     assert not model.check(new.astype(stored)).shifted
     assert list(model.check(new.assign(fee=new.fee + 0.1)).moved_columns) == ["fee"]
+
+
+@pytest.mark.parametrize("signal", [0.0, 2.0])
+def test_a_column_of_embeddings_counts_as_much_as_it_helps(signal):
+    rng = np.random.default_rng(12)
+
+    def with_vectors(rows):
+        X, y = loans(rng, rows)
+        return X.assign(vector=list(rng.normal(size=(rows, 200)) + signal * y[:, None] / np.sqrt(50))), y
+
+    (X, y), (new, truth) = with_vectors(500), with_vectors(3000)
+    alone = [
+        balanced_error(tm.TailMarginClassifier().fit(X[part], y), new[part], truth)
+        for part in (["debt", "age"], ["vector"])
+    ]
+    assert balanced_error(tm.TailMarginClassifier().fit(X, y), new, truth) <= min(alone) + 0.005

@@ -17,7 +17,6 @@ from tailmargin.examples.labelled import Examples
 from tailmargin.examples.texts import Texts
 from tailmargin.exceptions import InputError
 from tailmargin.flaws.leaks import Leaks, leaks_in_table, leaks_in_texts
-from tailmargin.flaws.strays import find_strays
 from tailmargin.geometry.bounds import Bounds
 from tailmargin.geometry.scaling import Scaling, candidate_scalings
 from tailmargin.margin.task import Progress, no_progress
@@ -26,7 +25,7 @@ from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.readers.matrix import MatrixReader
 from tailmargin.tables.combined import Combined, texts_of
 from tailmargin.tables.dialect import RULES
-from tailmargin.tables.kinds import CATEGORY, DATE, RECODES_LABEL
+from tailmargin.tables.kinds import CATEGORY, DATE, EMBEDDING, RECODES_LABEL
 
 if TYPE_CHECKING:
     from tailmargin.model.readers.table import TableReader
@@ -89,7 +88,7 @@ def read_features(
         else:
             features = _table_features(inputs, examples, options)
             assert features is not None
-            return features
+            return _with_embeddings_weighted(features, examples, options, progress)
 
     texts = texts_of(inputs)
     leaks = Leaks() if texts is None else leaks_in_texts(texts, examples.classes, examples.labels)
@@ -177,6 +176,37 @@ def _without_rare_cells(columns: "Columns", table: "Table", examples: Examples, 
     return shared
 
 
+def _with_embeddings_weighted(
+    table: FitFeatures, examples: Examples, options: FitOptions, progress: Progress
+) -> FitFeatures:
+    """Return a table's features with a share for each column of embeddings, which would outnumber the other columns."""
+    columns = table.reader.table_columns
+    assert columns is not None
+    names = columns.names(EMBEDDING)
+    if not names or len(columns.used) == 1 or not options.scale:
+        return table
+    owners = np.where(columns.kinds == EMBEDDING, np.array(table.reader.column_names()), OTHER_COLUMNS)
+    masks = {name: owners == name for name in dict.fromkeys(owners.tolist())}
+    masks = {name: mask for name, mask in masks.items() if (mask > table.relevance.useless).any()}
+    if len(masks) < 2:
+        return table
+    parts = [
+        Part.of(table.values[:, mask], table.scalings(options.scale, ~mask)[0].take(mask), name not in names)
+        for name, mask in masks.items()
+    ]
+    shares = choose_shares(parts, examples, table.times, options, progress)
+    table = replace(table, shares=dict(zip(masks, shares.round(4).tolist())))
+    if np.count_nonzero(shares) == 1:
+        is_other = ~list(masks.values())[shares.argmax()]
+        unrelated = table.relevance.unrelated if not is_other[owners == OTHER_COLUMNS].any() else Relevance().unrelated
+        return replace(table, relevance=Relevance(table.relevance.useless | is_other, unrelated))
+    whole = table.scalings(options.scale)[0]
+    scales = np.full(len(owners), np.inf)
+    for mask, part, share in zip(masks.values(), parts, shares):
+        scales[mask] = part.scaling.scales / np.sqrt(share) if share else np.inf
+    return replace(table, scaling=replace(whole, scales=scales), relevance=Relevance())
+
+
 def _combined_features(
     examples: Examples, encoded: Encoded, leaks: Leaks, options: FitOptions, progress: Progress
 ) -> FitFeatures:
@@ -195,8 +225,7 @@ def _combined_features(
         leaks = replace(table.leaks, hold_labels=leaks.hold_labels)
         times = table.times
 
-    strays = find_strays(examples.classes, examples.counts, options.objective).mask
-    shares = choose_shares(parts, examples, strays, times, options, progress)
+    shares = choose_shares(parts, examples, times, options, progress)
     named_shares = dict(zip(names, shares.round(4).tolist()))
     columns = tuple(name for name, share in zip(by_column, shares) if share)
     if table is not None and not columns:

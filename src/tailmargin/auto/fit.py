@@ -115,7 +115,7 @@ def fit_model(
     _warn_of_estimates(examples, tuner, assessment, spelling)
 
     # The model, in the caller's order of classes, and with the copies counted that the tuner dropped.
-    held_out = _with_watched(held_out, features, scaling, tuner).reordered(tuner_classes)
+    held_out = _with_watched(held_out, features, scaling).reordered(tuner_classes)
     model = Model(
         reader=features.reader,
         scorer=scorer.reordered(tuner_classes),
@@ -193,12 +193,12 @@ def _warn_of_estimates(examples: Examples, tuner: Tuner, assessment: Assessment,
         )
 
 
-def _with_watched(held_out: HeldOutScores, features: FitFeatures, scaling: Scaling, tuner: Tuner) -> HeldOutScores:
+def _with_watched(held_out: HeldOutScores, features: FitFeatures, scaling: Scaling) -> HeldOutScores:
     """Return the scores with examples that also have the features which only novelty heeds."""
     if scaling.watched_scales is None or held_out.examples is None:
         return held_out
-    points = scaling.for_reference.apply(features.values[tuner.rows])
-    return replace(held_out, examples=replace(held_out.examples, points=points))
+    points = scaling.for_reference.apply(features.values)
+    return replace(held_out, examples=replace(held_out.examples, points=points, positions=held_out.rows))
 
 
 def _adjustment(tuner: Tuner, tuner_classes: Array, scorer: Scorer) -> Adjustment:

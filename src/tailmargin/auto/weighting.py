@@ -14,6 +14,7 @@ from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
 from tailmargin.examples.labelled import Examples
 from tailmargin.flaws.grouping import find_grouping
+from tailmargin.flaws.strays import find_strays
 from tailmargin.geometry.bounds import Bounds
 from tailmargin.geometry.scaling import Scaling, candidate_scalings
 from tailmargin.held_out.assessment import Assessment
@@ -62,7 +63,6 @@ def side_by_side(parts: Sequence[Part], shares: Array) -> tuple[Array, Scaling]:
 def choose_shares(
     parts: Sequence[Part],
     examples: Examples,
-    strays: Array,
     times: Array | None,
     options: FitOptions,
     progress: Progress,
@@ -70,7 +70,7 @@ def choose_shares(
     """Return each part's share, by held-out scores. They sum to 1, and a part that adds nothing gets 0.
 
     The best part alone is the start, or the first if none beats chance. Each other part joins at its best share, if
-    that is clearly better than without it. `strays` is as in `Assessment`, and `times` (N,) are any dates.
+    that is clearly better than without it. `times` (N,) are any dates.
     """
     if len(parts) == 1:
         return np.ones(1)
@@ -82,6 +82,7 @@ def choose_shares(
     groups = find_grouping(
         points_at(np.full(len(parts), 1 / len(parts))), examples.labels, examples.groups, times
     ).groups
+    strays = find_strays(examples.classes, examples.counts, options.objective).mask
     # Every loss and tuning gets the same shares, which are those of the default one.
     default = FitOptions(kernel=options.kernel, objective=options.objective, seed=options.seed)
 

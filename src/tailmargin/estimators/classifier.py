@@ -119,8 +119,9 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
     settings_ : dict
         The `method`, `gamma`, `width` and `ridge` that were used, the `rank` of an approximated kernel, the `trees`'
         share of the scores, and whether the columns were `standardised`. With several texts or `with_columns`, `shares`
-        says how much each counts. `class_names` is there if the names served as examples, and `suggested` if `fit` was
-        given that. With a pool, `unlabelled` holds its `rows`, whether it was `used`, and the `reason`.
+        says how much each counts. `unused` names the columns that do not count. `class_names` is there if the names
+        served as examples, and `suggested` if `fit` was given that. With a pool, `unlabelled` holds its `rows`, whether
+        it was `used`, and the `reason`.
 
     Examples
     --------

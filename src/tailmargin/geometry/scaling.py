@@ -53,13 +53,13 @@ class Scaling:
         return Scaling(self.centre[features], self.scales[features], bounds, watched)
 
     def watching(self, features: Array, X: Array) -> "Scaling":
-        """Return the scaling whose novelty heeds these `features` (d,) of `X` (n, d) as it does a typical used one."""
+        """Return the scaling whose novelty heeds these `features` (d,) of `X` (n, d) as it does the widest used one."""
         features = features & ~self.used
         if not features.any():
             return self
         deviations = standard_deviations(X if self.bounds is None else self.bounds.clip(X))
-        typical = np.median((deviations / self.scales)[self.used])
-        return replace(self, watched_scales=np.where(features, deviations / typical, self.scales))
+        widest = (deviations / self.scales).max()
+        return replace(self, watched_scales=np.where(features, deviations / widest, self.scales))
 
     @property
     def for_reference(self) -> "Scaling":
@@ -178,5 +178,5 @@ def mixed_units(X: Any, ratio: float = 30) -> str | None:
         return None
     return (
         f"Column {columns[most]} varies {deviations[most] / deviations[least]:,.0f} times as much as column "
-        f"{columns[least]} (counting from 0), so they are probably in different units and the small ones are ignored."
+        f"{columns[least]} (counting from 0), so they are probably in different units, which hides the small ones."
     )

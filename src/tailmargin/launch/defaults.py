@@ -12,7 +12,7 @@ from tailmargin.runs.folder import RECORD, RunFolder
 # Each key whose default has changed, by its group, with today's and with that of the releases that recorded none.
 _CHANGED: dict[str, dict[str, tuple[Any, Any]]] = {
     "backbone": {"batch_norm": ("auto", "frozen"), "dropout": ("auto", False)},
-    "dataset": {"rules": (5, 4)},
+    "dataset": {"rules": (5, 4), "standardise": ("auto", False)},
 }
 
 

@@ -128,16 +128,19 @@ class Lists(OnDisk):
 class Features(OnDisk):
     names = ("features",)
 
-    standardise: bool = flag()
+    standardise: bool | str = key(choice, ("auto", True, False))
 
     def read(self) -> Split:
         return self.with_test(load_features(self.path, self.test_share is None), "Add X_test and y_test")
 
     def select(self, source: Split, undersample: bool, indices: Array | None) -> Data:
         data = super().select(source, undersample, indices)
-        if not self.standardise:
-            _warn_of_units(data, "Set dataset.standardise=true")
-        return replace(data, standardise=self.standardise)
+        cause = mixed_units(data.train.inputs) if self.standardise == "auto" else None
+        if cause:
+            warnings.warn(
+                f"{cause} So this run has dataset.standardise=true. Set it to false to keep them.", stacklevel=2
+            )
+        return replace(data, standardise=self.standardise is True or bool(cause))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -238,10 +241,6 @@ class Loader(RealData):
 
     def select(self, source: Split, undersample: bool, indices: Array | None) -> Data:
         data = super().select(source, undersample, indices)
-        _warn_of_units(data, "Standardise them in the loader")
+        if cause := mixed_units(data.train.inputs):
+            warnings.warn(f"{cause} Standardise them in the loader, unless that is intended.", stacklevel=2)
         return replace(data, is_users=True, spelling=CONFIG_KEYS.without("group"))
-
-
-def _warn_of_units(data: Data, fix: str) -> None:
-    if cause := mixed_units(data.train.inputs):
-        warnings.warn(f"{cause} {fix}, unless that is intended.", stacklevel=2)
