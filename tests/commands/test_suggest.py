@@ -1,7 +1,6 @@
 """`tailmargin suggest`, the filled-in file on its way back, and `fit --unlabelled`."""
 
 import io
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -75,7 +74,7 @@ def test_a_filled_in_file_goes_back_with_its_blanks_and_new_labels(capsys, sourc
     run(f"fit {sources} --label kind --out m")
     said = capsys.readouterr().err
     assert counts() == expected and "Fraud" in expected
-    assert "Skipped 2 rows that have no label, from row 15 of next.csv" in said and "Suggested rows are harder" in said
+    assert "Skipped 2 rows that have no label, from row 15 of next.csv" in said and "are harder" not in said
     assert tm.load("m").reader.needed_columns == ["amount", "größe", "zip", "day"]
 
     run(f"suggest {sources} --budget 100 --out later.csv")
@@ -83,23 +82,17 @@ def test_a_filled_in_file_goes_back_with_its_blanks_and_new_labels(capsys, sourc
     assert sorted([*read("later.csv")["id"], *sheet["id"]]) == TABLE["id"][~IS_LABELLED].tolist()
 
 
-def test_a_model_of_suggested_rows_warns_wherever_it_may_miss_novel_ones(capsys):
+@pytest.mark.parametrize(
+    ("sources", "has_other_rows"),
+    [("all.csv", True), ("first.csv", False), ("--unlabelled pool.csv first.csv", True)],
+)
+def test_the_rows_that_are_left_show_a_model_of_suggested_rows_what_is_ordinary(capsys, sources, has_other_rows):
     run("suggest all.csv --label kind --budget 15 --out next.csv")
     filled("next.csv").to_csv("next.csv", index=False)
-    pd.concat([TABLE[IS_LABELLED]] * 3).to_csv("training.csv", index=False)
-    for sources, warns in (("all.csv", False), ("all.csv next.csv", True)):
-        run(f"fit {sources} --label kind --ignore id zip day --out m")
-        capsys.readouterr()
-        for command in ("check m training.csv", "predict m training.csv --unknown other"):
-            run(command)
-            assert ("may miss novel ones" in capsys.readouterr().err) == warns
-        run("predict m training.csv")
-        assert "may miss novel ones" not in capsys.readouterr().err
-
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            tm.load("m").novelty(TABLE)
-        assert any("may miss novel ones" in str(warning.message) for warning in caught) == warns
+    run(f"fit {sources} next.csv --label kind --ignore id zip day --out m")
+    assert ("no other rows were given" in capsys.readouterr().err) != has_other_rows
+    assert (tm.load("m").reference.stand_ins is not None) == has_other_rows
+    assert not tm.load("m").check(TABLE).shifted
 
 
 def as_german_excel(sheet):

@@ -1,8 +1,10 @@
 """Rows that are like none of the classes."""
 
+import pickle
+
 import numpy as np
 import pytest
-from helpers import clouds, patients, tickets
+from helpers import clouds, clusters, patients, tickets
 from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.compose import make_column_transformer
@@ -11,10 +13,17 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.preprocessing import FunctionTransformer, normalize
 
 import tailmargin as tm
+from tailmargin.auto.options import FitOptions
+from tailmargin.auto.refit import refit_head, spared_rows
+from tailmargin.examples.origin import Origin
 from tailmargin.geometry.neighbours import nearest_row
+from tailmargin.geometry.scaling import Scaling
+from tailmargin.model.model import Model
+from tailmargin.model.readers.matrix import MatrixReader
+from tailmargin.model.scorer import Scorer
 
 COUNTS = [200, 80, 30, 10]
 X, Y = clouds(COUNTS, 0, 5, columns=10)
@@ -111,3 +120,44 @@ def test_wide_rows_of_uneven_length_are_judged_by_their_direction_too(form):
     novelty = tm.TailMarginClassifier().fit(form(train), y).novelty(form(new))
     by_distance = roc_auc_score(truth >= 4, cdist(new, train).min(axis=1))
     assert roc_auc_score(truth >= 4, novelty) > 0.98 > by_distance + 0.1
+
+
+@pytest.mark.parametrize("keep", [False, True])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_row_with_no_known_word_is_novel_unless_training_had_many(form, keep):
+    rng = np.random.default_rng(0)
+    y = np.repeat(range(3), [80, 40, 10])
+    words = normalize(rng.random((len(y), 150)) < np.where(np.arange(150) % 3 == y[:, None], 0.08, 0.02))
+    blank = form(np.zeros((1, 150)))
+    assert tm.TailMarginClassifier(keep_examples=keep).fit(form(words), y).novelty(blank)[0] > 0.99
+    words[::4] = 0
+    assert tm.TailMarginClassifier(keep_examples=keep).fit(form(words), y).novelty(blank)[0] < 0.95
+
+
+@pytest.mark.slow
+def test_classes_of_four_rank_ordinary_rows_evenly_and_show_novel_ones():
+    ordinary = clusters([35] * 14, 98, spread=0.6)[0]
+    mixed = clusters([25] * 20, 99, spread=0.6)[0]  # of which 30% are of other classes
+    models = [tm.TailMarginClassifier().fit(*clusters([4] * 14, seed, spread=0.6)) for seed in range(10)]
+    assert np.mean([model.novelty(ordinary) for model in models]) == pytest.approx(0.5, abs=0.1)
+    assert sum(model.check(mixed).shifted for model in models) >= 9
+    assert sum(model.check(ordinary).shifted for model in models) <= 1
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_fine_tuning_that_draws_its_examples_together_hides_no_novel_row_and_makes_none(shared):
+    y = np.repeat(range(3), [80, 50, 30])
+    spared = spared_rows(y, 0)
+    frozen, _ = clouds([80, 50, 30], 0, 4, columns=20)
+    centres = 4 * np.eye(20)[y]
+    tuned = centres + np.where(spared, 1, 0.6)[:, None] * (frozen - centres)
+    head = refit_head(tuned, frozen, y, spared, FitOptions(kernel="linear"))
+    scorer = Scorer(Scaling.none(20), None, head.weights, head.bias, head.adjustment.offsets)
+    model = Model(MatrixReader(20), scorer, np.arange(3), errors=head.errors)
+    model = model.with_held_out(head.held_out, Origin.at(np.arange(len(y))))
+    model = pickle.loads(pickle.dumps(model.without_examples() if shared else model))
+
+    ordinary = clouds([175, 110, 65], 1, 4, columns=20)[0]
+    off_topic = ordinary[:150] + 7 * np.eye(20)[10]  # which the head scores as it does ordinary rows
+    assert np.mean(model.novelty(ordinary) > 0.95) < 0.12 and np.mean(model.novelty(off_topic) > 0.95) > 0.8
+    assert model.check(np.r_[ordinary, off_topic]).shifted and not model.check(ordinary).shifted

@@ -63,7 +63,7 @@ def test_the_students_regression_leaves_each_row_out_as_a_refit_does(seed):
     reference = linear_model.Ridge(0.3 * variance, fit_intercept=False)
 
     ridge = Ridge(features)
-    solution, left_out = ridge.fit(targets)
+    solution, _, left_out = ridge.fit(targets)
     coef, bias = ridge.coef_and_bias(solution)
     assert features @ coef + bias == pytest.approx(reference.fit(design, targets).predict(design), abs=1e-4)
     assert left_out[0] == pytest.approx(reference.fit(design[1:], targets[1:]).predict(design[:1])[0], abs=1e-4)

@@ -139,9 +139,8 @@ def test_the_pool_corrects_offsets_that_chosen_rows_have_biased():
     chosen = rng.random(len(pool)) < chance
     tested = drawn([2000, 2000])
     plain = tm.TailMarginClassifier(kernel="linear").fit(pool[chosen], labels[chosen], groups=range(chosen.sum()))
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(UserWarning, match="were not used"):
         corrected = clone(plain).fit(pool[chosen], labels[chosen], range(chosen.sum()), pool, suggested=True)
-    assert any("Suggested rows are harder" in str(each.message) for each in caught)
     best = norm.cdf(-1)
     assert class_errors(corrected, *tested).max() - best < 0.5 * (class_errors(plain, *tested).max() - best)
 

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import class_errors, clusters
+from helpers import class_errors, clouds, clusters
 from scipy import sparse
+from scipy.stats import ks_2samp
 from sklearn.datasets import load_digits
 
 import tailmargin as tm
@@ -68,6 +69,14 @@ def test_suggested_labels_do_better_than_twice_as_many_random_ones():
     suggested, at_random = np.swapaxes(draws, 0, 1)
     assert suggested.mean() < at_random.mean()
     assert suggested.max(axis=1).mean() < at_random.max(axis=1).mean()
+
+
+def test_where_a_tables_classes_overlap_the_rows_are_a_random_sample():
+    pool, labels = clouds([1500, 150], 0, 0.3, columns=5)
+    labelled = np.r_[:40, 1500:1520]
+    chosen = tm.suggest_labels(pool[labelled], labels[labelled], pool, 300)
+    for values in (*pool.T, np.linalg.norm(pool, axis=1)):
+        assert ks_2samp(values[chosen], values).pvalue > 0.01
 
 
 def test_frames_sparse_rows_and_lists_give_the_same_rows():

@@ -59,6 +59,14 @@ def _with_fresh_offsets(drawn: Draw, model: tm.TailMarginClassifier) -> Array:
     return drawn.class_errors((scores(drawn.tested) - offsets).argmax(axis=1))
 
 
+def _with_estimate(drawn: Draw, model: tm.TailMarginClassifier) -> dict[str, float]:
+    """Return the model's errors, its estimate of the balanced one, and whether that one's interval held."""
+    errors = drawn.errors_of(model)
+    estimate = estimate_of(model)
+    low, high = estimate.band("balanced_error")
+    return summary(errors) | {"estimated": estimate.balanced_error, "held": float(low <= errors.mean() <= high)}
+
+
 def errors_by_rule(drawn: Draw, seed: int, with_peers: bool) -> dict[str, dict[str, float]]:
     """Return the errors after four rounds of each rule. Those of the suggested labels include their estimate."""
     rng = np.random.default_rng(seed)
@@ -71,9 +79,9 @@ def errors_by_rule(drawn: Draw, seed: int, with_peers: bool) -> dict[str, dict[s
 
     labelled = _after_all_rounds(drawn, partial(_suggested, drawn))
     model = drawn.fit(labelled)
-    figures["suggested"] = summary(drawn.errors_of(model)) | {"estimated": estimate_of(model).balanced_error}
+    figures["suggested"] = _with_estimate(drawn, model)
     figures["suggested, fresh offsets"] = summary(_with_fresh_offsets(drawn, model))
-    figures["suggested, with the pool"] = summary(drawn.errors_of(drawn.fit(labelled, drawn.pool, suggested=True)))
+    figures["suggested, with the pool"] = _with_estimate(drawn, drawn.fit(labelled, drawn.pool, suggested=True))
 
     rules: dict[str, Rule] = {"least margin": partial(_least_margin, drawn)}
     if with_peers:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from tailmargin.checks import Array
 from tailmargin.examples.labelled import row_count
-from tailmargin.geometry.neighbours import nearest_rows
+from tailmargin.flaws.repeats import positions_among
 from tailmargin.geometry.scaling import WIDE, Scaling
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.borrowing import gain_from_one_more
@@ -25,9 +25,8 @@ from tailmargin.unlabelled.sample import even_sample, new_rows, stacked
 from tailmargin.unlabelled.self_training import Student
 from tailmargin.unlabelled.verdict import PoolVerdict
 
-_FEWEST_ROWS = 20  # of the pool, since each needs ten neighbours
+FEWEST_ROWS = 20  # of the pool, since each needs ten neighbours
 _MOST_CLASSES = 1000
-_WEIGHTING_ROWS = 5000
 # The student learns from a sample of the pool with about so many rows of each class, within these bounds in all.
 _ROWS_OF_A_CLASS = 100
 _SAMPLE_BOUNDS = (10_000, 20_000)
@@ -40,7 +39,6 @@ _GOOD_FEATURES = 0.3
 # Both are gains on the labelled rows, in standard errors.
 _CLEAR_HARM = -1.5
 _CLEAR_HELP = 2.0
-_NEIGHBOURS = 5  # of the labelled rows, between which each row of the pool is shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,22 +68,27 @@ class Pool:
         return bool((np.isin(sample, (0, 1)).all(axis=0) & (np.ptp(sample, axis=0) > 0)).any())
 
 
+@dataclass(frozen=True, eq=False)
+class Flattery:
+    """The `excess` (m, c) of a `scorer`'s scores for the scaled `points` (m, d) whose guesses its student learnt."""
+
+    scorer: Scorer
+    points: Any
+    excess: Array
+
+    def honest_scores(self, features: Any) -> Array:
+        """Return the scores (n, c) of these `features` (n, d), as if the student had not learnt their own guesses."""
+        positions = positions_among(self.scorer.scaled(features), self.points)
+        return self.scorer(features) - np.where(positions[:, None] < 0, 0, self.excess[positions])
+
+
 class PoolBlend(NamedTuple):
     """The `scorer` and its `assessment` after the `verdict` on a pool, which may have left them as they were."""
 
     scorer: Scorer
     assessment: Assessment
     verdict: PoolVerdict
-
-
-def reweighted_for_pool(scorer: Scorer, assessment: Assessment, pool: Pool, seed: int) -> tuple[Scorer, Assessment]:
-    """Return the `scorer` and its `assessment` with offsets for the `pool`, from which labelled rows were chosen."""
-    sample = np.random.default_rng(seed).permutation(pool.features.shape[0])[:_WEIGHTING_ROWS]
-    if len(sample) < _FEWEST_ROWS:
-        return scorer, assessment
-    weights = _weights_for_the_pool(assessment.held_out, scorer(pool.features[sample]) + scorer.offsets)
-    assessment = replace(assessment, row_weights=weights)
-    return replace(scorer, offsets=assessment.offsets), assessment
+    flattery: Flattery | None = None
 
 
 def blend_with_pool(
@@ -107,8 +110,8 @@ def blend_with_pool(
         return untried(f"there are more than {_MOST_CLASSES:,} classes")
     progress("sampling the unlabelled rows")
     points = _sampled_points(scorer, pool.features, held_out, seed)
-    if points.shape[0] < _FEWEST_ROWS:
-        return untried(f"it takes {_FEWEST_ROWS} that differ from each other and from the labelled rows")
+    if points.shape[0] < FEWEST_ROWS:
+        return untried(f"it takes {FEWEST_ROWS} that differ from each other and from the labelled rows")
 
     width = None if scorer.kernel is None else scorer.kernel.width
     learnt = cross_validate(assessment.trusted, anchors, points, width, seed, progress)
@@ -117,8 +120,10 @@ def blend_with_pool(
     verdict = PoolVerdict(rows, *_decision(assessment, with_pool, control, pool.is_table(scorer.scaling)))
     if not verdict.used:
         return PoolBlend(scorer, assessment, verdict)
-    scorer = _with_student(scorer, learnt.student, _weight(held_out, learnt.scores))
-    return PoolBlend(replace(scorer, offsets=with_pool.offsets), with_pool, verdict)
+    student, weight = learnt.student, _weight(held_out, learnt.scores)
+    scorer = replace(_with_student(scorer, student, weight), offsets=with_pool.offsets)
+    excess = weight * (student.fitted - student.left_out)[-points.shape[0] :]
+    return PoolBlend(scorer, with_pool, verdict, Flattery(scorer, points, excess))
 
 
 def _weight(held_out: HeldOutScores, scores: Array) -> float:
@@ -184,18 +189,3 @@ def _with_student(scorer: Scorer, student: Student, weight: float) -> Scorer:
     points = scorer.kernel.points
     kernel = Kernel(stacked(points, landmarks.astype(points.dtype)), scorer.kernel.width)
     return replace(scorer, kernel=kernel, weights=np.vstack([scorer.weights, weight * student.weights]), bias=bias)
-
-
-def _weights_for_the_pool(held_out: HeldOutScores, pool_scores: Array) -> Array:
-    """Return a weight (n,) for each labelled row, which follows how many of the `pool_scores` (m, c) are near its own.
-
-    Chosen rows crowd near the borders between classes, and more so for some classes than for others. Offsets that were
-    fitted to them as they are would serve those borders, and not the pool.
-
-    A class's weights sum to its effective size, which is how many equally weighted rows they are worth.
-    """
-    labels = held_out.labels
-    count = min(_NEIGHBOURS, len(labels))
-    pool, labelled = (scores - scores.mean(axis=1, keepdims=True) for scores in (pool_scores, held_out.scores))
-    weights = 1 + np.bincount(nearest_rows(pool, labelled, count)[0].ravel(), minlength=len(labels)) / count
-    return weights * (np.bincount(labels, weights) / np.bincount(labels, weights**2))[labels]

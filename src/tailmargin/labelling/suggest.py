@@ -38,9 +38,9 @@ def suggest_labels(
 ) -> Array:
     """Choose the unlabelled rows whose labels would help most.
 
-    Label them, add them to `X` and `y`, and ask again. Several small batches do better than one large one. The rows are
-    harder than most, so a model that is fitted on them estimates its errors too high. Give its `fit` the pool as
-    `unlabelled` and `suggested=True`, which corrects the offsets.
+    Label them, add them to `X` and `y`, and ask again. Several small batches do better than one large one. The more the
+    classes overlap, the more ordinary the rows. Otherwise they are harder than most, so give the final
+    `fit` the pool as `unlabelled`, which shows it what ordinary rows are like.
 
     Parameters
     ----------

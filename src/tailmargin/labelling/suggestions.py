@@ -11,6 +11,7 @@ from scipy import sparse
 from tailmargin.auto.encoding import Encoded, frozen_reader
 from tailmargin.auto.fit import fit_model
 from tailmargin.auto.options import EncoderChoice, FitOptions
+from tailmargin.auto.pool import Pool
 from tailmargin.auto.weighting import Part, side_by_side
 from tailmargin.checks import Array
 from tailmargin.examples.images import Images
@@ -21,6 +22,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.flaws.strays import find_strays
 from tailmargin.geometry.scaling import candidate_scalings
 from tailmargin.held_out.calibration import probabilities
+from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.margin.task import Progress
 from tailmargin.model.model import Model
 from tailmargin.model.readers.base import Reader
@@ -30,10 +32,14 @@ from tailmargin.tables.combined import Combined
 from tailmargin.tables.table import Table
 from tailmargin.terminal import working
 from tailmargin.unlabelled.herding import herd, labelling_weights
+from tailmargin.unlabelled.population import Population
 from tailmargin.unlabelled.sample import new_rows, stacked
 
 _MOST_CONSIDERED = 30_000
 _LIKELIEST = 3
+_JUDGED_ROWS = 2000  # of the pool, on which the model's error is estimated
+# Shares of the error of guessing. Below the first the classes lie apart, and above the second uncertainty is no guide.
+_OVERLAP = (0.3, 0.6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +56,7 @@ class Points:
 
     values: Any
     reader: Reader
+    is_table: bool = False
 
     @classmethod
     def of(cls, sets: Sequence[Any], scale: bool | str, encoder: EncoderChoice) -> "Points":
@@ -60,10 +67,11 @@ class Points:
             return cls(stacked(*(reader.features(each) for each in sets)), reader)
         if isinstance(first, Combined):
             values = _combined_values(sets, scale, encoder)
-        else:
-            values, indicators = (stacked(*sets), np.zeros(0)) if sparse.issparse(first) else _table_values(sets)
-            values = candidate_scalings(values, scale, indicators)[0].apply(values)
-        return cls(values, MatrixReader(values.shape[1]))
+            return cls(values, MatrixReader(values.shape[1]))
+        values, indicators = (stacked(*sets), np.zeros(0)) if sparse.issparse(first) else _table_values(sets)
+        scaling = candidate_scalings(values, scale, indicators)[0]
+        is_table = Pool(values, bool(indicators.any())).is_table(scaling)
+        return cls(scaling.apply(values), MatrixReader(values.shape[1]), is_table)
 
 
 def check_budget(name: str, budget: int, rows: int) -> None:
@@ -93,8 +101,20 @@ def suggest(seen: Any, labelled: Examples | None, pool: Any, budget: int, option
         candidates = points.values[seen_count + free]
 
         model = _model(seen, labelled, points, options, progress) if len(free) else None
-        weights = np.ones(len(free)) if model is None else _weights(model, candidates, progress)
-        chosen = herd(seen_points, candidates, weights, min(budget, len(free)), options.seed, progress)
+        count = min(budget, len(free))
+        rng = np.random.default_rng([options.seed, seen_count, 1])
+        weights, drawn = np.ones(len(free)), 0
+        if model is not None:
+            weights = _weights(model, candidates, progress)
+            overlap = _overlap(model, candidates, points.is_table, rng)
+            # Where classes overlap, the uncertain rows are those that no label settles, and they mislead the offsets.
+            # Rows that cover an embedding evenly still beat random ones, while those that cover a table do not.
+            if points.is_table:
+                drawn = round(overlap * count)
+            else:
+                weights = (1 - overlap) * weights + overlap * weights.mean()
+        chosen = herd(seen_points, candidates, weights, count - drawn, options.seed, progress)
+        chosen = np.r_[chosen, rng.permutation(np.setdiff1d(np.arange(len(free)), chosen))[:drawn]]
     likeliest = np.empty((len(chosen), 0)) if model is None else _likeliest(model, candidates[chosen])
     return Suggestions(considered[free[chosen]], likeliest)
 
@@ -123,6 +143,20 @@ def _weights(model: Model, features: Any, progress: Progress) -> Array:
     temperature = model.temperature()
     blocks = (probabilities(rows.scores, temperature) for rows in model.score_features(features))
     return np.concatenate([labelling_weights(block, counts) for block in blocks])
+
+
+def _overlap(model: Model, features: Any, is_table: bool, rng: np.random.Generator) -> float:
+    """Return how much the classes overlap, from 0 to 1, by the error to expect on rows with these `features` (n, d)."""
+    record = model.held_out_
+    assert record is not None and isinstance(model.errors, EstimatedErrors)
+    if record.held_out.uninformative:
+        return 0.0
+    rows = features.shape[0]
+    scores = model.scorer(features[rng.permutation(rows)[:_JUDGED_ROWS]])
+    held_out = record.scores - model.scorer.offsets
+    population = Population(held_out, record.labels, scores, rows, model.temperature(), is_table)
+    error_of_guessing = 1 - 1 / len(model.classes_)
+    return float(np.interp(population.errors(model.errors).balanced_error / error_of_guessing, _OVERLAP, (0, 1)))
 
 
 def _likeliest(model: Model, features: Any) -> Array:

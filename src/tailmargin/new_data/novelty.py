@@ -5,6 +5,9 @@ among those of the held-out examples. The classes count equally there, or the ra
 
 In an embedding, a row's length says less than its direction. So for wide features, the least angle to a training
 example takes half of the distance's place. A model that keeps no examples measures both to the means of their clusters.
+
+Held-out examples differ from ordinary new rows in three ways, and each is allowed for. One of a small class has lost
+much of that class. One that was fine-tuned on lies too near its classmates. One that was chosen is unusual itself.
 """
 
 from dataclasses import dataclass
@@ -21,10 +24,15 @@ from tailmargin.geometry.scaling import WIDE
 from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.margin.kernels import squared_norms
 from tailmargin.new_data.ranking import Ranking
-from tailmargin.new_data.reference import Reference
+from tailmargin.new_data.reference import NO_DIRECTION, Reference, are_blank
 
 _OUTLYING = 0.02  # the share of the held-out values at each end that is drawn in before their spread is measured
 _SLACK = 0.1  # standard deviations by which the final model may move every example's signs at once
+# Held out, an example of a class of n seems more novel than a new row by about this many standard deviations over n.
+_COST_OF_HOLDING_OUT = 1.15
+# A blank row, such as a text with no known word, is near every short one. It is novel unless this share of the examples
+# are blank too.
+_USUAL_BLANKS = 0.05
 _SAME_ROW = 1e-5  # of the examples' typical distance from the first, within which two rows differ only by rounding
 
 
@@ -57,7 +65,8 @@ class Novelty:
     """Judges rows for a model with this held-out `record` and `reference`. All scores here are before any offsets.
 
     `origin` (1, d) is where a row of zeros lies among the scaled features.
-    `of_reference` (m,) is the novelty of the reference's own examples, each compared with those outside its group.
+    `of_reference` (m,) is the novelty of the reference's own examples, each compared with those outside its group, and
+    `sums_of_reference` (m,) their summed signs.
     `most_of_reference` (m,) is what it might be under the final model, whose scores are not quite the held-out ones.
     """
 
@@ -75,12 +84,24 @@ class Novelty:
             remoteness, matches = self._remoteness(self._points, len(positions), groups)
         else:
             remoteness, matches = list(summary.remoteness), summary.matches
+        labels = record.labels[positions]
+        is_blank = _have_no_direction(remoteness, len(labels))
+        self._of_blanks = float(weights @ is_blank < _USUAL_BLANKS)
+        if is_blank.any():
+            remoteness[1] = np.where(is_blank, np.median(remoteness[1]), remoteness[1])
+        if reference.spared is not None:
+            remoteness = [_as_if_spared(each, reference.spared, labels) for each in remoteness]
         values = [self._weakness(record.scores[positions]), *remoteness]
         self._signs = [_Sign.of(each, weights) for each in values]
         sums = self._summed(values)
+        if reference.stand_ins is not None:
+            sums = reference.stand_ins.sums
+        elif reference.allow_for_size:
+            sums = sums - (2 if remoteness else 1) * _COST_OF_HOLDING_OUT / record.independent[labels]
+        self.sums_of_reference = sums
         self._ranking = Ranking(sums, weights)
-        self.of_reference = self._ranked(sums, matches)
-        self.most_of_reference = self._ranked(sums + _SLACK, matches)
+        self.of_reference = self._ranked(sums, matches, is_blank)
+        self.most_of_reference = self._ranked(sums + _SLACK, matches, is_blank)
 
     def __call__(self, points: Any, scores: Array) -> tuple[Array, Array]:
         """Return the novelty (n,) of rows with these scaled features (n, d) and `scores` (n, c), and their matches.
@@ -88,10 +109,15 @@ class Novelty:
         A row's match is the position of an equal point in the reference, or -1. A row that has one has a novelty of 0.
         """
         remoteness, matches = self._remoteness(points, len(scores))
-        return self._ranked(self._summed([self._weakness(scores), *remoteness]), matches), matches
+        sums = self._summed([self._weakness(scores), *remoteness])
+        return self._ranked(sums, matches, _have_no_direction(remoteness, len(scores))), matches
 
-    def _ranked(self, sums: Array, matches: Array) -> Array:
-        return np.where(matches < 0, self._ranking.shares_below(sums), 0.0)
+    def sums(self, points: Any, scores: Array) -> Array:
+        """Return the rows' summed signs (n,), whose ranks are their novelty."""
+        return self._summed([self._weakness(scores), *self._remoteness(points, len(scores))[0]])
+
+    def _ranked(self, sums: Array, matches: Array, is_blank: Array) -> Array:
+        return np.select([is_blank, matches < 0], [self._of_blanks, self._ranking.shares_below(sums)], 0.0)
 
     def _weakness(self, scores: Array) -> Array:
         scores = scores - self._offsets
@@ -103,7 +129,8 @@ class Novelty:
             return [], np.full(count, -1)
         found = [nearest_row(own, kept, groups) for own, kept in zip(self._views_of(points), self._views)]
         nearest, distances = found[0]
-        return [each for _, each in found], np.where(distances <= self._rounding, nearest, -1)
+        angles = [np.where(are_blank(points, self._origin), NO_DIRECTION, each) for _, each in found[1:]]
+        return [distances, *angles], np.where(distances <= self._rounding, nearest, -1)
 
     @cached_property
     def _rounding(self) -> float:
@@ -122,3 +149,15 @@ class Novelty:
     def _summed(self, values: list[Array]) -> Array:
         weakness, *remoteness = (sign.standardised(each) for sign, each in zip(self._signs, values))
         return weakness + np.mean(remoteness, axis=0) if remoteness else weakness
+
+
+def _have_no_direction(remoteness: list[Array], count: int) -> Array:
+    """Return a mask of the blank ones among so many rows, which only wide features can have."""
+    return remoteness[1] >= NO_DIRECTION if len(remoteness) == 2 else np.zeros(count, dtype=bool)
+
+
+def _as_if_spared(distances: Array, spared: Array, labels: Array) -> Array:
+    """Return the examples' `distances` (m,), stretched until they match their classmates' of the mask `spared` (m,)."""
+    trained_means = np.bincount(labels, distances * ~spared) / np.maximum(np.bincount(labels, ~spared), 1)
+    ratio = distances[spared].sum() / (trained_means[labels[spared]].sum() or 1.0)
+    return np.where(spared, distances, max(ratio, 1) * distances)

@@ -15,7 +15,7 @@ from tailmargin.held_out.calibration import best_rivals
 from tailmargin.held_out.folds import dealt_folds
 from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.margin.kernels import squared_norms
-from tailmargin.new_data.reference import Reference, Summary, in_single_precision
+from tailmargin.new_data.reference import NO_DIRECTION, Reference, StandIns, Summary, are_blank, in_single_precision
 from tailmargin.new_data.shift import Marginals
 from tailmargin.sampling import by_first_appearance
 
@@ -48,7 +48,7 @@ def summarised(
     listed = positions.argsort()  # since the reference, too, was in the order of the source
     anonymous = replace(record, scores=masked_scores(record.scores, record.labels, columns, rng)).anonymous(order)
     if clusters is None or not np.ptp(record.groups[reference.positions]):
-        return anonymous, Reference(positions[listed])
+        return anonymous, Reference(positions[listed], allow_for_size=reference.allow_for_size)
 
     means = in_single_precision(clusters.means(reference.points))
     summary = Summary(
@@ -57,7 +57,13 @@ def summarised(
         matches=positions_among(reference.points, means)[listed],
         marginals=None if sparse.issparse(means) else _marginals(record, reference, clusters),
     )
-    return anonymous, Reference(positions[listed], means, summary)
+    spared = None if reference.spared is None else reference.spared[listed]
+    stand_ins = reference.stand_ins
+    if stand_ins is not None:
+        marginals = stand_ins.marginals
+        has_lost_features = marginals is not None and len(marginals.cuts) != means.shape[1]
+        stand_ins = StandIns(stand_ins.sums[listed], summary.marginals if has_lost_features else marginals)
+    return anonymous, Reference(positions[listed], means, summary, spared, stand_ins, reference.allow_for_size)
 
 
 def _remoteness(points: Any, clusters: Clusters, origin: Any) -> Array:
@@ -75,6 +81,7 @@ def _remoteness(points: Any, clusters: Clusters, origin: Any) -> Array:
         own, theirs = (_lengths(each, origin) for each in (examples, means))
         chords = (squares - (own[:, None] - theirs) ** 2) / (own[:, None] * theirs)  # at a length of 1, squared
         remoteness[:, rows] = np.sqrt([squares.min(axis=1), chords.min(axis=1).clip(0, 4)])
+    remoteness[1, are_blank(points, origin)] = NO_DIRECTION
     return remoteness[: 1 + (points.shape[1] >= WIDE)]
 
 
@@ -86,7 +93,11 @@ def _marginals(record: HeldOutRecord, reference: Reference, clusters: Clusters) 
     """Return the features' spread. A class that is too small for a cluster takes that of the other classes."""
     labels = record.labels[reference.positions]
     marginals = Marginals.of(reference.points, labels, record.copies[reference.positions], FEWEST_SHARING)
-    is_large = np.bincount(labels, clusters.is_own) > 0
+    return without_small_classes(marginals, np.bincount(labels, clusters.is_own) > 0)
+
+
+def without_small_classes(marginals: Marginals, is_large: Array) -> Marginals:
+    """Return the `marginals` as a model keeps them, where the classes outside the mask (c,) take the others' shares."""
     shares = marginals.shares.copy()
     shares[~is_large] = (shares[is_large] if is_large.any() else shares).mean(axis=0)
     return replace(marginals, shares=shares.astype(np.float16))

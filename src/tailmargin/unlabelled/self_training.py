@@ -32,12 +32,13 @@ _TEACHER_SAY = 0.5  # how much the teacher's scores count beside the student's i
 class Student:
     """Scores a row as `kernel(row) @ weights + bias`, where `weights` is (r, c) and `bias` (c,).
 
-    `left_out` (m, c) has the scores that each training row would get if its own guess had been left out.
+    `fitted` (m, c) has the training rows' scores, and `left_out` (m, c) what each would get without its own guess.
     """
 
     kernel: Kernel
     weights: Array
     bias: Array
+    fitted: Array
     left_out: Array
 
     def scores(self, points: Any) -> Array:
@@ -64,11 +65,11 @@ class SelfTraining:
         """Return the student that knows only the labels in the mask `known` (n,)."""
         rows = np.flatnonzero(known)
         taught = _in_units_of_the_best(self._teacher.scores(known))
-        _, first_scores = self._regression.fit(self._targets(taught, rows))
+        *_, first_scores = self._regression.fit(self._targets(taught, rows))
         corrected = _in_units_of_the_best(_in_units_of_the_best(first_scores) + _TEACHER_SAY * taught)
-        solution, left_out = self._regression.fit(self._targets(corrected, rows))
+        solution, fitted, left_out = self._regression.fit(self._targets(corrected, rows))
         coef, bias = self._regression.coef_and_bias(solution)
-        return Student(self._nystrom.kernel, self._nystrom.weights(coef), bias, left_out)
+        return Student(self._nystrom.kernel, self._nystrom.weights(coef), bias, fitted, left_out)
 
     def _targets(self, scores: Array, rows: Array) -> Array:
         """Return what to fit (m, c): guesses from these `scores` (m, c), but the true labels at the positions `rows`.
@@ -94,11 +95,11 @@ class Ridge:
         self._whitened = blas.dtrsm(1.0, self._lower, design.T, lower=1, overwrite_b=1).T.astype(np.float32)
         self._leverages = squared_norms(self._whitened)[:, None].clip(max=1 - 1e-4)
 
-    def fit(self, targets: Array) -> tuple[Array, Array]:
-        """Return the solution (r + 1, c) for these `targets` (m, c), and each row's leave-one-out values (m, c)."""
+    def fit(self, targets: Array) -> tuple[Array, Array, Array]:
+        """Return the solution (r + 1, c) for the `targets` (m, c), and its fitted and leave-one-out values (m, c)."""
         solution = matmul(self._whitened.T, targets)
         fitted = matmul(self._whitened, solution)
-        return solution, (fitted - self._leverages * targets) / (1 - self._leverages)
+        return solution, fitted, (fitted - self._leverages * targets) / (1 - self._leverages)
 
     def coef_and_bias(self, solution: Array) -> tuple[Array, Array]:
         """Return a `solution` as coefficients (r, c) on the features, and a bias (c,)."""
