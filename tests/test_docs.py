@@ -82,7 +82,7 @@ def test_the_tutorial_for_data(tmp_path):
         pd.read_csv(folder / name).filter(like="pixel").apply(tuple, axis=1) for name in ("new.csv", "test.csv")
     )
     rejected = pd.read_csv(folder / "predicted.csv")["digit"] == "other"
-    assert 0.35 < rejected[~new.isin(known)].mean() < 0.65 and rejected[new.isin(known)].mean() < 0.02
+    assert rejected[~new.isin(known)].mean() > 0.75 and rejected[new.isin(known)].mean() < 0.07
     assert "The exit code is 3." in output
 
 

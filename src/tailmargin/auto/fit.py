@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from tailmargin.adjustment import Adjustment
+from tailmargin.auto.chosen import LeftOver, warn_of_no_other_rows
 from tailmargin.auto.class_names import NamedKernel, encoded_names, with_names
 from tailmargin.auto.encoding import Encoded
 from tailmargin.auto.features import FitFeatures, read_features
 from tailmargin.auto.options import FitOptions
-from tailmargin.auto.pool import Pool, PoolBlend, blend_with_pool, reweighted_for_pool
+from tailmargin.auto.pool import Pool, blend_with_pool
 from tailmargin.auto.scaling import Scaled, choose_scaling, doubted, scaled_features
 from tailmargin.auto.trees import Blend, blend_with_trees
 from tailmargin.auto.tuner import Tuner
@@ -34,7 +35,6 @@ from tailmargin.model.scorer import Scorer
 from tailmargin.spelling import ARGUMENTS, Spelling
 from tailmargin.tables.combined import texts_of
 from tailmargin.threads import one_thread
-from tailmargin.unlabelled.cross_validation import Anchors
 from tailmargin.unlabelled.verdict import PoolVerdict
 
 _WIDE_COLUMNS = 256  # from which a search makes the same choices on a small sample, as on pixels and embeddings
@@ -106,11 +106,18 @@ def fit_model(
     blend = blend_with_trees(tuner, tuned.assessment, progress)
     scorer = _scorer(tuned.tuner, scaling, blend)
     assessment = blend.assessment
+    left_over = LeftOver.of(examples, features.reader, features.values, pool, options.seed)
+    if left_over is not None and (examples.suggested or left_over.is_easier_than(assessment, scorer)):
+        scorer, assessment = left_over.reweighted(scorer, assessment)
+    else:
+        left_over = None
     if pool is None:
-        verdict = None
+        verdict = flattery = None
         held_out = tuner.with_examples(assessment.for_record)
     else:
-        scorer, assessment, verdict = _with_pool(scorer, assessment, pool, examples, tuner, tuned.names, progress)
+        assessment = replace(assessment, held_out=tuner.with_examples(assessment.held_out))
+        with_pool = blend_with_pool(scorer, assessment, pool, options.seed, progress, tuned.names)
+        scorer, assessment, verdict, flattery = with_pool
         held_out = assessment.for_record
     _warn_of_estimates(examples, tuner, assessment, spelling)
 
@@ -126,6 +133,10 @@ def fit_model(
     ).with_held_out(held_out, examples.origin)
     if not options.keep_examples:
         model = _without_examples(model, tuned.tuner, progress)
+    if left_over is not None:
+        model = left_over.corrected(model, flattery, tuner_classes)
+    elif examples.suggested and not options.audits:
+        warn_of_no_other_rows()
 
     adjustment = _adjustment(tuned.tuner, tuner_classes, scorer)
     noise = replace(assessment.noise, rivals=np.argsort(tuner_classes)[assessment.noise.rivals])
@@ -158,23 +169,6 @@ def _prepared_tuner(
     return tuner, features.watched(scaled.scaling), grouping
 
 
-def _with_pool(
-    scorer: Scorer,
-    assessment: Assessment,
-    pool: Pool,
-    examples: Examples,
-    tuner: Tuner,
-    names: Anchors | None,
-    progress: Progress,
-) -> PoolBlend:
-    """Return the scorer with offsets that suit the pool if its examples were suggested, and with any student."""
-    seed = tuner.options.seed
-    assessment = replace(assessment, held_out=tuner.with_examples(assessment.held_out))
-    if examples.suggested:
-        scorer, assessment = reweighted_for_pool(scorer, assessment, pool, seed)
-    return blend_with_pool(scorer, assessment, pool, seed, progress, names)
-
-
 def _warn_of_estimates(examples: Examples, tuner: Tuner, assessment: Assessment, spelling: Spelling) -> None:
     """Say what the held-out scores and the features have shown to be wrong."""
     options = tuner.options
@@ -182,15 +176,8 @@ def _warn_of_estimates(examples: Examples, tuner: Tuner, assessment: Assessment,
         warn_of_hopeless(examples.classes[assessment.hopeless], spelling.setting("objective", "minimax"))
     if options.kernel != "precomputed":
         warn_of_interpolation(tuner.points, tuner.labels, examples.classes)
-    if options.audits:
-        return
-    assessment.noise.warn(spelling)
-    if examples.suggested:
-        warnings.warn(
-            "Suggested rows are harder than most, so the estimated errors may be several times too high. "
-            "To know them, test the model on a random sample.",
-            stacklevel=3,
-        )
+    if not options.audits:
+        assessment.noise.warn(spelling)
 
 
 def _with_watched(held_out: HeldOutScores, features: FitFeatures, scaling: Scaling) -> HeldOutScores:

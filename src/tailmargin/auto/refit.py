@@ -90,9 +90,9 @@ def refit_head(
     trials = np.minimum(assessment.errors.trials, effective_trials(np.bincount(labels, spared)))
     trained = after.best.adjustment
     held_out = assessment.for_record
-    # Fine-tuning draws its own examples together, so their distances say nothing of a new example's.
-    points = fine_tuned if np.allclose(fine_tuned, frozen) else None
-    examples = HeldOutExamples.of(points, rows, groups, before.first_copies)
+    examples = HeldOutExamples.of(fine_tuned, rows, groups, before.first_copies)
+    if not np.allclose(fine_tuned, frozen):
+        examples = replace(examples, spared=spared)
     return RefittedHead(
         weights=after.expansion()[1],
         bias=after.best.fit.bias,

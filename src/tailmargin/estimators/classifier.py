@@ -222,7 +222,8 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
             A pool of rows with any class shares, which may hold rows of no class. Held-out scores decide whether it is
             used. `settings_["unlabelled"]` has the verdict, and a warning says if it is not.
         suggested : bool
-            Whether `suggest_labels` chose rows of `X` from that pool. The offsets then allow for the choice.
+            Whether `suggest_labels` chose rows of `X`. The pool or the rows with no label then set the offsets, the
+            estimate and novelty, as they do unasked if they are clearly easier.
 
         Returns
         -------

@@ -45,7 +45,7 @@ def learn_from_rest(
     model = trained.model
     with working("Learning from the unlabelled examples") as progress:
         pool = Pool.read(data.unlabelled, model.reader, model.scorer.feature_count)
-        scorer, assessment, verdict = blend_with_pool(
+        scorer, assessment, verdict, _ = blend_with_pool(
             replace(model.scorer, offsets=offsets), assessment, pool, seed, progress
         )
     if not verdict.used:

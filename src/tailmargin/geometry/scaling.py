@@ -12,6 +12,7 @@ from tailmargin.geometry.bounds import Bounds
 WIDE = 60  # columns; from here on they are probably pixels or an embedding, in one unit
 _NARROW_RATIO = 2  # between standard deviations, above which the columns of narrow data differ in scale
 _WIDE_RATIO = 10  # between the largest range and the lowest quarter's, above which those of wide data do
+_FEW_ROWS = 6  # with which that ratio is doubled, since ranges then differ by chance
 _DOUBTFUL_RATIO = 4  # between standard deviations, above which standardising is worth a try
 
 
@@ -139,7 +140,7 @@ def column_scales(X: Array, scale: bool | str) -> Array:
         scales_differ = deviations.max() > _NARROW_RATIO * deviations.min()
     else:
         ranges = np.ptp(X, axis=0)
-        scales_differ = ranges.max() > _WIDE_RATIO * np.quantile(ranges[varying], 0.25)
+        scales_differ = ranges.max() > _WIDE_RATIO * (1 + _FEW_ROWS / len(X)) * np.quantile(ranges[varying], 0.25)
     return standard_deviations(X) if scales_differ else np.ones(X.shape[1])
 
 

@@ -18,12 +18,14 @@ class HeldOutExamples:
     positions : (n,) each example's row of the `points`.
     groups : (n,) equal for examples that were held out together.
     copies : (n,) how many rows of the training set each example stands for.
+    spared : (N,) which of the points were kept out of the fine-tuning that gave them, if there was any.
     """
 
     points: Any
     positions: Array
     groups: Array
     copies: Array
+    spared: Array | None = None
 
     @classmethod
     def of(cls, points: Any, rows: Array, groups: Array | None, first_copies: Array) -> "HeldOutExamples":

@@ -11,6 +11,7 @@ from scipy import sparse
 from tailmargin.auto.encoding import Encoded, frozen_reader
 from tailmargin.auto.fit import fit_model
 from tailmargin.auto.options import EncoderChoice, FitOptions
+from tailmargin.auto.pool import Pool
 from tailmargin.auto.weighting import Part, side_by_side
 from tailmargin.checks import Array
 from tailmargin.examples.images import Images
@@ -21,6 +22,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.flaws.strays import find_strays
 from tailmargin.geometry.scaling import Scaling, candidate_scalings
 from tailmargin.held_out.calibration import probabilities
+from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.margin.task import Progress
 from tailmargin.model.model import Model
 from tailmargin.model.readers.base import Reader
@@ -30,10 +32,14 @@ from tailmargin.tables.combined import Combined
 from tailmargin.tables.table import Table
 from tailmargin.terminal import working
 from tailmargin.unlabelled.herding import herd, labelling_weights
+from tailmargin.unlabelled.population import Population
 from tailmargin.unlabelled.sample import new_rows, stacked
 
 _MOST_CONSIDERED = 30_000
 _LIKELIEST = 3
+_JUDGED_ROWS = 2000  # of the pool, on which the model's error is estimated
+# Shares of the error of guessing. Below the first the classes lie apart, and above the second uncertainty is no guide.
+_OVERLAP = (0.3, 0.6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +56,7 @@ class Points:
 
     values: Any
     reader: Reader
+    is_table: bool = False
 
     @classmethod
     def of(cls, sets: Sequence[Any], scale: bool | str, encoder: EncoderChoice) -> "Points":
@@ -60,13 +67,13 @@ class Points:
             return cls(stacked(*(reader.features(each) for each in sets)), reader)
         if isinstance(first, Combined):
             values = _combined_values(sets, scale, encoder)
-        elif sparse.issparse(first):
+            return cls(values, MatrixReader(values.shape[1]))
+        if sparse.issparse(first):
             values = stacked(*sets)
-            values = candidate_scalings(values, scale, np.zeros(0))[0].apply(values)
+            scaling, has_indicators = candidate_scalings(values, scale, np.zeros(0))[0], False
         else:
-            values, scaling = _table_values(sets, scale)
-            values = scaling.apply(values)
-        return cls(values, MatrixReader(values.shape[1]))
+            values, scaling, has_indicators = _table_values(sets, scale)
+        return cls(scaling.apply(values), MatrixReader(values.shape[1]), Pool(values, has_indicators).is_table(scaling))
 
 
 def check_budget(name: str, budget: int, rows: int) -> None:
@@ -96,8 +103,20 @@ def suggest(seen: Any, labelled: Examples | None, pool: Any, budget: int, option
         candidates = points.values[seen_count + free]
 
         model = _model(seen, labelled, points, options, progress) if len(free) else None
-        weights = np.ones(len(free)) if model is None else _weights(model, candidates, progress)
-        chosen = herd(seen_points, candidates, weights, min(budget, len(free)), options.seed, progress)
+        count = min(budget, len(free))
+        rng = np.random.default_rng([options.seed, seen_count, 1])
+        weights, drawn = np.ones(len(free)), 0
+        if model is not None:
+            weights = _weights(model, candidates, progress)
+            overlap = _overlap(model, candidates, points.is_table, rng)
+            # Where classes overlap, the uncertain rows are those that no label settles, and they mislead the offsets.
+            # Rows that cover an embedding evenly still beat random ones, while those that cover a table do not.
+            if points.is_table:
+                drawn = round(overlap * count)
+            else:
+                weights = (1 - overlap) * weights + overlap * weights.mean()
+        chosen = herd(seen_points, candidates, weights, count - drawn, options.seed, progress)
+        chosen = np.r_[chosen, rng.permutation(np.setdiff1d(np.arange(len(free)), chosen))[:drawn]]
     likeliest = np.empty((len(chosen), 0)) if model is None else _likeliest(model, candidates[chosen])
     return Suggestions(considered[free[chosen]], likeliest)
 
@@ -128,19 +147,38 @@ def _weights(model: Model, features: Any, progress: Progress) -> Array:
     return np.concatenate([labelling_weights(block, counts) for block in blocks])
 
 
+def _overlap(model: Model, features: Any, is_table: bool, rng: np.random.Generator) -> float:
+    """Return how much the classes overlap, from 0 to 1, by the error to expect on rows with these `features` (n, d)."""
+    record = model.held_out_
+    assert record is not None and isinstance(model.errors, EstimatedErrors)
+    if record.held_out.uninformative:
+        return 0.0
+    rows = features.shape[0]
+    scores = model.scorer(features[rng.permutation(rows)[:_JUDGED_ROWS]])
+    held_out = record.scores - model.scorer.offsets
+    population = Population(held_out, record.labels, scores, rows, model.temperature(), is_table)
+    error_of_guessing = 1 - 1 / len(model.classes_)
+    return float(np.interp(population.errors(model.errors).balanced_error / error_of_guessing, _OVERLAP, (0, 1)))
+
+
 def _likeliest(model: Model, features: Any) -> Array:
     return model.classes_[np.argsort(-model.scorer(features), axis=1)[:, :_LIKELIEST]]
 
 
-def _table_values(tables: Sequence[Table], scale: bool | str, may_have_none: bool = False) -> tuple[Array, Scaling]:
-    """Return the tables' features (n, d) and their scaling. The longest decides the columns' kinds."""
+def _table_values(
+    tables: Sequence[Table], scale: bool | str, may_have_none: bool = False
+) -> tuple[Array, Scaling, bool]:
+    """Return the tables' features (n, d), their scaling, and whether any are indicators.
+
+    The longest table decides the columns' kinds.
+    """
     reader = TableReader.learn(max(tables, key=len), may_have_none=may_have_none)
     if not reader.feature_count:
-        return np.empty((sum(map(len, tables)), 0)), Scaling.none(0)
+        return np.empty((sum(map(len, tables)), 0)), Scaling.none(0), False
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about new categories, and a matrix whose columns are matched by position
         values = stacked(*map(reader.features, tables))
-    return values, reader.plain_scaling(values, scale)
+    return values, reader.plain_scaling(values, scale), reader.has_indicators
 
 
 def _combined_values(sets: Sequence[Combined], scale: bool | str, encoder: EncoderChoice) -> Array:
@@ -148,7 +186,7 @@ def _combined_values(sets: Sequence[Combined], scale: bool | str, encoder: Encod
     reader = frozen_reader(sets[0], Header(), encoder)
     columns = zip(*(each.encoded.values() for each in sets))
     parts = [Part.of_embedding(stacked(*(reader.features(raw) for raw in column)), scale) for column in columns]
-    others, of_others = _table_values([each.others for each in sets], scale, may_have_none=True)
+    others, of_others, _ = _table_values([each.others for each in sets], scale, may_have_none=True)
     if others.shape[1]:
         parts.append(Part.of(others, of_others, is_table=True))
     values, scaling = side_by_side(parts, np.full(len(parts), 1 / len(parts)))

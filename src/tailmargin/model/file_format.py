@@ -27,7 +27,7 @@ from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.scorer import Scorer
 from tailmargin.model.training_rows import TrainingRows
 from tailmargin.new_data.bayes_rule import BayesRule
-from tailmargin.new_data.reference import Reference, Summary
+from tailmargin.new_data.reference import Reference, StandIns, Summary
 from tailmargin.new_data.shift import Marginals
 from tailmargin.runs.results import Section
 
@@ -268,7 +268,13 @@ def reference_arrays(reference: Reference | None) -> Arrays:
         arrays |= {"reference_remoteness": summary.remoteness, "reference_matches": summary.matches}
         if summary.marginals is not None:
             arrays |= {"reference_cuts": summary.marginals.cuts, "reference_shares": summary.marginals.shares}
-    return arrays
+    if reference.spared is not None:
+        arrays["reference_spared"] = reference.spared
+    if stand_ins := reference.stand_ins:
+        arrays["reference_stand_ins"] = stand_ins.sums
+        if stand_ins.marginals is not None:
+            arrays |= {"reference_cuts": stand_ins.marginals.cuts, "reference_shares": stand_ins.marginals.shares}
+    return arrays | {"reference_allow_for_size": reference.allow_for_size}
 
 
 def read_reference(arrays: Arrays, record: HeldOutRecord | None) -> Reference | None:
@@ -278,22 +284,25 @@ def read_reference(arrays: Arrays, record: HeldOutRecord | None) -> Reference | 
     sample = arrays.get("reference_sample", positions)
     if record is None or not np.isin(np.r_[positions, sample], np.arange(len(record.labels))).all():
         raise ValueError("the reference is not a part of the record")
+    allow_for_size = bool(arrays.get("reference_allow_for_size", False))
     if not arrays["reference_has_points"]:
-        return Reference(positions)
+        return Reference(positions, allow_for_size=allow_for_size)
     points = _read_points("reference_points", arrays)
+    spared, sums = arrays.get("reference_spared"), arrays.get("reference_stand_ins")
     _check_shapes((points, (len(positions), len(arrays["centre"]))))
-    if "reference_sample" not in arrays and "reference_remoteness" not in arrays:
-        return Reference(positions, points)
-    remoteness = arrays["reference_remoteness"]
-    matches = arrays["reference_matches"]
-    size = len(arrays["reference_sample"])
-    _check_shapes((remoteness, (1 + (points.shape[1] >= WIDE), size)), (matches, (size,)))
-    marginals = None
-    if not sparse.issparse(points):
+    _check_shapes(*((each, sample.shape) for each in (spared, sums) if each is not None))
+    has_summary = "reference_sample" in arrays or "reference_remoteness" in arrays
+    marginals = summary = None
+    if not sparse.issparse(points) and (has_summary or sums is not None):
         marginals = Marginals(arrays["reference_cuts"], arrays["reference_shares"])
         cuts = points.shape[1], marginals.cuts.shape[-1]
         _check_shapes((marginals.cuts, cuts), (marginals.shares, (len(record.standing), *cuts)))
-    return Reference(sample, points, Summary(remoteness, positions, matches, marginals))
+    if has_summary:
+        summary = Summary(arrays["reference_remoteness"], positions, arrays["reference_matches"], marginals)
+        size = len(arrays["reference_sample"])
+        _check_shapes((summary.remoteness, (1 + (points.shape[1] >= WIDE), size)), (summary.matches, (size,)))
+    stand_ins = None if sums is None else StandIns(sums, marginals)
+    return Reference(sample, points, summary, spared, stand_ins, allow_for_size)
 
 
 def rule_arrays(rule: BayesRule | None) -> Arrays:

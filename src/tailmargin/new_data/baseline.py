@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtr
 
 from tailmargin.checks import Array
 from tailmargin.exceptions import InputError
-from tailmargin.held_out.errors import EstimatedErrors
+from tailmargin.held_out.errors import EstimatedErrors, probit
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.new_data.batch import BatchSample, Scored
@@ -18,8 +19,9 @@ from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.check import FEWEST_ROWS, Inspection
 from tailmargin.new_data.novelty import Novelty
 from tailmargin.new_data.priors import shares_of
-from tailmargin.new_data.reference import Reference, in_single_precision
+from tailmargin.new_data.reference import Reference, StandIns, in_single_precision
 from tailmargin.new_data.sets import SetRule
+from tailmargin.new_data.stand_ins import stand_ins_for
 from tailmargin.new_data.verdict import BatchCheck
 
 if TYPE_CHECKING:
@@ -74,6 +76,10 @@ class Baseline:
         """Return the errors to expect if this `rule` gives the labels."""
         held_out = self.record.held_out.with_scores(rule.log_likelihoods(self.record.scores))
         errors = estimate_errors(held_out, -rule.log_shares)
+        if self.reference.stand_ins is not None:  # chosen examples overstate the errors, with priors as without
+            overstated = probit(estimate_errors(self.record.held_out, self.offsets).class_error)
+            class_error = ndtr(probit(errors.class_error) + probit(self.errors.class_error) - overstated)
+            errors = EstimatedErrors.of(class_error, errors.confusion, errors.counts, errors.trials)
         return replace(errors, counts=self.errors.counts, trials=self.errors.trials)
 
     @cached_property
@@ -92,6 +98,11 @@ class Baseline:
     def novelty(self, rows: Scored) -> Array:
         """Return the novelty (n,) of the `rows`, from 0 to 1."""
         return self._judge(self._points(rows), rows.scores + self.offsets)[0]
+
+    def stand_ins(self, rows: Scored, members: Array) -> StandIns:
+        """Return the examples' stand-ins among a pool's `rows`, whose `members` (n, c) `stand_ins_for` describes."""
+        scores = rows.scores + self.offsets
+        return stand_ins_for(self.record, self.reference, self._judge, self._points(rows), scores, members)
 
     def check(self, sample: BatchSample, rule: BayesRule | None, false_alarms: float = _FALSE_ALARMS) -> BatchCheck:
         """Return the verdict on the batch of this `sample`, whose labels come from the `rule` if there is one."""

@@ -31,10 +31,12 @@ if TYPE_CHECKING:
 FEWEST_ROWS = 20
 _FEWEST_ORDINARY_ROWS = 10
 _CONCLUSIVE_SIZE = 25  # with less, a shift must move about a third of the rows to show
-# Levels of novelty. Few novel rows lie below the first, and an excess of them shows best above the second.
+# Levels of novelty. Few novel rows lie below the first.
 _SELDOM_NOVEL_BELOW = 0.8
 _SUSPECT = 0.9
 _PLAINLY_NOVEL = 0.95
+_TESTED_LEVELS = (0.7, 0.85, 0.95)  # novel rows that are like the classes show at the first, and plain ones at the last
+_SPARED_WORTH = 2  # Spared examples need only show a mean distance, which takes half as many as a rate does.
 # The least shares of a batch that count, since a large enough batch always differs a little.
 _LEAST_NOVEL = 0.04
 _LEAST_MOVED = 0.1
@@ -165,18 +167,26 @@ class Inspection:
         return np.argsort(self._novelty, kind="stable")[: round(len(self.scores) * (1 - self._novel_share))]
 
     def _has_novel_rows(self) -> bool:
-        """Return whether too many rows are suspect. Only an excess counts, so this takes half of the false alarms."""
-        events = self.judge.most_of_reference[:, None] > _SUSPECT, self._novelty[:, None] > _SUSPECT
-        comparisons = self._at_batch_shares, self._at_training_shares
-        return all(each.gaps(*events, self.false_alarms).max() >= _LEAST_NOVEL for each in comparisons)
+        """Return whether too many rows lie above any of several levels of novelty.
+
+        Only an excess counts, so a level takes half of the false alarms. The levels' tests mostly agree, and each must
+        pass in two comparisons, so together they take no more.
+        """
+        events = self.judge.most_of_reference[:, None] > _TESTED_LEVELS, self._novelty[:, None] > _TESTED_LEVELS
+        comparisons = [self._at_batch_shares, self._at_training_shares]
+        if self.reference.spared is not None:
+            doubt = 1 / (_SPARED_WORTH * self.reference.spared.sum())
+            comparisons = [replace(each, reference_size=1 / (1 / each.reference_size + doubt)) for each in comparisons]
+        false_alarms = len(_TESTED_LEVELS) * self.false_alarms
+        return all(each.gaps(*events, false_alarms).max() >= _LEAST_NOVEL for each in comparisons)
 
     def _feature_gaps(self) -> Array:
-        """Return how far (d,) each feature has moved, or 0. Sparse features are left to the test of novelty."""
+        """Return how far (d,) each feature has moved, or 0. Sparse and fine-tuned ones are left to novelty."""
         reference = self.reference
-        if reference.points is None or sparse.issparse(reference.points):
+        if reference.points is None or sparse.issparse(reference.points) or reference.spared is not None:
             return np.zeros(0)
         labels = self.record.labels[reference.positions]
-        marginals = reference.summary and reference.summary.marginals
+        marginals = reference.marginals
         marginals = marginals or Marginals.of(reference.points, labels, self.record.copies[reference.positions])
         comparisons = self._at_batch_shares, self._at_training_shares
         layout = Layout.of(self.columns, marginals, np.bincount(self.record.labels, self.record.copies))
