@@ -16,7 +16,6 @@ from tailmargin.geometry.scaling import Scaling
 # many would do plain harm if all were noise.
 _LEAST_GAIN = 5.0
 _UNPAIRED_RATIO = 0.75
-_TO_RESCALE = 1.0  # standard errors. With few rows, an embedding often seems to gain from being standardised.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +63,7 @@ def _best_of(candidates: list[Scaled], tuner_on: TunerOn) -> tuple[Tuner, Scaled
     usual_tuner = tuner_on(usual)
     for alternative in alternatives:
         tuner = tuner_on(alternative)
-        if tuner.assess_start().clearly_beats(usual_tuner.assess_start()) and _gains(tuner, usual_tuner, _TO_RESCALE):
+        if tuner.assess_start().clearly_beats(usual_tuner.assess_start()):
             return tuner, alternative
     return usual_tuner, usual
 

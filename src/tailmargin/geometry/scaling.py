@@ -14,6 +14,9 @@ _NARROW_RATIO = 2  # between standard deviations, above which the columns of nar
 _WIDE_RATIO = 10  # between the largest range and the lowest quarter's, above which those of wide data do
 _FEW_ROWS = 6  # with which that ratio is doubled, since ranges then differ by chance
 _DOUBTFUL_RATIO = 4  # between standard deviations, above which standardising is worth a try
+# With fewer rows, many of an embedding's columns vary too little by chance, and standardising makes all new rows novel.
+_FEWEST_TO_TRY = 300
+_EMBEDDING_COLUMNS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +118,8 @@ def _candidate_scales(X: Array, scale: bool | str, indicators: Array) -> list[Ar
     if indicators.any():
         return [np.where(indicators, 1, standard_deviations(X))]
     usual = column_scales(X, scale)
-    if scale == "auto" and (usual == 1).all() and mixed_units(X, _DOUBTFUL_RATIO):
+    has_rows_to_try = X.shape[1] < _EMBEDDING_COLUMNS or len(X) >= _FEWEST_TO_TRY
+    if scale == "auto" and (usual == 1).all() and has_rows_to_try and mixed_units(X, _DOUBTFUL_RATIO):
         return [usual, standard_deviations(X)]
     return [usual]
 
