@@ -111,7 +111,7 @@ def test_repeated_rows_do_no_harm_and_interpolated_ones_are_pointed_out():
         tm.TailMarginClassifier().fit(*data) for data in ((X, y), RandomOverSampler(random_state=0).fit_resample(X, y))
     )
     assert repeated.estimated_errors_.class_error == pytest.approx(plain.estimated_errors_.class_error, abs=0.02)
-    with pytest.warns(UserWarning, match="rows of 1 lie on lines"):
+    with pytest.warns(UserWarning, match="185 rows labelled 1 lie on lines"):
         tm.TailMarginClassifier().fit(*SMOTE(random_state=0).fit_resample(X, y))
 
 

@@ -10,11 +10,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.spatial.distance import cdist
+from scipy.stats import norm
 from sklearn import config_context
+from sklearn.cluster import AgglomerativeClustering
+from sklearn.compose import make_column_transformer
 from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine, make_classification
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import adjusted_rand_score, silhouette_score
 from sklearn.model_selection import GridSearchCV, StratifiedGroupKFold
 from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import scale
+from sklearn.svm import SVC
 
 import tailmargin as tm
 from tailmargin.auto.refit import spared_rows
@@ -23,12 +30,15 @@ from tailmargin.datasets.subfolders import folder_groups
 from tailmargin.examples.images import Images
 from tailmargin.examples.labelled import Examples
 from tailmargin.flaws.grouping import find_grouping, merge_groups_with_copies
+from tailmargin.flaws.keys import id_groups
 from tailmargin.flaws.near_copies import find_near_copies, with_independent_columns
 from tailmargin.flaws.repeats import find_first_copies
+from tailmargin.flaws.subjects import Tree
 from tailmargin.geometry.neighbours import nearest_rows
 from tailmargin.launch.python import evaluate
 from tailmargin.sampling import drawn_groups
 from tailmargin.spelling import FLAGS
+from tailmargin.tables.table import Table
 
 
 def with_views(X, y, views, seed=0, blur=0.3):
@@ -68,7 +78,7 @@ def test_nearest_rows_are_scipys(seed, is_sparse):
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_the_near_copies_that_were_made_are_found(counts, views, form):
     X, y, subjects = with_views(*clouds(counts, 0, 2), views, blur=0.2)
-    firsts = find_near_copies(form(X), y).firsts
+    firsts = find_near_copies(form(X), y)
     made = np.unique(subjects, return_index=True)[1][subjects]
     assert (firsts == firsts[made]).all() and (firsts == made).mean() > 0.99  # none is parted, and few are joined
 
@@ -81,7 +91,7 @@ def test_copies_that_were_all_moved_the_same_way_are_found_even_where_they_moved
     greeting = rng.normal(size=100)
     reach = np.where(y[copied] == 3, 2.0, 0.2)  # the last class's copies are no nearer than its other rows
     copies = X[copied] + reach[:, None] * greeting + 0.05 * rng.normal(size=(60, 100))
-    firsts = find_near_copies(np.vstack([X, copies]), np.r_[y, y[copied]]).firsts
+    firsts = find_near_copies(np.vstack([X, copies]), np.r_[y, y[copied]])
     assert (firsts == np.r_[:120, copied]).all()
 
 
@@ -101,11 +111,97 @@ def test_near_copies_do_no_harm_and_the_search_for_them_can_be_overruled():
     assert np.mean(harms) < 0.05 and np.abs(misses).mean() < 0.15 and max(hopes) < -0.25
 
 
-def test_large_clusters_may_be_natural_so_they_get_a_warning():
-    X, y, _ = with_views(*clouds([6, 4], 0, 2), [20, 20])
-    with pytest.warns(UserWarning, match="labelled 0, 1 come in tight clusters.*groups="):
-        tm.TailMarginClassifier().fit(X, y)
+def test_a_few_large_clusters_may_be_natural_so_the_intervals_cover_both_readings(tmp_path):
+    X, y, subjects = with_views(*clouds([7, 5], 0, 1), [20, 20])
+    with pytest.warns(UserWarning, match="from 12 subjects.*cover both.*groups="):
+        model = tm.TailMarginClassifier().fit(X, y)
+    found = model.estimated_errors_
+    by_subject, by_row = (
+        tm.TailMarginClassifier().fit(X, y, groups=each).estimated_errors_ for each in (subjects, range(240))
+    )
+    assert found.balanced_error == pytest.approx(by_subject.balanced_error, abs=0.1)
+    low, high = found.band("balanced_error")
+    assert (
+        low
+        < by_row.balanced_error + 0.02
+        < 0.1
+        < by_subject.band("balanced_error")[0]
+        < by_subject.balanced_error
+        < high
+    )
+    model.save(tmp_path / "m")
+    assert tm.load(tmp_path / "m").errors.interval == pytest.approx(found.interval)
+
+
+def visits(seed, counts, sizes, columns, noise):
+    """Subjects with as many rows as `sizes` says in turn, shuffled, with their labels and subjects."""
+    rng = np.random.default_rng(seed)
+    y = np.repeat(range(len(counts)), counts)
+    centres = rng.normal(size=(len(y), columns)) + 1.5 * np.eye(columns)[y]
+    subjects = rng.permutation(np.repeat(range(len(y)), np.resize(sizes, len(y))))
+    return centres[subjects] + noise * rng.normal(size=(len(subjects), columns)), y[subjects], subjects
+
+
+@pytest.mark.parametrize(
+    ("counts", "sizes", "columns", "noise"),
+    [
+        ([25, 6], [100], 8, 0.2),
+        ([30, 12, 3], [4, 15, 60], 30, 0.6),
+        ([40, 8], [10, 20], 7, 0.35),
+        ([600, 20], [13], 20, 0.3),
+    ],
+    ids=str,
+)
+def test_the_subjects_that_were_made_are_found_beside_a_category(counts, sizes, columns, noise):
+    X, y, subjects = visits(0, counts, sizes, columns, noise)
+    category = np.eye(4)[np.random.default_rng(0).integers(4, size=len(y))]
+    grouping = find_grouping(np.hstack([X, category]), y, None)
+    assert grouping.has_subjects and not grouping.in_doubt
+    assert adjusted_rand_score(subjects, grouping.groups) > 0.85
+
+
+def test_silhouettes_are_scikit_learns():
+    X = np.random.default_rng(0).normal(size=(50, 3))
+    expected = [silhouette_score(X, AgglomerativeClustering(count).fit_predict(X)) for count in (2, 7, 30)]
+    assert Tree(X).silhouettes([2, 7, 30]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("subtypes", [2, 3])
+def test_a_few_subtypes_are_no_subjects(subtypes):
+    X, y, _ = visits(0, [subtypes] * 3, [60], 10, 0.3)
     assert find_grouping(X, y, None).groups is None
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The rows seem")
+@pytest.mark.parametrize("model", [tm.TailMarginClassifier(), tm.TunedOffsetClassifier(SVC())])
+def test_the_estimate_holds_for_new_subjects(model):
+    new, truth, _ = visits(99, [500, 500], [1], 12, 0.45)
+    held, misses = [], []
+    for seed in range(10):
+        estimate = model.fit(*visits(seed, [24, 10], [3, 10, 35], 12, 0.45)[:2]).estimated_errors_
+        errors = class_errors(model, new, truth)
+        held.append((estimate.interval[:, 0] < errors) & (errors < estimate.interval[:, 1]))
+        misses.append(estimate.class_error - errors)
+    assert np.mean(held) >= 0.8 and np.abs(np.mean(misses, axis=0)).max() < 0.15
+
+
+def test_measurements_that_a_subject_keeps_give_it_away():
+    X, y, subjects = visits(0, [50, 15], [8], 6, 3.0)
+    own = np.random.default_rng(0).normal([50, 170], 10, (65, 2)).round(1)
+    assert adjusted_rand_score(subjects, find_grouping(np.hstack([X, own[subjects] / 10]), y, None).groups) == 1
+
+
+@pytest.mark.filterwarnings("ignore:Left out", "ignore:Column")
+def test_a_column_of_ids_gives_subjects_only_if_each_has_one_label():
+    X, y, subjects = visits(0, [30, 10], [6], 4, 3.0)
+    frame = pd.DataFrame(X, columns=list("abcd"))
+    ids = np.char.add("p", subjects.astype(str))
+    by_numbers = make_pipeline(make_column_transformer(("passthrough", list("abcd"))), LogisticRegression())
+    for model in (tm.TailMarginClassifier(), tm.TunedOffsetClassifier(by_numbers)):
+        with pytest.warns(UserWarning, match="from 40 subjects"):
+            model.fit(frame.assign(patient_id=ids), y)
+    assert id_groups(Table.of(frame.assign(shop=ids, shop_id=ids[::-1])), y) is None
 
 
 def test_natural_data_raises_no_alarm():
@@ -118,7 +214,7 @@ def test_natural_data_raises_no_alarm():
         by_first_column = X[:, 0].argsort()
         sets += [(X, y), (X.round(1), y), (X[by_first_column], y[by_first_column])]
     alarms = [find_grouping(X, y, None) for X, y in sets]
-    assert np.mean([each.groups is not None or len(each.undecided) > 0 for each in alarms]) <= 0.05
+    assert np.mean([each.groups is not None for each in alarms]) <= 0.05
     assert all(each.groups is None for each in alarms[:5])
 
 
@@ -133,14 +229,14 @@ def customers(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_rows_that_share_their_categories_by_chance_are_no_near_copies(seed):
     X, y = customers(seed)
-    assert not len(find_near_copies(X, y).classes(y))
+    assert find_grouping(X, y, None).groups is None
 
     rng = np.random.default_rng(seed)
     X = np.column_stack([X, 0.1 * rng.normal(size=(400, 3))])
     rows = np.r_[:400, np.tile(np.flatnonzero(y), 3)]
     views = X[rows]
     views[:, -4:] += 0.002 * rng.normal(size=(len(rows), 4))
-    firsts = find_near_copies(views, y[rows]).firsts
+    firsts = find_near_copies(views, y[rows])
     assert (firsts == firsts[rows]).mean() > 0.98 and (firsts[:400] == np.arange(400))[y == 0].all()
 
 
@@ -246,6 +342,49 @@ def test_a_column_of_dates_gives_the_order_and_no_fault_is_parted():
         tm.TailMarginClassifier().fit(frame, y[hours])
 
 
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_a_time_stamp_gives_the_order_and_is_not_used(is_shuffled):
+    X, y = readings(900, 0, memory=0)
+    rng = np.random.default_rng(0)
+    X = np.column_stack([X, 1.7e9 + rng.exponential(60, 900).cumsum()])
+    rows = rng.permutation(900) if is_shuffled else np.arange(900)
+    assert find_grouping(scale(X[rows] - X[0]), y[rows], None).clock.tolist() == [False] * 4 + [True]
+    with pytest.warns(UserWarning, match="time order"):
+        model = tm.TailMarginClassifier().fit(X[rows], y[rows])
+    assert (model.predict(X + np.r_[0, 0, 0, 0, 1e5]) == model.predict(X)).all()
+    assert model.estimated_errors_.balanced_error == pytest.approx(norm.cdf(-0.5), abs=0.1)
+
+
+def test_of_a_date_only_the_time_and_the_month_are_the_clock():
+    X, y = readings(900, 0, memory=0)
+    dates = pd.date_range("2024-01-01", periods=900, freq="17h")
+    days = (dates - pd.Timestamp(0)).total_seconds().to_numpy() / 86400
+    X = scale(np.column_stack([days, dates.month, dates.day_of_week, dates.hour, X]))
+    assert np.flatnonzero(find_grouping(X, y, None, times=days).clock).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("law", ["normal", "uniform", "exponential"])
+@pytest.mark.parametrize("blur", [0, 0.1])
+def test_a_measurement_that_sorts_the_table_and_parts_the_classes_is_no_clock(law, blur):
+    rng = np.random.default_rng(0)
+    size = scale(np.sort(getattr(rng, law)(size=1000)))
+    X = np.column_stack([size, size + 0.3 * rng.normal(size=1000), rng.normal(size=(1000, 3))])
+    blurred = size + blur * rng.normal(size=1000)
+    for y in (blurred > 1, np.abs(blurred - 0.3) > 1):
+        grouping = find_grouping(X, y.astype(int), None)
+        assert grouping.groups is None and grouping.clock is None
+
+
+def test_drift_shows_beneath_noise_and_the_slower_it_is_the_less_is_known_of_later_rows():
+    most_trials = []
+    for memory in (0.9, 0.998):
+        X, y = readings(1500, 0, memory)
+        grouping = find_grouping(X + 0.4 * np.random.default_rng(0).normal(size=X.shape), y, None)
+        assert grouping.stretches and not np.diff(grouping.groups)[(y[1:] == 1) & (y[:-1] == 1)].any()
+        most_trials.append(grouping.most_trials)
+    assert most_trials[0] > 50 and most_trials[1] < 5
+
+
 def test_a_search_passes_groups_on_by_routing_and_without_it_they_are_found():
     X, y, subjects = with_views(*clouds([30, 9], 0, 2), [6, 6], blur=0.15)
 
@@ -281,7 +420,7 @@ def test_a_runs_prediction_holds_near_copies_out_together(tmp_path, tuning):
     assert overruled["theory"]["interval"][1][1] < overruled["test"]["class_error"][1]
 
 
-def test_subfolders_are_groups_if_asked_for_and_else_get_a_warning(tmp_path, tiny_dino, capsys):
+def test_subfolders_are_groups_and_unless_asked_for_the_intervals_cover_both_readings(tmp_path, tiny_dino, capsys):
     root = image_folder(tmp_path / "scans", {"cat": 24, "dog": 12}, {}) / "train"
     fit = ["fit", str(root), "--encoder", str(tiny_dino), "--out", str(tmp_path / "m")]
     with pytest.raises(SystemExit, match="needs subfolders"):
@@ -292,10 +431,11 @@ def test_subfolders_are_groups_if_asked_for_and_else_get_a_warning(tmp_path, tin
         )
         path.rename(subject / path.name)
     main(fit)
-    assert "have subfolders" in capsys.readouterr().err
+    assert "cover both" in capsys.readouterr().err
+    assert tm.load(tmp_path / "m").held_out_.independent.tolist() == [6, 3]
     for group, independent in (("folder", [6, 3]), ("none", [24, 12])):
         main([*fit, "--group", group])
-        assert "have subfolders" not in capsys.readouterr().err
+        assert "cover both" not in capsys.readouterr().err
         assert tm.load(tmp_path / "m").held_out_.independent.tolist() == independent
     with pytest.raises(SystemExit, match="--group patient names a column"):
         main([*fit, "--group", "patient"])

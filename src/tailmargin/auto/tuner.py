@@ -11,8 +11,10 @@ from tailmargin.auto.options import FitOptions
 from tailmargin.auto.search import Directions, Hyperparameters, search
 from tailmargin.checks import Array
 from tailmargin.flaws.grouping import groups_per_class, merge_groups_with_copies
-from tailmargin.flaws.repeats import distinct_rows, find_first_copies
+from tailmargin.flaws.repeats import distinct_rows, first_real_copies
 from tailmargin.held_out.assessment import Assessment
+from tailmargin.held_out.errors import EstimatedErrors
+from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.examples import HeldOutExamples
 from tailmargin.held_out.margin_scores import held_out_scores
 from tailmargin.held_out.scores import HeldOutScores
@@ -66,11 +68,12 @@ class Tuner:
 
     `labels` (N,) and `groups` (N,) are numbered from 0. `tabular` data starts from a wider kernel, needs fewer
     landmarks, and may later get trees. `strays` is as in `Assessment`. With `small_sample`, data that is too large
-    to search on whole is searched on half the usual rows.
+    to search on whole is searched on half the usual rows. Rows that have `stand_ins` (N,) are made up, and dropped.
 
     Attributes
     ----------
-    first_copies : (N,) the position of the first row that each is a copy of, or its own.
+    first_copies : (N,) the position of the first row that each is a copy of, or its own. For a made-up row it is that
+        of its stand-in.
     rows : (n,) the positions of the rows that are trained on.
     points, labels, groups : those of these rows.
     chosen : the hyperparameters that `tune` chose.
@@ -88,6 +91,7 @@ class Tuner:
         progress: Progress = no_progress,
         strays: Array | None = None,
         small_sample: bool = False,
+        stand_ins: Array | None = None,
     ) -> None:
         self.options = options
         self.tabular = tabular
@@ -95,10 +99,11 @@ class Tuner:
         self._strays = strays
         self._small_sample = small_sample
 
-        self.first_copies = find_first_copies(points, labels)
+        self._real = np.arange(len(labels)) if stand_ins is None else distinct_rows(stand_ins)
+        self.first_copies = first_real_copies(points, labels, stand_ins)
         if groups is not None:
             groups = merge_groups_with_copies(groups, self.first_copies)
-        self.rows = distinct_rows(self.first_copies) if options.searches else np.arange(len(labels))
+        self.rows = distinct_rows(self.first_copies) if options.searches else self._real
         self.points, self.labels, self.groups = self._subset(points, labels, groups, self.rows)
 
         self._trials: dict[Hyperparameters, Trial] = {}
@@ -175,7 +180,7 @@ class Tuner:
             points=None if self.options.kernel == "precomputed" else self.points,
             positions=positions,
             groups=positions if self.groups is None else self.groups[positions],
-            copies=np.bincount(self.first_copies)[rows],
+            copies=np.bincount(self.first_copies[self._real])[rows],
         )
         return replace(held_out, rows=rows, examples=examples)
 
@@ -187,6 +192,12 @@ class Tuner:
         counts = np.bincount(self.labels[kept])
         adjustment = standard_rule(counts, self.chosen.method, self.chosen.gamma, tau=0.0)
         return self.best.problem.scores_of_the_rest(kept, adjustment, self.rho)
+
+    def errors_if_independent(self) -> EstimatedErrors:
+        """Return the errors to expect of the best trial if new rows come from the same groups as its own."""
+        best = self.best
+        held_out = held_out_scores(best.problem, best.fit, best.adjustment, self.rho, self._trained_copies)
+        return estimate_errors(held_out, best.assessment.offsets)
 
     @cached_property
     def _start(self) -> Hyperparameters:
@@ -261,12 +272,16 @@ class Tuner:
         fit = problem.solve(adjustment, self.rho, tol, progress=self._progress)
 
         self._progress("leaving each example out")
-        first_copies = None if options.searches else self.first_copies
-        held_out = held_out_scores(problem, fit, adjustment, self.rho, first_copies, self.groups, options.seed)
+        held_out = held_out_scores(problem, fit, adjustment, self.rho, self._trained_copies, self.groups, options.seed)
         chooses_offsets = options.searches and hyperparameters.method in WITH_OFFSETS
         fixed_offsets = None if chooses_offsets else adjustment.offsets
         assessment = Assessment(held_out, options.objective, fixed_offsets, self._strays)
         return Trial(space, problem, ridge, adjustment, fit, assessment)
+
+    @property
+    def _trained_copies(self) -> Array | None:
+        """The first copy (n,) of each row that is trained on, among those rows, or None if copies were dropped."""
+        return None if self.options.searches else np.searchsorted(self.rows, self.first_copies[self.rows])
 
     @cached_property
     def _class_sizes(self) -> Array:

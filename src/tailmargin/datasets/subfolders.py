@@ -1,7 +1,6 @@
 """The folders inside a class's folder, such as one for each subject."""
 
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,29 +14,29 @@ _BY_FOLDER = "folder"
 
 
 def folder_groups(images: Examples, group: str | None, spelling: Spelling) -> Array | None:
-    """Return the groups (n,) that the user's `group` asks for, or None if they are to be found.
-
-    It warns if there are subfolders and nothing was asked for.
-    """
-    by_folder = spelling.setting("group", _BY_FOLDER)
+    """Return the groups (n,) that the user's `group` asks for, or None if they are to be found."""
+    if group is None:
+        return None
     if group == NO_GROUPS:
         return independent_rows(len(images.labels))
-    if group not in (None, _BY_FOLDER):
+    if group != _BY_FOLDER:
         raise InputError(
             f"{spelling.setting('group', group)} names a column, and images have none. "
             f"Use {spelling.setting('group', _BY_FOLDER, NO_GROUPS)}, or leave it out."
         )
     groups = _subfolders(images.inputs.items, images.labels)
-    has_subfolders = groups.max() + 1 < len(groups)
-    if group is not None and not has_subfolders:
+    if groups.max() + 1 == len(groups):
+        by_folder = spelling.setting("group", _BY_FOLDER)
         raise InputError(f"{by_folder} needs subfolders of several images, as in CLASS/SUBJECT/1.png. Leave it out.")
-    if group is None and has_subfolders:
-        warnings.warn(
-            "The classes have subfolders. If each holds one subject, whose images vouch for each other, the estimated "
-            f"errors may be too low: use {by_folder}. If not, use {spelling.name('no groups')}.",
-            stacklevel=2,
-        )
-    return None if group is None else groups
+    return groups
+
+
+def subfolder_groups(paths: Array, labels: Array) -> Array | None:
+    """Return the groups (n,) of images at these `paths`, if subfolders part some class. Other classes have none."""
+    groups = _subfolders(paths, labels)
+    is_parted = np.bincount(np.unique(np.column_stack([labels, groups]), axis=0)[:, 0]) > 1
+    groups = np.unique(np.where(is_parted[labels], groups, -1 - np.arange(len(groups))), return_inverse=True)[1]
+    return groups if groups.max() + 1 < len(groups) else None
 
 
 def _subfolders(paths: Array, labels: Array) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
 from sklearn.pipeline import Pipeline
@@ -17,11 +18,14 @@ from tailmargin.estimators.wrapped_record import WrappedRecord
 from tailmargin.examples.labelled import Examples, independent_rows
 from tailmargin.exceptions import InputError
 from tailmargin.flaws.grouping import Grouping, find_grouping, merge_groups_with_copies
+from tailmargin.flaws.interpolation import find_stand_ins
+from tailmargin.flaws.keys import id_groups
 from tailmargin.flaws.repeats import distinct_rows, find_first_copies
 from tailmargin.flaws.strays import find_strays
 from tailmargin.geometry.scaling import candidate_scalings
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.calibration import fit_temperature, probabilities
+from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.examples import HeldOutExamples
 from tailmargin.held_out.folds import group_folds, held_out_from_folds
 from tailmargin.held_out.hopeless import warn_of_hopeless
@@ -33,7 +37,9 @@ from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.priors import shares_of
 from tailmargin.new_data.verdict import BatchCheck
 from tailmargin.spelling import ARGUMENTS
+from tailmargin.tables.frames import as_pandas
 from tailmargin.tables.python_data import comparable_rows, labelled_examples
+from tailmargin.tables.table import Table
 
 _SMOOTHING = 1e-4  # added to each probability, since the logarithm of zero would be beyond any offset
 
@@ -54,8 +60,8 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     priors : None, "training", list or dict
         The class shares of the data to predict on, as in `TailMarginClassifier`.
     cv : int
-        The number of folds. A group's rows share a fold, and so do copies of a row. If all columns are numbers,
-        so do near copies and stretches of time.
+        The number of folds. A group's rows share a fold, and so do copies of a row, and the near copies,
+        subjects and stretches of time that the columns of numbers show. Rows that SMOTE made up are left out.
     random_state : int, RandomState or None
         The seed of the folds.
 
@@ -125,8 +131,7 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
                 "estimator has neither predict_proba nor decision_function, so it has no scores to offset."
             )
         examples = labelled_examples(y, groups)
-        counts = examples.counts
-        shares = shares_of(self.priors, examples.classes, counts)
+        shares = shares_of(self.priors, examples.classes, examples.counts)
         (X,) = indexable(X)
         has_label = np.isin(np.arange(len(np.asarray(y))), examples.origin.rows)
         if not has_label.all():
@@ -134,12 +139,28 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         fitted = clone(self.estimator).fit(X, examples.classes[examples.labels])
         examples.check()
 
+        grouping = self._grouping(X, examples)
+        grouping.warn(examples.classes, examples.labels, ARGUMENTS)
+        examples = replace(examples, inputs=np.arange(len(examples)))
+        groups = grouping.groups
+        if grouping.stand_ins is not None:
+            real = distinct_rows(grouping.stand_ins)
+            X, examples = _safe_indexing(X, real), examples.take(real)
+            groups = None if groups is None else groups[real]
+            shares = shares_of(self.priors, examples.classes, examples.counts)
+            fitted = clone(self.estimator).fit(X, examples.classes[examples.labels])
+
+        counts = examples.counts
         strays = find_strays(examples.classes, counts, objective)
         strays.warn(ARGUMENTS)
-        assessment = Assessment(self._cross_validate(fitted, X, examples, fold_count), objective, strays=strays.mask)
+        held_out = self._cross_validate(fitted, X, examples, groups, fold_count)
+        assessment = Assessment(held_out, objective, strays=strays.mask)
         assessment.noise.warn(ARGUMENTS)
         warn_of_hopeless(examples.classes[assessment.hopeless], ARGUMENTS.setting("objective", "minimax"))
-        errors = replace(assessment.errors, counts=counts)
+        errors = replace(assessment.errors, counts=counts).limited(grouping.most_trials)
+        if grouping.in_doubt:
+            by_rows = self._cross_validate(fitted, X, examples, None, fold_count)
+            errors = errors.beside(estimate_errors(by_rows, assessment.offsets))
         has_features = not get_tags(self).input_tags.pairwise
         record = WrappedRecord.of(assessment, errors, X if has_features else None, examples)
         record = replace(record, rule=None if shares is None else record.baseline.rule_for(shares, examples.classes))
@@ -261,22 +282,36 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         tags.input_tags = get_tags(self.estimator).input_tags
         return tags
 
-    def _cross_validate(self, fitted: Any, X: Any, examples: Examples, fold_count: int) -> HeldOutScores:
+    def _grouping(self, X: Any, examples: Examples) -> Grouping:
+        """Return what to hold out together. Of a frame with other columns too, those of numbers are searched."""
+        if get_tags(self).input_tags.pairwise:
+            return Grouping(examples.groups)
+        labels = examples.labels
+        named = times = None
+        if isinstance(frame := as_pandas(X), pd.DataFrame):
+            X = frame.select_dtypes("number")
+            named = id_groups(Table.of(frame), labels)
+            for _, dates in frame.select_dtypes(["datetime", "datetimetz"]).iloc[:, :1].items():
+                times = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
+            if not X.shape[1]:
+                X = np.zeros((len(labels), 1))
+        rows, are_numbers = comparable_rows(X)
+        if not are_numbers:
+            return Grouping(examples.groups)
+        points = candidate_scalings(rows, "auto", np.zeros(rows.shape[1], dtype=bool))[0].apply(rows)
+        return find_grouping(points, labels, examples.groups, times, named, find_stand_ins(rows, labels))
+
+    def _cross_validate(
+        self, fitted: Any, X: Any, examples: Examples, groups: Array | None, fold_count: int
+    ) -> HeldOutScores:
         """Return each row's scores from a copy of the classifier that was fitted on the other folds.
 
         The only examples of a class are never left out. They keep their scores from the classifier `fitted` on all
         rows, and nothing is known of their class's error.
         """
         labels = examples.labels
-        rows, are_numbers = comparable_rows(X)
-        grouping = Grouping(examples.groups)
-        if examples.groups is None and are_numbers and not get_tags(self).input_tags.pairwise:
-            scaling = candidate_scalings(rows, "auto", np.zeros(rows.shape[1], dtype=bool))[0]
-            grouping = find_grouping(scaling.apply(rows), labels, None)
-        grouping.warn(examples.classes, labels, ARGUMENTS)
-        first_copies = find_first_copies(rows, labels)
-        groups = independent_rows(len(labels)) if grouping.groups is None else grouping.groups
-        groups = merge_groups_with_copies(groups, first_copies)
+        first_copies = find_first_copies(comparable_rows(X)[0], labels)
+        groups = merge_groups_with_copies(independent_rows(len(labels)) if groups is None else groups, first_copies)
         folds = group_folds(labels, groups, seed_of(self.random_state), fold_count)
         scores = _scores(fitted, X)
         for fold in range(folds.max() + 1):

@@ -1,17 +1,27 @@
 """Rows that vouch for each other. If one were held out while the others trained, its score would be too good."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, issparse
 from scipy.sparse.csgraph import connected_components
 
 from tailmargin.checks import Array
+from tailmargin.flaws.keys import measured_groups
 from tailmargin.flaws.near_copies import find_near_copies
-from tailmargin.flaws.stretches import find_stretches
+from tailmargin.flaws.repeats import distinct_rows, firsts_of
+from tailmargin.flaws.stretches import find_timeline, wander
+from tailmargin.flaws.subjects import find_subjects
+from tailmargin.sampling import class_means
 from tailmargin.spelling import Spelling, quoted
+
+# Later rows lie wherever the features have drifted to, which moves errors from class to class. On simulated series that
+# adds the variance of a measurement on this many examples, divided by the square of the drift.
+_TRIALS_AT_FULL_DRIFT = 0.6
+_TRIALS_WITH_OVERLAP = 10  # clusters that overlap part some subjects and join others, or are pieces of one path
+_LEAST_JOINED = 0.2  # of some class's groups: subjects that join fewer add nothing to its near copies
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,71 +31,162 @@ class Grouping:
     Attributes
     ----------
     near_copies : (N,) the position of the first of each row's near copies, or None if none were found.
+    has_subjects : whether the groups were found to be subjects.
+    in_doubt : whether they may instead be kinds of rows that new data will have too.
     stretches : how many stretches of time the rows were found to need, or 0.
-    undecided : the indices of the classes that come in tight clusters, which may be natural and were left alone.
+    most_trials : on how many examples at best the held-out scores measure an error, however many groups there are.
+    clock : a mask (d,) of the features that only tell the time, which a model must not use, or None.
+    stand_ins : (N,) each row's own position, or for a made-up row that of a real one. None if all are real.
     """
 
     groups: Array | None = None
     near_copies: Array | None = None
+    has_subjects: bool = False
+    in_doubt: bool = False
     stretches: int = 0
-    undecided: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    most_trials: float = np.inf
+    clock: Array | None = None
+    stand_ins: Array | None = None
+
+    def real_counts(self, labels: Array) -> Array:
+        """Return the sizes (c,) of the classes with these `labels` (N,), without the rows that were made up."""
+        return np.bincount(labels if self.stand_ins is None else labels[distinct_rows(self.stand_ins)])
 
     def warn(self, names: Array, labels: Array, spelling: Spelling) -> None:
         """Say what was found and how to overrule it. `names` (c,) are the classes that the `labels` (N,) index."""
-        overrule = remedy = ""
+        overrule = ""
         if spelling.has("group"):
-            give_groups = f"name the groups with {spelling.name('group')}"
-            overrule = f" To overrule this, {give_groups} or use {spelling.name('no groups')}."
-            remedy = f": {give_groups}"
-        if self.near_copies is not None:
+            overrule = (
+                f" To overrule this, name the groups with {spelling.name('group')} or use {spelling.name('no groups')}."
+            )
+        sentences = []
+        if self.stand_ins is not None:
+            made_up = np.bincount(labels) - self.real_counts(labels)
+            sentences.append(
+                f"{made_up.sum():,} rows labelled {quoted(names[made_up > 0])} lie on lines between others, as SMOTE "
+                "makes them. They are no evidence, so they are left out."
+            )
+        if self.has_subjects:
+            assert self.groups is not None
+            doubt = " They may be kinds of rows that new data has too, so the intervals cover both." * self.in_doubt
+            sentences.append(
+                f"The rows seem to come from {self.groups.max() + 1:,} subjects, so each is held out whole and the "
+                f"estimated errors are for new ones.{doubt}{overrule}"
+            )
+        elif self.near_copies is not None:
             is_copy = self.near_copies != np.arange(len(labels))
-            warnings.warn(
+            sentences.append(
                 f"{is_copy.sum():,} rows labelled {quoted(names[np.unique(labels[is_copy])])} are near copies of "
-                f"others, or views of one subject, so each such group is held out together.{overrule}",
-                stacklevel=3,
+                f"others, or views of one subject, so each such group is held out together.{overrule}"
             )
         if self.stretches:
-            warnings.warn(
+            sentences.append(
                 f"The rows follow each other in time order, so they are held out in {self.stretches:,} stretches of "
-                f"time. To predict later rows, leave out any column of times.{overrule}",
-                stacklevel=3,
-            )
-        if len(self.undecided):
-            warnings.warn(
-                f"The rows labelled {quoted(names[self.undecided])} come in tight clusters. If a cluster is one "
-                f"subject or near copies of one row, the estimated errors are too low{remedy}.",
-                stacklevel=3,
+                f"time.{overrule}"
             )
         if self.groups is not None:
             in_one_group = (groups_per_class(labels, self.groups) == 1) & (np.bincount(labels) > 1)
             if in_one_group.any():
-                warnings.warn(
+                sentences.append(
                     f"The rows labelled {quoted(names[in_one_group])} lie in one group or stretch of time, so none can "
-                    "be held out. Their error is unknown, and their labels cannot be checked. Add rows from another.",
-                    stacklevel=3,
+                    "be held out. Their error is unknown, and their labels cannot be checked. Add rows from another."
                 )
+        for sentence in sentences:
+            warnings.warn(sentence, stacklevel=3)
 
 
-def find_grouping(X: Any, labels: Array, given: Array | None, times: Array | None = None) -> Grouping:
+def find_grouping(
+    X: Any,
+    labels: Array,
+    given: Array | None,
+    times: Array | None = None,
+    named: Array | None = None,
+    stand_ins: Array | None = None,
+) -> Grouping:
     """Return the grouping of the scaled features `X` (N, d), which are in the order of their source.
 
-    Groups (N,) that are `given` stand, even if they put each row in its own. `times` (N,) are any dates.
+    Groups (N,) that are `given` stand, even if they put each row in its own. `times` (N,) are any dates, `named` (N,)
+    any groups that names suggest, and `stand_ins` (N,) are as in `Grouping`. A made-up row joins its stand-in's group.
     """
+    if stand_ins is None:
+        return _among_real_rows(X, labels, given, times, named)
+    real, positions = np.unique(stand_ins, return_inverse=True)
+    found = _among_real_rows(
+        X[real], labels[real], *(None if each is None else each[real] for each in (given, times, named))
+    )
+    return replace(
+        found,
+        groups=None if found.groups is None else found.groups[positions],
+        near_copies=None if found.near_copies is None else real[found.near_copies[positions]],
+        stand_ins=stand_ins,
+    )
+
+
+def _among_real_rows(X: Any, labels: Array, given: Array | None, times: Array | None, named: Array | None) -> Grouping:
     if given is not None:
-        groups = np.unique(given, return_inverse=True)[1]
-        return Grouping(groups if groups.max() + 1 < len(labels) else None)
-    found = find_near_copies(X, labels)
-    originals, groups = np.unique(found.firsts, return_inverse=True)
-    near_copies = None
-    if len(originals) < len(labels):
-        near_copies = found.firsts
-        # Near copies are often listed together, which says nothing of time.
-        X, labels = X[originals], labels[originals]
-        times = None if times is None else times[originals]
-    stretches = find_stretches(X, labels, times)
-    if stretches is not None:
-        return Grouping(stretches[groups], near_copies, int(stretches.max()) + 1)
-    return Grouping(None if near_copies is None else groups, near_copies, undecided=found.undecided)
+        return Grouping(_numbered(given))
+    near_copies = find_near_copies(X, labels)
+    copies = _numbered(near_copies)
+    grouping = Grouping(copies, None if copies is None else near_copies)
+
+    # Near copies are often listed together, which says nothing of time.
+    originals, positions = np.unique(near_copies, return_inverse=True)
+    timeline = find_timeline(
+        X if copies is None else X[originals], labels[originals], None if times is None else times[originals]
+    )
+    if timeline is not None and timeline.clock.any():
+        grouping = replace(grouping, clock=timeline.clock)
+        X = X[:, ~timeline.clock]
+    grouping = _with_subjects(grouping, X, labels, named)
+    if timeline is None:
+        return grouping
+    if grouping.has_subjects and grouping.clock is None and _explain_order(grouping.groups, X, labels, times):
+        return grouping
+    stretches = timeline.stretches[positions]
+    most_trials = _TRIALS_AT_FULL_DRIFT / max(timeline.drift**2, 1e-9)
+    count = int(stretches.max()) + 1
+    return Grouping(stretches, grouping.near_copies, stretches=count, most_trials=most_trials, clock=grouping.clock)
+
+
+def _explain_order(subjects: Any, X: Any, labels: Array, times: Array | None) -> bool:
+    """Return whether the rows only seem to be in time order because each of the `subjects` (N,) is listed together.
+
+    Then no order shows among the subjects, nor in how a row differs from its subject's mean.
+    """
+    firsts = distinct_rows(firsts_of(subjects))
+    if find_timeline(X[firsts], labels[firsts], None if times is None else times[firsts]) is not None:
+        return False
+    if issparse(X):
+        return True
+    order = np.argsort(subjects, kind="stable") if times is None else np.lexsort((times, subjects))
+    return not wander(X - class_means(X, subjects)[subjects], labels, order)
+
+
+def _with_subjects(grouping: Grouping, X: Any, labels: Array, named: Array | None) -> Grouping:
+    """Return the `grouping` of near copies, joined by any subjects that names, clusters or keys show."""
+    subjects = find_subjects(X, labels)
+    in_doubt = subjects is None or subjects.in_doubt
+    keys = named if named is not None else measured_groups(X, labels) if subjects is None else subjects.firsts
+    if keys is None:
+        return grouping
+    rows = np.arange(len(labels))
+    near_copies = rows if grouping.near_copies is None else grouping.near_copies
+    links = coo_array(
+        (np.ones(2 * len(rows)), (np.r_[rows, rows], np.r_[firsts_of(keys), near_copies])), (len(rows),) * 2
+    )
+    groups = connected_components(links, directed=False)[1].astype(np.int64)
+    if (groups_per_class(labels, groups) > (1 - _LEAST_JOINED) * groups_per_class(labels, near_copies)).all():
+        return grouping
+    # A fold of few subjects trains another model than all of them do, which moves errors between the classes.
+    overlap = named is None and subjects is not None and subjects.overlap
+    most_trials = _TRIALS_WITH_OVERLAP if overlap else float(groups.max() + 1)
+    return replace(grouping, groups=groups, has_subjects=True, in_doubt=in_doubt, most_trials=most_trials)
+
+
+def _numbered(keys: Array) -> Array | None:
+    """Return the groups (N,) of the rows with equal `keys`, numbered from 0, or None if all differ."""
+    groups = np.unique(keys, return_inverse=True)[1]
+    return groups if groups.max() + 1 < len(keys) else None
 
 
 def merge_groups_with_copies(groups: Array, first_copies: Array) -> Array:

@@ -34,21 +34,6 @@ _MOST_PAIRS = 10**9  # of rows to compare for one class, beyond which the search
 
 
 @dataclass(frozen=True, eq=False)
-class NearCopies:
-    """`firsts` (N,) has the position of the first row of each row's cluster, or its own if it has no near copy.
-
-    `undecided` are the indices of the classes whose clusters are left alone, since they may be natural or are too many.
-    """
-
-    firsts: Array
-    undecided: Array
-
-    def classes(self, labels: Array) -> Array:
-        """Return the indices of the classes that have clusters, whether or not those were decided."""
-        return np.union1d(labels[self.firsts != np.arange(len(labels))], self.undecided)
-
-
-@dataclass(frozen=True, eq=False)
 class _Clusters:
     """The `firsts` (n,) of some classmates, their `summed_gaps`, and the `evidence` of those beyond what is natural."""
 
@@ -62,23 +47,26 @@ class _Clusters:
         return float(np.median(np.bincount(self.firsts)[self.firsts]))
 
 
-def find_near_copies(X: Any, labels: Array) -> NearCopies:
-    """Return the near copies among the rows of `X` (N, d).
+def find_near_copies(X: Any, labels: Array) -> Array:
+    """Return the position (N,) of the first row of each row's cluster in `X` (N, d), or its own if it has no near copy.
 
     Rows that happen to share all their categories form clusters too. Where that explains what was found, only the other
     columns are searched.
     """
-    found = _search(X, labels)
-    classes = found.classes(labels)
+    firsts = _search(X, labels)
+    classes = np.unique(labels[firsts != np.arange(len(labels))])
     if not len(classes) or sparse.issparse(X):
-        return found
-    sample = np.sort(X[:: 1 + len(X) // _PATCH_ROWS], axis=0)
-    is_measured = np.count_nonzero(np.diff(sample, axis=0), axis=0) >= _FEW_VALUES
+        return firsts
+    is_measured = measured_columns(X)
     if is_measured.all() or not _arise_by_chance(X, labels, classes):
-        return _with_moved_copies(X, labels, found)
-    if not is_measured.any():
-        return NearCopies(np.arange(len(labels)), np.empty(0, dtype=int))
-    return _search(X[:, is_measured], labels)
+        return _with_moved_copies(X, labels, firsts)
+    return _search(X[:, is_measured], labels) if is_measured.any() else np.arange(len(labels))
+
+
+def measured_columns(X: Array, few_values: int = _FEW_VALUES) -> Array:
+    """Return a mask (d,) of the columns of `X` (n, d) that have more than `few_values`."""
+    sample = np.sort(X[np.random.default_rng(0).permutation(len(X))[:_PATCH_ROWS]], axis=0)
+    return np.count_nonzero(np.diff(sample, axis=0), axis=0) >= few_values
 
 
 def _arise_by_chance(X: Array, labels: Array, classes: Array) -> bool:
@@ -86,24 +74,23 @@ def _arise_by_chance(X: Array, labels: Array, classes: Array) -> bool:
     members = class_members(labels)
 
     def summed_gaps(points: Array) -> float:
-        return sum(_clusters(points, labels, _patch(points, members[k]), np.inf).summed_gaps for k in classes)
+        return sum(_clusters(points, labels, patch(points, members[k]), np.inf).summed_gaps for k in classes)
 
     return summed_gaps(with_independent_columns(X, labels)) > summed_gaps(X) / 2
 
 
-def _with_moved_copies(X: Array, labels: Array, found: NearCopies) -> NearCopies:
-    """Return what a second search adds to what was `found`.
+def _with_moved_copies(X: Array, labels: Array, firsts: Array) -> Array:
+    """Return the `firsts` (N,) with what a second search adds.
 
     Copies that were made in the same way differ from their originals in the same direction. A greeting moves a short
     text so far along it that the cluster dissolves. So the search is repeated without the directions that it found.
     """
-    directions = _directions_of_copying(X, found.firsts)
+    directions = _directions_of_copying(X, firsts)
     if not len(directions):
-        return found
+        return firsts
     again = _search(X - product(product(X, directions.T), directions), labels)
-    has_copies = np.bincount(labels, again.firsts != np.arange(len(labels))) > 0
-    undecided = found.undecided[~has_copies[found.undecided]]
-    return NearCopies(np.where(has_copies[labels], again.firsts, found.firsts), undecided)
+    has_copies = np.bincount(labels, again != np.arange(len(labels))) > 0
+    return np.where(has_copies[labels], again, firsts)
 
 
 def _directions_of_copying(X: Array, firsts: Array) -> Array:
@@ -117,30 +104,30 @@ def _directions_of_copying(X: Array, firsts: Array) -> Array:
     return svd(X[sample] - X[firsts[sample]], full_matrices=False)[2][:count]
 
 
-def _search(X: Any, labels: Array) -> NearCopies:
-    """Return the clusters of every class that has more than is natural, once one or all show them beyond doubt."""
+def _search(X: Any, labels: Array) -> Array:
+    """Return the firsts (N,) in every class with more clusters than is natural, once one or all show them beyond doubt.
+
+    Large clusters and large classes are left to the search for subjects.
+    """
     members = class_members(labels)
     natural_gap = _natural_gap(X)
-    tested = [_clusters(X, labels, _patch(X, rows), natural_gap) for rows in members]
+    tested = [_clusters(X, labels, patch(X, rows), natural_gap) for rows in members]
     evidence = np.array([clusters.evidence for clusters in tested])
     firsts = np.arange(len(labels))
-    undecided = []
     if max(evidence.max(), evidence.sum()) > _CHANCE_EVIDENCE:
         for k in np.flatnonzero(evidence > 0):
             rows = members[k]
-            if tested[k].typical_size >= _SUBTYPE_ROWS or len(rows) * len(labels) > _MOST_PAIRS:
-                undecided.append(k)
-            else:
+            if tested[k].typical_size < _SUBTYPE_ROWS and len(rows) * len(labels) <= _MOST_PAIRS:
                 clusters = tested[k] if len(rows) <= _PATCH_ROWS else _clusters(X, labels, rows, natural_gap)
                 firsts[rows] = rows[clusters.firsts]
-    return NearCopies(firsts, np.array(undecided, dtype=int))
+    return firsts
 
 
-def _patch(X: Any, rows: Array) -> Array:
+def patch(X: Any, rows: Array, size: int = _PATCH_ROWS) -> Array:
     """Return those of the `rows` that are nearest to the middle one. A random sample would part the near copies."""
-    if len(rows) <= _PATCH_ROWS:
+    if len(rows) <= size:
         return rows
-    nearest, _ = nearest_rows(X[rows[[len(rows) // 2]]], X[rows], _PATCH_ROWS)
+    nearest, _ = nearest_rows(X[rows[[len(rows) // 2]]], X[rows], size)
     return rows[np.sort(nearest[0])]
 
 

@@ -98,6 +98,20 @@ def find_first_copies(X: Any, labels: Array) -> Array:
     return np.where(are_copies[set_of_row], first_of_set[set_of_row], own_positions)
 
 
+def first_real_copies(X: Any, labels: Array, stand_ins: Array | None) -> Array:
+    """Return `find_first_copies` among the rows that are their own `stand_ins` (n,). Others take their stand-in's."""
+    if stand_ins is None:
+        return find_first_copies(X, labels)
+    real, positions = np.unique(stand_ins, return_inverse=True)
+    return real[find_first_copies(X[real], labels[real])[positions]]
+
+
+def firsts_of(keys: Array) -> Array:
+    """Return for each row (n,) the position of the first one with the same of these `keys` (n,)."""
+    _, firsts, indices = np.unique(keys, return_index=True, return_inverse=True)
+    return firsts[indices]
+
+
 def distinct_rows(first_copies: Array) -> Array:
     """Return the positions of the rows that are no copy of an earlier one."""
     return np.flatnonzero(first_copies == np.arange(len(first_copies)))

@@ -1,6 +1,6 @@
 """Errors to expect on new data, with their uncertainty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -41,6 +41,11 @@ def wilson_interval(share: Array, trials: Array) -> Array:
     return np.column_stack([low, high])
 
 
+def _covering(first: Array, second: Array) -> Array:
+    """Return the intervals (..., 2) that cover both of these."""
+    return np.stack([np.minimum(first, second)[..., 0], np.maximum(first, second)[..., 1]], axis=-1)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class EstimatedErrors(Errors):
     """The errors to expect on new data. It has all that `Errors` has, and says how uncertain they are.
@@ -54,9 +59,13 @@ class EstimatedErrors(Errors):
         The ends of a 90% interval for each class's error.
     trials : array of shape (c,)
         Each class's error is as uncertain as if it had been measured on so many examples. At 0 it is unknown.
+    other_reading : EstimatedErrors or None
+        Where groups of rows may be subjects or kinds that new data has too, the errors in the second case. The
+        intervals then cover both.
     """
 
     trials: Array
+    other_reading: "EstimatedErrors | None" = None
 
     @classmethod
     def of(cls, class_error: Array, confusion: Array, counts: Array, trials: Array) -> "EstimatedErrors":
@@ -75,6 +84,8 @@ class EstimatedErrors(Errors):
         """
         intervals = wilson_interval(self.class_error, np.maximum(self.trials, 1))
         intervals[:, 0] *= np.interp(self.counts, (2, 5), (0, 1))
+        if self.other_reading is not None:
+            intervals = _covering(intervals, self.other_reading.interval)
         return np.where(self.trials[:, None] > 0, intervals, [0.0, 1.0])
 
     @cached_property
@@ -96,6 +107,8 @@ class EstimatedErrors(Errors):
         """Return a 90% interval for "worst_class_error" or "balanced_error"."""
         middle = getattr(self, metric)
         low, high = self._worst_class_band() if metric == "worst_class_error" else self._balanced_band()
+        if self.other_reading is not None:
+            low, high = _covering(np.array([low, high]), np.array(self.other_reading.band(metric)))
         return float(np.clip(low, 0, middle)), float(np.clip(high, middle, 1))
 
     @cached_property
@@ -124,7 +137,16 @@ class EstimatedErrors(Errors):
 
     def reordered(self, order: Array) -> "EstimatedErrors":
         """Return the same errors with the classes renumbered, so that class `k` is the present class `order[k]`."""
-        return EstimatedErrors(self.confusion[np.ix_(order, order)], self.counts[order], self.trials[order])
+        other = None if self.other_reading is None else self.other_reading.reordered(order)
+        return EstimatedErrors(self.confusion[np.ix_(order, order)], self.counts[order], self.trials[order], other)
+
+    def limited(self, most_trials: float) -> "EstimatedErrors":
+        """Return the same errors, with the further uncertainty of a measurement on so many examples."""
+        return replace(self, trials=self.trials / (1 + self.trials / most_trials))
+
+    def beside(self, other_reading: "EstimatedErrors | None") -> "EstimatedErrors":
+        """Return the same errors, with intervals that cover any `other_reading` too."""
+        return replace(self, other_reading=other_reading and replace(other_reading, counts=self.counts))
 
     def to_dict(self) -> dict[str, Any]:
         bands = {f"{metric}_interval": list(self.band(metric)) for metric in ("worst_class_error", "balanced_error")}

@@ -60,8 +60,15 @@ def dealt_folds(labels: Array, groups: Array, seed: int, count: int = _FOLDS) ->
 def held_out_from_folds(scores: Array, labels: Array, folds: Array, groups: Array, rows: Array) -> HeldOutScores:
     """Return the cross-validated `scores` (N, c) as held-out scores, keeping only the positions `rows`.
 
-    Each class counts as one independent example for each of its groups, or as one in all if no fold left it out.
+    Each class counts as the effective number of its groups, or as one in all if no fold left it out.
     """
     was_left_out = np.bincount(labels, folds >= 0) > 0
-    independent = np.where(was_left_out, groups_per_class(labels, groups), 1)
+    independent = np.where(was_left_out, _effective_groups(labels[rows], groups[rows]).clip(2), 1)
     return HeldOutScores(scores[rows], labels[rows], rows, independent, _FOLD_BIAS)
+
+
+def _effective_groups(labels: Array, groups: Array) -> Array:
+    """Return how many groups of one size (c,) each class's are worth, since large ones outweigh the rest (Kish)."""
+    group_count = groups.max() + 1
+    pairs, sizes = np.unique(labels * group_count + groups, return_counts=True)
+    return np.rint(np.bincount(labels) ** 2 / np.bincount(pairs // group_count, sizes**2)).astype(int)
