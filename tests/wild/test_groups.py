@@ -35,6 +35,7 @@ from tailmargin.flaws.near_copies import find_near_copies, with_independent_colu
 from tailmargin.flaws.repeats import find_first_copies
 from tailmargin.flaws.subjects import Tree
 from tailmargin.geometry.neighbours import nearest_rows
+from tailmargin.held_out.folds import held_out_from_folds
 from tailmargin.launch.python import evaluate
 from tailmargin.sampling import drawn_groups
 from tailmargin.spelling import FLAGS
@@ -158,6 +159,12 @@ def test_the_subjects_that_were_made_are_found_beside_a_category(counts, sizes, 
     grouping = find_grouping(np.hstack([X, category]), y, None)
     assert grouping.has_subjects and not grouping.in_doubt
     assert adjusted_rand_score(subjects, grouping.groups) > 0.85
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_column_along_which_tight_subjects_follow_each_other_is_no_clock(seed):
+    grouping = find_grouping(*visits(seed, [10, 5], [60], 4, 0.08)[:2], None)
+    assert grouping.has_subjects and grouping.clock is None
 
 
 def test_silhouettes_are_scikit_learns():
@@ -297,6 +304,13 @@ def test_a_forecast_knows_nothing_of_a_class_in_one_group():
     X, y = clouds([40, 12], 0, 2)
     forecast = tm.forecast_errors(X, y, counts=[40, 12], groups=np.where(y, 99, np.arange(52) % 8))
     assert forecast.interval[1].tolist() == [0, 1]
+
+
+def test_a_group_that_outweighs_the_others_makes_them_count_for_less():
+    groups = np.repeat(range(16), [5] * 8 + [20, 20, 1, 1, 1, 1, 1, 1])
+    y = (groups >= 8).astype(int)
+    held_out = held_out_from_folds(np.zeros((86, 2)), y, groups % 4, groups, np.arange(86))
+    assert held_out.independent.tolist() == [8, round(46**2 / 806)]
 
 
 def test_a_class_with_one_subject_is_a_group_too():

@@ -18,7 +18,8 @@ from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
 from tailmargin.examples.labelled import Examples, in_canonical_order
 from tailmargin.flaws.grouping import Grouping, find_grouping
-from tailmargin.flaws.interpolation import warn_of_interpolation
+from tailmargin.flaws.interpolation import find_stand_ins
+from tailmargin.flaws.keys import named_groups
 from tailmargin.flaws.leaks import Leaks
 from tailmargin.flaws.strays import find_strays
 from tailmargin.geometry.scaling import Scaling, candidate_scalings, mixed_units
@@ -123,12 +124,14 @@ def fit_model(
 
     # The model, in the caller's order of classes, and with the copies counted that the tuner dropped.
     held_out = held_out.reordered(tuner_classes)
+    errors = replace(assessment.errors, counts=grouping.real_counts(examples.labels)).limited(grouping.most_trials)
+    errors = errors.beside(tuner.errors_if_independent() if grouping.in_doubt else None)
     model = Model(
         reader=features.reader,
         scorer=scorer.reordered(tuner_classes),
         classes_=given.classes,
         label=given.header.label,
-        errors=replace(assessment.errors, counts=examples.counts).reordered(tuner_classes),
+        errors=errors.reordered(tuner_classes),
         settings_=_settings(examples, features, scaling, tuned, blend, verdict),
     ).with_held_out(held_out, examples.origin)
     if not options.keep_examples:
@@ -150,7 +153,7 @@ def _prepared_tuner(
     if options.searches:
         strays.warn(spelling)
     usual, *alternatives = _scalings(features, options)
-    grouping = _grouping(usual, examples.labels, examples.groups, features.times, options)
+    grouping = _grouping(usual, examples, features, options)
     grouping.warn(examples.classes, examples.labels, spelling)
 
     def tuner_on(scaled: _Scaled) -> Tuner:
@@ -158,8 +161,12 @@ def _prepared_tuner(
         has_marks = features.scaling is None and (bool(features.indicators.any()) or scaled.scaling.standardises)
         tabular = options.allows_trees and has_marks
         small_sample = options.kernel == "rbf" and scaled.points.shape[1] >= _WIDE_COLUMNS
-        groups = grouping.groups
-        return Tuner(scaled.points, examples.labels, options, groups, tabular, progress, strays.mask, small_sample)
+        labels, groups, stand_ins = examples.labels, grouping.groups, grouping.stand_ins
+        return Tuner(scaled.points, labels, options, groups, tabular, progress, strays.mask, small_sample, stand_ins)
+
+    if grouping.clock is not None:
+        scalings = [each.scaling.without(grouping.clock) for each in (usual, *alternatives)]
+        usual, *alternatives = (_Scaled(scaling, scaling.apply(features.values)) for scaling in scalings)
 
     tuner, scaling = _choose_scaling(usual, alternatives, tuner_on)
     is_unchecked = options.scale == "auto" and not options.searches and features.scaling is None
@@ -190,8 +197,6 @@ def _warn_of_estimates(examples: Examples, tuner: Tuner, assessment: Assessment,
     options = tuner.options
     if spelling.has("objective"):
         warn_of_hopeless(examples.classes[assessment.hopeless], spelling.setting("objective", "minimax"))
-    if options.kernel != "precomputed":
-        warn_of_interpolation(tuner.points, tuner.labels, examples.classes)
     if options.audits:
         return
     assessment.noise.warn(spelling)
@@ -227,13 +232,13 @@ def _scalings(features: FitFeatures, options: FitOptions) -> list[_Scaled]:
     return [_Scaled(scaling, scaling.apply(features.values)) for scaling in scalings[: 2 if options.searches else 1]]
 
 
-def _grouping(
-    scaled: _Scaled, labels: Array, given: Array | None, times: Array | None, options: FitOptions
-) -> Grouping:
+def _grouping(scaled: _Scaled, examples: Examples, features: FitFeatures, options: FitOptions) -> Grouping:
     """Return what to hold out together. A kernel matrix has no coordinates to search, so only the `given` count."""
-    if options.kernel == "precomputed" and given is None:
-        return Grouping()
-    return find_grouping(scaled.points, labels, given, times)
+    labels, given = examples.labels, examples.groups
+    if options.kernel == "precomputed":
+        return Grouping() if given is None else find_grouping(scaled.points, labels, given)
+    stand_ins = find_stand_ins(features.values, labels)
+    return find_grouping(scaled.points, labels, given, features.times, named_groups(examples), stand_ins)
 
 
 def _choose_scaling(

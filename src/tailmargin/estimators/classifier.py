@@ -233,10 +233,10 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
             examples = self._texts_or_images(X, y, groups) if self._encodes else self._examples(X, y, groups)
             pool = None if unlabelled is None else self._pool(unlabelled, X)
             examples = replace(examples, pool=pool, suggested=choice("suggested", suggested, (True, False)))
-            shares = shares_of(self.priors, examples.classes, examples.counts)
+            shares_of(self.priors, examples.classes, examples.counts)  # to refuse bad ones before the fit
             with working("Fitting") if self.verbose else nullcontext(no_progress) as progress:
                 fit = fit_model(examples, options, progress)
-            model = fit.model.with_priors(shares)
+            model = fit.model.with_priors(shares_of(self.priors, examples.classes, fit.errors.counts))
             if fit.pool is not None and not fit.pool.used:
                 warnings.warn(str(fit.pool), stacklevel=2)
         except BaseException:

@@ -34,6 +34,7 @@ _SURE_CORRELATION = 4.5  # in standard errors, as `_SIGNIFICANCE` asks
 _PAUSE = 10  # rows of other classes that do not end an episode
 _UNEVEN = 0.12  # how far the quantiles of time may lie from a line, as a share of its range. A Gaussian's lie further
 _IN_STEP = 0.99  # the rank correlation with time of a column that only tells it
+_LONGER_RUNS = 5  # times as long along a time stamp as along a measurement
 _BACKGROUND = 2 / 3  # a class with this share of the rows is what goes on between episodes
 _FEWEST_STRETCHES = 10
 _FOLDS = 5
@@ -118,7 +119,18 @@ def _is_time_stamp(X: Array, labels: Array, column: int) -> bool:
     usual_step = np.median(steps)
     ticks = np.mean(np.abs(steps - usual_step) < 0.01 * usual_step) > 0.5
     # In a plane, the rows of any curved class seem to wander.
-    return bool(ticks or _come_in_episodes(one_of_each) or (X.shape[1] > 3 and wander(X, labels, order)))
+    is_like_time = _come_in_episodes(one_of_each) or (X.shape[1] > 3 and wander(X, labels, order))
+    return bool(ticks or (is_like_time and (_are_monotone(X[:, [column]])[0] or _stands_out(X, labels, column))))
+
+
+def _stands_out(X: Array, labels: Array, column: int) -> bool:
+    """Return whether the runs are far longer along a `column` than along most. Tight subjects give runs along all."""
+
+    def changes(index: int) -> int:
+        return int(np.count_nonzero(np.diff(labels[_in_order_of(X[:, index])])))
+
+    others = np.delete(np.arange(X.shape[1]), column)[measured_columns(np.delete(X, column, axis=1), _HOURS)]
+    return not len(others) or bool(_LONGER_RUNS * changes(column) < np.median([*map(changes, others[:_TRIED_COLUMNS])]))
 
 
 def _are_even(X: Array) -> Array:

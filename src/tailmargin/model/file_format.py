@@ -163,7 +163,10 @@ def errors_arrays(errors: Errors | Section | None) -> Arrays:
     if errors is None:
         return {}
     if isinstance(errors, EstimatedErrors):
-        return {"errors_confusion": errors.confusion, "errors_counts": errors.counts, "errors_trials": errors.trials}
+        arrays = {"errors_confusion": errors.confusion, "errors_counts": errors.counts, "errors_trials": errors.trials}
+        if (other := errors.other_reading) is not None:
+            arrays |= {"errors_other_confusion": other.confusion, "errors_other_trials": other.trials}
+        return arrays
     return {"errors_summary": json_array(errors.to_dict())}
 
 
@@ -176,6 +179,10 @@ def read_errors(arrays: Arrays, classes: int) -> Errors | Section | None:
         return None
     errors = EstimatedErrors(arrays["errors_confusion"], arrays["errors_counts"], arrays["errors_trials"])
     _check_shapes((errors.confusion, (classes, classes)), (errors.counts, (classes,)), (errors.trials, (classes,)))
+    if "errors_other_confusion" in arrays:
+        other = EstimatedErrors(arrays["errors_other_confusion"], errors.counts, arrays["errors_other_trials"])
+        _check_shapes((other.confusion, (classes, classes)), (other.trials, (classes,)))
+        return errors.beside(other)
     return errors
 
 

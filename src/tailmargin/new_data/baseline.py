@@ -69,7 +69,7 @@ class Baseline:
         """Return the errors to expect if this `rule` gives the labels."""
         held_out = self.record.held_out.with_scores(rule.log_likelihoods(self.record.scores))
         errors = estimate_errors(held_out, -rule.log_shares)
-        return replace(errors, counts=self.errors.counts, trials=self.errors.trials)
+        return replace(errors, counts=self.errors.counts, trials=self.errors.trials).beside(self.errors.other_reading)
 
     @cached_property
     def set_rule(self) -> SetRule:
