@@ -63,6 +63,14 @@ class FitFeatures:
         unused = np.broadcast_to(self.relevance.useless | without, self.indicators.shape)
         return candidate_scalings(self.values, scale, self.indicators, self.bounds, unused)
 
+    def without(self, useless: Array | None) -> "FitFeatures":
+        """Return the same features, of which any that are marked as `useless` (d,) do not count."""
+        if useless is None:
+            return self
+        scaling = self.scaling and replace(self.scaling, scales=np.where(useless, np.inf, self.scaling.scales))
+        relevance = replace(self.relevance, useless=self.relevance.useless | useless)
+        return replace(self, scaling=scaling, relevance=relevance)
+
     def watched(self, scaling: Scaling) -> Scaling:
         """Return the `scaling` with unrelated measurements left to novelty, since a new class may differ just there."""
         columns = self.reader.table_columns

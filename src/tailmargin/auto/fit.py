@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tailmargin.auto.grouping import grouping_of
 from tailmargin.adjustment import Adjustment
 from tailmargin.auto.chosen import LeftOver, warn_of_no_other_rows
 from tailmargin.auto.class_names import NamedKernel, encoded_names, with_names
@@ -20,7 +21,8 @@ from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
 from tailmargin.examples.labelled import Examples, in_canonical_order
 from tailmargin.flaws.grouping import Grouping, find_grouping
-from tailmargin.flaws.interpolation import warn_of_interpolation
+from tailmargin.flaws.interpolation import find_stand_ins
+from tailmargin.flaws.keys import named_groups
 from tailmargin.flaws.leaks import Leaks
 from tailmargin.flaws.strays import find_strays
 from tailmargin.geometry.scaling import Scaling, mixed_units
@@ -123,12 +125,14 @@ def fit_model(
 
     # The model, in the caller's order of classes, and with the copies counted that the tuner dropped.
     held_out = _with_watched(held_out, features, scaling).reordered(tuner_classes)
+    errors = replace(assessment.errors, counts=grouping.real_counts(examples.labels)).limited(grouping.most_trials)
+    errors = errors.beside(tuner.errors_if_independent() if grouping.in_doubt else None)
     model = Model(
         reader=features.reader,
         scorer=scorer.reordered(tuner_classes),
         classes_=given.classes,
         label=given.header.label,
-        errors=replace(assessment.errors, counts=examples.counts).reordered(tuner_classes),
+        errors=errors.reordered(tuner_classes),
         settings_=_settings(examples, features, scaling, tuned, blend, verdict),
     ).with_held_out(held_out, examples.origin)
     if not options.keep_examples:
@@ -150,7 +154,7 @@ def _prepared_tuner(
     strays = find_strays(examples.classes, examples.counts, options.objective)
     if options.searches:
         strays.warn(spelling)
-    grouping = _grouping(examples, features, options)
+    grouping = grouping_of(examples, features, options)
     grouping.warn(examples.classes, examples.labels, spelling)
 
     def tuner_on(scaled: Scaled) -> Tuner:
@@ -159,10 +163,10 @@ def _prepared_tuner(
         has_marks = features.scaling is None and (has_indicators or scaled.scaling.standardises)
         tabular = options.allows_trees and has_marks
         small_sample = options.kernel == "rbf" and scaled.scaling.used.sum() >= _WIDE_COLUMNS
-        groups = grouping.groups
-        return Tuner(scaled.points, examples.labels, options, groups, tabular, progress, strays.mask, small_sample)
+        labels, groups, stand_ins = examples.labels, grouping.groups, grouping.stand_ins
+        return Tuner(scaled.points, labels, options, groups, tabular, progress, strays.mask, small_sample, stand_ins)
 
-    tuner, scaled = choose_scaling(features, options, tuner_on)
+    tuner, scaled = choose_scaling(features.without(grouping.clock), options, tuner_on)
     is_unchecked = options.scale == "auto" and not options.searches and features.scaling is None
     if is_unchecked and options.kernel != "precomputed" and (cause := mixed_units(tuner.points)):
         warnings.warn(f"{cause} Set scale=True, unless that is intended.", stacklevel=3)
@@ -174,8 +178,6 @@ def _warn_of_estimates(examples: Examples, tuner: Tuner, assessment: Assessment,
     options = tuner.options
     if spelling.has("objective"):
         warn_of_hopeless(examples.classes[assessment.hopeless], spelling.setting("objective", "minimax"))
-    if options.kernel != "precomputed":
-        warn_of_interpolation(tuner.points, tuner.labels, examples.classes)
     if not options.audits:
         assessment.noise.warn(spelling)
 
@@ -200,23 +202,6 @@ def _without_examples(model: Model, tuner: Tuner, progress: Progress) -> Model:
     kernel = model.scorer.kernel
     has_matrix = space.full and kernel is not None and kernel.points is space.points
     return model.without_examples(space.matrix if has_matrix else None)
-
-
-def _grouping(examples: Examples, features: FitFeatures, options: FitOptions) -> Grouping:
-    """Return what to hold out together. A kernel matrix has no coordinates to search, so only given groups count.
-
-    A column of noise would hide groups, but one that has no bearing on the label may also be what shows them.
-    """
-    if options.kernel == "precomputed" and examples.groups is None:
-        return Grouping()
-
-    def found(without: Array) -> Grouping:
-        points = scaled_features(features, options, without)[0].points
-        return find_grouping(points, examples.labels, examples.groups, features.times)
-
-    unrelated = doubted(features, options)
-    grouping = found(unrelated)
-    return found(unrelated[:0]) if grouping.groups is None and len(unrelated) else grouping
 
 
 def _scorer(tuner: Tuner, scaling: Scaling, blend: Blend) -> Scorer:

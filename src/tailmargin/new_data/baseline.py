@@ -80,7 +80,7 @@ class Baseline:
             overstated = probit(estimate_errors(self.record.held_out, self.offsets).class_error)
             class_error = ndtr(probit(errors.class_error) + probit(self.errors.class_error) - overstated)
             errors = EstimatedErrors.of(class_error, errors.confusion, errors.counts, errors.trials)
-        return replace(errors, counts=self.errors.counts, trials=self.errors.trials)
+        return replace(errors, counts=self.errors.counts, trials=self.errors.trials).beside(self.errors.other_reading)
 
     @cached_property
     def set_rule(self) -> SetRule:

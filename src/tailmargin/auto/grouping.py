@@ -1,0 +1,29 @@
+"""The rows that a fit holds out together."""
+
+from tailmargin.auto.features import FitFeatures
+from tailmargin.auto.options import FitOptions
+from tailmargin.auto.scaling import doubted, scaled_features
+from tailmargin.checks import Array
+from tailmargin.examples.labelled import Examples
+from tailmargin.flaws.grouping import Grouping, find_grouping
+from tailmargin.flaws.interpolation import find_stand_ins
+from tailmargin.flaws.keys import named_groups
+
+
+def grouping_of(examples: Examples, features: FitFeatures, options: FitOptions) -> Grouping:
+    """Return what the `examples` show. A kernel matrix has no coordinates to search, so only given groups count.
+
+    A column of noise would hide groups, but one that has no bearing on the label may also be what shows them.
+    """
+    labels, given = examples.labels, examples.groups
+    if options.kernel == "precomputed":
+        return Grouping() if given is None else find_grouping(features.values, labels, given)
+    named, stand_ins = named_groups(examples), find_stand_ins(features.values, labels)
+
+    def found(without: Array) -> Grouping:
+        points = scaled_features(features, options, without)[0].points
+        return find_grouping(points, labels, given, features.times, named, stand_ins)
+
+    unrelated = doubted(features, options)
+    grouping = found(unrelated)
+    return found(unrelated[:0]) if grouping.groups is None and len(unrelated) else grouping
