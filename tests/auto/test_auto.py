@@ -165,6 +165,6 @@ def test_on_digits_the_estimate_is_neither_hopeful_nor_gloomy_and_allows_for_kee
     for estimated, measured, held in both:
         assert held >= 0.8 and np.abs(estimated - measured).mean() < 0.35 * measured.mean()
     kept, default = (np.array([estimated.mean(), measured.mean()]) for estimated, measured, _ in both)
-    assert 0.8 < kept[0] / kept[1] < 1.25
+    assert 0.8 < kept[0] / kept[1] < 1.25 and 0.8 < default[0] / default[1] < 1.25
     allowed, cost = default - kept  # raw digits take a narrow kernel, which is the hardest to imitate
     assert cost < 0.02 and abs(allowed - cost) < 0.005

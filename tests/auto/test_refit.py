@@ -31,6 +31,23 @@ def test_the_estimate_counts_what_was_learnt_and_not_what_was_memorised(real_gai
     assert np.abs(misses).mean() < 0.06
 
 
+@pytest.mark.slow
+def test_the_estimate_is_not_hopeful_where_errors_are_rare_and_the_seen_examples_have_collapsed():
+    errors = []
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        (means, noise, y), (test_means, test_noise, y_test) = sample(COUNTS, rng), sample(500, rng)
+        # Some examples are far harder than others, as real ones are.
+        noise, test_noise = (each * rng.lognormal(-0.2, 0.4, (len(each), 1)) for each in (noise, test_noise))
+        spared = spared_rows(y, seed)
+        tuned = 3.5 * means + np.where(spared, 1, 0.5)[:, None] * noise
+        refit = refit_head(tuned, 2.5 * means + noise, y, spared, FitOptions(kernel="linear", seed=seed))
+        scores = (3.5 * test_means + test_noise) @ refit.weights + refit.bias - refit.adjustment.offsets
+        errors.append((refit.errors.balanced_error, np.mean(scores.argmax(axis=1) != y_test)))
+    estimated, measured = np.mean(errors, axis=0)
+    assert 0.8 < estimated / measured < 1.25
+
+
 def test_a_few_of_each_class_are_spared():
     labels = np.repeat(range(8), COUNTS)
     assert np.bincount(labels, spared_rows(labels, 0)).tolist() == [12, 12, 12, 12, 9, 6, 3, 0]

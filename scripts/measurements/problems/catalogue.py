@@ -18,7 +18,8 @@ class Entry:
     A shape is the class sizes (c,), or the share of each class that trains. With `published_test` the training set is
     drawn from the published one. Otherwise all rows are split afresh, and a class is given a size only if it then has
     `least_tested` rows left. A set that is `shifted` has test rows of another kind than its training rows, so no
-    estimate from the training rows can be right.
+    estimate from the training rows can be right. An easy set draws only from so many `separated` classes, whose means
+    lie furthest apart.
     """
 
     source: Source | None
@@ -26,6 +27,7 @@ class Entry:
     published_test: bool = False
     least_tested: int = 25
     shifted: bool = False
+    separated: int | None = None
 
     @property
     def is_table(self) -> bool:
@@ -49,6 +51,7 @@ _OF_TEN: dict[str, Array | float] = {
     "four": _tail(4, 300, 6),
 }
 _OF_MANY: dict[str, Array | float] = {"ten": _tail(10, 100), "thirty": _tail(30, 100), "four": _tail(4, 80, 8)}
+_EASY: dict[str, Array | float] = {"thirty": _tail(30, 100, 4)}
 _TABLE = Entry(None, {"table": 0.6})
 
 DEVELOPMENT = {
@@ -64,6 +67,9 @@ DEVELOPMENT = {
     "banking77": Entry(Source("banking77", _MINILM), _OF_MANY | {"all": _tail(77, 100)}),
     "banking77_e5": Entry(Source("banking77", _E5), _OF_MANY),
     "debian_sections": Entry(Source("debian-sections", _MINILM), _OF_MANY | {"large": _tail(7, 1000, 30)}),
+    "banking77_easy": Entry(Source("banking77", _MINILM), _EASY, separated=30),
+    "banking77_e5_easy": Entry(Source("banking77", _E5), _EASY, separated=30),
+    "cifar100_dinov2_easy": Entry(Source("cifar100", _DINOV2, "cifar100-lt-dinov2.npz"), _EASY, separated=30),
 } | dict.fromkeys(
     (
         *("page-blocks", "car", "flare", "cleveland", "splice", "abalone9-18", "winequality-red-4", "yeast4"),

@@ -13,6 +13,8 @@ from measurements.problems.sources import Pool, Rows, load_pool, rows_of
 from measurements.problems.tables import read_table
 from tailmargin.checks import Array
 from tailmargin.datasets.draws import with_wrong_labels
+from tailmargin.linalg import unit_rows
+from tailmargin.sampling import class_means
 
 WRONG_SHARES = {"wrong5": 0.05, "wrong8": 0.08, "wrong10": 0.10}
 CONDITIONS = ("clean", *WRONG_SHARES, "copies")
@@ -86,7 +88,8 @@ def draw(name: str, folder: Path, shape: str, seed: int, condition: str = "clean
     if isinstance(sizes, float):
         problem = _draw_share(pool, sizes, seed, entry.published_test)
     else:
-        problem = draw_sizes(pool, sizes, seed, None if entry.published_test else entry.least_tested)
+        among = None if entry.separated is None else separated_classes(pool, entry.separated)
+        problem = draw_sizes(pool, sizes, seed, None if entry.published_test else entry.least_tested, among)
     if condition in WRONG_SHARES:
         return replace(problem, y=with_wrong_labels(problem.y, WRONG_SHARES[condition], seed))
     return _with_near_copies(problem, pool) if condition == "copies" else problem
@@ -100,16 +103,35 @@ def published_split(name: str, folder: Path) -> Problem:
     return Problem(pool.features[rows], y, pool.features[pool.is_test], pool.labels[pool.is_test], y, rows)
 
 
-def draw_sizes(pool: Pool, sizes: Array, seed: int, least_tested: int | None = None) -> Problem:
+def separated_classes(pool: Pool, count: int) -> Array:
+    """Return the `count` classes that remain if one of the two whose means are most alike is dropped in turn.
+
+    Of the two, it is the one whose second neighbour is nearer.
+    """
+    means = class_means(np.asarray(pool.features), pool.labels)
+    directions = unit_rows(means - means.mean(axis=0))
+    cosines = directions @ directions.T
+    np.fill_diagonal(cosines, -1)
+    kept = np.arange(len(means))
+    while len(kept) > count:
+        second, nearest = np.sort(cosines[np.ix_(kept, kept)], axis=1)[:, -2:].T
+        kept = np.delete(kept, np.lexsort((second, nearest.round(6)))[-1])
+    return kept
+
+
+def draw_sizes(
+    pool: Pool, sizes: Array, seed: int, least_tested: int | None = None, among: Array | None = None
+) -> Problem:
     """Return a draw that gives each size to a random class with enough examples, or else to the largest one left.
 
     It is tested on the published test split. With `least_tested`, all rows are split afresh, as `Entry` says.
+    The classes are `among` those given, if any are.
     """
     published_test = least_tested is None
     rng = np.random.default_rng([seed, len(sizes), int(sum(sizes))])
     may_train = ~pool.is_test if published_test else np.ones(len(pool.labels), dtype=bool)
     available = np.bincount(pool.labels[may_train]) - (least_tested or 0)
-    free = rng.permutation(len(available)).tolist()
+    free = rng.permutation(np.arange(len(available)) if among is None else among).tolist()
     classes = []
     for size in sizes:
         classes.append(next((k for k in free if available[k] >= size), max(free, key=available.__getitem__)))

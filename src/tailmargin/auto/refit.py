@@ -9,25 +9,26 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from tailmargin.adjustment import Adjustment
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
 from tailmargin.held_out.errors import EstimatedErrors, effective_trials
+from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.examples import HeldOutExamples
-from tailmargin.held_out.paired import soft_errors
 from tailmargin.held_out.scores import HeldOutScores
+from tailmargin.held_out.spared import Spared
 from tailmargin.margin.task import Progress, no_progress
 from tailmargin.sampling import drawn_groups
 from tailmargin.threads import one_thread
 
 _SPARED_SHARE = 0.15  # of each class
 _MOST_SPARED = 12  # of each class
-_MIXES = np.linspace(0, 1, 21)  # the shares of the pessimistic scores to consider
-_CARRY_OVER = 0.5  # how much of the spared examples' chance difficulty on frozen features remains after fine-tuning
-_LEAST_VARIANCE = 1.0  # of a count of errors, so that a mix with almost none does not seem certain
+_MIXES = np.linspace(0, 1.25, 6)  # the shares of the pessimistic scores to consider. Above 1, fine-tuning did harm.
+# Of the way from the optimistic error to the pessimistic one, the true error lies at about this share, give or take the
+# whole way.
+_USUAL_SHARE = 0.75
 
 
 def spared_rows(labels: Array, seed: int, groups: Array | None = None) -> Array:
@@ -84,7 +85,8 @@ def refit_head(
     optimistic = after.best.assessment.held_out
     # The two heads favour the classes differently, so the frozen scores are moved to the same balancing offsets.
     pessimistic = on_frozen.scores[after.rows] - on_frozen.balancing_offsets + optimistic.balancing_offsets
-    assessment = replace(after.best.assessment, held_out=corrected_scores(optimistic, pessimistic, spared[rows]))
+    corrected = corrected_scores(optimistic, pessimistic, spared[rows], after.groups)
+    assessment = replace(after.best.assessment, held_out=corrected)
 
     # Only the spared examples were truly held out, so the intervals are as wide as they allow.
     trials = np.minimum(assessment.errors.trials, effective_trials(np.bincount(labels, spared)))
@@ -104,39 +106,28 @@ def refit_head(
     )
 
 
-def corrected_scores(optimistic: HeldOutScores, pessimistic: Array, spared: Array) -> HeldOutScores:
+def corrected_scores(
+    optimistic: HeldOutScores, pessimistic: Array, spared: Array, groups: Array | None = None
+) -> HeldOutScores:
     """Return the `optimistic` scores moved towards the `pessimistic` ones (N, c), but for those of the `spared` (N,).
 
-    At the right mix, the spared examples err as often as their classmates. Each mix gets a likelihood from that, and
-    the one whose balanced error is nearest to the posterior mean is returned. Where errors are rare or few examples
-    were spared, the likelihood is flat and all mixes count about equally.
+    They move until they expect the balanced error that the spared examples do. As far as those are few, or lie in few
+    of the `groups` (N,), the usual share of the way counts too.
     """
-    labels = optimistic.labels
-    counts = optimistic.counts
+    offsets = optimistic.balancing_offsets
 
     def mixed(share: float) -> HeldOutScores:
         return optimistic.with_scores(
             optimistic.scores + (share * ~spared)[:, None] * (pessimistic - optimistic.scores)
         )
 
-    def errors_of(held_out: HeldOutScores) -> Array:
-        return soft_errors(held_out, optimistic.balancing_offsets, optimistic.spread)
-
-    # With these weights, each class's other examples count for as much as its spared ones.
-    spared_counts = np.bincount(labels, spared)
-    weights = ~spared * (spared_counts / np.maximum(counts - spared_counts, 1))[labels]
-    contrast = spared - weights  # its product with the errors is how many more the spared examples make
-    # The spared examples may be hard or easy by chance, which shows on the frozen features too.
-    excess_by_chance = _CARRY_OVER * contrast @ errors_of(optimistic.with_scores(pessimistic))
-
-    summed_class_errors = []
-    log_likelihoods = []
-    for share in _MIXES:
-        errors = errors_of(mixed(share))
-        excess = contrast @ errors - excess_by_chance
-        # The excess is taken as Gaussian, with the variance of the errors of so many classmates drawn at random.
-        variance = weights @ errors**2 - (weights @ errors) ** 2 / max(spared_counts.sum(), 1) + _LEAST_VARIANCE
-        log_likelihoods.append(-(excess**2 / variance + np.log(variance)) / 2)
-        summed_class_errors.append(errors @ (1 / counts)[labels])
-    posterior_mean = softmax(log_likelihoods) @ summed_class_errors
-    return mixed(_MIXES[np.abs(np.array(summed_class_errors) - posterior_mean).argmin()])
+    errors = np.maximum.accumulate([estimate_errors(mixed(share), offsets).balanced_error for share in _MIXES])
+    way = np.interp(1, _MIXES, errors) - errors[0]
+    error = errors[0] + _USUAL_SHARE * way
+    witnesses = Spared(optimistic.labels[spared], None if groups is None else groups[spared], optimistic.counts)
+    if witnesses.informative:
+        seen = witnesses.errors(optimistic.scores[spared], offsets).balanced_error
+        middle = (error + seen) / 2
+        sampling_variance = middle * (1 - middle) / witnesses.independent.sum()
+        error += (seen - error) * way**2 / (way**2 + sampling_variance)
+    return mixed(float(np.interp(error, errors, _MIXES)))

@@ -9,6 +9,9 @@ from tailmargin.margin.task import Progress
 
 # For each field of `Hyperparameters`, the directions to try. A direction lists values ever further from the start.
 Directions = dict[str, list[list[Any]]]
+# In many dimensions a narrow kernel rests on single rows, so its errors rise by about this share once the examples are
+# taken out. Held-out scores do not show that.
+_COST_OF_NARROWING = 0.08
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,17 @@ class Hyperparameters:
 
 
 def search(
-    assess: Callable[[Hyperparameters], Assessment], start: Hyperparameters, directions: Directions, progress: Progress
+    assess: Callable[[Hyperparameters], Assessment],
+    start: Hyperparameters,
+    directions: Directions,
+    progress: Progress,
+    is_wide: bool,
 ) -> Hyperparameters:
     """Return the hyperparameters reached from `start` by changing one field at a time, while that clearly helps.
 
     A direction is left at its first value that does not help. Once one has helped, the field's others are not tried.
-    `assess` is called again for the same hyperparameters, so it should remember its results.
+    `assess` is called again for the same hyperparameters, so it should remember its results. `is_wide` says that
+    the features are an embedding or pixels.
     """
     best = start
     for field, field_directions in directions.items():
@@ -45,7 +53,8 @@ def search(
                 progress(f"trying {field.replace('_', ' ')} {value:.3g}")
                 candidate = replace(best, **{field: value})
                 incumbent = assess(best)
-                if not assess(candidate).clearly_beats(incumbent):
+                handicap = _COST_OF_NARROWING if is_wide and field == "width" and value < best.width else 0.0
+                if not assess(candidate).clearly_beats(incumbent, handicap):
                     break
                 best = candidate
             if best != before:

@@ -12,6 +12,7 @@ from tailmargin.auto.search import Directions, Hyperparameters, search
 from tailmargin.checks import Array
 from tailmargin.flaws.grouping import groups_per_class, merge_groups_with_copies
 from tailmargin.flaws.repeats import distinct_rows, find_first_copies
+from tailmargin.geometry.scaling import WIDE
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.examples import HeldOutExamples
 from tailmargin.held_out.margin_scores import held_out_scores
@@ -39,8 +40,8 @@ _FIXED_RULE_TOL = 1e-6
 _SEARCH_RIDGE = 1.0
 _AUDIT_RIDGE = 3.0
 _FIXED_RULE_RIDGE = 0.03
-# With offsets to place the boundaries, margins need only even out the noise, which takes half the strength.
-_START_GAMMAS = {"ce": 0.0, "la": 0.0, "ma_la": 0.5, "ma": 1.0, "cdt": 1.0}
+# With offsets to place the boundaries, margins need only even out the noise, which takes far less strength.
+_START_GAMMAS = {"ce": 0.0, "la": 0.0, "ma_la": 0.3, "ma": 1.0, "cdt": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ class Tuner:
     Nothing is trained until it is asked for, and no trial is trained twice. A search drops each row's copies. A fixed
     rule trains on them, and leaves them out together.
 
-    `labels` (N,) and `groups` (N,) are numbered from 0. `tabular` data starts from a wider kernel, needs fewer
+    `labels` (N,) and `groups` (N,) are numbered from 0. `tabular` data needs fewer
     landmarks, and may later get trees. `strays` is as in `Assessment`. With `small_sample`, data that is too large
     to search on whole is searched on half the usual rows.
 
@@ -108,7 +109,8 @@ class Tuner:
         """Search for the hyperparameters, unless a fixed rule gives them, and return those trained on all rows."""
         self.chosen = self._start
         if self.options.searches:
-            self.chosen = search(self._assess_on_sample, self._start, self._directions(), self._progress)
+            is_wide = not self.tabular and self.points.shape[1] >= WIDE
+            self.chosen = search(self._assess_on_sample, self._start, self._directions(), self._progress, is_wide)
         return self.best
 
     @property
@@ -194,7 +196,7 @@ class Tuner:
         options = self.options
         width = None
         if options.kernel == "rbf":
-            width = options.width or self._median_distance() / (1 if self.tabular else 2)
+            width = options.width or self._median_distance() / (1 if options.searches else 2)
         method = options.method
         if not options.searches:
             return Hyperparameters("ma" if method == "auto" else method, options.gamma, width, _FIXED_RULE_RIDGE)
@@ -219,10 +221,7 @@ class Tuner:
             directions["gamma"] = [[0.75, 0.5, 0.25, 0.0], [0.25], [1.25]]
         width = self._start.width
         if width is not None and self.options.width is None:
-            if self.tabular:
-                directions["width"] = [[width / 2, width / 4], [width * 2]]
-            else:
-                directions["width"] = [[width * 2], [width / 1.5]]
+            directions["width"] = [[width / 2, width / 4], [width * 2]]
         if self.options.ridge is None and not self.options.audits:
             directions["relative_ridge"] = [[3.0, 30.0], [0.3, 0.03]]
         return directions

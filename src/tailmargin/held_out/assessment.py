@@ -15,7 +15,7 @@ from tailmargin.held_out.scores import STRAY_WEIGHT, HeldOutScores
 from tailmargin.held_out.wrong_labels import LabelNoise
 
 _LEAST_GAIN = 0.03  # the share of the cost that a rival model must save, since smaller savings are mostly noise
-_SELECTION_BIAS = 0.25  # standard errors by which choosing the offsets on held-out scores improves the mean leads
+_SELECTION_BIAS = 0.4  # standard errors by which choosing the offsets on held-out scores improves the mean leads
 # A student of guessed labels balances the classes itself, and holding out one of a few labels upsets that. So a class
 # of this size has its offset moved only half way to what its held-out scores ask for.
 _HALF_TRUSTED_SIZE = 20
@@ -96,11 +96,14 @@ class Assessment:
         real = np.arange(len(self.held_out.counts)) if self.strays is None else np.flatnonzero(~self.strays)
         return self._cost(self.errors.reordered(real))
 
-    def clearly_beats(self, other: "Assessment") -> bool:
-        """Return whether this model's expected cost is lower than the `other`'s by more than noise would explain."""
+    def clearly_beats(self, other: "Assessment", handicap: float = 0.0) -> bool:
+        """Return whether this model's expected cost is lower than the `other`'s by more than noise would explain.
+
+        Its own cost is first raised by the share `handicap`.
+        """
         served = np.flatnonzero(~(self.passed_over & other.passed_over))
         own_cost, other_cost = (self._cost(each.errors.reordered(served)) for each in (self, other))
-        return own_cost < other_cost * (1 - _LEAST_GAIN)
+        return own_cost * (1 + handicap) < other_cost * (1 - _LEAST_GAIN)
 
     def gain_over(self, other: "Assessment") -> float:
         """Return by how many standard errors this model has a lower balanced error than an `other` on the same rows."""

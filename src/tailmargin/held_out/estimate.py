@@ -9,20 +9,29 @@ import numpy as np
 from scipy.special import ndtr
 
 from tailmargin.checks import Array
-from tailmargin.held_out.borrowing import bessel_factors, reliability, shrinkage_of_means, shrunk_deviations
-from tailmargin.held_out.errors import EstimatedErrors, effective_trials
+from tailmargin.held_out.borrowing import (
+    PRIOR_EXAMPLES,
+    bessel_factors,
+    reliability,
+    shrinkage_of_means,
+    shrunk_deviations,
+)
+from tailmargin.held_out.errors import EstimatedErrors, effective_trials, probit
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.held_out.smoothing import SHAPE_PRIOR
 
 _SHAPE_POINTS = 2000  # the common shape is summarised by at most this many quantiles
 _KERNEL_WIDTH = 0.3  # of the density estimate of the leads, in their standard deviations
+# What a class borrows may not suit it, as when it is noisier than the others, and few classes cannot show how far
+# classes differ. This many times its mean lead's sampling variance, over the root of their number, allows for that.
+_DOUBT = 7
 
 
 def estimate_errors(held_out: HeldOutScores, offsets: Array, selection_bias: float = 0.0) -> EstimatedErrors:
     """Return the errors to expect on new data, for a model that subtracts `offsets` (c,) from its scores.
 
     Every example counts as it is labelled, however little it is trusted.
-    `selection_bias` is by how many standard errors the mean leads look too good because they chose the offsets.
+    `selection_bias` is by how many standard errors the mean leads look too good, as far as they chose the offsets.
     """
     counts = held_out.counts
     labels = held_out.labels
@@ -44,15 +53,27 @@ def estimate_errors(held_out: HeldOutScores, offsets: Array, selection_bias: flo
     residuals /= deviations[labels]
     # Shrinkage is measured at the balancing offsets, so that a class which `offsets` favour on purpose keeps its gain.
     shrinkage, posterior_variance = shrinkage_of_means(held_out.balanced_mean_leads / deviations, independent)
-    centres = means / deviations - shrinkage + held_out.fold_bias - selection_bias / np.sqrt(independent)
+    selection = selection_bias * reliability(independent) / np.sqrt(independent)
+    centres = means / deviations - shrinkage + held_out.fold_bias - selection
+    # The standard deviation is uncertain too, as in Student's law, which counts most where errors are rare.
+    centre_variances = posterior_variance + centres**2 / (2 * (independent - 1 + PRIOR_EXAMPLES))
 
-    own = held_out.class_means(_chance_of_error(centres[labels], posterior_variance[labels], residuals))
+    own = held_out.class_means(_chance_of_error(centres[labels], centre_variances[labels], residuals))
     shape, shares = _common_shape(held_out, residuals)
-    common = _chance_of_error(centres[:, None], posterior_variance[:, None], shape) @ shares
+    common = _chance_of_error(centres[:, None], centre_variances[:, None], shape) @ shares
     class_error = (independent * own + SHAPE_PRIOR * common) / (independent + SHAPE_PRIOR)
 
     confusion = held_out.smoothed.confusion(offsets)
+    trials = trials / (1 + trials * _doubt_of_borrowing(class_error, independent))
     return EstimatedErrors.of(class_error, confusion, counts, trials)
+
+
+def _doubt_of_borrowing(class_error: Array, sizes: Array) -> Array:
+    """Return the variance (c,) that borrowing adds to each class's error, as a share of that of a single trial."""
+    probit_variances = _DOUBT * (1 - reliability(sizes)) / (sizes * np.sqrt(len(sizes)))
+    probits = probit(class_error)
+    squared_slopes = np.exp(-(probits**2)) / (2 * np.pi)  # of the error in its probit
+    return probit_variances * squared_slopes / (ndtr(probits) * ndtr(-probits))
 
 
 def _chance_of_error(centres: Array, centre_variances: Array, residuals: Array) -> Array:

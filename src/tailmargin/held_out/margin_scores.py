@@ -7,6 +7,7 @@ from tailmargin.checks import Array
 from tailmargin.flaws.grouping import merge_groups_with_copies
 from tailmargin.flaws.repeats import distinct_rows
 from tailmargin.held_out.folds import group_folds, held_out_from_folds
+from tailmargin.held_out.full_size import restore_full_size
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.margin.fit import MarginFit
 from tailmargin.margin.problems import MarginProblem
@@ -23,8 +24,9 @@ def held_out_scores(
 ) -> HeldOutScores:
     """Return the held-out scores of the `fit` that solves `problem` for this `adjustment` and `rho`.
 
-    They are leave-one-out scores from the fit alone, unless rows come in `groups` (N,) or the problem is too large for
-    that. Five folds are then solved. `first_copies` (N,) has each row's first copy; copies leave together, count once.
+    They are leave-one-out scores from the fit alone, restored to the classes' full size. If rows come in `groups` (N,)
+    or the problem is too large for that, five folds are solved. `first_copies` (N,) has each row's first copy; copies
+    leave together, and count once.
     """
     labels = problem.labels
     if first_copies is None:
@@ -35,6 +37,7 @@ def held_out_scores(
         scores = problem.leave_one_out(fit, adjustment.temperatures, rho, first_copies)
         if len(rows) < len(labels):
             scores = scores[rows]
+        restore_full_size(scores, labels[rows], *problem.targets_and_leverages(fit, rho))
         return HeldOutScores(scores, labels[rows], rows, np.bincount(labels[rows]))
 
     groups = merge_groups_with_copies(first_copies if groups is None else groups, first_copies)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from tailmargin.checks import Array
+from tailmargin.held_out.borrowing import reliability, scarcity
 from tailmargin.held_out.errors import probit
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.held_out.smoothing import minimise
@@ -16,6 +17,9 @@ ERROR_WEIGHTS = {"worst_class_error": (1.0, 0.5), "minimax": (1.0, 0.0), "balanc
 # The cost is flat in a small class's offset, so noise would carry that far without a penalty on its squared distance
 # from the balancing offset.
 _PENALTY = {"worst_class_error": 0.02, "minimax": 0.0, "balanced_error": 0.1, "macro_f1": 0.003}
+_MOST_CHANCE = 2  # standard errors of a class's mean lead, beyond which an offset's distance from the trend is real
+# The worst class is most often a small one whose examples miss a part of it. So each gets this many standard errors.
+_ROOM = 0.45
 
 
 class ExpectedCost:
@@ -28,6 +32,7 @@ class ExpectedCost:
     def __init__(self, held_out: HeldOutScores, objective: str, passed_over: Array) -> None:
         self._smoothed = held_out.smoothed
         self._counts = held_out.counts
+        self._independent = held_out.independent
         self._objective = objective
         self._passed_over = passed_over
         self._class_shares = self._smoothed.class_weights / self._smoothed.class_weights.sum()
@@ -36,7 +41,7 @@ class ExpectedCost:
         self._sampling_errors = np.vstack([normals, -normals]) * self._smoothed.standard_errors
 
     def best_offsets(self) -> Array:
-        """Return the offsets (c,) with the least penalised cost, with a mean of 0."""
+        """Return the offsets (c,) with the least penalised cost, less what they owe to chance. Their mean is 0."""
         balancing = self._smoothed.balancing_offsets
         strength = _PENALTY[self._objective]
         if self._objective in ("balanced_error", "macro_f1"):
@@ -50,7 +55,24 @@ class ExpectedCost:
             return cost + (penalties * distances**2).sum(), gradient + 2 * penalties * distances
 
         offsets = minimise(penalised_cost, balancing, self._smoothed.unit)
+        offsets -= self._chance_part(balancing)
+        if self._objective in ("worst_class_error", "minimax"):
+            offsets -= _ROOM * self._smoothed.unit / np.sqrt(self._independent)
         return offsets - offsets.mean()
+
+    def _chance_part(self, balancing: Array) -> Array:
+        """Return the part (c,) of the `balancing` offsets (c,) that is put down to chance.
+
+        A model's bias against a class follows from its size, and where errors are rare a few examples say little more.
+        So a small class's offset is drawn towards the trend of all the offsets in class size.
+        """
+        sizes = self._independent
+        in_trend = ~self._passed_over & (sizes > 1)
+        # The two kinds of size differ where rows come in groups, and either may be what biases the model.
+        predictors = np.column_stack([np.ones(len(sizes)), scarcity(sizes), scarcity(self._counts)])
+        trend = predictors @ np.linalg.lstsq(predictors[in_trend], balancing[in_trend])[0]
+        limits = _MOST_CHANCE * self._smoothed.unit / np.sqrt(sizes)
+        return in_trend * np.clip((1 - reliability(sizes)) * (balancing - trend), -limits, limits)
 
     def at(self, offsets: Array) -> tuple[float, Array]:
         """Return the cost at `offsets` (c,), and its gradient (c,) in them."""

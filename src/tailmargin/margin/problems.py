@@ -22,6 +22,7 @@ from tailmargin.sampling import class_means
 
 ROUGH_TOL = 1e-3  # the relative gap of solves that serve only to score examples that were left out
 _LARGEST_BLOCK = 6000  # the cavity method inverts one matrix for each class
+_SMALL_CLASS = 20  # above this size, one example adds so little that a rough leverage will do
 _DOUBLE_PRECISION_SCORES = 10**7
 _SHARED_FACTOR_ROWS = 3000  # above this, block descent on each fold is faster than one factorisation for all
 
@@ -56,6 +57,13 @@ class MarginProblem(ABC):
     def _similarities(self) -> tuple[Array, Array]:
         """Return each example's kernel value with itself (N,), and its mean value with its whole class (N,)."""
 
+    @abstractmethod
+    def _kernels_of_means(self, means: Array, rows: Array) -> tuple[Array, Array, Array]:
+        """Return the class means' kernel with each other (c, c) and with the `rows` (n, c), and the diagonal (N,).
+
+        `means` are those of the matrix's rows.
+        """
+
     def can_leave_one_out(self, fit: MarginFit) -> bool:
         """Return whether the matrices that `leave_one_out` inverts are small enough."""
         return True
@@ -68,6 +76,27 @@ class MarginProblem(ABC):
         scores = linear_scores(self.matrix, fit.coef, dtype)
         scores += fit.bias
         return scores
+
+    def targets_and_leverages(self, fit: MarginFit, rho: float) -> tuple[Array, Array]:
+        """Return each class's mean training scores (c, c) with the ridge's part, and its leverage (c,) on them.
+
+        The leverages are those of a regression on the class means. Its noise is the ridge, and the variance within each
+        class that those means leave unexplained.
+        """
+        sizes = np.bincount(self.labels)
+        means = class_means(self.matrix, self.labels)
+        from_ridge = class_means(sparse.diags_array(self.ridges) @ fit.sparse_dual, self.labels)
+        targets = product(means, fit.coef) + fit.bias + from_ridge
+
+        rows = np.flatnonzero(sizes[self.labels] <= _SMALL_CLASS)
+        gram, with_means, with_self = self._kernels_of_means(means, rows)
+        ridges = np.bincount(self.labels, self.ridges) / sizes**2
+        precision = np.linalg.inv(gram + 1 / rho + np.diag(ridges + (1e-9 * with_self.mean() or 1.0)))
+        deviations = with_means - gram[self.labels[rows]]
+        unexplained = with_self - np.diag(gram)[self.labels]
+        unexplained[rows] -= (product(deviations, precision) * deviations).sum(axis=1)
+        noises = ridges + np.bincount(self.labels, unexplained) / (sizes * np.maximum(sizes - 1, 1))
+        return targets, np.clip(1 - noises * np.diag(precision), 0, 1)
 
     def scores_of_the_rest(self, kept: Array, adjustment: Adjustment, rho: float) -> Array:
         """Train on the rows of the mask `kept`, and return the scores (n, c) of the n other rows."""
@@ -176,6 +205,9 @@ class KernelProblem(MarginProblem):
         with_each_class = class_means(self.matrix, self.labels)
         return np.diag(self.matrix), with_each_class[self.labels, np.arange(len(self.labels))]
 
+    def _kernels_of_means(self, means: Array, rows: Array) -> tuple[Array, Array, Array]:
+        return class_means(means.T, self.labels), means.T[rows], np.diag(self.matrix)
+
 
 class FeatureProblem(MarginProblem):
     """The problem on dense or sparse features, whose kernel matrix is never formed."""
@@ -218,3 +250,6 @@ class FeatureProblem(MarginProblem):
             with_each_class = product(self.matrix[rows], means)
             with_class[rows] = with_each_class[np.arange(len(with_each_class)), self.labels[rows]]
         return squared_norms(self.matrix), with_class
+
+    def _kernels_of_means(self, means: Array, rows: Array) -> tuple[Array, Array, Array]:
+        return product(means, means.T), product(self.matrix[rows].astype(float), means.T), squared_norms(self.matrix)

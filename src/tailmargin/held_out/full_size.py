@@ -1,0 +1,29 @@
+"""Leave-one-out scores as they would be if no class had lost an example.
+
+A new example meets its whole class, and a held-out one only the rest of it. With two labels a class that is half,
+against rivals at full strength, so the held-out example seems several times as likely to be missed.
+"""
+
+import numpy as np
+
+from tailmargin.checks import Array
+from tailmargin.held_out.borrowing import bessel_factors
+from tailmargin.sampling import class_means
+
+
+def restore_full_size(scores: Array, labels: Array, targets: Array, leverages: Array) -> None:
+    """Correct the leave-one-out `scores` (N, c) in place, given each class's mean training scores as `targets` (c, c).
+
+    A class of `n` exchangeable examples takes a new one's scores the share `leverages` (c,) of the way to its targets.
+    The last of the `n` then closes `leverage / n` of the distance that the others left.
+
+    Held-out classmates also score each other, which makes them more alike than new examples are. That takes one more
+    degree of freedom from their variance. Two have none to lose, and are widened as three are.
+    """
+    sizes = np.bincount(labels)
+    means = class_means(scores, labels)
+    shares = np.where(sizes > 1, leverages / sizes, 0)  # the only example of a class has an imagined classmate already
+    gains = shares[:, None] * (targets - means)
+    widening = bessel_factors(np.maximum(sizes, 3))[:, None]
+    scores *= widening.astype(scores.dtype)[labels]
+    scores += (gains + (1 - widening) * means).astype(scores.dtype)[labels]
