@@ -10,4 +10,5 @@ train_list: null  # A text file with a relative path and a label on each line.
 test_list: null  # The same for the test examples.
 test_share: null  # Without test_list, the share of each class to hold out.
 group: null  # folder holds out each subfolder of a class together, and none turns off the search for groups.
+rules: 5  # The version of the rules that choose rows and columns. A run or a sweep that began with 4 keeps it.
 profile: all

@@ -21,4 +21,4 @@ separator: null  # What parts the cells of a text file, such as ; or tab, if tha
 decimal: null  # The decimal mark, if the file leaves it in doubt.
 dates: null  # dmy or mdy, if the file leaves the order in doubt.
 sheet: null  # The sheet of an Excel file that has several.
-rules: 5  # The version of the rules that read and choose columns. A run or a sweep that began with 4 keeps it.
+rules: 5  # The version of the rules that choose rows and columns. A run or a sweep that began with 4 keeps it.

@@ -101,7 +101,7 @@ def test_a_share_is_held_out_where_there_is_no_test_split(tmp_path, source):
 @given(st.lists(st.integers(1, 40), min_size=2, max_size=6), st.floats(0.01, 0.99))
 def test_every_class_keeps_a_training_example_and_gets_a_test_one_if_it_can(counts, share):
     labels, counts = np.repeat(range(len(counts)), counts), np.array(counts)
-    tested = hold_out(Examples.of(labels, labels, range(len(counts))), share, together=False).test.counts
+    tested = hold_out(Examples.of(labels, labels, range(len(counts))), share, None, together=False).test.counts
     assert ((tested >= (counts > 1)) & (tested < counts) & (np.abs(tested - share * counts) <= 1)).all()
 
 

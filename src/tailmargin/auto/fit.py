@@ -7,22 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from tailmargin.auto.grouping import grouping_of
 from tailmargin.adjustment import Adjustment
 from tailmargin.auto.chosen import LeftOver, warn_of_no_other_rows
 from tailmargin.auto.class_names import NamedKernel, encoded_names, with_names
 from tailmargin.auto.encoding import Encoded
-from tailmargin.auto.features import FitFeatures, read_features
+from tailmargin.auto.features import read_features
+from tailmargin.auto.fit_features import FitFeatures
+from tailmargin.auto.grouping import grouping_of
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.pool import Pool, blend_with_pool
-from tailmargin.auto.scaling import Scaled, choose_scaling, doubted, scaled_features
+from tailmargin.auto.scaling import Scaled, choose_scaling
 from tailmargin.auto.trees import Blend, blend_with_trees
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
 from tailmargin.examples.labelled import Examples, in_canonical_order
-from tailmargin.flaws.grouping import Grouping, find_grouping
-from tailmargin.flaws.interpolation import find_stand_ins
-from tailmargin.flaws.keys import named_groups
+from tailmargin.flaws.grouping import Grouping
 from tailmargin.flaws.leaks import Leaks
 from tailmargin.flaws.strays import find_strays
 from tailmargin.geometry.scaling import Scaling, mixed_units

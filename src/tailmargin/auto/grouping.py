@@ -1,6 +1,6 @@
 """The rows that a fit holds out together."""
 
-from tailmargin.auto.features import FitFeatures
+from tailmargin.auto.fit_features import FitFeatures
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.scaling import doubted, scaled_features
 from tailmargin.checks import Array

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tailmargin.auto.features import FitFeatures
+from tailmargin.auto.fit_features import FitFeatures
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
@@ -38,7 +38,7 @@ def scaled_features(features: FitFeatures, options: FitOptions, without: Array) 
         return [Scaled(features.scaling, features.scaling.apply(features.values))]
     if options.scale is None or options.kernel == "precomputed":
         return [Scaled(Scaling.none(features.values.shape[1]), features.values)]
-    scalings = features.scalings(options.scale, without.any(axis=0) if len(without) else False)
+    scalings = features.scalings(options.scale, np.asarray(without.any(axis=0)) if len(without) else False)
     return [Scaled(scaling, scaling.apply(features.values)) for scaling in scalings[: 2 if options.searches else 1]]
 
 

@@ -154,7 +154,9 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         counts = examples.counts
         strays = find_strays(examples.classes, counts, objective)
         strays.warn(ARGUMENTS)
-        assessment = Assessment(self._cross_validate(fitted, X, examples, groups, fold_count), objective, strays=strays.mask)
+        assessment = Assessment(
+            self._cross_validate(fitted, X, examples, groups, fold_count), objective, strays=strays.mask
+        )
         has_features = not get_tags(self).input_tags.pairwise
         assessment = with_second_opinion(assessment, X if has_features else None, examples)
         assessment.noise.warn(ARGUMENTS)

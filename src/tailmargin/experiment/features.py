@@ -6,15 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailmargin.auto.encoding import Encoded
-from tailmargin.auto.features import describe_shares, features_of_table, read_features
+from tailmargin.auto.features import describe_shares, read_features
+from tailmargin.auto.grouping import grouping_of
 from tailmargin.auto.options import FitOptions
+from tailmargin.auto.table_features import features_of_table
 from tailmargin.checks import Array
 from tailmargin.experiment.data import Data
+from tailmargin.flaws.grouping import Grouping
 from tailmargin.geometry.scaling import Scaling
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.readers.matrix import MatrixReader
 from tailmargin.model.readers.pixels import PixelReader
+from tailmargin.tables.dialect import RULES
 from tailmargin.terminal import say, working
 
 
@@ -23,6 +27,7 @@ class Features:
     """The `train` (N, d) and `test` (n, d) features, with the `reader` and the `scaling` that made them.
 
     Features that join several parts also hold the training examples' `unweighted` ones, from which a fit can start.
+    Those of a table come with the `grouping` of the training examples, which its dates and times may show.
     """
 
     reader: Reader
@@ -30,6 +35,7 @@ class Features:
     train: Array
     test: Array | None
     unweighted: Encoded | None = None
+    grouping: Grouping | None = None
 
     @classmethod
     def unscaled(cls, reader: Reader, train: Array, test: Array | None) -> "Features":
@@ -81,7 +87,11 @@ def table_features(data: Data) -> Features:
     read = features_of_table(reader, data.table.inputs, data.table)
     assert read is not None
     read.leaks.warn(data.spelling)
+    rows = data.table.indices.searchsorted(data.train.indices)
+    grouping = None
+    if data.table.inputs.dialect.rules == RULES and not data.released:
+        grouping = grouping_of(data.table, read, FitOptions()).take(rows)
+        read = read.without(grouping.clock)
     scaling = read.scalings("auto")[0]
-    train = read.values[data.table.indices.searchsorted(data.train.indices)]
     test = read.reader.features(data.test.inputs.select(read.reader.needed_columns))
-    return Features(read.reader, scaling, scaling.apply(train), scaling.apply(test))
+    return Features(read.reader, scaling, scaling.apply(read.values[rows]), scaling.apply(test), grouping=grouping)

@@ -1,4 +1,4 @@
-"""The groups of a run's training examples."""
+"""The groups of a run's examples: those to keep on one side of its test split, and those to hold out together."""
 
 import warnings
 from dataclasses import replace
@@ -6,45 +6,57 @@ from typing import Any
 
 import numpy as np
 
+from tailmargin.auto.features import read_features
+from tailmargin.auto.grouping import grouping_of
+from tailmargin.auto.options import FitOptions
 from tailmargin.checks import Array
-from tailmargin.examples.labelled import independent_rows
+from tailmargin.examples.labelled import Examples, independent_rows
+from tailmargin.examples.texts import Raw
 from tailmargin.experiment.data import Data
 from tailmargin.flaws.grouping import Grouping, find_grouping
 from tailmargin.flaws.interpolation import find_stand_ins
 from tailmargin.flaws.keys import named_groups
+from tailmargin.flaws.repeats import distinct_rows
+from tailmargin.spelling import CONFIG_KEYS
+from tailmargin.tables.combined import Combined
 
 
-def groups_of(data: Data, features: Any) -> Array | None:
-    """Return the groups (N,) that were given or that the training `features` (N, d) show, and warn of those found."""
-    grouping = _grouping(data, features)
-    if grouping.stand_ins is not None:
-        warnings.warn(
-            "Many rows lie on lines between others, as SMOTE makes them. This run trains on the rows as given, so its "
-            "predicted errors are too low. Remove them, or set loss.tuning=auto and solver=exact.",
-            stacklevel=2,
-        )
-    return grouping.groups
+def screened(examples: Examples, finds_groups: bool) -> tuple[Examples, Array | None]:
+    """Return a source's `examples` less any that were made up, and if asked the groups (n,) that are given or show.
+
+    Texts and images are not encoded yet, so only names show their groups.
+    """
+    if isinstance(examples.inputs, Raw | Combined):
+        return examples, named_groups(examples) if examples.groups is None else examples.groups
+    options = FitOptions(keep_examples=True)
+    with warnings.catch_warnings(action="ignore"):  # training reads the same columns, and says what it makes of them
+        features = read_features(examples, options)
+    if finds_groups:
+        grouping = grouping_of(examples, features, options)
+    else:
+        grouping = Grouping(stand_ins=find_stand_ins(features.values, examples.labels))
+    if grouping.stand_ins is None:
+        return examples, grouping.groups
+    Grouping(stand_ins=grouping.stand_ins).warn(examples.classes, examples.labels, CONFIG_KEYS)
+    real = distinct_rows(grouping.stand_ins)
+    return examples.take(real), grouping.take(real).groups
 
 
-def with_settled_groups(data: Data, features: Any) -> Data:
-    """Return the data with the groups that were found as its given groups, so that no later step searches again."""
-    groups = _grouping(data, features).groups
-    if groups is None:
-        groups = independent_rows(len(data.train.labels))
-    return replace(data, train=replace(data.train, groups=groups))
-
-
-def _grouping(data: Data, features: Any) -> Grouping:
-    """Return what was found, with only the `groups` in the order of the run's examples."""
+def training_grouping(data: Data, features: Any, known: Grouping | None = None) -> Grouping:
+    """Return what is `known`, or else what the training `features` (N, d) show, and say what was found."""
     if not data.is_users:
         return Grouping()
-    file_order = data.file_order
-    train = data.train.take(file_order)
-    X = features[file_order]
-    grouping = find_grouping(X, train.labels, train.groups, None, named_groups(train), find_stand_ins(X, train.labels))
-    replace(grouping, stand_ins=None, in_doubt=False).warn(train.classes, train.labels, data.spelling)
-    if grouping.clock is not None:
-        warnings.warn(
-            "A column only tells the time, and this run uses it. Leave it out to predict later rows.", stacklevel=3
-        )
-    return grouping if grouping.groups is None else replace(grouping, groups=grouping.groups[np.argsort(file_order)])
+    train = data.train
+    if known is None:
+        file_order = data.file_order
+        X, in_order = features[file_order], train.take(file_order)
+        found = find_grouping(X, in_order.labels, in_order.groups, None, named_groups(in_order))
+        known = found.take(np.argsort(file_order))
+    known.warn(train.classes, train.labels, data.spelling)
+    return known
+
+
+def with_settled_groups(data: Data, grouping: Grouping) -> Data:
+    """Return the data with these groups as its given ones, so that no later step searches again."""
+    groups = independent_rows(len(data.train)) if grouping.groups is None else grouping.groups
+    return replace(data, train=replace(data.train, groups=groups))

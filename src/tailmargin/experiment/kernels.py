@@ -14,7 +14,7 @@ from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.features import Features
-from tailmargin.experiment.grouping import with_settled_groups
+from tailmargin.experiment.grouping import training_grouping, with_settled_groups
 from tailmargin.experiment.learner import Estimate, Method, Trained, Tuned
 from tailmargin.experiment.options.solvers import Exact, Solver
 from tailmargin.experiment.problem import Problem
@@ -80,7 +80,9 @@ class KernelLearner:
         def build() -> Problem:
             width = (self.width or median_distance(X) / 2) if self.rbf else None
             space = Space(X, self.data.train.labels, width, rank)
-            return Problem(self.data, space, self.features.test, self.used_ridge, self.solver.warm)
+            return Problem(
+                self.data, space, self.features.test, self.used_ridge, self.solver.warm, self.features.grouping
+            )
 
         key = len(X), self.rbf, self.width, self.used_ridge, rank, self.solver.warm
         return self.shared.get("problem", key, build)
@@ -123,13 +125,14 @@ class KernelLearner:
 
     def tuned_for_solver(self, options: FitOptions) -> Tuned:
         """Return the settings that `fit_model` chooses on the features as they are, for the solver to train."""
-        data = with_settled_groups(self.data, self.features.train)
+        grouping = training_grouping(self.data, self.features.train, self.features.grouping)
+        data = with_settled_groups(self.data, grouping)
         options = replace(options, scale=None, rank=self._rank(has_ridge=True), keep_class_order=True)
         examples = replace(data.train, inputs=self.features.train)
         with working("Choosing settings") as progress:
             fit = fit_model(examples, options, progress, CONFIG_KEYS, Encoded(self.features.reader, examples.inputs))
         settings = fit.model.settings_
-        without_copies = replace(self.features, train=fit.tuner.points)
+        without_copies = replace(self.features, train=fit.tuner.points, grouping=None)
         has_copies = len(fit.tuner.rows) < len(data.train.labels)
         learner = replace(
             self,
@@ -140,7 +143,9 @@ class KernelLearner:
             rank=options.rank,
         )
         chosen = {key: value for key, value in settings.items() if key != "standardised"}
-        return Tuned(learner, fit.adjustment, Estimate(fit.errors, fit.held_out, examples.origin), chosen)
+        errors = fit.errors.limited(grouping.most_trials)
+        errors = errors.beside(fit.tuner.errors_if_independent() if grouping.in_doubt else None)
+        return Tuned(learner, fit.adjustment, Estimate(errors, fit.held_out, examples.origin), chosen)
 
     def encode(self) -> Array:
         return self.features.train

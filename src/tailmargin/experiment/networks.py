@@ -26,7 +26,7 @@ from tailmargin.experiment import prediction
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.earlier import EarlierRun
 from tailmargin.experiment.features import Features
-from tailmargin.experiment.grouping import groups_of
+from tailmargin.experiment.grouping import training_grouping
 from tailmargin.experiment.kept_step import KeptStep, train_to_kept_step
 from tailmargin.experiment.kernels import SMALL_RIDGE, KernelLearner
 from tailmargin.experiment.learner import Estimate, Method, Trained, Tuned
@@ -276,7 +276,7 @@ class NetworkLearner:
 
     @cached_property
     def _groups(self) -> Array | None:
-        return groups_of(self.data, self.initial_features) if self.data.is_users else None
+        return training_grouping(self.data, self.initial_features).groups if self.data.is_users else None
 
     @property
     def _spared(self) -> Array:

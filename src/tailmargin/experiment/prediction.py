@@ -69,12 +69,18 @@ def from_solution(problem: Problem, fit: MarginFit, adjustment: Adjustment, rho:
     """Return the prediction from the leave-one-out scores of the margin solution `fit`."""
     if fit.gap > LARGEST_GAP:
         raise NoPrediction(f"the margin problem was solved only to a gap of {fit.gap:.1e}. Raise backbone.ridge")
-    space = problem.space
+    space, grouping = problem.space, problem.grouping
     with working("Predicting the errors"):
         first_copies = find_first_copies(space.points, space.labels)
-        held_out = held_out_scores(problem.margin, fit, adjustment, rho, first_copies, problem.groups)
-    examples = HeldOutExamples.of(space.points, held_out.rows, problem.groups, first_copies)
-    return from_held_out(replace(held_out, examples=examples), space, lambda: problem.summary)
+        held_out = held_out_scores(problem.margin, fit, adjustment, rho, first_copies, grouping.groups)
+        by_rows = held_out_scores(problem.margin, fit, adjustment, rho, first_copies) if grouping.in_doubt else None
+
+    def errors(offsets: Array) -> Errors:
+        by_groups = estimate_errors(held_out, offsets).limited(grouping.most_trials)
+        return by_groups.beside(None if by_rows is None else estimate_errors(by_rows, offsets))
+
+    examples = HeldOutExamples.of(space.points, held_out.rows, grouping.groups, first_copies)
+    return replace(from_held_out(replace(held_out, examples=examples), space, lambda: problem.summary), at=errors)
 
 
 def from_held_out(held_out: HeldOutScores, space: Space, summary: Callable[[], KernelSummary]) -> Prediction:

@@ -12,7 +12,8 @@ from tailmargin.checks import Array
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError, NotSeparableError
 from tailmargin.experiment.data import Data
-from tailmargin.experiment.grouping import groups_of
+from tailmargin.experiment.grouping import training_grouping
+from tailmargin.flaws.grouping import Grouping
 from tailmargin.geometry.scaling import Scaling
 from tailmargin.linalg import matmul
 from tailmargin.margin.factor import KernelFactor
@@ -33,15 +34,24 @@ class Problem:
     """One run's kernel, on the training points of `space`. `X_test` (n, d) are the test features, if there are any.
 
     Everything is computed when first needed, and kept for the next job of the sweep. The scorers here take features
-    that are already scaled, and have no offsets.
+    that are already scaled, and have no offsets. What a table's own columns showed of its groups is `known`.
     """
 
-    def __init__(self, data: Data, space: Space, X_test: Array | None, ridge: float, warm_start: bool = False) -> None:
+    def __init__(
+        self,
+        data: Data,
+        space: Space,
+        X_test: Array | None,
+        ridge: float,
+        warm_start: bool = False,
+        known: Grouping | None = None,
+    ) -> None:
         self.data = data
         self.space = space
         self.X_test = X_test
         self.ridge = ridge
         self._warm_start = warm_start
+        self._known = known
         self._solved: tuple[object, MarginFit, float] | None = None
 
     @cached_property
@@ -50,9 +60,9 @@ class Problem:
             return self.space.problem(self.ridge, self._warm_start)
 
     @cached_property
-    def groups(self) -> Array | None:
-        """The groups (N,) of examples to hold out together, or None if they are independent."""
-        return groups_of(self.data, self.space.points)
+    def grouping(self) -> Grouping:
+        """The examples to hold out together."""
+        return training_grouping(self.data, self.space.points, self._known)
 
     @property
     def K(self) -> Array:

@@ -96,8 +96,8 @@ class OnFolds:
         self.run = run
         self.counts = problem.data.counts
         first_copies = find_first_copies(points, run.labels)
-        self.folds = Folds.of(run.labels, first_copies, problem.groups)
-        self.examples = HeldOutExamples.of(points, self.folds.rows, problem.groups, first_copies)
+        self.folds = Folds.of(run.labels, first_copies, problem.grouping.groups)
+        self.examples = HeldOutExamples.of(points, self.folds.rows, problem.grouping.groups, first_copies)
         if not self.folds.count:
             raise NoPrediction("no class has an example to hold out")
         fits_in_memory(

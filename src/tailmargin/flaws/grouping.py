@@ -52,6 +52,12 @@ class Grouping:
         """Return the sizes (c,) of the classes with these `labels` (N,), without the rows that were made up."""
         return np.bincount(labels if self.stand_ins is None else labels[distinct_rows(self.stand_ins)])
 
+    def take(self, rows: Array) -> "Grouping":
+        """Return the grouping of these real `rows` (n,)."""
+        groups = None if self.groups is None else np.unique(self.groups[rows], return_inverse=True)[1]
+        near_copies = None if self.near_copies is None else firsts_of(self.near_copies[rows])
+        return replace(self, groups=groups, near_copies=near_copies, stand_ins=None)
+
     def warn(self, names: Array, labels: Array, spelling: Spelling) -> None:
         """Say what was found and how to overrule it. `names` (c,) are the classes that the `labels` (N,) index."""
         overrule = ""

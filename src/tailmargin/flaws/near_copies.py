@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import svd
 
 from tailmargin.checks import Array
-from tailmargin.flaws.repeats import equal_row_ids
+from tailmargin.flaws.repeats import column_blocks, equal_row_ids
 from tailmargin.geometry.neighbours import nearest_rows
 from tailmargin.linalg import product
 from tailmargin.sampling import class_members
@@ -198,22 +198,7 @@ def with_independent_columns(X: Array, labels: Array) -> Array:
     members = class_members(labels)
     in_class_order = np.concatenate(members)
     shuffled = np.empty_like(X)
-    for block in _blocks(X):
+    for block in column_blocks(X):
         sources = np.concatenate([rng.permutation(rows) for rows in members])
         shuffled[in_class_order, block] = X[sources, block]
     return shuffled
-
-
-def _blocks(X: Array) -> list[slice]:
-    """Return the features of each column. A category's are adjacent, have two values, and are never high together."""
-    is_high = X.min(axis=0) < X
-    is_indicator = (is_high == (X.max(axis=0) == X)).all(axis=0)
-    starts = [0]
-    high_in_block = is_high[:, 0]
-    for index in range(1, X.shape[1]):
-        if is_indicator[index - 1 : index + 1].all() and not (high_in_block & is_high[:, index]).any():
-            high_in_block = high_in_block | is_high[:, index]
-        else:
-            starts.append(index)
-            high_in_block = is_high[:, index]
-    return [slice(start, end) for start, end in zip(starts, [*starts[1:], X.shape[1]])]

@@ -1,5 +1,6 @@
 """Rows that are copies of each other. If a row were held out while its copy trained, its score would be too good."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -117,14 +118,38 @@ def distinct_rows(first_copies: Array) -> Array:
     return np.flatnonzero(first_copies == np.arange(len(first_copies)))
 
 
+def column_blocks(X: Array) -> list[slice]:
+    """Return the features of each column. A category's are adjacent, have two values, and are never high together."""
+    is_high = X.min(axis=0) < X
+    is_indicator = (is_high == (X.max(axis=0) == X)).all(axis=0)
+    starts = [0]
+    high_in_block = is_high[:, 0]
+    for index in range(1, X.shape[1]):
+        if is_indicator[index - 1 : index + 1].all() and not (high_in_block & is_high[:, index]).any():
+            high_in_block = high_in_block | is_high[:, index]
+        else:
+            starts.append(index)
+            high_in_block = is_high[:, index]
+    return [slice(start, end) for start, end in zip(starts, [*starts[1:], X.shape[1]])]
+
+
+def _column_values(X: Array) -> Iterator[Array]:
+    """Yield each column's values (n,), numbered from 0. A category's indicators count as the one column that they are."""
+    for block in column_blocks(X):
+        values = X[:, block]
+        if values.shape[1] > 1:
+            values = (values > values.min(axis=0)) @ np.arange(1, values.shape[1] + 1)
+        yield np.unique(values.ravel(), return_inverse=True)[1]
+
+
 def _chance_of_equal_rows(X: Any) -> float:
     """Return the chance that two rows would be equal if the columns were independent."""
     if sparse.issparse(X):  # only whether each entry is zero counts
         filled = np.bincount(X.indices) / X.shape[0]
         return float(np.prod(1 - 2 * filled * (1 - filled)))
     chance = 1.0
-    for column in X.T:
-        chance *= float(((np.unique(column, return_counts=True)[1] / len(X)) ** 2).sum())
+    for values in _column_values(X):
+        chance *= float(((np.bincount(values) / len(X)) ** 2).sum())
         if chance < _NO_CHANCE:
             break
     return chance
@@ -142,8 +167,8 @@ def _chance_within_class(distinct: Array, multiplicities: Array) -> float:
     if not unequal_pairs:
         return 0.0
     agreements = np.ones(distinct.shape[1])
-    for index, column in enumerate(distinct.T):
-        totals = np.bincount(np.unique(column, return_inverse=True)[1], multiplicities)
+    for index, values in enumerate(_column_values(distinct)):
+        totals = np.bincount(values, multiplicities)
         agreements[index] = (totals @ totals - equal_pairs) / unequal_pairs
         if agreements.prod() < _NO_CHANCE:
             return 0.0

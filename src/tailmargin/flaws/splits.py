@@ -20,16 +20,16 @@ from tailmargin.tables.combined import as_one_part
 _NATURAL_REPEATS = 0.05  # of a class's test examples, up to which repeats are taken as natural and pass in silence
 
 
-def hold_out(examples: Examples, share: float, together: bool) -> Split:
+def hold_out(examples: Examples, share: float, groups: Array | None, together: bool) -> Split:
     """Return the split that tests on about that `share` of each class, the same for every seed.
 
-    With `together`, each of the examples' groups stays on one side, except that a copy goes with its original.
+    With `together`, each of any `groups` (n,) stays on one side, except that a copy goes with its original.
     """
     labels = examples.labels
-    groups = np.arange(len(labels))
+    if groups is None or not together:
+        groups = np.arange(len(labels))
     if together:
-        first_copies = _first_with_same_content([examples.inputs], labels)
-        groups = merge_groups_with_copies(groups if examples.groups is None else examples.groups, first_copies)
+        groups = merge_groups_with_copies(groups, _first_with_same_content([examples.inputs], labels))
     counts = np.bincount(labels)
     wanted = np.minimum(np.maximum(np.rint(share * counts), 1), counts - 1)
     is_test = drawn_groups(labels, groups, wanted)

@@ -16,9 +16,9 @@ _ADDED_TO_OPTIONS: dict[tuple[str, str], Config] = {
     ("loss", "ldam"): {"_target_": f"{_LOSSES}.LDAMLoss"},
     ("solver", "gd"): {"curve": True, "keep": "last"},
     **{("backbone", name): {"rank": "auto"} for name in ("linear", "rbf")},
-    ("dataset", "features"): {"standardise": False, "test_share": None, "group": None},
-    ("dataset", "folder"): {"test_share": None, "group": None},
-    ("dataset", "list"): {"group": None},
+    ("dataset", "features"): {"standardise": False, "test_share": None, "group": None, "rules": 4},
+    ("dataset", "folder"): {"test_share": None, "group": None, "rules": 4},
+    ("dataset", "list"): {"group": None, "rules": 4},
     ("dataset", "table"): {"group": None, "image": None, "with_columns": False, "kinds": None}
     | {"separator": None, "rules": 4},
     **{("dataset", name): {"draw": "own"} for name in ("cifar10", "cifar100", "cifar_lt")},

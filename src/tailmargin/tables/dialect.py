@@ -10,6 +10,7 @@ from tailmargin.spelling import ARGUMENTS, Spelling
 
 # The version of the rules that tell what a training column holds. Those of format 4, which a run that began with them
 # keeps, know no serial dates, embeddings or stored categories of numbers, and limit each column's categories alone.
+# They also use every row and column, and keep only given groups and copies on one side of a test split.
 RULES = 5
 
 

@@ -16,9 +16,11 @@ from tailmargin.examples.images import Images
 from tailmargin.examples.labelled import NO_GROUPS, Examples, Split, in_canonical_order, independent_rows
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
+from tailmargin.experiment.grouping import screened
 from tailmargin.experiment.options.datasets import RealData
 from tailmargin.experiment.shared import Shared
 from tailmargin.files import read_arrays
+from tailmargin.flaws.interpolation import find_stand_ins
 from tailmargin.flaws.splits import checked_test, hold_out
 from tailmargin.geometry.scaling import mixed_units
 from tailmargin.option import flag, key, user_function
@@ -53,6 +55,7 @@ class OnDisk(RealData):
     path: Path = key(_path)
     test_share: float | None = key(number, above=0, below=1, optional=True)
     group: str | None = key(_name, optional=True)
+    rules: int = key(choice, (RULES - 1, RULES))
 
     @property
     def title(self) -> str:
@@ -66,7 +69,7 @@ class OnDisk(RealData):
     @property
     def sets_repeats_apart(self) -> bool:
         """Whether given test examples that repeat a training example are left out."""
-        return False
+        return self.keeps_together and self.rules == RULES
 
     def load(self, shared: Shared, undersample: bool, linear: bool, indices: Array | None = None) -> Data:
         data = super().load(shared, undersample, linear, indices)
@@ -87,12 +90,23 @@ class OnDisk(RealData):
         train = replace(split.train, groups=self._groups(split.train))
         if split.test is not None:
             self.check_share_is_unset()
-            return Split(train, split.test)
+            return Split(self.real(train), split.test)
         if self.test_share is None:
             raise InputError(
                 f"{self.path} has no test examples. {other_way}, or hold some out with dataset.test_share=0.2."
             )
-        return hold_out(train, self.test_share, self.keeps_together)
+        return self.held_out(train, self.test_share)
+
+    def real(self, examples: Examples) -> Examples:
+        """Return the `examples` less any that were made up."""
+        return screened(examples, finds_groups=False)[0] if self.rules == RULES else examples
+
+    def held_out(self, examples: Examples, share: float) -> Split:
+        """Return the split that tests on that `share` of the real `examples`, and parts no group."""
+        groups = examples.groups
+        if self.rules == RULES:
+            examples, groups = screened(examples, finds_groups=True)
+        return hold_out(examples, share, groups, self.keeps_together)
 
     def _groups(self, train: Examples) -> Array | None:
         """Return the groups that `group` asks for, where there are no columns for it to name."""
@@ -159,11 +173,6 @@ class TableRows(OnDisk):
     decimal: str | None = key(choice, (".", ","), optional=True)
     dates: str | None = key(choice, ("dmy", "mdy"), optional=True)
     sheet: str | None = key(_name, optional=True)
-    rules: int = key(choice, (RULES - 1, RULES))
-
-    @property
-    def sets_repeats_apart(self) -> bool:
-        return self.test_path is not None and self.keeps_together and self.rules == RULES
 
     def read(self) -> Split:
         examples = self._examples(self.path)
@@ -173,10 +182,10 @@ class TableRows(OnDisk):
                 raise InputError(
                     f"{self.test_path} holds X_train, so it is not a table of test rows. Use dataset=features for it."
                 )
-            return Split(examples, self._examples(self.test_path, trained=examples))
+            return Split(self.real(examples), self._examples(self.test_path, trained=examples))
         if self.test_share is None:
             say(f"Testing on {_USUAL_SHARE:.0%} of each class. dataset.test_share or dataset.test_path changes that.")
-        return hold_out(examples, self.test_share or _USUAL_SHARE, self.keeps_together)
+        return self.held_out(examples, self.test_share or _USUAL_SHARE)
 
     def select(self, source: Split, undersample: bool, indices: Array | None) -> Data:
         return replace(super().select(source, undersample, indices), table=source.train)
@@ -243,4 +252,10 @@ class Loader(RealData):
         data = super().select(source, undersample, indices)
         if cause := mixed_units(data.train.inputs):
             warnings.warn(f"{cause} Standardise them in the loader, unless that is intended.", stacklevel=2)
+        if find_stand_ins(data.train.inputs[data.file_order], data.train.labels[data.file_order]) is not None:
+            warnings.warn(
+                "The loader gives rows that lie on lines between others, as SMOTE makes them. A fixed rule trains on "
+                "them, so its predicted errors are too low. Leave them out, unless that is intended.",
+                stacklevel=2,
+            )
         return replace(data, is_users=True, spelling=CONFIG_KEYS.without("group"))
