@@ -38,8 +38,9 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_texts_give_the_model_of_their_embeddings(tiny_bert, form):
     embed = SentenceTransformer(str(tiny_bert)).encode
-    on_embeddings = tm.TailMarginClassifier().fit(embed(TRAIN.body.tolist()), TRAIN.topic)
-    estimator = tm.TailMarginClassifier(encoder=tiny_bert).fit(FORMS[form](TRAIN.body), TRAIN.topic)
+    # So narrow a matrix would otherwise be taken for a table, and have its columns chosen.
+    on_embeddings = tm.TailMarginClassifier(scale=False).fit(embed(TRAIN.body.tolist()), TRAIN.topic)
+    estimator = tm.TailMarginClassifier(encoder=tiny_bert, scale=False).fit(FORMS[form](TRAIN.body), TRAIN.topic)
     expected = on_embeddings.predict_proba(embed(NEW.body.tolist()))
     assert estimator.predict_proba(FORMS[form](NEW.body)) == pytest.approx(expected, abs=1e-4)
     assert estimator.score(FORMS[form](NEW.body), NEW.topic) > 0.9

@@ -93,7 +93,7 @@ def test_test_data_changes_nothing_that_auto_chooses(tmp_path):
         runs.append(job(tmp_path / name, "dataset=features", f"dataset.path={tmp_path}/{name}.npz", "loss.tuning=auto"))
     assert runs[0]["test"] != runs[1]["test"]
     assert all(runs[0][key] == runs[1][key] for key in ("auto", "adjustment", "kernel", "estimate", "train"))
-    model = tm.TailMarginClassifier(keep_examples=True).fit(X, y)
+    model = tm.TailMarginClassifier(keep_examples=True, scale=False).fit(X, y)
     assert runs[0]["estimate"]["class_error"] == pytest.approx(model.estimated_errors_.class_error, abs=1e-3)
 
 

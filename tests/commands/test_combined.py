@@ -12,6 +12,7 @@ from tailmargin.auto.options import FitOptions
 from tailmargin.auto.weighting import Part, choose_shares
 from tailmargin.cli import main
 from tailmargin.examples.labelled import Examples
+from tailmargin.geometry.scaling import Scaling
 
 TUNED = ["loss.tuning=auto"]
 BOTH_TEXTS = ["--text", "subject", "--text", "body"]
@@ -68,7 +69,11 @@ def test_each_part_that_carries_signal_lowers_the_error(capsys, tiny_bert):
     ("options", "shares", "alone"),
     [
         ("--text subject --with-columns --ignore body note tier", "subject 100%, other columns not used", "subject"),
-        ("--text note --with-columns --ignore subject body age", "note not used, other columns 100%", "tier"),
+        (
+            "--text note --with-columns --ignore subject body age --kind tier=category",
+            "note not used, other columns 100%",
+            "tier",
+        ),
     ],
 )
 def test_a_part_that_is_noise_is_left_out(capsys, tiny_bert, options, shares, alone):
@@ -84,7 +89,7 @@ def test_luck_does_not_put_noise_in_the_place_of_a_weak_text():
     for seed in range(12):
         text, y = clouds([100, 10], seed, signal=0.3, columns=10)
         noise = np.random.default_rng(seed + 100).normal(size=(len(y), 3))
-        parts = [Part.of(text, "auto"), Part.of(noise, "auto", np.zeros(3, dtype=bool))]
+        parts = [Part.of_embedding(text, "auto"), Part.of(noise, Scaling.standard(noise), is_table=True)]
         first_shares.append(choose_shares(parts, Examples.of(None, y, [0, 1]), None, FitOptions(), print)[0])
     # Noise has the lower held-out cost in five of these draws, and beats chance in about one draw of fifty.
     assert first_shares.count(0) <= 1

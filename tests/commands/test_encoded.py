@@ -6,12 +6,11 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import hf_encoder, image_folder, tickets
+from helpers import image_folder, tickets
 from safetensors.torch import load_file, save_file
 
 from tailmargin import TailMarginClassifier
 from tailmargin.cli import main
-from tailmargin.examples.texts import Texts
 
 TRAIN, NEW = tickets([30, 12, 5]), tickets([3, 3, 3], seed=1)
 ODD = ["", "abc; de; ab; ba; cd", 'a "bad"\ncab, dab, bed,\nace', "NA", "", "abcde " * 40_000, "дом\tкот", "ab|cd"]
@@ -46,10 +45,8 @@ def test_texts_get_the_estimators_probabilities_one_line_each(capsys, tiny_bert,
     warned = [line for line in printed.err.splitlines() if line.startswith("Warning")]
     assert warned[0] == "Warning: 1 of the texts had to be cut to the model's 42 tokens."
     assert len(warned) == 2 and "multilingual encoder" in warned[1]  # this one knows only letters
-    encoder = hf_encoder(str(tiny_bert), "texts")
     with pytest.warns(UserWarning):
-        X, X_new = (encoder.features(Texts(frame.body.to_numpy(object))) for frame in (TRAIN, new))
-    expected = TailMarginClassifier().fit(X, TRAIN.topic).predict_proba(X_new)
+        expected = TailMarginClassifier(encoder=tiny_bert).fit(TRAIN.body, TRAIN.topic).predict_proba(new.body)
     assert header == ["topic", "p(billing)", "p(login)", "p(дом)"] and rows[-1][0] == "дом"
     assert np.array(rows)[:, 1:].astype(float) == pytest.approx(expected, abs=1e-4)
 

@@ -174,7 +174,7 @@ def test_a_pool_keeps_its_separator_and_its_own_column_named_row():
     assert Path("next.csv").read_bytes().startswith("\ufeffrow in the pool;id;row;größe".encode())
     sheet = pd.read_csv("next.csv", sep=";", dtype=str)
     sheet.assign(label=list("ab" * 5)).to_csv("next.csv", sep=";", index=False)
-    run("fit next.csv --ignore id --out m --keep-examples")
+    run("fit next.csv --ignore id --kind zip=category --out m --keep-examples")
     assert tm.load("m").reader.needed_columns == ["row", "größe", "zip", "day"]
 
 

@@ -40,7 +40,9 @@ def test_a_pickled_estimator_and_a_fixed_tuning_score_the_same(folder, tmp_path)
         assert each.decision_function(X) == pytest.approx(stored["auto"])
         assert each.estimated_errors_.interval.tolist() == model.estimated_errors_.interval.tolist()
     fixed = tm.TailMarginClassifier(tuning="theory", keep_examples=True).fit(X[::4], y[::4])
-    assert fixed.decision_function(X) == pytest.approx(stored["fixed"], abs=1e-6)
+    # A new fit bounds the values that lie far beyond its examples'.
+    within = ((X[::4].min(axis=0) <= X) & (X[::4].max(axis=0) >= X)).all(axis=1)
+    assert within.sum() > 90 and fixed.decision_function(X[within]) == pytest.approx(stored["fixed"][within], abs=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")

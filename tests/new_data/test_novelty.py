@@ -144,20 +144,27 @@ def test_classes_of_four_rank_ordinary_rows_evenly_and_show_novel_ones():
     assert sum(model.check(ordinary).shifted for model in models) <= 1
 
 
-@pytest.mark.parametrize("shared", [False, True])
-def test_fine_tuning_that_draws_its_examples_together_hides_no_novel_row_and_makes_none(shared):
+def fine_tuned(seed):
+    """The model of a head on features in which the examples that were trained on have drawn together."""
     y = np.repeat(range(3), [80, 50, 30])
     spared = spared_rows(y, 0)
-    frozen, _ = clouds([80, 50, 30], 0, 4, columns=20)
+    frozen, _ = clouds([80, 50, 30], seed, 4, columns=20)
     centres = 4 * np.eye(20)[y]
     tuned = centres + np.where(spared, 1, 0.6)[:, None] * (frozen - centres)
     head = refit_head(tuned, frozen, y, spared, FitOptions(kernel="linear"))
     scorer = Scorer(Scaling.none(20), None, head.weights, head.bias, head.adjustment.offsets)
     model = Model(MatrixReader(20), scorer, np.arange(3), errors=head.errors)
-    model = model.with_held_out(head.held_out, Origin.at(np.arange(len(y))))
-    model = pickle.loads(pickle.dumps(model.without_examples() if shared else model))
+    return model.with_held_out(head.held_out, Origin.at(np.arange(len(y))))
 
-    ordinary = clouds([175, 110, 65], 1, 4, columns=20)[0]
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_fine_tuning_that_draws_its_examples_together_hides_no_novel_row_and_makes_none(shared):
+    models = [fine_tuned(seed) for seed in range(4)]
+    models = [pickle.loads(pickle.dumps(model.without_examples() if shared else model)) for model in models]
+    ordinary = clouds([175, 110, 65], 9, 4, columns=20)[0]
     off_topic = ordinary[:150] + 7 * np.eye(20)[10]  # which the head scores as it does ordinary rows
-    assert np.mean(model.novelty(ordinary) > 0.95) < 0.12 and np.mean(model.novelty(off_topic) > 0.95) > 0.8
-    assert model.check(np.r_[ordinary, off_topic]).shifted and not model.check(ordinary).shifted
+    rejected = [np.mean([model.novelty(rows) > 0.95 for model in models]) for rows in (ordinary, off_topic)]
+    assert rejected[0] < 0.12 and rejected[1] > 0.8
+    assert all(
+        model.check(np.r_[ordinary, off_topic]).shifted and not model.check(ordinary).shifted for model in models
+    )

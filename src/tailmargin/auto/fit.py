@@ -23,6 +23,7 @@ from tailmargin.checks import Array
 from tailmargin.examples.labelled import Examples, in_canonical_order
 from tailmargin.flaws.grouping import Grouping
 from tailmargin.flaws.leaks import Leaks
+from tailmargin.flaws.repeats import distinct_rows
 from tailmargin.flaws.strays import find_strays
 from tailmargin.geometry.scaling import Scaling, mixed_units
 from tailmargin.held_out.assessment import Assessment
@@ -155,6 +156,8 @@ def _prepared_tuner(
         strays.warn(spelling)
     grouping = grouping_of(examples, features, options)
     grouping.warn(examples.classes, examples.labels, spelling)
+    if grouping.stand_ins is not None:
+        features = features.judged_on(distinct_rows(grouping.stand_ins), examples.labels)
 
     def tuner_on(scaled: Scaled) -> Tuner:
         # Categories, gaps and mixed units are the marks of a table, as against pixels or an embedding.

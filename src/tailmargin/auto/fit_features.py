@@ -45,6 +45,14 @@ class FitFeatures:
         unused = np.broadcast_to(self.relevance.useless | without, self.indicators.shape)
         return candidate_scalings(self.values, scale, self.indicators, self.bounds, unused)
 
+    def judged_on(self, rows: Array, labels: Array) -> "FitFeatures":
+        """Return the same features, with the relevance that these `rows` alone show, given all `labels` (N,)."""
+        columns = self.reader.table_columns
+        if columns is None or self.bounds is None or self.shares is not None:
+            return self
+        values = self.values[rows]
+        return replace(self, relevance=Relevance.of(columns, values, labels[rows], columns.embedded(values)))
+
     def without(self, useless: Array | None) -> "FitFeatures":
         """Return the same features, of which any that are marked as `useless` (d,) do not count."""
         if useless is None:

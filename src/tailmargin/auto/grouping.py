@@ -13,7 +13,8 @@ from tailmargin.flaws.keys import named_groups
 def grouping_of(examples: Examples, features: FitFeatures, options: FitOptions) -> Grouping:
     """Return what the `examples` show. A kernel matrix has no coordinates to search, so only given groups count.
 
-    A column of noise would hide groups, but one that has no bearing on the label may also be what shows them.
+    A column of noise would hide groups, but one that has no bearing on the label may also be what shows them. So the
+    search is made with and without such columns, and the one that joins more rows counts.
     """
     labels, given = examples.labels, examples.groups
     if options.kernel == "precomputed":
@@ -25,5 +26,5 @@ def grouping_of(examples: Examples, features: FitFeatures, options: FitOptions) 
         return find_grouping(points, labels, given, features.times, named, stand_ins)
 
     unrelated = doubted(features, options)
-    grouping = found(unrelated)
-    return found(unrelated[:0]) if grouping.groups is None and len(unrelated) else grouping
+    groupings = [found(unrelated), found(unrelated[:0])] if len(unrelated) else [found(unrelated)]
+    return min(groupings, key=lambda each: len(labels) if each.groups is None else each.groups.max())

@@ -30,6 +30,8 @@ _FEWEST_ROWS = 30  # below which no test can tell a column from noise
 _MOST_COLUMNS = 200  # of numbers, among which one of noise hardly counts
 _MOST_CATEGORIES = 100  # the commonest of a column, which stand for it in the tests
 _DEGREE = 4  # of the polynomials in a number's ranks, which see a class in its middle or at both its ends
+_FEW_COLUMNS = 12  # among more, one hardly changes which rows are neighbours
+_JOINT_GAIN = 4  # standard errors
 _NEIGHBOURS = 3
 _SIGNIFICANCE = 0.01  # of a test, or the share of false discoveries among several
 _SIGNIFICANCE_OF_TIME = 0.001  # New rows are later than all others, so the time is never harmless.
@@ -128,23 +130,38 @@ def _unrelated(columns: list[_Bases], labels: Array, has_others: bool) -> Array:
         is_unrelated[index] = all(chance > _SIGNIFICANCE for chance in relations)
 
     if telling and is_unrelated.any():
-        unexplained = _unexplained(np.hstack([column.points for column in compress(columns, ~is_unrelated)]), labels)
-        given_others = [column.chance(unexplained) for column in compress(columns, is_unrelated)]
-        is_unrelated[is_unrelated] = false_discovery_control(given_others) > _SIGNIFICANCE
+        others = np.hstack([column.points for column in compress(columns, ~is_unrelated)])
+        is_unrelated[is_unrelated] = ~_add_to(others, list(compress(columns, is_unrelated)), labels)
 
     # Many columns may each say too little to show it. Choosing among those would flatter the held-out scores.
     by_fisher = chdtrc(2 * is_unrelated.sum(), -2 * np.log(chances[is_unrelated]).sum())
     return is_unrelated & (by_fisher > _SIGNIFICANCE)
 
 
+def _add_to(points: Array, columns: list[_Bases], labels: Array) -> Array:
+    """Return a mask (k,) of the `columns` that bear on what the `points` (n, d) leave unexplained.
+
+    Among few columns one may also matter only jointly, as in rings. It then brings rows nearer to their classmates.
+    """
+    residuals = _unexplained(points, labels)
+    basis = _orthonormal(residuals)
+    adds = false_discovery_control([column.chance(basis) for column in columns]) <= _SIGNIFICANCE
+    if points.shape[1] + len(columns) <= _FEW_COLUMNS:
+        for index in np.flatnonzero(~adds):
+            joint = _unexplained(np.hstack([points, columns[index].points]), labels)
+            gains = (residuals**2 - joint**2).sum(axis=1)
+            adds[index] = gains.mean() > _JOINT_GAIN * gains.std() / np.sqrt(len(gains))
+    return adds
+
+
 def _unexplained(points: Array, labels: Array) -> Array:
-    """Return the basis of how each row's label differs from its neighbours' among the `points` (n, d)."""
+    """Return how each row's label differs (n, c) from its neighbours' among the `points` (n, d)."""
     nearest = nearest_rows(points, points, _NEIGHBOURS + 1)[0]
     is_other = nearest != np.arange(len(labels))[:, None]
     residuals = np.eye(labels.max() + 1)[labels]
     for neighbours, shares in zip(nearest.T, (is_other / is_other.sum(axis=1, keepdims=True)).T):
         residuals[np.arange(len(labels)), labels[neighbours]] -= shares
-    return _orthonormal(residuals)
+    return residuals
 
 
 def chance_of_overlap(first: Array, second: Array) -> float:

@@ -43,10 +43,10 @@ def scaled_features(features: FitFeatures, options: FitOptions, without: Array) 
 
 
 def choose_scaling(features: FitFeatures, options: FitOptions, tuner_on: TunerOn) -> tuple[Tuner, Scaled]:
-    """Return a tuner and its features. They lack the `doubted` columns, unless those clearly help together."""
+    """Return a tuner and its features. They lack the `doubted` columns, unless those clearly help."""
     unrelated = doubted(features, options)
     lean = _best_of(scaled_features(features, options, unrelated), tuner_on)
-    if len(unrelated) < 2:
+    if not len(unrelated):
         return lean
     whole = _best_of(scaled_features(features, options, unrelated[:0]), tuner_on)
     return whole if _gains(whole[0], lean[0], _LEAST_GAIN / len(unrelated)) else lean

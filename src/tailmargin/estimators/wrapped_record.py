@@ -116,7 +116,7 @@ def unpickled(version: int, arrays: file_format.Arrays) -> WrappedRecord:
     file_format.check_pickle_version(version)
     classes = len(arrays["offsets"])
     record = file_format.read_record(arrays, classes)
-    reference = file_format.read_reference(arrays, record)
+    reference = file_format.read_reference(arrays, record, version)
     errors = file_format.read_errors(arrays, classes)
     if record is None or reference is None or not isinstance(errors, EstimatedErrors):
         raise InputError("This pickle is damaged. Copy it again, or fit the classifier again.")

@@ -1,5 +1,6 @@
 """Subjects that show only through a key: a column of ids, or measurements that a subject keeps while the rest vary."""
 
+import os
 import re
 from typing import Any
 
@@ -32,7 +33,8 @@ def named_groups(examples: Examples) -> Array | None:
     """Return the groups (N,) that the names of the examples' subfolders or of a column suggest, if any do."""
     inputs = examples.inputs
     if isinstance(inputs, Images):
-        return subfolder_groups(inputs.items, examples.labels) if inputs.in_files else None
+        has_paths = inputs.in_files and all(isinstance(item, str | os.PathLike) for item in inputs.items)
+        return subfolder_groups(inputs.items, examples.labels) if has_paths else None
     table = inputs.others if isinstance(inputs, Combined) else inputs
     return id_groups(table, examples.labels) if hasattr(table, "given_kinds") else None
 

@@ -134,7 +134,7 @@ def column_blocks(X: Array) -> list[slice]:
 
 
 def _column_values(X: Array) -> Iterator[Array]:
-    """Yield each column's values (n,), numbered from 0. A category's indicators count as the one column that they are."""
+    """Yield each column's values (n,), numbered from 0. A category's indicators count as one column."""
     for block in column_blocks(X):
         values = X[:, block]
         if values.shape[1] > 1:

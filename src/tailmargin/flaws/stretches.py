@@ -117,10 +117,12 @@ def _is_time_stamp(X: Array, labels: Array, column: int) -> bool:
     if not _come_in_runs(one_of_each):
         return False
     usual_step = np.median(steps)
-    ticks = np.mean(np.abs(steps - usual_step) < 0.01 * usual_step) > 0.5
-    # In a plane, the rows of any curved class seem to wander.
-    is_like_time = _come_in_episodes(one_of_each) or (X.shape[1] > 3 and wander(X, labels, order))
-    return bool(ticks or (is_like_time and (_are_monotone(X[:, [column]])[0] or _stands_out(X, labels, column))))
+    if np.mean(np.abs(steps - usual_step) < 0.01 * usual_step) > 0.5:
+        return True
+    is_sorted = bool(_are_monotone(X[:, [column]])[0])
+    if _come_in_episodes(one_of_each):
+        return is_sorted or _stands_out(X, labels, column)
+    return is_sorted and X.shape[1] > 3 and wander(X, labels, order)  # in a plane, any curved class seems to wander
 
 
 def _stands_out(X: Array, labels: Array, column: int) -> bool:

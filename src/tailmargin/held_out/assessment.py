@@ -40,6 +40,7 @@ class Assessment:
     before_guesses: Array | None = None
     row_weights: Array | None = None
     known_noise: LabelNoise | None = None  # if more than these scores has judged the labels
+    steadies: bool = True  # whether offsets that will decide labels are kept from following noise
 
     @cached_property
     def noise(self) -> LabelNoise:
@@ -63,7 +64,8 @@ class Assessment:
         weighted = self.trusted
         if self.row_weights is not None:
             weighted = replace(weighted, trust=self.row_weights * (1 if weighted.trust is None else weighted.trust))
-        best = ExpectedCost(weighted, self.objective, self.passed_over).best_offsets()
+        cost = ExpectedCost(weighted, self.objective, self.passed_over)
+        best = cost.steadied(cost.best_offsets()) if self.steadies else cost.best_offsets()
         if self.before_guesses is None:
             return best
         sizes = self.held_out.independent

@@ -37,8 +37,9 @@ def held_out_scores(
         scores = problem.leave_one_out(fit, adjustment.temperatures, rho, first_copies)
         if len(rows) < len(labels):
             scores = scores[rows]
-        restore_full_size(scores, labels[rows], *problem.targets_and_leverages(fit, rho))
-        return HeldOutScores(scores, labels[rows], rows, np.bincount(labels[rows]))
+        sizes = np.bincount(labels[rows])
+        restore_full_size(scores, labels[rows], *problem.targets_and_leverages(fit, rho, sizes))
+        return HeldOutScores(scores, labels[rows], rows, sizes)
 
     groups = merge_groups_with_copies(first_copies if groups is None else groups, first_copies)
     folds = group_folds(labels, groups, seed)

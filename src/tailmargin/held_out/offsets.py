@@ -41,7 +41,7 @@ class ExpectedCost:
         self._sampling_errors = np.vstack([normals, -normals]) * self._smoothed.standard_errors
 
     def best_offsets(self) -> Array:
-        """Return the offsets (c,) with the least penalised cost, less what they owe to chance. Their mean is 0."""
+        """Return the offsets (c,) with the least penalised cost, with a mean of 0."""
         balancing = self._smoothed.balancing_offsets
         strength = _PENALTY[self._objective]
         if self._objective in ("balanced_error", "macro_f1"):
@@ -55,7 +55,11 @@ class ExpectedCost:
             return cost + (penalties * distances**2).sum(), gradient + 2 * penalties * distances
 
         offsets = minimise(penalised_cost, balancing, self._smoothed.unit)
-        offsets -= self._chance_part(balancing)
+        return offsets - offsets.mean()
+
+    def steadied(self, offsets: Array) -> Array:
+        """Return the best `offsets` (c,) less what they owe to chance, and with room for the small classes."""
+        offsets = offsets - self._chance_part(self._smoothed.balancing_offsets)
         if self._objective in ("worst_class_error", "minimax"):
             offsets -= _ROOM * self._smoothed.unit / np.sqrt(self._independent)
         return offsets - offsets.mean()

@@ -77,25 +77,25 @@ class MarginProblem(ABC):
         scores += fit.bias
         return scores
 
-    def targets_and_leverages(self, fit: MarginFit, rho: float) -> tuple[Array, Array]:
+    def targets_and_leverages(self, fit: MarginFit, rho: float, distinct: Array) -> tuple[Array, Array]:
         """Return each class's mean training scores (c, c) with the ridge's part, and its leverage (c,) on them.
 
         The leverages are those of a regression on the class means. Its noise is the ridge, and the variance within each
-        class that those means leave unexplained.
+        class that those means leave unexplained. Without copies, the classes have `distinct` (c,) examples.
         """
         sizes = np.bincount(self.labels)
         means = class_means(self.matrix, self.labels)
         from_ridge = class_means(sparse.diags_array(self.ridges) @ fit.sparse_dual, self.labels)
         targets = product(means, fit.coef) + fit.bias + from_ridge
 
-        rows = np.flatnonzero(sizes[self.labels] <= _SMALL_CLASS)
+        rows = np.flatnonzero(distinct[self.labels] <= _SMALL_CLASS)
         gram, with_means, with_self = self._kernels_of_means(means, rows)
         ridges = np.bincount(self.labels, self.ridges) / sizes**2
         precision = np.linalg.inv(gram + 1 / rho + np.diag(ridges + (1e-9 * with_self.mean() or 1.0)))
         deviations = with_means - gram[self.labels[rows]]
         unexplained = with_self - np.diag(gram)[self.labels]
         unexplained[rows] -= (product(deviations, precision) * deviations).sum(axis=1)
-        noises = ridges + np.bincount(self.labels, unexplained) / (sizes * np.maximum(sizes - 1, 1))
+        noises = ridges + np.bincount(self.labels, unexplained) / (sizes * np.maximum(distinct - 1, 1))
         return targets, np.clip(1 - noises * np.diag(precision), 0, 1)
 
     def scores_of_the_rest(self, kept: Array, adjustment: Adjustment, rho: float) -> Array:

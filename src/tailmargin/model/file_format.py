@@ -284,14 +284,14 @@ def reference_arrays(reference: Reference | None) -> Arrays:
     return arrays | {"reference_allow_for_size": reference.allow_for_size}
 
 
-def read_reference(arrays: Arrays, record: HeldOutRecord | None) -> Reference | None:
+def read_reference(arrays: Arrays, record: HeldOutRecord | None, version: int) -> Reference | None:
     if not any(name.startswith("reference_") for name in arrays):
         return None
     positions = arrays["reference_positions"]
     sample = arrays.get("reference_sample", positions)
     if record is None or not np.isin(np.r_[positions, sample], np.arange(len(record.labels))).all():
         raise ValueError("the reference is not a part of the record")
-    allow_for_size = bool(arrays.get("reference_allow_for_size", False))
+    allow_for_size = version > FIRST_WHOLE_FORMAT and bool(arrays["reference_allow_for_size"])
     if not arrays["reference_has_points"]:
         return Reference(positions, allow_for_size=allow_for_size)
     points = _read_points("reference_points", arrays)

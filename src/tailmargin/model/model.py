@@ -388,7 +388,7 @@ def from_arrays(arrays: file_format.Arrays, version: int) -> Model:
         errors=file_format.read_errors(arrays, len(classes)),
         held_out_=record,
         settings_=file_format.read_json_array(arrays["settings"]),
-        reference=file_format.read_reference(arrays, record),
+        reference=file_format.read_reference(arrays, record, version),
         rule=file_format.read_rule(arrays, len(classes)),
         keeps_examples=version == file_format.FIRST_WHOLE_FORMAT or bool(arrays["keeps_examples"]),
         training_rows=file_format.read_training_rows(arrays, len(classes)),

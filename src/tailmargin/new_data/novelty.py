@@ -97,7 +97,8 @@ class Novelty:
         if reference.stand_ins is not None:
             sums = reference.stand_ins.sums
         elif reference.allow_for_size:
-            sums = sums - (2 if remoteness else 1) * _COST_OF_HOLDING_OUT / record.independent[labels]
+            lacking_signs = bool(remoteness) + (record.fold_bias > 0)  # leave-one-out scores are at full size already
+            sums = sums - lacking_signs * _COST_OF_HOLDING_OUT / record.independent[labels]
         self.sums_of_reference = sums
         self._ranking = Ranking(sums, weights)
         self.of_reference = self._ranked(sums, matches, is_blank)

@@ -29,7 +29,7 @@ class SetRule:
         held_out = record.held_out
         offsets = record.even_offsets
         if offsets is None:
-            offsets = Assessment(held_out, "worst_class_error", strays=record.standing < 1).offsets
+            offsets = Assessment(held_out, "worst_class_error", strays=record.standing < 1, steadies=False).offsets
         self._offsets = offsets
         self._temperature = fit_temperature(held_out, offsets)
 
