@@ -164,7 +164,7 @@ def _prepared_tuner(
         has_indicators = bool(features.indicators[scaled.scaling.used].any())
         has_marks = features.scaling is None and (has_indicators or scaled.scaling.standardises)
         tabular = options.allows_trees and has_marks
-        small_sample = options.kernel == "rbf" and scaled.scaling.used.sum() >= _WIDE_COLUMNS
+        small_sample = options.kernel == "rbf" and scaled.points.shape[1] >= _WIDE_COLUMNS
         labels, groups, stand_ins = examples.labels, grouping.groups, grouping.stand_ins
         return Tuner(scaled.points, labels, options, groups, tabular, progress, strays.mask, small_sample, stand_ins)
 

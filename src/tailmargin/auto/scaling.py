@@ -70,7 +70,8 @@ def _best_of(candidates: list[Scaled], tuner_on: TunerOn) -> tuple[Tuner, Scaled
 
 def _gains(new: Tuner, old: Tuner, standard_errors: float) -> bool:
     """Return whether the `new` tuner starts with a lower balanced error, by so many `standard_errors`."""
-    if np.array_equal(new.rows, old.rows):
-        return new.assess_start().gain_over(old.assess_start()) > standard_errors
+    ours, theirs = new.assess_start(), old.assess_start()
+    if np.array_equal(new.rows, old.rows) and np.array_equal(ours.held_out.labels, theirs.held_out.labels):
+        return ours.gain_over(theirs) > standard_errors
     # Some rows are copies in the fewer columns, so the scores cannot be paired.
-    return new.assess_start().cost < _UNPAIRED_RATIO * old.assess_start().cost
+    return ours.cost < _UNPAIRED_RATIO * theirs.cost

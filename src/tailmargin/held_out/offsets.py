@@ -1,7 +1,7 @@
 """The offsets that minimise the cost to expect on new data."""
 
 import numpy as np
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr, ndtri, softmax
 
 from tailmargin.checks import Array
 from tailmargin.held_out.borrowing import reliability, scarcity
@@ -18,7 +18,8 @@ ERROR_WEIGHTS = {"worst_class_error": (1.0, 0.5), "minimax": (1.0, 0.0), "balanc
 # from the balancing offset.
 _PENALTY = {"worst_class_error": 0.02, "minimax": 0.0, "balanced_error": 0.1, "macro_f1": 0.003}
 _MOST_CHANCE = 2  # standard errors of a class's mean lead, beyond which an offset's distance from the trend is real
-# The worst class is most often a small one whose examples miss a part of it. So each gets this many standard errors.
+# The worst class is most often a small one whose examples miss a part of it. So each gets room: this share of
+# the standard errors by which the unluckiest of the classes is expected to be off.
 _ROOM = 0.45
 
 
@@ -61,7 +62,8 @@ class ExpectedCost:
         """Return the best `offsets` (c,) less what they owe to chance, and with room for the small classes."""
         offsets = offsets - self._chance_part(self._smoothed.balancing_offsets)
         if self._objective in ("worst_class_error", "minimax"):
-            offsets -= _ROOM * self._smoothed.unit / np.sqrt(self._independent)
+            unluckiest = ndtri((len(offsets) - 0.375) / (len(offsets) + 0.25))  # Blom's mean of the largest normal
+            offsets -= _ROOM * unluckiest * self._smoothed.unit / np.sqrt(self._independent)
         return offsets - offsets.mean()
 
     def _chance_part(self, balancing: Array) -> Array:
