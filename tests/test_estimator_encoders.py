@@ -38,12 +38,13 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_texts_give_the_model_of_their_embeddings(tiny_bert, form):
     embed = SentenceTransformer(str(tiny_bert)).encode
-    # So narrow a matrix would otherwise be taken for a table, and have its columns chosen.
-    on_embeddings = tm.TailMarginClassifier(scale=False).fit(embed(TRAIN.body.tolist()), TRAIN.topic)
-    estimator = tm.TailMarginClassifier(encoder=tiny_bert, scale=False).fit(FORMS[form](TRAIN.body), TRAIN.topic)
+    # So narrow a matrix would otherwise be taken for a table, and named classes would add their names.
+    y, new_y = (frame.topic.rank(method="dense") for frame in (TRAIN, NEW))
+    on_embeddings = tm.TailMarginClassifier(scale=False).fit(embed(TRAIN.body.tolist()), y)
+    estimator = tm.TailMarginClassifier(encoder=tiny_bert, scale=False).fit(FORMS[form](TRAIN.body), y)
     expected = on_embeddings.predict_proba(embed(NEW.body.tolist()))
     assert estimator.predict_proba(FORMS[form](NEW.body)) == pytest.approx(expected, abs=1e-4)
-    assert estimator.score(FORMS[form](NEW.body), NEW.topic) > 0.9
+    assert estimator.score(FORMS[form](NEW.body), new_y) > 0.9
 
 
 def test_texts_in_pipelines_and_searches(tiny_bert):

@@ -78,3 +78,10 @@ def test_a_large_bias_against_one_small_class_is_still_undone():
     scores[:, 0] -= 10
     offsets = Assessment(HeldOutScores.of(scores, y), "worst_class_error").offsets
     assert offsets[0] - np.median(offsets) == pytest.approx(-10, abs=1.5)
+
+
+@pytest.mark.parametrize("counts", [[30, 10], [30, 10, 3]])
+def test_features_that_are_all_equal_promise_no_more_than_guessing(counts):
+    y = np.repeat(range(len(counts)), counts)
+    errors = tm.TailMarginClassifier().fit(np.ones((len(y), 4)), y).estimated_errors_
+    assert errors.balanced_error == pytest.approx(1 - 1 / len(counts), abs=0.02)

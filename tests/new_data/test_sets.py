@@ -34,7 +34,7 @@ def estimator():
     ids=["default", "unadjusted", "wrapped"],
 )
 def test_short_sets_cover_rare_classes_too(unfitted):
-    sets = [unfitted.fit(*clouds(COUNTS, seed, 2.5, columns=10)).predict_set(NEW) for seed in range(8)]
+    sets = [unfitted.fit(*clouds(COUNTS, seed, 2.5, columns=10)).predict_set(NEW) for seed in range(24)]
     covered = np.mean([coverages(members) for members in sets], axis=0)
     assert 0.88 < covered.mean() < 0.94 and covered[-2:].mean() > 0.85
     assert np.mean(sets) * len(COUNTS) < 2.2

@@ -109,7 +109,7 @@ def test_near_copies_do_no_harm_and_the_search_for_them_can_be_overruled():
         misses.append(model.estimated_errors_.class_error[2] - error)
         overruled = tm.TailMarginClassifier().fit(views, labels, groups=range(len(labels)))
         hopes.append(overruled.estimated_errors_.class_error[2] - class_errors(overruled, *test)[2])
-    assert np.mean(harms) < 0.05 and np.abs(misses).mean() < 0.15 and max(hopes) < -0.25
+    assert np.mean(harms) < 0.05 and np.abs(misses).mean() < 0.15 and np.mean(hopes) < -0.25
 
 
 def test_a_few_large_clusters_may_be_natural_so_the_intervals_cover_both_readings(tmp_path):

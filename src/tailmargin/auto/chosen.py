@@ -27,7 +27,7 @@ _MOST_ROWS = 5000
 _NEIGHBOURS = 5  # of the labelled rows, between which each row of the pool is shared
 # Rows that nobody called suggested count as chosen if their `excess_hardness` is this much, and three standard errors.
 # Holding a row out makes it a little harder too.
-_LEAST_HARDNESS = 0.2
+_LEAST_HARDNESS = 0.15
 _STANDARD_ERRORS = 3
 _LEAST_INDEPENDENT = 0.5  # of the examples. With fewer, the pool may show their subjects again, and be easy for that.
 

@@ -128,8 +128,13 @@ def blend_with_pool(
 
 def _weight(held_out: HeldOutScores, scores: Array) -> float:
     """Return what to multiply a student's held-out `scores` (n, c) by, before they are added to the model's."""
-    share = min(_LEAST_SHARE + float(np.mean(1 / held_out.independent)), _MOST_SHARE)
+    share = _share(held_out)
     return share / (1 - share) * held_out.spread / held_out.with_scores(scores).spread
+
+
+def _share(held_out: HeldOutScores) -> float:
+    """Return the student's share of the scores."""
+    return min(_LEAST_SHARE + float(np.mean(1 / held_out.independent)), _MOST_SHARE)
 
 
 def _with_scores(assessment: Assessment, scores: Array) -> Assessment:
@@ -137,7 +142,7 @@ def _with_scores(assessment: Assessment, scores: Array) -> Assessment:
     held_out = assessment.held_out
     summed = replace(
         held_out.with_scores(held_out.scores + _weight(held_out, scores) * scores),
-        fold_bias=held_out.fold_bias + gain_from_one_more(held_out.independent),
+        fold_bias=held_out.fold_bias + _share(held_out) * gain_from_one_more(held_out.independent),
     )
     return replace(assessment, held_out=summed, before_guesses=assessment.offsets)
 

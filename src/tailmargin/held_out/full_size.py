@@ -10,6 +10,8 @@ from tailmargin.checks import Array
 from tailmargin.held_out.borrowing import bessel_factors
 from tailmargin.sampling import class_means
 
+_ROUNDING = 1e-4  # of the largest score
+
 
 def restore_full_size(scores: Array, labels: Array, targets: Array, leverages: Array) -> None:
     """Correct the leave-one-out `scores` (N, c) in place, given each class's mean training scores as `targets` (c, c).
@@ -27,3 +29,5 @@ def restore_full_size(scores: Array, labels: Array, targets: Array, leverages: A
     widening = bessel_factors(np.maximum(sizes, 3))[:, None]
     scores *= widening.astype(scores.dtype)[labels]
     scores += (gains + (1 - widening) * means).astype(scores.dtype)[labels]
+    if np.ptp(scores, axis=0).max() < _ROUNDING * np.abs(scores).max():
+        scores[:] = scores[0]  # nothing was learnt, and rounding must not pass for a signal

@@ -28,7 +28,7 @@ from tailmargin.new_data.reference import NO_DIRECTION, Reference, are_blank
 
 _OUTLYING = 0.02  # the share of the held-out values at each end that is drawn in before their spread is measured
 _SLACK = 0.1  # standard deviations by which the final model may move every example's signs at once
-# Held out, an example of a class of n seems more novel than a new row by about this many standard deviations over n.
+# Held out, an example of a class of n seems more remote than a new row by about this many standard deviations over n.
 _COST_OF_HOLDING_OUT = 1.15
 # A blank row, such as a text with no known word, is near every short one. It is novel unless this share of the examples
 # are blank too.
@@ -96,9 +96,8 @@ class Novelty:
         sums = self._summed(values)
         if reference.stand_ins is not None:
             sums = reference.stand_ins.sums
-        elif reference.allow_for_size:
-            lacking_signs = bool(remoteness) + (record.fold_bias > 0)  # leave-one-out scores are at full size already
-            sums = sums - lacking_signs * _COST_OF_HOLDING_OUT / record.independent[labels]
+        elif reference.allow_for_size and remoteness:
+            sums = sums - _COST_OF_HOLDING_OUT / record.independent[labels]
         self.sums_of_reference = sums
         self._ranking = Ranking(sums, weights)
         self.of_reference = self._ranked(sums, matches, is_blank)
