@@ -233,3 +233,10 @@ def test_a_column_of_embeddings_counts_as_much_as_it_helps(signal):
         for part in (["debt", "age"], ["vector"])
     ]
     assert balanced_error(tm.TailMarginClassifier().fit(X, y), new, truth) <= min(alone) + 0.005
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_column_that_matters_only_with_another_stays(seed):
+    X = np.random.default_rng(seed).normal(size=(700, 3))
+    y = np.sin(5 * np.hypot(X[:, 0], X[:, 1])) + 0.2 * X[:, 0] > 0.5
+    assert tm.TailMarginClassifier().fit(X, y).settings_.get("unused", []) in ([], ["x2"])
