@@ -195,3 +195,10 @@ def test_the_sample_of_a_batch_is_uniform_and_bounded():
         assert len(sample.rows) == 500
     assert sample.total == 50_000 and np.array_equal(sample.rows.features, -sample.rows.scores)
     assert kstest(sample.rows.scores[:, 0] / 50_000, "uniform").pvalue > 0.01
+
+
+def test_a_batch_that_repeats_its_rows_is_worth_only_the_different_ones(estimators):
+    batches = [np.repeat(clouds([20, 8, 2], seed, 3, columns=8)[0], 30, axis=0) for seed in range(100, 104)]
+    checks = [estimator.check(batch) for estimator in estimators for batch in batches]
+    assert np.mean([check.shifted for check in checks]) <= 0.1
+    assert all(estimator.check(batches[0] + 3).shifted for estimator in estimators)

@@ -62,7 +62,7 @@ def test_a_time_stamp_orders_a_shuffled_table_and_decides_no_label(tmp_path):
 
 def test_rows_that_share_a_few_small_categories_by_chance_are_no_copies():
     rng = np.random.default_rng(0)
-    X = np.hstack([np.eye(2)[rng.integers(2, size=60)] for _ in range(9)])
-    y = np.repeat([0, 1], 30)
+    X = np.hstack([np.eye(2)[rng.integers(2, size=200)] for _ in range(12)])
+    y = np.repeat([0, 1], 100)
     X[:, :2] = np.eye(2)[y]  # so that no rows coincide across the classes
-    assert len(np.unique(X, axis=0)) < 60 and (find_first_copies(X, y) == np.arange(60)).all()
+    assert len(np.unique(X, axis=0)) < 200 and (find_first_copies(X, y) == np.arange(200)).all()

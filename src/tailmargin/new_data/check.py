@@ -36,6 +36,7 @@ _SELDOM_NOVEL_BELOW = 0.8
 _SUSPECT = 0.9
 _PLAINLY_NOVEL = 0.95
 _TESTED_LEVELS = (0.7, 0.85, 0.95)  # novel rows that are like the classes show at the first, and plain ones at the last
+_ALL_DISTINCT = 0.99  # of the examples
 _SPARED_WORTH = 2  # Spared examples need only show a mean distance, which takes half as many as a rate does.
 # The least shares of a batch that count, since a large enough batch always differs a little.
 _LEAST_NOVEL = 0.04
@@ -150,7 +151,18 @@ class Inspection:
 
     def _independent(self, rows: int) -> float:
         """Return what so many `rows` of the batch are worth. They are taken to come in groups as in training."""
-        return max(rows * len(np.unique(self.record.groups)) / len(self.record.groups), 1)
+        return max(rows * min(len(np.unique(self.record.groups)) / len(self.record.groups), self._worth_of_a_row), 1)
+
+    @cached_property
+    def _worth_of_a_row(self) -> float:
+        """What the batch's repeats leave of a row's worth (Kish). Where the examples coincide too, that is chance."""
+        if self.points is None or self.reference.points is None:
+            return 1.0
+        examples = self._equal_rows[1]
+        if len(np.unique(examples)) < _ALL_DISTINCT * len(examples):
+            return 1.0
+        repeats = np.bincount(equal_row_ids(self.points))
+        return float(repeats.sum() / (repeats @ repeats))
 
     @cached_property
     def _novel_share(self) -> float:
