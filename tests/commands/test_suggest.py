@@ -120,7 +120,7 @@ def test_the_file_means_the_same_however_a_spreadsheet_saves_it(save):
     sheet = filled("next.csv")
     save(sheet)
     pd.concat([TABLE[IS_LABELLED], TABLE.set_index("id").loc[sheet["id"]].reset_index()]).to_csv("one.csv", index=False)
-    run("fit all.csv --label kind saved --ignore id --out m")
+    run("fit first.csv --label kind saved --ignore id --out m")
     run("fit one.csv --label kind --ignore id --out expected")
     assert tm.load("m").predict_proba(TABLE) == pytest.approx(tm.load("expected").predict_proba(TABLE))
 
@@ -141,7 +141,10 @@ def test_a_typed_table_keeps_its_kinds_beside_the_file():
     with pytest.raises(SystemExit, match=r"german\.csv, row 2, column 'paid': 'WAHR' is not true or false"):
         run("fit all.parquet german.csv --out m")
     run("fit one.parquet --label kind --out expected")
-    assert tm.load("m").predict_proba(typed) == pytest.approx(tm.load("expected").predict_proba(typed))
+    ours, expected = tm.load("m"), tm.load("expected")
+    # Only the file says that its rows were suggested, which moves the offsets.
+    scores = ours.decision_function(typed) + ours.scorer.offsets
+    assert scores == pytest.approx(expected.decision_function(typed) + expected.scorer.offsets, abs=1e-6)
 
 
 @pytest.mark.parametrize("sources", ["pool.csv next.csv", "next.csv --unlabelled pool.csv"])

@@ -98,7 +98,7 @@ def test_a_pool_with_too_few_new_rows_is_not_used(pool):
 
 @pytest.mark.slow
 def test_the_intervals_cover_with_two_labels_a_class_whether_or_not_the_pool_is_used():
-    covered = {False: [], True: []}
+    covered, upper_ends = {False: [], True: []}, []
     for seed in range(4):
         rows, labels = clusters([2] * 5, seed, spread=0.6)
         for pool in (None, clusters([40] * 5, seed + 10, spread=0.6)[0]):
@@ -106,7 +106,8 @@ def test_the_intervals_cover_with_two_labels_a_class_whether_or_not_the_pool_is_
             errors = class_errors(model, *clusters([200] * 5, seed=20, spread=0.6))
             low, high = model.estimated_errors_.interval.T
             covered[pool is not None].extend((low <= errors) & (errors <= high))
-            assert high.mean() < 0.9
+            upper_ends.append(high)
+    assert np.mean(upper_ends) < 0.85
     assert np.mean(covered[False]) >= 0.8 and np.mean(covered[True]) >= 0.8
 
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from sklearn.datasets import load_breast_cancer, load_wine
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -240,3 +240,10 @@ def test_a_column_that_matters_only_with_another_stays(seed):
     X = np.random.default_rng(seed).normal(size=(700, 3))
     y = np.sin(5 * np.hypot(X[:, 0], X[:, 1])) + 0.2 * X[:, 0] > 0.5
     assert tm.TailMarginClassifier().fit(X, y).settings_.get("unused", []) in ([], ["x2"])
+
+
+def test_pixels_are_not_standardised_for_having_a_constant_border():
+    X, y = load_digits(return_X_y=True)
+    X[:, ::8] = 0
+    settings = tm.TailMarginClassifier().fit(X[:200], y[:200]).settings_
+    assert len(settings["unused"]) >= 8 and not settings["standardised"]

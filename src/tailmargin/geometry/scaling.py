@@ -105,12 +105,14 @@ def candidate_scalings(
         return [Scaling(np.zeros(X.shape[1]), np.where((deviations > 0) & (scale is True), deviations, 1.0))]
     X = X if bounds is None else bounds.clip(X)
     centre = X.mean(axis=0, dtype=float)
-    used = slice(None) if unused is None or not unused.any() or unused.all() else ~unused
+    unused = np.zeros(len(centre), dtype=bool) if unused is None or unused.all() else unused
+    # Pixels stay pixels, however many at the border are constant.
+    deciding = slice(None) if not unused.any() or (not indicators.any() and in_one_unit(X)) else ~unused
     scalings = []
-    for of_used in _candidate_scales(X[:, used], scale, indicators[used]):
-        scales = np.full(len(centre), np.inf)
-        scales[used] = of_used
-        scalings.append(Scaling(centre, scales, bounds))
+    for of_deciding in _candidate_scales(X[:, deciding], scale, indicators[deciding]):
+        scales = np.empty(len(centre))
+        scales[deciding] = of_deciding
+        scalings.append(Scaling(centre, np.where(unused, np.inf, scales), bounds))
     return scalings
 
 

@@ -15,7 +15,7 @@ from tailmargin.held_out.scores import STRAY_WEIGHT, HeldOutScores
 from tailmargin.held_out.wrong_labels import LabelNoise
 
 _LEAST_GAIN = 0.03  # the share of the cost that a rival model must save, since smaller savings are mostly noise
-_SELECTION_BIAS = 0.4  # standard errors by which choosing the offsets on held-out scores improves the mean leads
+_SELECTION_BIAS = 0.55  # standard errors by which choosing the offsets on held-out scores improves the mean leads
 # A student of guessed labels balances the classes itself, and holding out one of a few labels upsets that. So a class
 # of this size has its offset moved only half way to what its held-out scores ask for.
 _HALF_TRUSTED_SIZE = 20

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from tailmargin.checks import Array
 from tailmargin.held_out.borrowing import (
+    PRIOR_EXAMPLES,
     bessel_factors,
     reliability,
     shrinkage_of_means,
@@ -54,10 +55,14 @@ def estimate_errors(held_out: HeldOutScores, offsets: Array, selection_bias: flo
     shrinkage, posterior_variance = shrinkage_of_means(held_out.balanced_mean_leads / deviations, independent)
     selection = selection_bias * reliability(independent) / np.sqrt(independent)
     centres = means / deviations - shrinkage + held_out.fold_bias - selection
+    # The deviation is uncertain too, as in Student's law. Scores below full size err on the safe side by as much.
+    centre_variances = posterior_variance + held_out.at_full_size * centres**2 / (
+        2 * (independent - 1 + PRIOR_EXAMPLES)
+    )
 
-    own = held_out.class_means(_chance_of_error(centres[labels], posterior_variance[labels], residuals))
+    own = held_out.class_means(_chance_of_error(centres[labels], centre_variances[labels], residuals))
     shape, shares = _common_shape(held_out, residuals)
-    common = _chance_of_error(centres[:, None], posterior_variance[:, None], shape) @ shares
+    common = _chance_of_error(centres[:, None], centre_variances[:, None], shape) @ shares
     class_error = (independent * own + SHAPE_PRIOR * common) / (independent + SHAPE_PRIOR)
 
     confusion = held_out.smoothed.confusion(offsets)

@@ -39,7 +39,7 @@ def held_out_scores(
             scores = scores[rows]
         sizes = np.bincount(labels[rows])
         restore_full_size(scores, labels[rows], *problem.targets_and_leverages(fit, rho, sizes))
-        return HeldOutScores(scores, labels[rows], rows, sizes)
+        return HeldOutScores(scores, labels[rows], rows, sizes, at_full_size=True)
 
     groups = merge_groups_with_copies(first_copies if groups is None else groups, first_copies)
     folds = group_folds(labels, groups, seed)

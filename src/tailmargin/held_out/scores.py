@@ -32,6 +32,7 @@ class HeldOutScores:
     class_weights : (c,) how much each class counts towards the same. None weighs them equally.
     even_offsets : (c,) offsets that were chosen on these scores to serve all classes alike, if any were.
     examples : their features, groups and copies, which a model keeps to compare new rows with.
+    at_full_size : whether the scores have got back what each class lost by its example's absence.
     """
 
     scores: Array
@@ -43,6 +44,7 @@ class HeldOutScores:
     class_weights: Array | None = None
     even_offsets: Array | None = None
     examples: HeldOutExamples | None = None
+    at_full_size: bool = False
 
     @classmethod
     def of(cls, scores: Array, labels: Array) -> "HeldOutScores":
