@@ -64,7 +64,7 @@ def test_suggested_labels_do_better_than_twice_as_many_random_ones():
     """In the mean over pools, since one draw's balanced error varies by as much as the lead."""
     X, y = load_digits(return_X_y=True)
     rng = np.random.default_rng(0)
-    orders = [np.arange(len(y)), *(rng.permutation(len(y)) for _ in range(4))]
+    orders = [np.arange(len(y)), *(rng.permutation(len(y)) for _ in range(19))]
     draws = [errors_after_suggested_and_random_labels(X[order], y[order], rng) for order in orders]
     suggested, at_random = np.swapaxes(draws, 0, 1)
     assert suggested.mean() < at_random.mean()

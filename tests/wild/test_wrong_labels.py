@@ -254,3 +254,11 @@ def test_stray_labels_can_be_left_out(tmp_path, capsys):
 def test_typos_are_strays_even_where_they_outnumber_the_classes():
     names = np.array(["no", "yes", "yse", "n0", "noo"])
     assert find_strays(names, np.array([100, 100, 1, 1, 1]), "worst_class_error").mask.tolist() == [0, 0, 1, 1, 1]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_rare_class_that_hides_partly_in_the_only_other_has_no_wrong_labels():
+    rng = np.random.default_rng(0)
+    y = np.repeat([0, 1], [900, 300])
+    X = rng.normal(size=(1200, 3)) + 6 * (np.arange(1200) >= 1020)[:, None]
+    assert tm.audit_labels(X, y)["flagged"].mean() < 0.02

@@ -104,11 +104,10 @@ def _as_forest(trees: list[Any], features: Array) -> Forest:
     is_leaf = np.concatenate([tree.children_left < 0 for tree in trees])
     # A leaf has no children, so it holds its row of `leaves` in their place.
     children[is_leaf] = np.arange(is_leaf.sum())[:, None]
+    split_features = features[np.concatenate([tree.feature for tree in trees]).clip(0)]
     return Forest(
         roots=roots,
-        feature=np.where(is_leaf, -1, features[np.concatenate([tree.feature for tree in trees]).clip(0)]).astype(
-            np.int32
-        ),
+        feature=np.where(is_leaf, -1, split_features).astype(np.int32),
         threshold=np.concatenate([tree.threshold for tree in trees]),
         children=children.astype(np.int32),
         leaves=np.concatenate([tree.value[:, 0] for tree in trees])[is_leaf].astype(np.float32),

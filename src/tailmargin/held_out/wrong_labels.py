@@ -81,7 +81,8 @@ class LabelNoise:
 
         noise, slope = judged(np.zeros(len(log_counts), dtype=bool))
         loose = have_many(held_out.leads(held_out.balancing_offsets) < 0)
-        if loose.any() and slope > _WELL_APART / 2:
+        # With two classes, nothing else shows that they lie apart, and a rare one often hides partly in the other.
+        if len(log_counts) > 2 and loose.any() and slope > _WELL_APART / 2:
             second, slope = judged(loose)
             have_collected = have_many(second.flagged) & (held_out.class_means(second.flagged) <= _MOST_COLLECTED)
             if slope > _WELL_APART:
