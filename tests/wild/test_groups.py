@@ -513,3 +513,13 @@ def test_a_given_test_set_that_repeats_the_training_set_is_pointed_out(tmp_path,
     pd.read_csv(tmp_path / "t.csv")[70:90].assign(id=range(500, 520)).to_csv(tmp_path / "test.csv", index=False)
     with pytest.warns(UserWarning, match="20 test examples repeat a training example"):
         job(tmp_path / "run", *overrides, f"dataset.test_path={tmp_path}/test.csv")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_lumps_of_a_skewed_class_are_no_subjects(seed):
+    rng = np.random.default_rng(seed)
+    y = np.repeat([0, 1], [400, 150])
+    lumps = 1.3 * rng.normal(size=(5, 6))
+    assert (
+        find_grouping(lumps[rng.integers(5, size=550)] + rng.normal(size=(550, 6)) + y[:, None], y, None).groups is None
+    )

@@ -153,9 +153,13 @@ class _Sample:
 
     @cached_property
     def evidence(self) -> float:
-        """The evidence at the peak. There is none at a few subtypes, nor in what independent columns would give."""
+        """The evidence at the peak. There is none at a few subtypes, nor in what independent columns would give.
+
+        A few clusters that are not prominent are only the lumps of a skewed class.
+        """
         scale = np.sqrt(self.tree.size)
-        excess = self.excesses.max() if self.peak >= _FEWEST_SUBJECTS else 0.0
+        fewest = _FEWEST_SUBJECTS if self.rise > _PROMINENT else _MOST_SUBTYPES + 1
+        excess = self.excesses.max() if self.peak >= fewest else 0.0
         if excess * scale > _CHANCE and not sparse.issparse(self.points):
             shuffled = Tree(np.random.default_rng(0).permuted(self.points, axis=0))
             excess = min(
