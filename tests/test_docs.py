@@ -94,8 +94,7 @@ def test_the_demo_draws_predictions_that_hold_in_the_mean(tmp_path):
     worst = summary["test/worst_class_error"]
     assert (summary["runs"] == 5).all() and (worst["ma"] < worst["ce"] / 2).all()
     assert np.abs(summary["test/balanced_error"] - summary["theory/balanced_error"]).max() < 0.025
-    # The predicted worst class is a mean over what the intervals allow, so it is high where small classes do alike.
-    assert np.abs(worst - summary["theory/worst_class_error"]).max() < 0.08
+    assert np.abs(worst - summary["theory/worst_class_error"]).max() < 0.07
 
 
 def test_the_other_training_commands_have_valid_configs():

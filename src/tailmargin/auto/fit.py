@@ -125,8 +125,8 @@ def fit_model(
 
     # The model, in the caller's order of classes, and with the copies counted that the tuner dropped.
     held_out = _with_watched(held_out, features, scaling).reordered(tuner_classes)
-    errors = replace(assessment.errors, counts=grouping.real_counts(examples.labels)).limited(grouping.most_trials)
-    errors = errors.beside(tuner.errors_if_independent() if grouping.in_doubt else None)
+    errors = replace(assessment.errors, counts=grouping.real_counts(examples.labels))
+    errors = errors.given(grouping, tuner.errors_if_independent)
     model = Model(
         reader=features.reader,
         scorer=scorer.reordered(tuner_classes),

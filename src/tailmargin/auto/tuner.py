@@ -44,6 +44,7 @@ _AUDIT_RIDGE = 3.0
 _FIXED_RULE_RIDGE = 0.03
 # With offsets to place the boundaries, margins need only even out the noise, which takes far less strength.
 _START_GAMMAS = {"ce": 0.0, "la": 0.0, "ma_la": 0.3, "ma": 1.0, "cdt": 1.0}
+_AUDIT_GAMMA = 0.5  # which ranks wrong labels better
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +215,9 @@ class Tuner:
         if method == "auto":
             can_choose_offsets = np.bincount(self.labels).max() > 1
             method = "ma_la" if can_choose_offsets else "ma"
-        return Hyperparameters(method, _START_GAMMAS[method], width, _AUDIT_RIDGE if options.audits else _SEARCH_RIDGE)
+        if options.audits:
+            return Hyperparameters(method, _AUDIT_GAMMA, width, _AUDIT_RIDGE)
+        return Hyperparameters(method, _START_GAMMAS[method], width, _SEARCH_RIDGE)
 
     @cached_property
     def _distances(self) -> Distances | None:

@@ -143,11 +143,9 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         grouping = self._grouping(X, examples)
         grouping.warn(examples.classes, examples.labels, ARGUMENTS)
         examples = replace(examples, inputs=np.arange(len(examples)))
-        groups = grouping.groups
         if grouping.stand_ins is not None:
             real = distinct_rows(grouping.stand_ins)
-            X, examples = _safe_indexing(X, real), examples.take(real)
-            groups = None if groups is None else groups[real]
+            X, examples, grouping = _safe_indexing(X, real), examples.take(real), grouping.take(real)
             shares = shares_of(self.priors, examples.classes, examples.counts)
             fitted = clone(self.estimator).fit(X, examples.classes[examples.labels])
 
@@ -155,16 +153,16 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         strays = find_strays(examples.classes, counts, objective)
         strays.warn(ARGUMENTS)
         assessment = Assessment(
-            self._cross_validate(fitted, X, examples, groups, fold_count), objective, strays=strays.mask
+            self._cross_validate(fitted, X, examples, grouping.groups, fold_count), objective, strays=strays.mask
         )
         has_features = not get_tags(self).input_tags.pairwise
         assessment = with_second_opinion(assessment, X if has_features else None, examples)
         assessment.noise.warn(ARGUMENTS)
         warn_of_hopeless(examples.classes[assessment.hopeless], ARGUMENTS.setting("objective", "minimax"))
-        errors = replace(assessment.errors, counts=counts).limited(grouping.most_trials)
-        if grouping.in_doubt:
-            by_rows = self._cross_validate(fitted, X, examples, None, fold_count)
-            errors = errors.beside(estimate_errors(by_rows, assessment.offsets))
+        errors = replace(assessment.errors, counts=counts).given(
+            grouping,
+            lambda: estimate_errors(self._cross_validate(fitted, X, examples, None, fold_count), assessment.offsets),
+        )
         record = WrappedRecord.of(assessment, errors, X if has_features else None, examples)
         record = replace(record, rule=None if shares is None else record.baseline.rule_for(shares, examples.classes))
         self._record: WrappedRecord | None = record

@@ -143,8 +143,7 @@ class KernelLearner:
             rank=options.rank,
         )
         chosen = {key: value for key, value in settings.items() if key != "standardised"}
-        errors = fit.errors.limited(grouping.most_trials)
-        errors = errors.beside(fit.tuner.errors_if_independent() if grouping.in_doubt else None)
+        errors = fit.errors.given(grouping, fit.tuner.errors_if_independent)
         return Tuned(learner, fit.adjustment, Estimate(errors, fit.held_out, examples.origin), chosen)
 
     def encode(self) -> Array:

@@ -33,6 +33,7 @@ from tailmargin.experiment.learner import Estimate, Method, Trained, Tuned
 from tailmargin.experiment.options.solvers import Exact
 from tailmargin.experiment.problem import Problem
 from tailmargin.experiment.shared import Shared
+from tailmargin.flaws.grouping import Grouping
 from tailmargin.held_out.hopeless import warn_of_hopeless
 from tailmargin.held_out.spared import Spared
 from tailmargin.linalg import blocks, unit_rows
@@ -226,13 +227,13 @@ class NetworkLearner:
             return None
         rows = np.flatnonzero(self._spared)
         examples = train.take(rows)
-        spared = Spared(examples.labels, None if self._groups is None else self._groups[rows], self.data.counts)
+        spared = Spared(examples.labels, self._grouping.take(rows).groups, self.data.counts)
         if not spared.informative:
             say_curve_is_missing("no class is large enough to spare two examples from the fine-tuning", options)
             return None
         if not self.refit:
             say(f"{len(rows):,} examples are spared from the fine-tuning, to choose the step to keep.")
-        return lambda: spared.errors(network.scores(examples.inputs), offsets)
+        return lambda: spared.errors(network.scores(examples.inputs), offsets).given(self._grouping)
 
     def _encoded(self, examples: Examples) -> Array:
         return self.encoder.features(examples.inputs, self.trainer.devices())
@@ -275,12 +276,12 @@ class NetworkLearner:
         return replace(self.design, cosine=1.0)
 
     @cached_property
-    def _groups(self) -> Array | None:
-        return training_grouping(self.data, self.initial_features).groups if self.data.is_users else None
+    def _grouping(self) -> Grouping:
+        return training_grouping(self.data, self.initial_features) if self.data.is_users else Grouping()
 
     @property
     def _spared(self) -> Array:
-        return spared_rows(self.data.train.labels, self.recipe.seed, self._groups)
+        return spared_rows(self.data.train.labels, self.recipe.seed, self._grouping.groups)
 
     def _without_spared(self, train: Examples) -> tuple[Examples, Recipe]:
         """Return the examples to fine-tune on, and a recipe whose smaller batches keep the number of steps."""
@@ -294,11 +295,12 @@ class NetworkLearner:
         rho = None if math.isfinite(self.design.rho) else math.inf  # a finite one is only the bias's rate
         options = FitOptions(kernel="linear", rho=rho, objective=objective, seed=self.recipe.seed)
         with working("Solving the head again") as progress:
-            frozen = self.initial_features
-            head = refit_head(features, frozen, data.train.labels, self._spared, options, progress, self._groups)
+            frozen, groups = self.initial_features, self._grouping.groups
+            head = refit_head(features, frozen, data.train.labels, self._spared, options, progress, groups)
         warn_of_hopeless(np.array(data.class_names)[head.hopeless], "backbone.refit=minimax")
         network.set_linear_head(head.weights, head.bias, unit_features=False)
-        estimate = Estimate(replace(head.errors, counts=data.counts), head.held_out, data.train.origin)
+        errors = replace(head.errors, counts=data.counts).given(self._grouping)
+        estimate = Estimate(errors, head.held_out, data.train.origin)
         return Method(head.adjustment, method.loss, estimate=estimate, auto=head.settings)
 
     def _saved(self, network: Network) -> SavedEncoder:

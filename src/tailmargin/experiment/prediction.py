@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from tailmargin.adjustment import Adjustment
@@ -73,11 +73,10 @@ def from_solution(problem: Problem, fit: MarginFit, adjustment: Adjustment, rho:
     with working("Predicting the errors"):
         first_copies = find_first_copies(space.points, space.labels)
         held_out = held_out_scores(problem.margin, fit, adjustment, rho, first_copies, grouping.groups)
-        by_rows = held_out_scores(problem.margin, fit, adjustment, rho, first_copies) if grouping.in_doubt else None
+    by_rows = cache(partial(held_out_scores, problem.margin, fit, adjustment, rho, first_copies))
 
     def errors(offsets: Array) -> Errors:
-        by_groups = estimate_errors(held_out, offsets).limited(grouping.most_trials)
-        return by_groups.beside(None if by_rows is None else estimate_errors(by_rows, offsets))
+        return estimate_errors(held_out, offsets).given(grouping, lambda: estimate_errors(by_rows(), offsets))
 
     examples = HeldOutExamples.of(space.points, held_out.rows, grouping.groups, first_copies)
     return replace(from_held_out(replace(held_out, examples=examples), space, lambda: problem.summary), at=errors)

@@ -95,9 +95,10 @@ class OnFolds:
         points = problem.space.points
         self.run = run
         self.counts = problem.data.counts
+        self.grouping = problem.grouping
         first_copies = find_first_copies(points, run.labels)
-        self.folds = Folds.of(run.labels, first_copies, problem.grouping.groups)
-        self.examples = HeldOutExamples.of(points, self.folds.rows, problem.grouping.groups, first_copies)
+        self.folds = Folds.of(run.labels, first_copies, self.grouping.groups)
+        self.examples = HeldOutExamples.of(points, self.folds.rows, self.grouping.groups, first_copies)
         if not self.folds.count:
             raise NoPrediction("no class has an example to hold out")
         fits_in_memory(
@@ -117,7 +118,7 @@ class OnFolds:
         held_out = replace(self.folds.held_out(evidence), examples=self.examples)
 
         def errors(offsets: Array) -> Errors:
-            return replace(estimate_errors(held_out, offsets), counts=self.counts)
+            return replace(estimate_errors(held_out, offsets), counts=self.counts).given(self.grouping)
 
         return Prediction(errors, {"source": "folds"}, held_out)
 

@@ -1,5 +1,6 @@
 """Errors to expect on new data, with their uncertainty."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ from scipy.special import betainc, ndtri
 
 from tailmargin.checks import Array
 from tailmargin.errors import Errors
+from tailmargin.flaws.grouping import Grouping
 from tailmargin.held_out.borrowing import PRIOR_EXAMPLES
 
 _Z = float(ndtri(0.95))  # for a two-sided 90% interval
@@ -62,10 +64,14 @@ class EstimatedErrors(Errors):
     other_reading : EstimatedErrors or None
         Where groups of rows may be subjects or kinds that new data has too, the errors in the second case. The
         intervals then cover both.
+    doubt : array of shape (c,), or 0
+        A further variance, as a share of a single trial's, for a class that may be unlike those that it borrows from.
+        Few are, so it widens the intervals and leaves the expected worst class alone.
     """
 
     trials: Array
     other_reading: "EstimatedErrors | None" = None
+    doubt: Array | float = 0.0
 
     @classmethod
     def of(cls, class_error: Array, confusion: Array, counts: Array, trials: Array) -> "EstimatedErrors":
@@ -75,6 +81,14 @@ class EstimatedErrors(Errors):
         rescaled = mistakes * (class_error / mistakes.sum(axis=1))[:, None]
         return cls(np.diag(1 - class_error) + rescaled, counts, trials)
 
+    def moved_to(self, class_error: Array, confusion: Array) -> "EstimatedErrors":
+        """Return other errors, as `of` takes them, that are as uncertain as these."""
+        return replace(self, confusion=self.of(class_error, confusion, self.counts, self.trials).confusion)
+
+    @property
+    def _doubted_trials(self) -> Array:
+        return self.trials / (1 + self.trials * self.doubt)
+
     @property
     def interval(self) -> Array:
         """The ends of a 90% interval for each class's error, (c, 2).
@@ -82,7 +96,7 @@ class EstimatedErrors(Errors):
         Holding out one of two or three examples weakens a class so much that its estimate may be far too high. So the
         interval of a class of two starts at 0, and the lower end returns to its place by five.
         """
-        intervals = wilson_interval(self.class_error, np.maximum(self.trials, 1))
+        intervals = wilson_interval(self.class_error, np.maximum(self._doubted_trials, 1))
         intervals[:, 0] *= np.interp(self.counts, (2, 5), (0, 1))
         if self.other_reading is not None:
             intervals = _covering(intervals, self.other_reading.interval)
@@ -114,7 +128,7 @@ class EstimatedErrors(Errors):
     @cached_property
     def _standard_errors(self) -> Array:
         """The standard error (c,) of each class's error."""
-        return np.sqrt(self.class_error * (1 - self.class_error) / np.maximum(self.trials, 2))
+        return np.sqrt(self.class_error * (1 - self.class_error) / np.maximum(self._doubted_trials, 2))
 
     def _worst_class_band(self) -> tuple[float, float]:
         of_maximum = self._cumulative.prod(axis=0)
@@ -138,11 +152,16 @@ class EstimatedErrors(Errors):
     def reordered(self, order: Array) -> "EstimatedErrors":
         """Return the same errors with the classes renumbered, so that class `k` is the present class `order[k]`."""
         other = None if self.other_reading is None else self.other_reading.reordered(order)
-        return EstimatedErrors(self.confusion[np.ix_(order, order)], self.counts[order], self.trials[order], other)
+        confusion, doubt = self.confusion[np.ix_(order, order)], np.broadcast_to(self.doubt, self.trials.shape)[order]
+        return EstimatedErrors(confusion, self.counts[order], self.trials[order], other, doubt)
 
-    def limited(self, most_trials: float) -> "EstimatedErrors":
-        """Return the same errors, with the further uncertainty of a measurement on so many examples."""
-        return replace(self, trials=self.trials / (1 + self.trials / most_trials))
+    def given(self, grouping: Grouping, by_rows: Callable[[], "EstimatedErrors"] | None = None) -> "EstimatedErrors":
+        """Return these errors of held-out groups, as uncertain as their `grouping` leaves them.
+
+        `by_rows` estimates the errors with single rows held out. It is called only if the groups are in doubt.
+        """
+        errors = replace(self, trials=self.trials / (1 + self.trials / grouping.most_trials))
+        return errors.beside(by_rows() if by_rows and grouping.in_doubt else None)
 
     def beside(self, other_reading: "EstimatedErrors | None") -> "EstimatedErrors":
         """Return the same errors, with intervals that cover any `other_reading` too."""

@@ -5,6 +5,8 @@ borrow from the other classes as `borrowing.py` says, and their shape from that 
 matters most where errors are rare, since a real class has more far outliers than a Gaussian.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -66,8 +68,8 @@ def estimate_errors(held_out: HeldOutScores, offsets: Array, selection_bias: flo
     class_error = (independent * own + SHAPE_PRIOR * common) / (independent + SHAPE_PRIOR)
 
     confusion = held_out.smoothed.confusion(offsets)
-    trials = trials / (1 + trials * _doubt_of_borrowing(class_error, independent))
-    return EstimatedErrors.of(class_error, confusion, counts, trials)
+    errors = EstimatedErrors.of(class_error, confusion, counts, trials)
+    return replace(errors, doubt=_doubt_of_borrowing(class_error, independent))
 
 
 def _doubt_of_borrowing(class_error: Array, sizes: Array) -> Array:

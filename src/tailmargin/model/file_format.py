@@ -183,11 +183,14 @@ def errors_arrays(errors: Errors | Section | None) -> Arrays:
     if errors is None:
         return {}
     if isinstance(errors, EstimatedErrors):
-        arrays = {"errors_confusion": errors.confusion, "errors_counts": errors.counts, "errors_trials": errors.trials}
-        if (other := errors.other_reading) is not None:
-            arrays |= {"errors_other_confusion": other.confusion, "errors_other_trials": other.trials}
-        return arrays
+        arrays = {"errors_counts": errors.counts, **_estimate_arrays("errors", errors)}
+        return arrays | _estimate_arrays("errors_other", other) if (other := errors.other_reading) else arrays
     return {"errors_summary": json_array(errors.to_dict())}
+
+
+def _estimate_arrays(prefix: str, errors: EstimatedErrors) -> Arrays:
+    doubt = np.broadcast_to(errors.doubt, errors.trials.shape)
+    return {f"{prefix}_confusion": errors.confusion, f"{prefix}_trials": errors.trials, f"{prefix}_doubt": doubt}
 
 
 def read_errors(arrays: Arrays, classes: int) -> Errors | Section | None:
@@ -197,13 +200,15 @@ def read_errors(arrays: Arrays, classes: int) -> Errors | Section | None:
         return summary
     if not any(name.startswith("errors_") for name in arrays):
         return None
-    errors = EstimatedErrors(arrays["errors_confusion"], arrays["errors_counts"], arrays["errors_trials"])
-    _check_shapes((errors.confusion, (classes, classes)), (errors.counts, (classes,)), (errors.trials, (classes,)))
-    if "errors_other_confusion" in arrays:
-        other = EstimatedErrors(arrays["errors_other_confusion"], errors.counts, arrays["errors_other_trials"])
-        _check_shapes((other.confusion, (classes, classes)), (other.trials, (classes,)))
-        return errors.beside(other)
-    return errors
+    other = _read_estimate("errors_other", arrays, classes) if "errors_other_confusion" in arrays else None
+    return _read_estimate("errors", arrays, classes).beside(other)
+
+
+def _read_estimate(prefix: str, arrays: Arrays, classes: int) -> EstimatedErrors:
+    confusion, counts, trials = arrays[f"{prefix}_confusion"], arrays["errors_counts"], arrays[f"{prefix}_trials"]
+    doubt = arrays.get(f"{prefix}_doubt", np.zeros(classes))
+    _check_shapes((confusion, (classes, classes)), *((each, (classes,)) for each in (counts, trials, doubt)))
+    return EstimatedErrors(confusion, counts, trials, doubt=doubt)
 
 
 def record_arrays(record: HeldOutRecord | None) -> Arrays:

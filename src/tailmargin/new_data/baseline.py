@@ -1,7 +1,7 @@
 """What is ordinary for one model, which new rows are measured against."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -76,11 +76,11 @@ class Baseline:
         """Return the errors to expect if this `rule` gives the labels."""
         held_out = self.record.held_out.with_scores(rule.log_likelihoods(self.record.scores))
         errors = estimate_errors(held_out, -rule.log_shares)
+        class_error = errors.class_error
         if self.reference.stand_ins is not None:  # chosen examples overstate the errors, with priors as without
             overstated = probit(estimate_errors(self.record.held_out, self.offsets).class_error)
-            class_error = ndtr(probit(errors.class_error) + probit(self.errors.class_error) - overstated)
-            errors = EstimatedErrors.of(class_error, errors.confusion, errors.counts, errors.trials)
-        return replace(errors, counts=self.errors.counts, trials=self.errors.trials).beside(self.errors.other_reading)
+            class_error = ndtr(probit(class_error) + probit(self.errors.class_error) - overstated)
+        return self.errors.moved_to(class_error, errors.confusion)
 
     @cached_property
     def set_rule(self) -> SetRule:

@@ -74,7 +74,7 @@ class Population:
         confusion /= confusion.sum(axis=1, keepdims=True)
         say = np.clip(self.hardness / _PLAINLY_HARDER, 0, 1)
         confusion = say * confusion + (1 - say) * held_out.confusion
-        return EstimatedErrors.of(1 - np.diag(confusion), confusion, held_out.counts, held_out.trials)
+        return held_out.moved_to(1 - np.diag(confusion), confusion)
 
     def _probabilities(self) -> Array:
         """Return the chance of each class (m, c) for the pool's rows, at the pool's own shares.

@@ -74,9 +74,7 @@ def _on_landmarks(parts: Parts, labelled: list[Sample], rng: np.random.Generator
     errors = parts.errors
     class_error = np.clip(errors.class_error + after.class_error - before.class_error, 0, 1)
     if after.balanced_error > before.balanced_error:  # an imitation that seems to gain owes that to chance
-        errors = EstimatedErrors.of(class_error, after.confusion, errors.counts, errors.trials).beside(
-            errors.other_reading
-        )
+        errors = errors.moved_to(class_error, after.confusion)
     return replace(parts, errors=errors, held_out_=changed)
 
 
