@@ -12,7 +12,7 @@ from sklearn.preprocessing import scale
 
 import tailmargin as tm
 from tailmargin.cli import main
-from tailmargin.flaws.interpolation import find_stand_ins
+from tailmargin.flaws.interpolation import find_parents
 
 
 def oversampled(sampler=SMOTE, columns=8):
@@ -32,11 +32,11 @@ def oversampled(sampler=SMOTE, columns=8):
 )
 def test_the_rows_that_were_made_up_are_found(sampler, form):
     X, y, is_real = oversampled(sampler)
-    stand_ins = find_stand_ins(form(X), y)
-    is_kept = stand_ins == np.arange(len(y))
+    parents = find_parents(form(X), y)
+    is_kept = parents == np.arange(len(y))
     # A row that rounding has put beside its end may stay in its place.
     assert is_kept.sum() == is_real.sum() and cdist(X[is_real], X[is_kept]).min(axis=1).max() < 1e-3
-    assert is_kept[stand_ins].all() and (y[stand_ins] == y).all()
+    assert is_kept[parents].all() and (y[parents] == y).all()
 
 
 def test_real_rows_stay_even_on_grids_and_lines():
@@ -55,7 +55,7 @@ def test_real_rows_stay_even_on_grids_and_lines():
         in_one_class,
         sparse.csr_array(rng.random((700, 3)) * (rng.random((700, 3)) < 0.4)),
     ]
-    assert all(find_stand_ins(X, labels) is None for X, labels in [*sets, *((X, y) for X in tables)])
+    assert all(find_parents(X, labels) is None for X, labels in [*sets, *((X, y) for X in tables)])
 
 
 @pytest.mark.parametrize(

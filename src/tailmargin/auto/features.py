@@ -1,7 +1,7 @@
 """From examples of any kind to the features that a model is fitted on."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,9 +21,6 @@ from tailmargin.model.readers.encoded import EncoderReader
 from tailmargin.model.readers.matrix import MatrixReader
 from tailmargin.tables.combined import Combined, texts_of
 from tailmargin.tables.kinds import EMBEDDING
-
-if TYPE_CHECKING:
-    pass
 
 OTHER_COLUMNS = "other columns"  # what those that are not encoded are called among the shares
 

@@ -156,8 +156,8 @@ def _prepared_tuner(
         strays.warn(spelling)
     grouping = grouping_of(examples, features, options)
     grouping.warn(examples.classes, examples.labels, spelling)
-    if grouping.stand_ins is not None:
-        features = features.judged_on(distinct_rows(grouping.stand_ins), examples.labels)
+    if grouping.parents is not None:
+        features = features.judged_on(distinct_rows(grouping.parents), examples.labels)
 
     def tuner_on(scaled: Scaled) -> Tuner:
         # Categories, gaps and mixed units are the marks of a table, as against pixels or an embedding.
@@ -165,8 +165,8 @@ def _prepared_tuner(
         has_marks = features.scaling is None and (has_indicators or scaled.scaling.standardises)
         tabular = options.allows_trees and has_marks
         small_sample = options.kernel == "rbf" and scaled.points.shape[1] >= _WIDE_COLUMNS
-        labels, groups, stand_ins = examples.labels, grouping.groups, grouping.stand_ins
-        return Tuner(scaled.points, labels, options, groups, tabular, progress, strays.mask, small_sample, stand_ins)
+        labels, groups, parents = examples.labels, grouping.groups, grouping.parents
+        return Tuner(scaled.points, labels, options, groups, tabular, progress, strays.mask, small_sample, parents)
 
     tuner, scaled = choose_scaling(features.without(grouping.clock), options, tuner_on)
     is_unchecked = options.scale == "auto" and not options.searches and features.scaling is None

@@ -1,7 +1,7 @@
 """The features that a model is fitted on, with what is known of them."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +12,6 @@ from tailmargin.geometry.bounds import Bounds
 from tailmargin.geometry.scaling import Scaling, candidate_scalings
 from tailmargin.model.readers.base import Reader
 from tailmargin.tables.kinds import CATEGORY, DATE
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from tailmargin.auto.scaling import doubted, scaled_features
 from tailmargin.checks import Array
 from tailmargin.examples.labelled import Examples
 from tailmargin.flaws.grouping import Grouping, find_grouping
-from tailmargin.flaws.interpolation import find_stand_ins
+from tailmargin.flaws.interpolation import find_parents
 from tailmargin.flaws.keys import named_groups
 
 
@@ -19,11 +19,11 @@ def grouping_of(examples: Examples, features: FitFeatures, options: FitOptions) 
     labels, given = examples.labels, examples.groups
     if options.kernel == "precomputed":
         return Grouping() if given is None else find_grouping(features.values, labels, given)
-    named, stand_ins = named_groups(examples), find_stand_ins(features.values, labels)
+    named, parents = named_groups(examples), find_parents(features.values, labels)
 
     def found(without: Array) -> Grouping:
         points = scaled_features(features, options, without)[0].points
-        return find_grouping(points, labels, given, features.times, named, stand_ins)
+        return find_grouping(points, labels, given, features.times, named, parents)
 
     unrelated = doubted(features, options)
     groupings = [found(unrelated), found(unrelated[:0])] if len(unrelated) else [found(unrelated)]

@@ -70,12 +70,12 @@ class Tuner:
 
     `labels` (N,) and `groups` (N,) are numbered from 0. `tabular` data needs fewer landmarks, and may later get trees.
     `strays` is as in `Assessment`. With `small_sample`, data that is too large to search on whole is searched on half
-    the usual rows. Rows that have `stand_ins` (N,) are made up, and dropped.
+    the usual rows. Rows that have `parents` (N,) are made up, and dropped.
 
     Attributes
     ----------
     first_copies : (N,) the position of the first row that each is a copy of, or its own. For a made-up row it is that
-        of its stand-in.
+        of its parent.
     rows : (n,) the positions of the rows that are trained on.
     points, labels, groups : those of these rows.
     chosen : the hyperparameters that `tune` chose.
@@ -93,7 +93,7 @@ class Tuner:
         progress: Progress = no_progress,
         strays: Array | None = None,
         small_sample: bool = False,
-        stand_ins: Array | None = None,
+        parents: Array | None = None,
     ) -> None:
         self.options = options
         self.tabular = tabular
@@ -101,8 +101,8 @@ class Tuner:
         self._strays = strays
         self._small_sample = small_sample
 
-        self._real = np.arange(len(labels)) if stand_ins is None else distinct_rows(stand_ins)
-        self.first_copies = first_real_copies(points, labels, stand_ins)
+        self._real = np.arange(len(labels)) if parents is None else distinct_rows(parents)
+        self.first_copies = first_real_copies(points, labels, parents)
         if groups is not None:
             groups = merge_groups_with_copies(groups, self.first_copies)
         self.rows = distinct_rows(self.first_copies) if options.searches else self._real

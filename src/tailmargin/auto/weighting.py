@@ -14,6 +14,8 @@ from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
 from tailmargin.examples.labelled import Examples
 from tailmargin.flaws.grouping import find_grouping
+from tailmargin.flaws.interpolation import find_parents
+from tailmargin.flaws.keys import named_groups
 from tailmargin.flaws.strays import find_strays
 from tailmargin.geometry.bounds import Bounds
 from tailmargin.geometry.scaling import Scaling, candidate_scalings
@@ -79,9 +81,10 @@ def choose_shares(
         values, scaling = side_by_side(parts, shares)
         return scaling.apply(values)
 
-    groups = find_grouping(
-        points_at(np.full(len(parts), 1 / len(parts))), examples.labels, examples.groups, times
-    ).groups
+    labels = examples.labels
+    parents = find_parents(np.hstack([part.values for part in parts]), labels)
+    evenly = points_at(np.full(len(parts), 1 / len(parts)))
+    groups = find_grouping(evenly, labels, examples.groups, times, named_groups(examples), parents).groups
     strays = find_strays(examples.classes, examples.counts, options.objective).mask
     # Every loss and tuning gets the same shares, which are those of the default one.
     default = FitOptions(kernel=options.kernel, objective=options.objective, seed=options.seed)
@@ -89,7 +92,8 @@ def choose_shares(
     def assess(shares: Array) -> Assessment:
         progress("weighing the columns")
         is_table = all(part.is_table for part, share in zip(parts, shares) if share)
-        return Tuner(points_at(shares), examples.labels, default, groups, is_table, strays=strays).assess_start()
+        tuner = Tuner(points_at(shares), labels, default, groups, is_table, strays=strays, parents=parents)
+        return tuner.assess_start()
 
     return _greedy_shares(len(parts), assess)
 

@@ -19,7 +19,7 @@ from tailmargin.estimators.wrapped_record import WrappedRecord
 from tailmargin.examples.labelled import Examples, independent_rows
 from tailmargin.exceptions import InputError
 from tailmargin.flaws.grouping import Grouping, find_grouping, merge_groups_with_copies
-from tailmargin.flaws.interpolation import find_stand_ins
+from tailmargin.flaws.interpolation import find_parents
 from tailmargin.flaws.keys import id_groups
 from tailmargin.flaws.repeats import distinct_rows, find_first_copies
 from tailmargin.flaws.strays import find_strays
@@ -137,14 +137,15 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         has_label = np.isin(np.arange(len(np.asarray(y))), examples.origin.rows)
         if not has_label.all():
             X = self._rows(X, has_label, has_label)
+        # Before anything else reads X, since the classifier's own errors say best what is wrong with it.
         fitted = clone(self.estimator).fit(X, examples.classes[examples.labels])
         examples.check()
 
         grouping = self._grouping(X, examples)
         grouping.warn(examples.classes, examples.labels, ARGUMENTS)
         examples = replace(examples, inputs=np.arange(len(examples)))
-        if grouping.stand_ins is not None:
-            real = distinct_rows(grouping.stand_ins)
+        if grouping.parents is not None:
+            real = distinct_rows(grouping.parents)
             X, examples, grouping = _safe_indexing(X, real), examples.take(real), grouping.take(real)
             shares = shares_of(self.priors, examples.classes, examples.counts)
             fitted = clone(self.estimator).fit(X, examples.classes[examples.labels])
@@ -300,7 +301,7 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         if not are_numbers:
             return Grouping(examples.groups)
         points = candidate_scalings(rows, "auto", np.zeros(rows.shape[1], dtype=bool))[0].apply(rows)
-        return find_grouping(points, labels, examples.groups, times, named, find_stand_ins(rows, labels))
+        return find_grouping(points, labels, examples.groups, times, named, find_parents(rows, labels))
 
     def _cross_validate(
         self, fitted: Any, X: Any, examples: Examples, groups: Array | None, fold_count: int

@@ -75,7 +75,7 @@ def combined_features(data: Data, reader: EncoderReader, devices: Sequence[str])
     return Features(read.reader, scaling, scaling.apply(train), scaling.apply(test), encoded)
 
 
-def table_features(data: Data) -> Features:
+def column_features(data: Data) -> Features:
     """Return the encoded and scaled columns of a table.
 
     Both are worked out on all its training rows, so that every profile and seed has the same features.

@@ -14,7 +14,7 @@ from tailmargin.examples.labelled import Examples, independent_rows
 from tailmargin.examples.texts import Raw
 from tailmargin.experiment.data import Data
 from tailmargin.flaws.grouping import Grouping, find_grouping
-from tailmargin.flaws.interpolation import find_stand_ins
+from tailmargin.flaws.interpolation import find_parents
 from tailmargin.flaws.keys import named_groups
 from tailmargin.flaws.repeats import distinct_rows
 from tailmargin.spelling import CONFIG_KEYS
@@ -34,11 +34,11 @@ def screened(examples: Examples, finds_groups: bool) -> tuple[Examples, Array | 
     if finds_groups:
         grouping = grouping_of(examples, features, options)
     else:
-        grouping = Grouping(stand_ins=find_stand_ins(features.values, examples.labels))
-    if grouping.stand_ins is None:
+        grouping = Grouping(parents=find_parents(features.values, examples.labels))
+    if grouping.parents is None:
         return examples, grouping.groups
-    Grouping(stand_ins=grouping.stand_ins).warn(examples.classes, examples.labels, CONFIG_KEYS)
-    real = distinct_rows(grouping.stand_ins)
+    Grouping(parents=grouping.parents).warn(examples.classes, examples.labels, CONFIG_KEYS)
+    real = distinct_rows(grouping.parents)
     return examples.take(real), grouping.take(real).groups
 
 

@@ -36,7 +36,7 @@ class Grouping:
     stretches : how many stretches of time the rows were found to need, or 0.
     most_trials : on how many examples at best the held-out scores measure an error, however many groups there are.
     clock : a mask (d,) of the features that only tell the time, which a model must not use, or None.
-    stand_ins : (N,) each row's own position, or for a made-up row that of a real one. None if all are real.
+    parents : (N,) each row's own position, or for a made-up row that of a real one. None if all are real.
     """
 
     groups: Array | None = None
@@ -46,17 +46,17 @@ class Grouping:
     stretches: int = 0
     most_trials: float = np.inf
     clock: Array | None = None
-    stand_ins: Array | None = None
+    parents: Array | None = None
 
     def real_counts(self, labels: Array) -> Array:
         """Return the sizes (c,) of the classes with these `labels` (N,), without the rows that were made up."""
-        return np.bincount(labels if self.stand_ins is None else labels[distinct_rows(self.stand_ins)])
+        return np.bincount(labels if self.parents is None else labels[distinct_rows(self.parents)])
 
     def take(self, rows: Array) -> "Grouping":
         """Return the grouping of these real `rows` (n,)."""
         groups = None if self.groups is None else np.unique(self.groups[rows], return_inverse=True)[1]
         near_copies = None if self.near_copies is None else firsts_of(self.near_copies[rows])
-        return replace(self, groups=groups, near_copies=near_copies, stand_ins=None)
+        return replace(self, groups=groups, near_copies=near_copies, parents=None)
 
     def warn(self, names: Array, labels: Array, spelling: Spelling) -> None:
         """Say what was found and how to overrule it. `names` (c,) are the classes that the `labels` (N,) index."""
@@ -66,7 +66,7 @@ class Grouping:
                 f" To overrule this, name the groups with {spelling.name('group')} or use {spelling.name('no groups')}."
             )
         sentences = []
-        if self.stand_ins is not None:
+        if self.parents is not None:
             made_up = np.bincount(labels) - self.real_counts(labels)
             sentences.append(
                 f"{made_up.sum():,} rows labelled {quoted(names[made_up > 0])} lie on lines between others, as SMOTE "
@@ -107,16 +107,16 @@ def find_grouping(
     given: Array | None,
     times: Array | None = None,
     named: Array | None = None,
-    stand_ins: Array | None = None,
+    parents: Array | None = None,
 ) -> Grouping:
     """Return the grouping of the scaled features `X` (N, d), which are in the order of their source.
 
     Groups (N,) that are `given` stand, even if they put each row in its own. `times` (N,) are any dates, `named` (N,)
-    any groups that names suggest, and `stand_ins` (N,) are as in `Grouping`. A made-up row joins its stand-in's group.
+    any groups that names suggest, and `parents` (N,) are as in `Grouping`. A made-up row joins its parent's group.
     """
-    if stand_ins is None:
+    if parents is None:
         return _among_real_rows(X, labels, given, times, named)
-    real, positions = np.unique(stand_ins, return_inverse=True)
+    real, positions = np.unique(parents, return_inverse=True)
     found = _among_real_rows(
         X[real], labels[real], *(None if each is None else each[real] for each in (given, times, named))
     )
@@ -124,7 +124,7 @@ def find_grouping(
         found,
         groups=None if found.groups is None else found.groups[positions],
         near_copies=None if found.near_copies is None else real[found.near_copies[positions]],
-        stand_ins=stand_ins,
+        parents=parents,
     )
 
 

@@ -139,7 +139,7 @@ class _Class:
                 return kept
             kept = np.flatnonzero(is_kept)
 
-    def stand_ins(self, real: Array) -> Array:
+    def parents(self, real: Array) -> Array:
         """Return for each given row its own position if it is among the distinct `real` ones, or else the nearest's."""
         nearest = real[nearest_row(self.points, self.points[real])[0]][self.positions]
         return np.where(np.isin(self.positions, real), np.arange(len(nearest)), self.firsts[nearest])
@@ -174,7 +174,7 @@ def _precisions(X: Array) -> Array:
     return precisions
 
 
-def find_stand_ins(X: Any, labels: Array) -> Array | None:
+def find_parents(X: Any, labels: Array) -> Array | None:
     """Return for each row of `X` (N, d) its own position, or if it is made up that of the nearest real classmate.
 
     It is None if all rows are real. The features must be as they were given, since scaling hides their precision.
@@ -188,7 +188,7 @@ def find_stand_ins(X: Any, labels: Array) -> Array | None:
         probes[k] = _Class(X[members[k]]).probe()
     largest_real = max((len(members[k]) for k, lines in probes.items() if _are_real(lines)), default=0)
 
-    stand_ins = np.arange(len(labels))
+    parents = np.arange(len(labels))
     others = list(by_size)
     for k, lines in probes.items():
         if lines is None or not _are_made_up(lines):
@@ -197,7 +197,7 @@ def find_stand_ins(X: Any, labels: Array) -> Array | None:
         if 2 * largest_real >= len(rows) or np.median(lines.arms[lines.hits]) > _EXACT_ARM:
             classmates = _Class(X[rows])
             if classmates.lines_meet(real := classmates.real_rows()):
-                stand_ins[rows] = rows[classmates.stand_ins(real)]
+                parents[rows] = rows[classmates.parents(real)]
                 others.remove(k)
     if len(others) == len(by_size):
         return None
@@ -205,8 +205,8 @@ def find_stand_ins(X: Any, labels: Array) -> Array | None:
     for rows in (members[k] for k in others):
         classmates = _Class(X[rows])
         if _are_made_up(classmates.probe(is_suspected=True), least_share=0):
-            stand_ins[rows] = rows[classmates.stand_ins(classmates.real_rows())]
-    return stand_ins
+            parents[rows] = rows[classmates.parents(classmates.real_rows())]
+    return parents
 
 
 def _are_made_up(lines: _Lines | None, least_share: float = _LEAST_SHARE) -> bool:

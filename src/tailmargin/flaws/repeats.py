@@ -99,11 +99,11 @@ def find_first_copies(X: Any, labels: Array) -> Array:
     return np.where(are_copies[set_of_row], first_of_set[set_of_row], own_positions)
 
 
-def first_real_copies(X: Any, labels: Array, stand_ins: Array | None) -> Array:
-    """Return `find_first_copies` among the rows that are their own `stand_ins` (n,). Others take their stand-in's."""
-    if stand_ins is None:
+def first_real_copies(X: Any, labels: Array, parents: Array | None) -> Array:
+    """Return `find_first_copies` among the rows that are their own `parents` (n,). Others take their parent's."""
+    if parents is None:
         return find_first_copies(X, labels)
-    real, positions = np.unique(stand_ins, return_inverse=True)
+    real, positions = np.unique(parents, return_inverse=True)
     return real[find_first_copies(X[real], labels[real])[positions]]
 
 

@@ -12,7 +12,7 @@ from tailmargin.encoders.saved import SavedEncoder
 from tailmargin.encoders.spec import DEFAULT_MODELS, NO_WEIGHTS, EncoderSpec
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
-from tailmargin.experiment.features import Features, combined_features, matrix_features, pixel_features, table_features
+from tailmargin.experiment.features import Features, column_features, combined_features, matrix_features, pixel_features
 from tailmargin.experiment.shared import Shared
 from tailmargin.option import Option, flag, key
 from tailmargin.tables.combined import Combined
@@ -48,7 +48,7 @@ class Pixels(Encoding):
         if isinstance(data.train.inputs, np.ndarray):
             return matrix_features(data)
         if data.has_plain_columns:
-            return table_features(data)
+            return column_features(data)
         return pixel_features(data, self, self.size)
 
 

@@ -20,7 +20,7 @@ from tailmargin.experiment.grouping import screened
 from tailmargin.experiment.options.datasets import RealData
 from tailmargin.experiment.shared import Shared
 from tailmargin.files import read_arrays
-from tailmargin.flaws.interpolation import find_stand_ins
+from tailmargin.flaws.interpolation import find_parents
 from tailmargin.flaws.splits import checked_test, hold_out
 from tailmargin.geometry.scaling import mixed_units
 from tailmargin.option import flag, key, user_function
@@ -252,7 +252,7 @@ class Loader(RealData):
         data = super().select(source, undersample, indices)
         if cause := mixed_units(data.train.inputs):
             warnings.warn(f"{cause} Standardise them in the loader, unless that is intended.", stacklevel=2)
-        if find_stand_ins(data.train.inputs[data.file_order], data.train.labels[data.file_order]) is not None:
+        if find_parents(data.train.inputs[data.file_order], data.train.labels[data.file_order]) is not None:
             warnings.warn(
                 "The loader gives rows that lie on lines between others, as SMOTE makes them. A fixed rule trains on "
                 "them, so its predicted errors are too low. Leave them out, unless that is intended.",
