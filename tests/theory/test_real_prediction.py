@@ -1,5 +1,7 @@
 """Leave-one-out scores, and the errors estimated from them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import DIGITS, job, read_csv
@@ -77,6 +79,22 @@ def test_the_worst_class_is_the_mean_of_the_maximum():
     # The error that the classes share widens the band a little.
     widening = np.subtract(estimated.band("worst_class_error"), np.quantile(worst, [0.05, 0.95])) * [-1, 1]
     assert (widening > 0).all() and (widening < 0.015).all()
+
+
+def test_doubt_widens_the_intervals_and_leaves_the_expected_errors_alone():
+    sure = EstimatedErrors.of(np.array([0.1, 0.3]), np.ones((2, 2)), np.array([90, 6]), np.array([60.0, 12.0]))
+    doubted = replace(sure, doubt=np.array([0, 1 / 12]))  # which doubles the second class's variance
+    assert doubted.interval == pytest.approx(replace(sure, trials=np.array([60.0, 6.0])).interval)
+    assert doubted.worst_class_error == sure.worst_class_error
+    assert doubted.reordered(np.array([1, 0])).interval == pytest.approx(doubted.interval[::-1])
+
+
+def test_a_saved_model_keeps_the_doubt_of_a_small_class(tmp_path):
+    model = tm.TailMarginClassifier().fit(*blobs([80, 6], 30))
+    model.save(tmp_path / "model")
+    errors = tm.load(tmp_path / "model").errors
+    assert errors.interval == pytest.approx(model.estimated_errors_.interval)
+    assert np.ptp(errors.interval[1]) > np.ptp(replace(errors, doubt=0.0).interval[1]) + 0.05
 
 
 def test_borrowing_beats_counting_and_the_intervals_cover():

@@ -6,6 +6,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -17,6 +18,10 @@ from sklearn.preprocessing import StandardScaler
 import tailmargin as tm
 from tailmargin.auto.relevance import chance_of_overlap
 from tailmargin.geometry.bounds import Bounds
+
+with pytest.MonkeyPatch.context() as patch:
+    patch.syspath_prepend(ROOT / "scripts")
+    from measurements.problems.draws import draw
 
 USELESS = {
     "noise": lambda rng, n, later: rng.lognormal(size=n) + 500 * later,
@@ -46,22 +51,38 @@ def loans(rng, rows):
     return pd.DataFrame({"debt": rng.normal(900 + 400 * y, 200), "age": rng.normal(45 - 10 * y, 9)}), y
 
 
-@settings(max_examples=12)
-@given(st.integers(0, 10**6), st.sampled_from([*USELESS, "wild cell"]))
-@pytest.mark.filterwarnings("ignore")
-def test_a_useless_column_or_a_wild_cell_hardly_moves_the_error(seed, kind):
-    X, y, X_test, y_test = tumours(seed)
-    rng = np.random.default_rng(seed + 1)
+def moves_of_the_error(X, y, X_test, y_test, kind, rng):
+    """How far a useless column of this kind, with old values and then new ones, or a wild cell moves the error."""
     clean = balanced_error(tm.TailMarginClassifier().fit(X, y), X_test, y_test)
     if kind == "wild cell":
-        X = X.copy()
-        X.iloc[rng.integers(len(X)), rng.integers(X.shape[1])] = rng.choice([-1e5, 1e12])
+        column = rng.choice(X.select_dtypes("number").columns)
+        X = X.astype({column: float})
+        X.loc[rng.choice(X.index), column] = rng.choice([-1e5, 1e12])
         tests = [X_test]
     else:
         X = X.assign(extra=USELESS[kind](rng, len(X), 0))
         tests = [X_test.assign(extra=USELESS[kind](rng, len(X_test), later)) for later in (0, 1)]
     model = tm.TailMarginClassifier().fit(X, y)
-    assert all(abs(balanced_error(model, each, y_test) - clean) <= 0.02 for each in tests)
+    return np.abs([balanced_error(model, each, y_test) - clean for each in tests])
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 10**6), st.sampled_from([*USELESS, "wild cell"]))
+@pytest.mark.filterwarnings("ignore")
+def test_a_useless_column_or_a_wild_cell_hardly_moves_the_error(seed, kind):
+    assert moves_of_the_error(*tumours(seed), kind, np.random.default_rng(seed + 1)).max() <= 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [*USELESS, "wild cell"])
+@settings(max_examples=4)
+@given(st.integers(0, 10**6), st.sampled_from(["german", "contraceptive", "hypothyroid"]))
+@pytest.mark.filterwarnings("ignore")
+def test_they_hardly_move_it_on_development_tables(kind, seed, name):
+    """Tables with a class of about 20 test rows would not do: there, leaving out one training row moves it as far."""
+    drawn = draw(name, ROOT, "table", seed)
+    rng = np.random.default_rng(seed + 1)
+    assert moves_of_the_error(drawn.X, drawn.y, drawn.X_test, drawn.y_test, kind, rng).max() <= 0.02
 
 
 @pytest.mark.parametrize("kind", USELESS)

@@ -35,6 +35,19 @@ def test_no_subject_lies_on_both_sides_of_the_split_unless_the_run_began_so(tmp_
     assert results["theory"]["balanced_error"] > 0.2
 
 
+@pytest.mark.filterwarnings("ignore:The rows follow")
+def test_drift_widens_the_intervals_of_descent_as_it_does_those_of_the_exact_solver(tmp_path):
+    rng = np.random.default_rng(0)
+    y = (np.arange(600) % 20 < 5).astype(int)
+    walks = 0.15 * rng.normal(size=(600, 4)).cumsum(axis=0)
+    frame = pd.DataFrame(walks + 0.3 * rng.normal(size=(600, 4)) + 0.5 * y[:, None]).add_prefix("x").assign(y=y)
+    exact = table_run(tmp_path, frame, "loss=la")["theory"]
+    (tmp_path / "gd").mkdir()
+    descent = table_run(tmp_path / "gd", frame, "loss=la", "solver=gd", "solver.keep=predicted", "trainer.max_steps=30")
+    widths = [np.ptp(each["interval"], axis=1).mean() for each in (exact, descent["theory"])]
+    assert descent["theory"]["source"] == "folds" and widths[1] > 0.85 * widths[0]
+
+
 @pytest.mark.parametrize("dataset", ["table", "features"])
 def test_made_up_rows_neither_train_nor_test(tmp_path, dataset):
     X, y = SMOTE(random_state=0).fit_resample(*clouds([200, 20], 0, 0.5, columns=8))
