@@ -51,3 +51,15 @@ def test_the_estimate_is_not_hopeful_where_errors_are_rare_and_the_seen_examples
 def test_a_few_of_each_class_are_spared():
     labels = np.repeat(range(8), COUNTS)
     assert np.bincount(labels, spared_rows(labels, 0)).tolist() == [12, 12, 12, 12, 9, 6, 3, 0]
+
+
+def test_spared_examples_that_happen_to_be_easy_do_not_flatter_the_estimate():
+    means, noise, y = sample(COUNTS, np.random.default_rng(0))
+    spared = spared_rows(y, 0)
+    estimates = []
+    for luck in (0, 1):
+        lucky = noise + luck * spared[:, None] * means
+        tuned = (2 + 2 * ~spared[:, None]) * means + lucky
+        refit = refit_head(tuned, 2 * means + lucky, y, spared, FitOptions(kernel="linear"))
+        estimates.append(refit.errors.balanced_error)
+    assert estimates[1] > 0.7 * estimates[0]

@@ -25,7 +25,7 @@ from tailmargin.unlabelled.cross_validation import Anchors
 _SMALL_CLASS = 20  # if every class has more examples than this, one more is not worth a second solve
 # Both are in standard errors.
 _LEAST_RESEMBLANCE = 1.65  # by which examples must be nearer to their own class's name than chance would put them
-_LEAST_GAIN = -2.0
+_LEAST_GAIN = -3.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.auto.options import FitOptions
 from tailmargin.auto.tuner import Tuner
 from tailmargin.checks import Array
-from tailmargin.held_out.errors import EstimatedErrors, effective_trials
+from tailmargin.held_out.errors import EstimatedErrors, effective_trials, probit
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.examples import HeldOutExamples
 from tailmargin.held_out.scores import HeldOutScores
@@ -26,9 +26,9 @@ from tailmargin.threads import one_thread
 _SPARED_SHARE = 0.15  # of each class
 _MOST_SPARED = 12  # of each class
 _MIXES = np.linspace(0, 1.25, 6)  # the shares of the pessimistic scores to consider. Above 1, fine-tuning did harm.
-# Of the way from the optimistic error to the pessimistic one, the true error lies at about this share, give or take the
-# whole way.
+# Of the way from the optimistic error's probit to the pessimistic one's, the true error's lies at about this share.
 _USUAL_SHARE = 0.75
+_SHARE_DEVIATION = 0.25
 
 
 def spared_rows(labels: Array, seed: int, groups: Array | None = None) -> Array:
@@ -111,8 +111,8 @@ def corrected_scores(
 ) -> HeldOutScores:
     """Return the `optimistic` scores moved towards the `pessimistic` ones (N, c), but for those of the `spared` (N,).
 
-    They move until they expect the balanced error that the spared examples do. As far as those are few, or lie in few
-    of the `groups` (N,), the usual share of the way counts too.
+    They move until they gain as much over the pessimistic ones as the spared examples do, in the balanced error's
+    probit. As far as those are few, or lie in few of the `groups` (N,), the usual share of the way counts too.
     """
     offsets = optimistic.balancing_offsets
 
@@ -121,13 +121,19 @@ def corrected_scores(
             optimistic.scores + (share * ~spared)[:, None] * (pessimistic - optimistic.scores)
         )
 
-    errors = np.maximum.accumulate([estimate_errors(mixed(share), offsets).balanced_error for share in _MIXES])
-    way = np.interp(1, _MIXES, errors) - errors[0]
-    error = errors[0] + _USUAL_SHARE * way
+    def level(scores: HeldOutScores) -> Array:
+        return probit(np.array(estimate_errors(scores, offsets).balanced_error))
+
+    levels = np.maximum.accumulate([level(mixed(share)) for share in _MIXES])
+    frozen = level(optimistic.with_scores(pessimistic))
+    way = max(frozen - levels[0], 0)
+    target = levels[0] + _USUAL_SHARE * way
     witnesses = Spared(optimistic.labels[spared], None if groups is None else groups[spared], optimistic.counts)
     if witnesses.informative:
-        seen = witnesses.errors(optimistic.scores[spared], offsets).balanced_error
-        middle = (error + seen) / 2
-        sampling_variance = middle * (1 - middle) / witnesses.independent.sum()
-        error += (seen - error) * way**2 / (way**2 + sampling_variance)
-    return mixed(float(np.interp(error, errors, _MIXES)))
+        # A few examples may be easy or hard by chance, so what counts is how much they gain over their frozen scores.
+        before, after = (witnesses.errors(each[spared], offsets) for each in (pessimistic, optimistic.scores))
+        seen = frozen + np.diff(probit(np.array([before.balanced_error, after.balanced_error])))[0]
+        sampling_variance = (1 + target**2 / 2) / witnesses.independent.sum()
+        prior_variance = (_SHARE_DEVIATION * way) ** 2
+        target += (seen - target) * prior_variance / (prior_variance + sampling_variance)
+    return mixed(float(np.interp(target, levels, _MIXES)))

@@ -183,8 +183,8 @@ def errors_arrays(errors: Errors | Section | None) -> Arrays:
     if errors is None:
         return {}
     if isinstance(errors, EstimatedErrors):
-        arrays = {"errors_counts": errors.counts, **_estimate_arrays("errors", errors)}
-        return arrays | _estimate_arrays("errors_other", other) if (other := errors.other_reading) else arrays
+        other = {} if errors.other_reading is None else _estimate_arrays("errors_other", errors.other_reading)
+        return {"errors_counts": errors.counts, **_estimate_arrays("errors", errors), **other}
     return {"errors_summary": json_array(errors.to_dict())}
 
 
