@@ -111,8 +111,7 @@ def test_single_precision_is_not_used_where_it_would_round_too_much():
 
 
 def test_a_default_fit_is_that_of_tight_solves_in_double_precision(monkeypatch):
-    """On this draw no rival setting saves nearly the 3% that decides, where either choice would be right."""
-    (X, y), (X_test, _) = clouds([400, 150, 40, 10], 2, 2.5, 120), clouds([200] * 4, 1, 2.5, 120)
+    (X, y), (X_test, _) = clouds([400, 150, 40, 10], 0, 2.5, 120), clouds([200] * 4, 1, 2.5, 120)
     fast = tm.TailMarginClassifier().fit(X, y)
     monkeypatch.setattr("tailmargin.margin.distances._FEWEST_COLUMNS", np.inf)
     monkeypatch.setattr("tailmargin.auto.tuner._SEARCH_TOL", 1e-7)

@@ -35,7 +35,7 @@ _SAMPLE_ROWS = 2000
 _SAMPLE_CLASSES = 40
 _MANY_CLASSES = 16
 # The relative duality gaps to solve to. Held-out scores cannot tell apart solutions that are closer than the first.
-_SEARCH_TOL = 3e-3
+_SEARCH_TOL = 1e-3
 _FIXED_RULE_TOL = 1e-6
 # The ridges, as shares of the kernel's variance. A search starts from one that costs clean data little and bears wrong
 # labels. An audit keeps a smoother model still, in which a wrong label hardly vouches for its neighbours.

@@ -117,7 +117,7 @@ def unpickled(version: int, arrays: file_format.Arrays) -> WrappedRecord:
     classes = len(arrays["offsets"])
     record = file_format.read_record(arrays, classes)
     reference = file_format.read_reference(arrays, record, version)
-    errors = file_format.read_errors(arrays, classes)
+    errors = file_format.read_errors(arrays, classes, version)
     if record is None or reference is None or not isinstance(errors, EstimatedErrors):
         raise InputError("This pickle is damaged. Copy it again, or fit the classifier again.")
     return WrappedRecord(

@@ -193,20 +193,22 @@ def _estimate_arrays(prefix: str, errors: EstimatedErrors) -> Arrays:
     return {f"{prefix}_confusion": errors.confusion, f"{prefix}_trials": errors.trials, f"{prefix}_doubt": doubt}
 
 
-def read_errors(arrays: Arrays, classes: int) -> Errors | Section | None:
+def read_errors(arrays: Arrays, classes: int, version: int) -> Errors | Section | None:
     if "errors_summary" in arrays:
         summary = Section.from_dict(read_json_array(arrays["errors_summary"]))
         _check_shapes((summary.class_error, (classes,)))
         return summary
     if not any(name.startswith("errors_") for name in arrays):
         return None
+    if version == FIRST_WHOLE_FORMAT:
+        arrays = {**arrays, "errors_doubt": np.zeros(classes)}
     other = _read_estimate("errors_other", arrays, classes) if "errors_other_confusion" in arrays else None
     return _read_estimate("errors", arrays, classes).beside(other)
 
 
 def _read_estimate(prefix: str, arrays: Arrays, classes: int) -> EstimatedErrors:
     confusion, counts, trials = arrays[f"{prefix}_confusion"], arrays["errors_counts"], arrays[f"{prefix}_trials"]
-    doubt = arrays.get(f"{prefix}_doubt", np.zeros(classes))
+    doubt = arrays[f"{prefix}_doubt"]
     _check_shapes((confusion, (classes, classes)), *((each, (classes,)) for each in (counts, trials, doubt)))
     return EstimatedErrors(confusion, counts, trials, doubt=doubt)
 

@@ -385,7 +385,7 @@ def from_arrays(arrays: file_format.Arrays, version: int) -> Model:
         scorer=file_format.read_scorer(arrays),
         classes_=classes,
         label=str(arrays["label"]),
-        errors=file_format.read_errors(arrays, len(classes)),
+        errors=file_format.read_errors(arrays, len(classes), version),
         held_out_=record,
         settings_=file_format.read_json_array(arrays["settings"]),
         reference=file_format.read_reference(arrays, record, version),
