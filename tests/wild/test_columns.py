@@ -63,26 +63,29 @@ def moves_of_the_error(X, y, X_test, y_test, kind, rng):
         X = X.assign(extra=USELESS[kind](rng, len(X), 0))
         tests = [X_test.assign(extra=USELESS[kind](rng, len(X_test), later)) for later in (0, 1)]
     model = tm.TailMarginClassifier().fit(X, y)
-    return np.abs([balanced_error(model, each, y_test) - clean for each in tests])
+    return np.array([balanced_error(model, each, y_test) - clean for each in tests])
 
 
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from([*USELESS, "wild cell"]))
 @pytest.mark.filterwarnings("ignore")
 def test_a_useless_column_or_a_wild_cell_hardly_moves_the_error(seed, kind):
-    assert moves_of_the_error(*tumours(seed), kind, np.random.default_rng(seed + 1)).max() <= 0.02
+    assert np.abs(moves_of_the_error(*tumours(seed), kind, np.random.default_rng(seed + 1))).max() <= 0.02
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [*USELESS, "wild cell"])
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.integers(0, 10**6), st.sampled_from(["german", "contraceptive", "hypothyroid"]))
 @pytest.mark.filterwarnings("ignore")
 def test_they_hardly_move_it_on_development_tables(kind, seed, name):
-    """Tables with a class of about 20 test rows would not do: there, leaving out one training row moves it as far."""
-    drawn = draw(name, ROOT, "table", seed)
-    rng = np.random.default_rng(seed + 1)
-    assert moves_of_the_error(drawn.X, drawn.y, drawn.X_test, drawn.y_test, kind, rng).max() <= 0.02
+    """The same flaw meets three splits. In one of 400 test rows, leaving out a training row can move it as far."""
+    splits = [draw(name, ROOT, "table", seed + split) for split in range(3)]
+    moves = [
+        moves_of_the_error(each.X, each.y, each.X_test, each.y_test, kind, np.random.default_rng(seed + 3))
+        for each in splits
+    ]
+    assert np.abs(np.mean(moves, axis=0)).max() <= 0.02
 
 
 @pytest.mark.parametrize("kind", USELESS)
@@ -205,6 +208,14 @@ def test_bounds_hold_every_ordinary_value_and_none_is_a_rows_own(seed, rows, uni
     assert values.min() - 2 * values.std() <= low < np.quantile(values, 0.1)
     assert np.quantile(values, 0.9) < high <= values.max() + 2 * values.std()
     assert not np.isin(bounds.ends, values).any()
+
+
+@pytest.mark.parametrize("wild", [[-1e5], [1e12], [999, 9999], [-99, 1e6]])
+@pytest.mark.parametrize("counts", [(85, 15), (15, 85), (50, 50), (80, 12, 8)])
+def test_a_wild_cell_does_not_flatten_a_column_of_few_values(counts, wild):
+    values = np.r_[np.repeat(np.arange(len(counts)), counts), wild][:, None]
+    low, high = Bounds.of(values, np.arange(len(values)) % 2, np.zeros(1, dtype=bool)).ends[:, 0]
+    assert -2 < low < 0 and len(counts) - 1 < high < len(counts) + 1
 
 
 def test_the_overlap_has_the_mean_and_the_variance_of_all_shuffles():

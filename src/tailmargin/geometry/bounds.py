@@ -78,20 +78,25 @@ def _ends(values: Array, members: list[Array]) -> tuple[float, float]:
 def _ordinary_range(values: Array, members: list[Array]) -> tuple[float, float]:
     """Return the least and the largest of the `values` (n,) that are not wild.
 
-    The middle half of the different values is ordinary, and so is that of each class, however far it lies from the
-    others. The range grows from there until it meets a wide gap on both sides.
+    The narrowest half of the different values is ordinary, and so is the middle half of each class, however far it lies
+    from the others. The range grows from there until it meets a wide gap on both sides.
     """
     distinct = np.unique(values)
-    middles = np.concatenate([_quartiles(distinct), *(_quartiles(np.sort(values[rows])) for rows in members)])
+    middles = np.concatenate([_narrowest_half(distinct), *(_quartiles(np.sort(values[rows])) for rows in members)])
     first, last = np.searchsorted(distinct, [middles.min(), middles.max()])
-    if first == last:
-        return distinct[0], distinct[-1]
     while True:
         reach = _WILD_GAP * (distinct[last] - distinct[first])
         reached = distinct.searchsorted(distinct[first] - reach), distinct.searchsorted(distinct[last] + reach, "right")
         if reached == (first, last + 1):
             return distinct[first], distinct[last]
         first, last = reached[0], reached[1] - 1
+
+
+def _narrowest_half(distinct: Array) -> Array:
+    """Return the ends of the narrowest half of these sorted values. It has two at least, if there are two."""
+    span = min(max((len(distinct) - 1) // 2, 1), len(distinct) - 1)
+    start = np.argmin(distinct[span:] - distinct[: len(distinct) - span])
+    return distinct[[start, start + span]]
 
 
 def _quartiles(ordered: Array) -> Array:
