@@ -133,6 +133,14 @@ def test_new_data_is_measured_beside_its_peers(tmp_path):
 
 
 @pytest.mark.slow
+def test_an_embedding_beside_columns_is_measured_against_each_alone(tmp_path):
+    from measurements.columns import Pairing
+
+    balanced = {name: errors[1] for name, errors in Pairing("haberman", "digits", seed=100).measure(tmp_path).items()}
+    assert max(balanced["both"], balanced["text and noise"]) < 0.05 < balanced["columns"] < 0.5
+
+
+@pytest.mark.slow
 def test_pools_are_measured_beside_their_peers(tmp_path):
     from measurements.pool import Case, draws
 

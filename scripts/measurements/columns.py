@@ -66,7 +66,8 @@ def _inputs(table: Table | None, texts: Array | None) -> Table | Array | Combine
 
 def _errors(table: Table | None, texts: Array | None, labels: Array, trains: Array) -> list[float]:
     """Return the worst class's and the balanced test error of a default fit on the parts that are given."""
-    reader = EncoderReader(SavedEncoder(EncoderSpec("hf", "", "texts")), ("text",))
+    sample = None if texts is None else texts[0].tolist()
+    reader = EncoderReader(SavedEncoder(EncoderSpec("hf", "", "texts"), sample=sample), ("text",))
     rows = np.flatnonzero(trains)
     examples = Examples.of(_inputs(table, texts)[rows], labels[rows], np.arange(labels.max() + 1), Origin.at(rows))
     encoded = None if texts is None else Encoded(reader, examples.inputs)

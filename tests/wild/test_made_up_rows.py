@@ -58,6 +58,16 @@ def test_real_rows_stay_even_on_grids_and_lines():
     assert all(find_parents(X, labels) is None for X, labels in [*sets, *((X, y) for X in tables)])
 
 
+@pytest.mark.parametrize("rows", [13, 15, 20, 30])
+def test_small_classes_of_coarse_grey_images_keep_their_rows(rows):
+    X, y = load_digits(return_X_y=True)
+    X = np.repeat(np.minimum(16 * X, 255) / 255, 3, axis=1).astype(np.float32)
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        drawn = np.concatenate([rng.permutation(np.flatnonzero(y == digit))[:rows] for digit in range(10)])
+        assert find_parents(X[drawn], y[drawn]) is None
+
+
 @pytest.mark.parametrize(
     "model",
     [

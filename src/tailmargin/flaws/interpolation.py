@@ -13,7 +13,7 @@ from scipy import sparse
 
 from tailmargin.checks import Array
 from tailmargin.flaws.near_copies import measured_columns
-from tailmargin.flaws.repeats import firsts_of
+from tailmargin.flaws.repeats import distinct_rows, firsts_of
 from tailmargin.geometry.neighbours import nearest_row, nearest_rows
 from tailmargin.linalg import blocks
 from tailmargin.margin.kernels import linear_scores
@@ -26,6 +26,7 @@ _MOST_ROWS = 20_000  # of a class, among which those look for their ends
 _NEIGHBOURS = 40
 _COLUMNS = 16  # a line is one in any columns, so a few serve
 _FEW_COLUMNS = 3
+_FEW_VALUES = 10  # of a category. A small class has too few rows to show so many of a measurement
 _PRECISION = 3e-6  # of a column's largest value, which allows for single precision and for six digits in a file
 _MOST_MISS = 0.7  # the root mean square of the columns' distances from a line. Rounding gives 0.4, and cutting off 0.6
 _NEAR_MISS = 4  # times that distance
@@ -73,7 +74,9 @@ class _Class:
         else:
             changing = np.argsort(-np.count_nonzero(np.diff(X[-_FIRST_POOL:], axis=0), axis=0))[: 4 * _COLUMNS]
             few = self.points[:, changing].astype(float)
-            few = few[:, measured_columns(few)][:, :_COLUMNS]
+            sums = (np.random.default_rng(0).normal(size=(self.size, 1)) * few).sum(axis=0)
+            few = few[:, distinct_rows(firsts_of(sums))]  # equal columns, as a grey image's channels are, count once
+            few = few[:, measured_columns(few, min(_FEW_VALUES, self.size // 4))][:, :_COLUMNS]
         self.units = few / _precisions(few) / _MOST_MISS
 
     def lines(self, rows: Array, pool: Array, least_arm: float = _LEAST_ARM) -> _Lines:
