@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
@@ -66,11 +66,17 @@ def moves_of_the_error(X, y, X_test, y_test, kind, rng):
     return np.array([balanced_error(model, each, y_test) - clean for each in tests])
 
 
-@settings(max_examples=12)
+def mean_moves(splits, kind, seed):
+    """The same flaw meets each split. In one of 400 test rows, leaving out a training row can move the error 0.02."""
+    return np.mean([moves_of_the_error(*split, kind, np.random.default_rng(seed)) for split in splits], axis=0)
+
+
+@settings(max_examples=8)
 @given(st.integers(0, 10**6), st.sampled_from([*USELESS, "wild cell"]))
+@example(3347, "noise")  # which passes the test of independence by chance
 @pytest.mark.filterwarnings("ignore")
 def test_a_useless_column_or_a_wild_cell_hardly_moves_the_error(seed, kind):
-    assert np.abs(moves_of_the_error(*tumours(seed), kind, np.random.default_rng(seed + 1))).max() <= 0.02
+    assert np.abs(mean_moves([tumours(seed + 2 * split) for split in range(3)], kind, seed + 1)).max() <= 0.02
 
 
 @pytest.mark.slow
@@ -79,13 +85,9 @@ def test_a_useless_column_or_a_wild_cell_hardly_moves_the_error(seed, kind):
 @given(st.integers(0, 10**6), st.sampled_from(["german", "contraceptive", "hypothyroid"]))
 @pytest.mark.filterwarnings("ignore")
 def test_they_hardly_move_it_on_development_tables(kind, seed, name):
-    """The same flaw meets three splits. In one of 400 test rows, leaving out a training row can move it as far."""
-    splits = [draw(name, ROOT, "table", seed + split) for split in range(3)]
-    moves = [
-        moves_of_the_error(each.X, each.y, each.X_test, each.y_test, kind, np.random.default_rng(seed + 3))
-        for each in splits
-    ]
-    assert np.abs(np.mean(moves, axis=0)).max() <= 0.02
+    draws = [draw(name, ROOT, "table", seed + split) for split in range(3)]
+    splits = [(each.X, each.y, each.X_test, each.y_test) for each in draws]
+    assert np.abs(mean_moves(splits, kind, seed + 3)).max() <= 0.02
 
 
 @pytest.mark.parametrize("kind", USELESS)
@@ -216,6 +218,24 @@ def test_a_wild_cell_does_not_flatten_a_column_of_few_values(counts, wild):
     values = np.r_[np.repeat(np.arange(len(counts)), counts), wild][:, None]
     low, high = Bounds.of(values, np.arange(len(values)) % 2, np.zeros(1, dtype=bool)).ends[:, 0]
     assert -2 < low < 0 and len(counts) - 1 < high < len(counts) + 1
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_beyond_its_range_noise_that_was_kept_is_average_and_a_telling_column_is_extreme(tmp_path):
+    X, y, X_test, _ = tumours(3347)
+    X = X.assign(extra=USELESS["noise"](np.random.default_rng(3348), len(X), 0))
+    estimator = tm.TailMarginClassifier().fit(X, y)
+    estimator.save(tmp_path / "model")
+    assert "unused" not in estimator.settings_
+    for model in (estimator, tm.load(tmp_path / "model")):
+        far, average = (X_test.assign(extra=value) for value in (40, X["extra"].mean()))
+        np.testing.assert_allclose(model.predict_proba(far), model.predict_proba(average), atol=1e-6)
+        assert np.mean(model.novelty(far) > 0.95) > 0.9
+        usual, high, huge = (
+            model.predict_proba(average.assign(**{"mean concave points": value}))[:, 0]
+            for value in (X["mean concave points"].mean(), 1, 50)
+        )
+        assert (high == huge).all() and high.mean() > usual.mean() + 0.1
 
 
 def test_the_overlap_has_the_mean_and_the_variance_of_all_shuffles():

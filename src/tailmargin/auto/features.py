@@ -79,7 +79,8 @@ def _with_embeddings_weighted(
     if np.count_nonzero(shares) == 1:
         is_other = ~list(masks.values())[shares.argmax()]
         unrelated = table.relevance.unrelated if not is_other[owners == OTHER_COLUMNS].any() else Relevance().unrelated
-        return replace(table, relevance=Relevance(table.relevance.useless | is_other, unrelated))
+        relevance = replace(table.relevance, useless=table.relevance.useless | is_other, unrelated=unrelated)
+        return replace(table, relevance=relevance)
     whole = table.scalings(options.scale)[0]
     scales = np.full(len(owners), np.inf)
     for mask, part, share in zip(masks.values(), parts, shares):

@@ -40,7 +40,8 @@ class FitFeatures:
     def scalings(self, scale: bool | str, without: Array | bool = False) -> list[Scaling]:
         """Return the `candidate_scalings` that use neither the useless features nor those `without` (d,)."""
         unused = np.broadcast_to(self.relevance.useless | without, self.indicators.shape)
-        return candidate_scalings(self.values, scale, self.indicators, self.bounds, unused)
+        bounds = self.bounds and self.bounds.doubting(self.relevance.weak)
+        return candidate_scalings(self.values, scale, self.indicators, bounds, unused)
 
     def judged_on(self, rows: Array, labels: Array) -> "FitFeatures":
         """Return the same features, with the relevance that these `rows` alone show, given all `labels` (N,)."""

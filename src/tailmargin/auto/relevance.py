@@ -18,7 +18,7 @@ from scipy.stats import false_discovery_control, rankdata
 from tailmargin.checks import Array
 from tailmargin.geometry.neighbours import nearest_rows
 from tailmargin.geometry.scaling import varying_columns
-from tailmargin.sampling import capped_sample
+from tailmargin.sampling import capped_sample, class_members
 from tailmargin.tables.kinds import CATEGORY, DATE
 
 if TYPE_CHECKING:
@@ -34,7 +34,9 @@ _FEW_COLUMNS = 12  # among more, one hardly changes which rows are neighbours
 _JOINT_GAIN = 4  # standard errors
 _NEIGHBOURS = 3
 _SIGNIFICANCE = 0.01  # of a test, or the share of false discoveries among several
+_SIGNIFICANCE_BEYOND_DOUBT = 1e-4
 _SIGNIFICANCE_OF_TIME = 0.001  # New rows are later than all others, so the time is never harmless.
+_END = 0.1  # the share of the rows at each end of a feature
 _DAYS_FOR_SEASONS = 300  # Within fewer, the month only restates the time, until it starts again.
 
 
@@ -42,11 +44,13 @@ _DAYS_FOR_SEASONS = 300  # Within fewer, the month only restates the time, until
 class Relevance:
     """`useless` (d,) marks the features to do without. `unrelated` (k, d) marks those of each of k unrelated columns.
 
-    These may still matter in combination, which only training can show.
+    These may still matter in combination, which only training can show. `weak` (d,) marks the features whose
+    column may bear on the label by chance alone.
     """
 
     useless: Array | bool = False
     unrelated: Array = field(default_factory=lambda: np.empty((0, 0), dtype=bool))
+    weak: Array | bool = False
 
     @classmethod
     def of(cls, columns: "Columns", features: Array, labels: Array, is_embedded: Array) -> "Relevance":
@@ -59,13 +63,17 @@ class Relevance:
             return cls(is_constant)
         rows = capped_sample(labels, _MOST_ROWS, least=2)
         sample, labels = features[rows], labels[rows]
-        useless = is_constant | _useless_times(columns, sample, _basis_of_labels(labels))
+        label_basis = _basis_of_labels(labels)
+        useless = is_constant | _useless_times(columns, sample, label_basis)
         tested = _columns_to_test(columns, ~(is_constant | is_embedded | columns.calendar))
         if not len(tested):
             return cls(useless)
         bases = [_Bases.of(sample[:, each], columns.indicators[each]) for each in tested]
-        is_unrelated = _unrelated(bases, labels, has_others=bool((~tested.any(axis=0) & ~useless).any()))
-        return cls(useless, tested[is_unrelated])
+        chances = np.array([column.chance(label_basis) for column in bases])
+        is_unrelated = _unrelated(bases, chances, labels, has_others=bool((~tested.any(axis=0) & ~useless).any()))
+        weak = np.asarray(tested[chances > _SIGNIFICANCE_BEYOND_DOUBT].any(axis=0))
+        weak[weak] = ~_has_class_at_an_end(sample[:, weak], labels)
+        return cls(useless, tested[is_unrelated], weak)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +104,13 @@ class _Bases:
         return 1 - (1 - min(chance_of_overlap(self.simple, other), chance_of_overlap(self.rich, other))) ** 2
 
 
+def _has_class_at_an_end(features: Array, labels: Array) -> Array:
+    """Return a mask (d,) of the `features` (n, d) in which some class is extreme. A tiny one can show no more."""
+    ranks = rankdata(features, axis=0) / (len(labels) + 1)
+    means = np.array([ranks[rows].mean(axis=0) for rows in class_members(labels)])
+    return (np.minimum(means, 1 - means) < _END).any(axis=0)
+
+
 def _useless_times(columns: "Columns", features: Array, label_basis: Array) -> Array:
     """Return a mask (d,) of the dates' times and months that do not plainly bear on the label."""
     useless = columns.calendar.copy()
@@ -115,10 +130,11 @@ def _columns_to_test(columns: "Columns", is_open: Array) -> Array:
     return (np.unique(owners[is_open])[:, None] == owners) & is_open
 
 
-def _unrelated(columns: list[_Bases], labels: Array, has_others: bool) -> Array:
-    """Return a mask (k,) of the unrelated `columns`. None is, unless some bear on the label or it `has_others`."""
-    label_basis = _basis_of_labels(labels)
-    chances = np.array([column.chance(label_basis) for column in columns])
+def _unrelated(columns: list[_Bases], chances: Array, labels: Array, has_others: bool) -> Array:
+    """Return a mask (k,) of the unrelated `columns`, whose `chances` (k,) are the p-values of their tests alone.
+
+    None is, unless some bear on the label or the table `has_others`.
+    """
     is_telling = false_discovery_control(chances) < _SIGNIFICANCE
     if not is_telling.any() and not has_others:
         return is_telling

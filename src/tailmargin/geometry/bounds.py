@@ -1,6 +1,6 @@
 """The range within which a feature's values count. One beyond it counts as an extreme value, and no more."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,14 +17,16 @@ class Bounds:
     """Each feature's lowest and highest value that counts, as `ends` (2, d).
 
     `passable` (2, d) marks the ends that ordinary rows pass too, as a later date or a usual placeholder does.
+    `idle` (2, d) marks those beyond which a value says nothing, and counts as an average one.
     """
 
     ends: Array
     passable: Array
+    idle: Array
 
     @classmethod
     def none(cls, columns: int) -> "Bounds":
-        return cls(np.outer([-np.inf, np.inf], np.ones(columns)), np.zeros((2, columns), dtype=bool))
+        return cls(np.outer([-np.inf, np.inf], np.ones(columns)), *np.zeros((2, 2, columns), dtype=bool))
 
     @classmethod
     def of(cls, X: Array, labels: Array, is_free: Array) -> "Bounds":
@@ -34,25 +36,36 @@ class Bounds:
         for index in np.flatnonzero(~is_free):
             ends[:, index] = _ends(X[:, index].astype(float), members)
         beyond = np.array([(ends[0] > X).sum(axis=0), (ends[1] < X).sum(axis=0)])
-        return cls(ends, beyond >= _USUAL)
+        return cls(ends, beyond >= _USUAL, np.zeros(ends.shape, dtype=bool))
 
     @classmethod
     def side_by_side(cls, parts: list["Bounds"]) -> "Bounds":
-        return cls(np.hstack([part.ends for part in parts]), np.hstack([part.passable for part in parts]))
+        return cls(*map(np.hstack, zip(*((part.ends, part.passable, part.idle) for part in parts))))
 
     def take(self, features: Array | slice) -> "Bounds":
-        return Bounds(self.ends[:, features], self.passable[:, features])
+        return Bounds(self.ends[:, features], self.passable[:, features], self.idle[:, features])
+
+    def doubting(self, features: Array | bool) -> "Bounds":
+        """Return the bounds with these `features` (d,) idle beyond them, since they may be noise.
+
+        At its extreme, noise would put a row so far from most others that a kernel ignored its other features.
+        """
+        return replace(self, idle=features & ~self.passable & np.isfinite(self.ends))
 
     @property
     def for_novelty(self) -> "Bounds":
         """The bounds without the ends beyond which a value is news."""
-        return Bounds(np.where(self.passable, self.ends, Bounds.none(self.ends.shape[1]).ends), self.passable)
+        return replace(self, ends=np.where(self.passable, self.ends, Bounds.none(self.ends.shape[1]).ends))
 
     def far_beyond(self, X: Array) -> Array:
         """Return a mask (n, d) of the values that are further beyond the bounds than a heavy tail would reach."""
         low, high = self.ends
         reach = np.where(low < high, _FAR * (high - low), np.inf)
         return (low - reach > X) | (high + reach < X)
+
+    def are_idle(self, X: Array) -> Array:
+        """Return a mask (n, d) of the values that lie beyond an idle end."""
+        return (self.idle[0] & (self.ends[0] > X)) | (self.idle[1] & (self.ends[1] < X))
 
     def clip(self, X: Array) -> Array:
         return np.clip(X, *self.ends)

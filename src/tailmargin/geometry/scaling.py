@@ -86,6 +86,8 @@ class Scaling:
         X = X.toarray() if sparse.issparse(X) else X
         scaled = np.subtract(X if self.bounds is None else self.bounds.clip(X), self.centre, dtype=float)
         scaled /= self.scales
+        if self.bounds is not None and self.bounds.idle.any():
+            scaled[self.bounds.are_idle(X)] = 0
         return scaled
 
 

@@ -78,16 +78,17 @@ def read_reader(arrays: Arrays) -> Reader:
 
 
 def scaling_arrays(scaling: Scaling) -> Arrays:
-    bounds = {} if scaling.bounds is None else {"bounds": scaling.bounds.ends, "passable": scaling.bounds.passable}
+    kept = scaling.bounds
+    bounds = {} if kept is None else {"bounds": kept.ends, "passable": kept.passable, "idle": kept.idle}
     watched = {} if scaling.watched_scales is None else {"watched_scales": scaling.watched_scales}
     return {"centre": scaling.centre, "scales": scaling.scales, **bounds, **watched}
 
 
 def read_scaling(arrays: Arrays) -> Scaling:
     bounds = None
-    if "bounds" in arrays or "passable" in arrays:
-        bounds = Bounds(arrays["bounds"], arrays["passable"])
-        _check_shapes(*((each, (2, len(arrays["centre"]))) for each in (bounds.ends, bounds.passable)))
+    if any(name in arrays for name in ("bounds", "passable", "idle")):
+        bounds = Bounds(arrays["bounds"], arrays["passable"], arrays["idle"])
+        _check_shapes(*((each, (2, len(arrays["centre"]))) for each in (bounds.ends, bounds.passable, bounds.idle)))
         if not (bounds.ends[0] <= bounds.ends[1]).all():
             raise ValueError("the bounds are in the wrong order")
     watched = arrays.get("watched_scales")
