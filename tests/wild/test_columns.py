@@ -221,14 +221,16 @@ def test_a_wild_cell_does_not_flatten_a_column_of_few_values(counts, wild):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_beyond_its_range_noise_that_was_kept_is_average_and_a_telling_column_is_extreme(tmp_path):
+def test_far_beyond_its_range_noise_that_was_kept_is_average_and_a_telling_column_is_extreme(tmp_path):
     X, y, X_test, _ = tumours(3347)
     X = X.assign(extra=USELESS["noise"](np.random.default_rng(3348), len(X), 0))
     estimator = tm.TailMarginClassifier().fit(X, y)
     estimator.save(tmp_path / "model")
     assert "unused" not in estimator.settings_
     for model in (estimator, tm.load(tmp_path / "model")):
-        far, average = (X_test.assign(extra=value) for value in (40, X["extra"].mean()))
+        far, near, average = (X_test.assign(extra=value) for value in (500, 40, X["extra"].mean()))
+        assert np.abs(model.predict_proba(near) - model.predict_proba(average)).mean() > 0.1
+        assert model.check(near).shifted
         np.testing.assert_allclose(model.predict_proba(far), model.predict_proba(average), atol=1e-6)
         assert np.mean(model.novelty(far) > 0.95) > 0.9
         usual, high, huge = (

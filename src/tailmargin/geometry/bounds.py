@@ -17,7 +17,7 @@ class Bounds:
     """Each feature's lowest and highest value that counts, as `ends` (2, d).
 
     `passable` (2, d) marks the ends that ordinary rows pass too, as a later date or a usual placeholder does.
-    `idle` (2, d) marks those beyond which a value says nothing, and counts as an average one.
+    `idle` (2, d) marks those far beyond which a value says nothing, and counts as an average one.
     """
 
     ends: Array
@@ -46,7 +46,7 @@ class Bounds:
         return Bounds(self.ends[:, features], self.passable[:, features], self.idle[:, features])
 
     def doubting(self, features: Array | bool) -> "Bounds":
-        """Return the bounds with these `features` (d,) idle beyond them, since they may be noise.
+        """Return the bounds with these `features` (d,) idle far beyond them, since they may be noise.
 
         At its extreme, noise would put a row so far from most others that a kernel ignored its other features.
         """
@@ -64,8 +64,8 @@ class Bounds:
         return (low - reach > X) | (high + reach < X)
 
     def are_idle(self, X: Array) -> Array:
-        """Return a mask (n, d) of the values that lie beyond an idle end."""
-        return (self.idle[0] & (self.ends[0] > X)) | (self.idle[1] & (self.ends[1] < X))
+        """Return a mask (n, d) of the values far beyond an idle end. One that is nearer may mark a rare class."""
+        return self.far_beyond(X) & np.where(self.ends[0] > X, *self.idle)
 
     def clip(self, X: Array) -> Array:
         return np.clip(X, *self.ends)
