@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import tailmargin as tm
-from tailmargin.auto.relevance import chance_of_overlap
+from tailmargin.auto.relevance import chance_of_overlap, has_class_at_an_end
 from tailmargin.geometry.bounds import Bounds
 
 with pytest.MonkeyPatch.context() as patch:
@@ -66,28 +66,25 @@ def moves_of_the_error(X, y, X_test, y_test, kind, rng):
     return np.array([balanced_error(model, each, y_test) - clean for each in tests])
 
 
-def mean_moves(splits, kind, seed):
-    """The same flaw meets each split. In one of 400 test rows, leaving out a training row can move the error 0.02."""
-    return np.mean([moves_of_the_error(*split, kind, np.random.default_rng(seed)) for split in splits], axis=0)
-
-
-@settings(max_examples=8)
+@settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from([*USELESS, "wild cell"]))
-@example(3347, "noise")  # which passes the test of independence by chance
 @pytest.mark.filterwarnings("ignore")
 def test_a_useless_column_or_a_wild_cell_hardly_moves_the_error(seed, kind):
-    assert np.abs(mean_moves([tumours(seed + 2 * split) for split in range(3)], kind, seed + 1)).max() <= 0.02
+    rng = np.random.default_rng(seed + 1)
+    # The tumours have 100 rare test rows, on which another model can gain 0.02 by luck.
+    assert moves_of_the_error(*tumours(seed), kind, rng).max() <= 0.02
+    assert np.abs(moves_of_the_error(*loans(rng, 600), *loans(rng, 10_000), kind, rng)).max() <= 0.02
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [*USELESS, "wild cell"])
-@settings(max_examples=3)
+@settings(max_examples=4)
 @given(st.integers(0, 10**6), st.sampled_from(["german", "contraceptive", "hypothyroid"]))
 @pytest.mark.filterwarnings("ignore")
 def test_they_hardly_move_it_on_development_tables(kind, seed, name):
-    draws = [draw(name, ROOT, "table", seed + split) for split in range(3)]
-    splits = [(each.X, each.y, each.X_test, each.y_test) for each in draws]
-    assert np.abs(mean_moves(splits, kind, seed + 3)).max() <= 0.02
+    split = draw(name, ROOT, "table", seed)
+    moves = moves_of_the_error(split.X, split.y, split.X_test, split.y_test, kind, np.random.default_rng(seed + 1))
+    assert np.abs(moves).max() <= 0.02
 
 
 @pytest.mark.parametrize("kind", USELESS)
@@ -221,23 +218,57 @@ def test_a_wild_cell_does_not_flatten_a_column_of_few_values(counts, wild):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_far_beyond_its_range_noise_that_was_kept_is_average_and_a_telling_column_is_extreme(tmp_path):
-    X, y, X_test, _ = tumours(3347)
-    X = X.assign(extra=USELESS["noise"](np.random.default_rng(3348), len(X), 0))
+def test_noise_that_was_kept_decides_no_labels_however_far_it_drifts(tmp_path):
+    X, y, X_test, y_test = tumours(3347)
+    clean = balanced_error(tm.TailMarginClassifier().fit(X, y), X_test, y_test)
+    rng = np.random.default_rng(3348)  # whose column passes the test of independence by chance
+    X, X_test = (each.assign(extra=USELESS["noise"](rng, len(each), 0)) for each in (X, X_test))
     estimator = tm.TailMarginClassifier().fit(X, y)
     estimator.save(tmp_path / "model")
     assert "unused" not in estimator.settings_
     for model in (estimator, tm.load(tmp_path / "model")):
-        far, near, average = (X_test.assign(extra=value) for value in (500, 40, X["extra"].mean()))
-        assert np.abs(model.predict_proba(near) - model.predict_proba(average)).mean() > 0.1
-        assert model.check(near).shifted
-        np.testing.assert_allclose(model.predict_proba(far), model.predict_proba(average), atol=1e-6)
-        assert np.mean(model.novelty(far) > 0.95) > 0.9
+        for drift in (-500, -10, 0, 10, 20, 40, 500):
+            later = X_test.assign(extra=X_test["extra"] + drift)
+            assert balanced_error(model, later, y_test) <= clean + 0.02
+            assert model.check(later).shifted == bool(drift)
+        assert np.mean(model.novelty(later) > 0.95) > 0.9
         usual, high, huge = (
-            model.predict_proba(average.assign(**{"mean concave points": value}))[:, 0]
+            model.predict_proba(X_test.assign(**{"mean concave points": value}))[:, 0]
             for value in (X["mean concave points"].mean(), 1, 50)
         )
         assert (high == huge).all() and high.mean() > usual.mean() + 0.1
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_class_whose_rows_are_each_extreme_in_another_column_is_found(monkeypatch):
+    rng = np.random.default_rng(13)
+
+    def faults(rare):
+        y = np.repeat([0, 1], [500, rare])
+        X = rng.normal(size=(len(y), 8)) + np.outer(y, np.eye(8)[0])
+        X[y == 1, rng.integers(1, 8, rare)] += rng.choice([-1, 1], rare) * rng.uniform(5, 12, rare)
+        return X, y
+
+    train, test = faults(15), faults(300)
+    error = balanced_error(tm.TailMarginClassifier().fit(*train), *test)
+    monkeypatch.setattr(Bounds, "doubting", lambda bounds, features: bounds)
+    assert error <= balanced_error(tm.TailMarginClassifier().fit(*train), *test) < 0.1
+
+
+@pytest.mark.parametrize(("rows", "is_found"), [([98, 99], True), ([0, 2], True), ([0, 99], False), ([80, 81], False)])
+def test_a_tiny_class_is_seen_at_either_end_of_a_column(rows, is_found):
+    labels = np.isin(np.arange(100), rows).astype(int)
+    assert has_class_at_an_end(np.linspace(-1, 1, 100)[:, None], labels) == is_found
+
+
+@given(st.integers(0, 10**6), st.integers(30, 2000), st.sampled_from(["normal", "lognormal", "poisson"]))
+def test_a_tail_holds_few_rows_and_ends_at_no_rows_own_value(seed, rows, law):
+    X = getattr(np.random.default_rng(seed), law)(size=(rows, 2)).astype(float)
+    bounds = Bounds.of(X, np.zeros(rows, dtype=int), np.zeros(2, dtype=bool))
+    trimmed = bounds.doubting(np.array([True, False])).without_tails(X, np.ones(2, dtype=bool))
+    is_changed = trimmed.counted(X, np.full(2, np.nan)) != bounds.clip(X)
+    assert is_changed[:, 0].sum() <= 2 * max(2, rows // 100) and not is_changed[:, 1].any()
+    assert not np.isin(trimmed.heeded, X).any()
 
 
 def test_the_overlap_has_the_mean_and_the_variance_of_all_shuffles():

@@ -18,7 +18,7 @@ from scipy.stats import false_discovery_control, rankdata
 from tailmargin.checks import Array
 from tailmargin.geometry.neighbours import nearest_rows
 from tailmargin.geometry.scaling import varying_columns
-from tailmargin.sampling import capped_sample, class_members
+from tailmargin.sampling import capped_sample, class_means
 from tailmargin.tables.kinds import CATEGORY, DATE
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ _FEW_COLUMNS = 12  # among more, one hardly changes which rows are neighbours
 _JOINT_GAIN = 4  # standard errors
 _NEIGHBOURS = 3
 _SIGNIFICANCE = 0.01  # of a test, or the share of false discoveries among several
-_SIGNIFICANCE_BEYOND_DOUBT = 1e-4
+_SIGNIFICANCE_BEYOND_DOUBT = 1e-6
 _SIGNIFICANCE_OF_TIME = 0.001  # New rows are later than all others, so the time is never harmless.
 _END = 0.1  # the share of the rows at each end of a feature
 _DAYS_FOR_SEASONS = 300  # Within fewer, the month only restates the time, until it starts again.
@@ -71,9 +71,9 @@ class Relevance:
         bases = [_Bases.of(sample[:, each], columns.indicators[each]) for each in tested]
         chances = np.array([column.chance(label_basis) for column in bases])
         is_unrelated = _unrelated(bases, chances, labels, has_others=bool((~tested.any(axis=0) & ~useless).any()))
-        weak = np.asarray(tested[chances > _SIGNIFICANCE_BEYOND_DOUBT].any(axis=0))
-        weak[weak] = ~_has_class_at_an_end(sample[:, weak], labels)
-        return cls(useless, tested[is_unrelated], weak)
+        marks_class = np.array([has_class_at_an_end(column.points, labels) for column in bases])
+        is_weak = (chances > _SIGNIFICANCE_BEYOND_DOUBT) & ~marks_class
+        return cls(useless, tested[is_unrelated], np.asarray(tested[is_weak].any(axis=0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,11 +104,13 @@ class _Bases:
         return 1 - (1 - min(chance_of_overlap(self.simple, other), chance_of_overlap(self.rich, other))) ** 2
 
 
-def _has_class_at_an_end(features: Array, labels: Array) -> Array:
-    """Return a mask (d,) of the `features` (n, d) in which some class is extreme. A tiny one can show no more."""
-    ranks = rankdata(features, axis=0) / (len(labels) + 1)
-    means = np.array([ranks[rows].mean(axis=0) for rows in class_members(labels)])
-    return (np.minimum(means, 1 - means) < _END).any(axis=0)
+def has_class_at_an_end(ranks: Array, labels: Array) -> bool:
+    """Return whether some class's mean is among the lowest or the highest of a column's `ranks` (n, k), from -1 to 1.
+
+    A class of a few rows has no small p-value, even where it holds all the highest values.
+    """
+    from_middle = class_means(ranks, labels) - ranks.mean(axis=0)
+    return bool((np.abs(from_middle) > 1 - 2 * _END).any())
 
 
 def _useless_times(columns: "Columns", features: Array, label_basis: Array) -> Array:

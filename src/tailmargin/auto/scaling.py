@@ -1,7 +1,7 @@
 """The scaling that a fit trains on, and the columns that it uses. One trial of each settles what is in doubt."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from tailmargin.geometry.scaling import Scaling
 # The standard errors by which unrelated columns must lower the held-out error. This is divided by their number, since
 # many would do plain harm if all were noise.
 _LEAST_GAIN = 5.0
+_LEAST_GAIN_OF_TAILS = 0.5  # standard errors
 _UNPAIRED_RATIO = 0.75
 
 
@@ -43,7 +44,21 @@ def scaled_features(features: FitFeatures, options: FitOptions, without: Array) 
 
 
 def choose_scaling(features: FitFeatures, options: FitOptions, tuner_on: TunerOn) -> tuple[Tuner, Scaled]:
-    """Return a tuner and its features. They lack the `doubted` columns, unless those clearly help."""
+    """Return a tuner and its features. They lack `doubted` columns and weak ones' tails, unless those help."""
+    tuner, scaled = _choose_columns(features, options, tuner_on)
+    scaling = scaled.scaling
+    if not options.searches or scaling.bounds is None:
+        return tuner, scaled
+    scaling = replace(scaling, bounds=scaling.bounds.without_tails(features.values, scaling.used))
+    trimmed = Scaled(scaling, scaling.apply(features.values))
+    if np.array_equal(trimmed.points, scaled.points):
+        return tuner, trimmed
+    # A class whose rows are each extreme in another column needs the tails, though no column shows it alone.
+    on_trimmed = tuner_on(trimmed)
+    return (tuner, scaled) if _gains(tuner, on_trimmed, _LEAST_GAIN_OF_TAILS) else (on_trimmed, trimmed)
+
+
+def _choose_columns(features: FitFeatures, options: FitOptions, tuner_on: TunerOn) -> tuple[Tuner, Scaled]:
     unrelated = doubted(features, options)
     lean = _best_of(scaled_features(features, options, unrelated), tuner_on)
     if not len(unrelated):

@@ -76,7 +76,7 @@ def _warn_of_wild_cells(is_wild: Array, reader: Reader, table: "Table") -> None:
         name = reader.column_names()[features[0]]
         cell = table.cell_error(int(rows[0]), table.find(str(name)), "lies far from the column's other values")
         others = f" So do {len(rows) - 1:,} more cells." if len(rows) > 1 else ""
-        warnings.warn(f"{cell}, and counts only as an extreme one.{others}", stacklevel=2)
+        warnings.warn(f"{cell}, and counts no more than an extreme one.{others}", stacklevel=2)
 
 
 def _without_rare_cells(columns: "Columns", table: "Table", examples: Examples, may_have_none: bool) -> "Columns":

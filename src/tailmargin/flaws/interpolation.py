@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
-from tailmargin.flaws.near_copies import measured_columns
+from tailmargin.flaws.near_copies import FEW_VALUES, measured_columns
 from tailmargin.flaws.repeats import distinct_rows, firsts_of
 from tailmargin.geometry.neighbours import nearest_row, nearest_rows
 from tailmargin.linalg import blocks
@@ -26,7 +26,6 @@ _MOST_ROWS = 20_000  # of a class, among which those look for their ends
 _NEIGHBOURS = 40
 _COLUMNS = 16  # a line is one in any columns, so a few serve
 _FEW_COLUMNS = 3
-_FEW_VALUES = 10  # of a category. A small class has too few rows to show so many of a measurement
 _PRECISION = 3e-6  # of a column's largest value, which allows for single precision and for six digits in a file
 _MOST_MISS = 0.7  # the root mean square of the columns' distances from a line. Rounding gives 0.4, and cutting off 0.6
 _NEAR_MISS = 4  # times that distance
@@ -76,7 +75,8 @@ class _Class:
             few = self.points[:, changing].astype(float)
             sums = (np.random.default_rng(0).normal(size=(self.size, 1)) * few).sum(axis=0)
             few = few[:, distinct_rows(firsts_of(sums))]  # equal columns, as a grey image's channels are, count once
-            few = few[:, measured_columns(few, min(_FEW_VALUES, self.size // 4))][:, :_COLUMNS]
+            few_values = min(FEW_VALUES, self.size // 4)  # a small class has too few rows to show many
+            few = few[:, measured_columns(few, few_values)][:, :_COLUMNS]
         self.units = few / _precisions(few) / _MOST_MISS
 
     def lines(self, rows: Array, pool: Array, least_arm: float = _LEAST_ARM) -> _Lines:

@@ -28,7 +28,7 @@ _LEAST_NATURAL_GAP = 0.15
 _CHANCE_EVIDENCE = 12
 _SUBTYPE_ROWS = 12  # clusters of this size may as well be natural subtypes of a class
 _MOST_REMOVED = 0.05  # of the dimensions, so that the rest still tell different rows apart
-_FEW_VALUES = 10  # a column with at most this many is taken for a category
+FEW_VALUES = 10  # a column with at most this many is taken for a category
 _PATCH_ROWS = 1000  # a larger class is tested on a patch of this many neighbouring rows
 _MOST_PAIRS = 10**9  # of rows to compare for one class, beyond which the search would take longer than the fit
 
@@ -63,7 +63,7 @@ def find_near_copies(X: Any, labels: Array) -> Array:
     return _search(X[:, is_measured], labels) if is_measured.any() else np.arange(len(labels))
 
 
-def measured_columns(X: Array, few_values: int = _FEW_VALUES) -> Array:
+def measured_columns(X: Array, few_values: int = FEW_VALUES) -> Array:
     """Return a mask (d,) of the columns of `X` (n, d) that have more than `few_values`."""
     sample = np.sort(X[np.random.default_rng(0).permutation(len(X))[:_PATCH_ROWS]], axis=0)
     return np.count_nonzero(np.diff(sample, axis=0), axis=0) >= few_values

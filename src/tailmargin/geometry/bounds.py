@@ -10,6 +10,9 @@ from tailmargin.sampling import class_members
 _WILD_GAP = 2  # times the range of all nearer values, beyond which a value is wild
 _USUAL = 5  # cells beyond a bound, from which they are a part of the data
 _FAR = 5  # times the range between the bounds
+_BODY = 3  # standard deviations from the mean, within which a value is never in a tail
+_TAIL = 0.01  # the largest share of the rows in a tail
+_TAIL_ROWS = 2  # which it may hold however few there are
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,58 +20,91 @@ class Bounds:
     """Each feature's lowest and highest value that counts, as `ends` (2, d).
 
     `passable` (2, d) marks the ends that ordinary rows pass too, as a later date or a usual placeholder does.
-    `idle` (2, d) marks those far beyond which a value says nothing, and counts as an average one.
+    Outside the `heeded` (2, d) range a value counts as an average one. That is finite for features that may be noise,
+    since far out one would put a row so far from all others that a kernel ignored its other features.
+    With `shows_news`, a value beyond an end that is not passable stays as it is.
     """
 
     ends: Array
     passable: Array
-    idle: Array
+    heeded: Array
+    shows_news: bool = False
 
     @classmethod
     def none(cls, columns: int) -> "Bounds":
-        return cls(np.outer([-np.inf, np.inf], np.ones(columns)), *np.zeros((2, 2, columns), dtype=bool))
+        return cls(_endless(columns), np.zeros((2, columns), dtype=bool), _endless(columns))
 
     @classmethod
     def of(cls, X: Array, labels: Array, is_free: Array) -> "Bounds":
         """Return bounds around all of `X` (n, d) but its wild values. The features that are `is_free` (d,) get none."""
-        ends = cls.none(X.shape[1]).ends
+        ends = _endless(X.shape[1])
         members = class_members(labels)
         for index in np.flatnonzero(~is_free):
             ends[:, index] = _ends(X[:, index].astype(float), members)
-        beyond = np.array([(ends[0] > X).sum(axis=0), (ends[1] < X).sum(axis=0)])
-        return cls(ends, beyond >= _USUAL, np.zeros(ends.shape, dtype=bool))
+        return cls(ends, _beyond(ends, X).sum(axis=1) >= _USUAL, _endless(X.shape[1]))
 
     @classmethod
     def side_by_side(cls, parts: list["Bounds"]) -> "Bounds":
-        return cls(*map(np.hstack, zip(*((part.ends, part.passable, part.idle) for part in parts))))
+        ends = np.hstack([part.ends for part in parts])
+        passable = np.hstack([part.passable for part in parts])
+        heeded = np.hstack([part.heeded for part in parts])
+        return cls(ends, passable, heeded)
 
     def take(self, features: Array | slice) -> "Bounds":
-        return Bounds(self.ends[:, features], self.passable[:, features], self.idle[:, features])
+        return Bounds(self.ends[:, features], self.passable[:, features], self.heeded[:, features], self.shows_news)
 
     def doubting(self, features: Array | bool) -> "Bounds":
-        """Return the bounds with these `features` (d,) idle far beyond them, since they may be noise.
+        """Return the bounds that do not heed these `features` (d,) `far_beyond` an end, unless that is passable."""
+        return replace(self, heeded=np.where(features & ~self.passable, self._far_ends, self.heeded))
 
-        At its extreme, noise would put a row so far from most others that a kernel ignored its other features.
+    def without_tails(self, X: Array, features: Array) -> "Bounds":
+        """Return the bounds that heed doubted `features` (d,) only where the training rows `X` (n, d) are not sparse.
+
+        The range ends a whole number of standard deviations from the mean, so that neither end is a row's own value.
         """
-        return replace(self, idle=features & ~self.passable & np.isfinite(self.ends))
-
-    @property
-    def for_novelty(self) -> "Bounds":
-        """The bounds without the ends beyond which a value is news."""
-        return replace(self, ends=np.where(self.passable, self.ends, Bounds.none(self.ends.shape[1]).ends))
+        is_doubted = np.isfinite(self.heeded) & features
+        doubted = is_doubted.any(axis=0)
+        low, high = self.ends[:, doubted]
+        places = np.sort((self.clip(X)[:, doubted] - low) / (high - low), axis=0)  # whose squares stay finite
+        tail = max(int(_TAIL * len(X)), _TAIL_ROWS)
+        mean = places.mean(axis=0)
+        step = places.std(axis=0)
+        steps = np.maximum(np.floor(np.abs(places[[tail, -1 - tail]] - mean) / step) + 1, _BODY)
+        body = self.ends.copy()
+        body[:, doubted] = low + (high - low) * np.clip(mean + [[-1], [1]] * steps * step, 0, 1)
+        return replace(self, heeded=np.where(is_doubted, body, self.heeded))
 
     def far_beyond(self, X: Array) -> Array:
         """Return a mask (n, d) of the values that are further beyond the bounds than a heavy tail would reach."""
+        return np.asarray(_beyond(self._far_ends, X).any(axis=0))
+
+    @property
+    def _far_ends(self) -> Array:
         low, high = self.ends
         reach = np.where(low < high, _FAR * (high - low), np.inf)
-        return (low - reach > X) | (high + reach < X)
-
-    def are_idle(self, X: Array) -> Array:
-        """Return a mask (n, d) of the values far beyond an idle end. One that is nearer may mark a rare class."""
-        return self.far_beyond(X) & np.where(self.ends[0] > X, *self.idle)
+        return np.array([low - reach, high + reach])
 
     def clip(self, X: Array) -> Array:
         return np.clip(X, *self.ends)
+
+    def counted(self, X: Array, average: Array) -> Array:
+        """Return the values `X` (n, d) as they count, given the `average` (d,) ones."""
+        counted = self.clip(X)
+        if np.isfinite(self.heeded).any():
+            counted = np.where(_beyond(self.heeded, X).any(axis=0), average, counted)
+        if self.shows_news:
+            is_news = _beyond(self.ends, X) & ~self.passable[:, None]
+            counted = np.where(is_news.any(axis=0), X, counted)
+        return counted
+
+
+def _endless(columns: int) -> Array:
+    return np.outer([-np.inf, np.inf], np.ones(columns))
+
+
+def _beyond(ends: Array, X: Array) -> Array:
+    """Return masks (2, n, d) of the values `X` (n, d) that are below and above the `ends` (2, d)."""
+    return np.array([ends[0] > X, ends[1] < X])
 
 
 def _ends(values: Array, members: list[Array]) -> tuple[float, float]:

@@ -21,7 +21,7 @@ _EMBEDDING_COLUMNS = 256
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Features (n, d) are clipped to any `bounds`, and become `(X - centre) / scales`, where both have shape (d,).
+    """Features (n, d) are kept within any `bounds`, and become `(X - centre) / scales`, where both have shape (d,).
 
     A feature that is not used has an infinite scale. If novelty still heeds some of those, it divides by the
     `watched_scales` (d,).
@@ -73,7 +73,7 @@ class Scaling:
     @property
     def for_novelty(self) -> "Scaling":
         """That of the new rows, in which a far value stays far unless ordinary rows go as far."""
-        return replace(self.for_reference, bounds=self.bounds and self.bounds.for_novelty)
+        return replace(self.for_reference, bounds=self.bounds and replace(self.bounds, shows_news=True))
 
     def restored(self, points: Array) -> Array:
         """Return the features (n, d) of these scaled `points`. One that is not used is at its centre."""
@@ -84,10 +84,9 @@ class Scaling:
         if sparse.issparse(X) and not self.centre.any():
             return sparse.csr_array(X @ sparse.diags_array(1 / self.scales))
         X = X.toarray() if sparse.issparse(X) else X
-        scaled = np.subtract(X if self.bounds is None else self.bounds.clip(X), self.centre, dtype=float)
+        counted = X if self.bounds is None else self.bounds.counted(X, self.centre)
+        scaled = np.subtract(counted, self.centre, dtype=float)
         scaled /= self.scales
-        if self.bounds is not None and self.bounds.idle.any():
-            scaled[self.bounds.are_idle(X)] = 0
         return scaled
 
 

@@ -79,17 +79,17 @@ def read_reader(arrays: Arrays) -> Reader:
 
 def scaling_arrays(scaling: Scaling) -> Arrays:
     kept = scaling.bounds
-    bounds = {} if kept is None else {"bounds": kept.ends, "passable": kept.passable, "idle": kept.idle}
+    bounds = {} if kept is None else {"bounds": kept.ends, "passable": kept.passable, "heeded": kept.heeded}
     watched = {} if scaling.watched_scales is None else {"watched_scales": scaling.watched_scales}
     return {"centre": scaling.centre, "scales": scaling.scales, **bounds, **watched}
 
 
 def read_scaling(arrays: Arrays) -> Scaling:
     bounds = None
-    if any(name in arrays for name in ("bounds", "passable", "idle")):
-        bounds = Bounds(arrays["bounds"], arrays["passable"], arrays["idle"])
-        _check_shapes(*((each, (2, len(arrays["centre"]))) for each in (bounds.ends, bounds.passable, bounds.idle)))
-        if not (bounds.ends[0] <= bounds.ends[1]).all():
+    if any(name in arrays for name in ("bounds", "passable", "heeded")):
+        bounds = Bounds(arrays["bounds"], arrays["passable"], arrays["heeded"])
+        _check_shapes(*((each, (2, len(arrays["centre"]))) for each in (bounds.ends, bounds.passable, bounds.heeded)))
+        if not all((low <= high).all() for low, high in (bounds.ends, bounds.heeded)):
             raise ValueError("the bounds are in the wrong order")
     watched = arrays.get("watched_scales")
     if watched is not None and not (watched.shape == arrays["centre"].shape and (watched > 0).all()):
