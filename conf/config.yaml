@@ -16,7 +16,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 seed: 0  # The seed of the training, and of the data unless dataset.seed is set.
-# How real data is predicted: auto is by held-out scores, and class_means by the paper's model of the kernel.
+# How errors are predicted. auto is by the full theory on gmm, and by held-out scores on real data. The paper's model
+# is paper on gmm, and class_means on a measured kernel.
 theory: auto
 # What a sweeper is given. auto is the estimated or predicted worst class; or name one, as in theory/macro_f1.
 objective: auto

@@ -21,7 +21,7 @@ _OF_DATA = (
     "kind",
     "with_columns",
 )
-_OF_MIXTURE = ("counts", "signals", "dim", "rho")
+_OF_MIXTURE = ("counts", "signals", "dim", "rho", "spectrum", "noise", "theory")
 
 
 def main(options: Namespace) -> None:

@@ -3,6 +3,7 @@
 import json
 import math
 from argparse import Namespace
+from dataclasses import dataclass
 from typing import Any
 
 from tailmargin.checks import bias_penalty, number
@@ -10,6 +11,7 @@ from tailmargin.files import strict
 from tailmargin.terminal import print_table, show, working
 from tailmargin.theory.advice import Option, Requirement, examples_needed, rank_methods
 from tailmargin.theory.mixture import Mixture
+from tailmargin.theory.optimal import best_ridge
 
 
 def _numbers(name: str, words: list[str]) -> list[float]:
@@ -27,50 +29,91 @@ def _method_overrides(option: Option, objective: str) -> str:
             words.append(f"loss.objective={objective}")
     if math.isfinite(option.rho):
         words.append(f"backbone.rho={option.rho:g}")
+    if option.ridge:
+        words.append(f"backbone.ridge={option.ridge:g}")
     return " ".join(words)
 
 
-def _dataset_overrides(mixture: Mixture) -> str:
-    """Return the overrides that make train.py draw its data from `mixture`."""
+def _dataset_overrides(mixture: Mixture, theory: str) -> str:
+    """Return the overrides that make train.py draw its data from `mixture`, and predict by this `theory`."""
     counts = ",".join(map(str, mixture.counts.tolist()))
     signals = ",".join(map(str, mixture.signals.tolist()))
-    return f"dataset.counts=[{counts}] dataset.signals=[{signals}] dataset.dim={mixture.dim}"
+    words = [f"dataset.counts=[{counts}]", f"dataset.signals=[{signals}]", f"dataset.dim={mixture.dim}"]
+    if mixture.spectrum:
+        words.append(f"dataset.spectrum={mixture.spectrum}")
+    if (mixture.noise != 1).any():
+        words.append(f"dataset.noise=[{','.join(map(str, mixture.noise.tolist()))}]")
+    if theory == "paper":
+        words.append("theory=paper")
+    return " ".join(words)
+
+
+@dataclass(frozen=True)
+class _Advice:
+    """The `ranked` options by a `theory`, the best `ridge` or with the paper's theory 0, and any `needed` counts."""
+
+    mixture: Mixture
+    theory: str
+    objective: str
+    ridge: float
+    ranked: list[Option]
+    needed: Requirement | None
+
+    @property
+    def is_separable(self) -> bool:
+        return not all(option.ridge for option in self.ranked)
+
+
+def _one_or_each(name: str, words: list[str]) -> float | list[float]:
+    values = _numbers(name, words)
+    return values[0] if len(values) == 1 else values
 
 
 def main(options: Namespace) -> None:
     """Print the methods in order of their predicted errors, and the counts that reach `--target` if it is given."""
-    signals = _numbers("--signals", options.signals)
     counts = _numbers("--counts", options.counts)
-    mixture = Mixture(counts, signals[0] if len(signals) == 1 else signals, options.dim or 1e5)
+    signals = _one_or_each("--signals", options.signals)
+    noise = _one_or_each("--noise", options.noise or ["1"])
+    mixture = Mixture(counts, signals, options.dim, spectrum=options.spectrum or 0, noise=noise)
+    rho = bias_penalty(options.rho or "1", "--rho")
+    theory = options.theory or "full"
     with working("Optimising every method"):
-        ranked = rank_methods(mixture, bias_penalty(options.rho or "1", "--rho"), options.objective)
-        needed = None if options.target is None else examples_needed(mixture, options.target)
+        ridge = best_ridge(mixture, options.objective) if theory == "full" else 0.0
+        ranked = rank_methods(mixture, rho, options.objective, ridge, theory)
+        needed = None if options.target is None else examples_needed(mixture, options.target, ridge, theory)
+    advice = _Advice(mixture, theory, options.objective, ridge, ranked, needed)
     if options.json:
-        _print_json(mixture, ranked, options.objective, needed, options.target)
+        _print_json(advice, options.target)
         return
-    _print_methods(mixture, ranked, options.objective)
+    _print_methods(advice)
     if needed is not None:
-        _print_requirement(mixture, needed, options.target)
+        _print_requirement(mixture, needed, options.target, ridge)
 
 
-def _print_json(
-    mixture: Mixture, ranked: list[Option], objective: str, needed: Requirement | None, target: float | None
-) -> None:
+def _print_json(advice: _Advice, target: float | None) -> None:
+    mixture, needed = advice.mixture, advice.needed
+    of_dataset = _dataset_overrides(mixture, advice.theory)
     answer: dict[str, Any] = {
         "format_version": 1,
         "counts": mixture.counts,
         "signals": mixture.signals,
         "dim": mixture.dim,
+        "spectrum": mixture.spectrum,
+        "noise": mixture.noise,
+        "theory": advice.theory,
+        "separable": advice.is_separable,
+        "best_ridge": advice.ridge,
         "methods": [
             {
                 "method": option.method,
                 "tuning": option.tuning,
                 "rho": option.rho,
+                "ridge": option.ridge,
                 **option.errors.to_dict(),
                 "adjustment": option.adjustment.to_dict(),
-                "overrides": f"{_dataset_overrides(mixture)} {_method_overrides(option, objective)}",
+                "overrides": f"{of_dataset} {_method_overrides(option, advice.objective)}",
             }
-            for option in ranked
+            for option in advice.ranked
         ],
     }
     if needed is not None:
@@ -84,7 +127,7 @@ def _print_json(
     show(json.dumps(strict(answer), indent=1))
 
 
-def _print_methods(mixture: Mixture, ranked: list[Option], objective: str) -> None:
+def _print_methods(advice: _Advice) -> None:
     rows = [
         [
             option.method,
@@ -92,27 +135,31 @@ def _print_methods(mixture: Mixture, ranked: list[Option], objective: str) -> No
             option.errors.worst_class_error,
             option.errors.balanced_error,
             option.errors.macro_f1,
-            _method_overrides(option, objective),
+            _method_overrides(option, advice.objective),
         ]
-        for option in ranked
+        for option in advice.ranked
     ]
     print_table(["method", "bias", "worst", "balanced", "F1", "overrides"], rows, left=(0, 1, 5))
-    show(f"\nRun a row with: python train.py {_dataset_overrides(mixture)} OVERRIDES")
+    show(f"\nRun a row with: python train.py {_dataset_overrides(advice.mixture, advice.theory)} OVERRIDES")
+    if not advice.is_separable:
+        show(f"These classes cannot be separated, so every row has the best ridge, {advice.ridge:g}.")
+    elif any(option.ridge for option in advice.ranked):
+        show(f"The best ridge is {advice.ridge:g}.")
+    elif advice.theory == "full":
+        show("The classes can be separated, and no ridge does better.")
 
 
-def _print_requirement(mixture: Mixture, needed: Requirement, target: float) -> None:
+def _print_requirement(mixture: Mixture, needed: Requirement, target: float, ridge: float) -> None:
+    method = f"optimal ma_la with no bias and a ridge of {ridge:g}" if ridge else "optimal ma_la without a bias"
     if needed.counts is None:
         show(
             f"\nNo number of examples brings the worst class to {target:g}: with unlimited data it is "
             f"{needed.worst_class_error:.3f}."
         )
     elif (needed.counts == mixture.counts).all():
-        show(f"\nNo more examples are needed: optimal ma_la already reaches {needed.worst_class_error:.3f}.")
+        show(f"\nNo more examples are needed: {method} already reaches {needed.worst_class_error:.3f}.")
     else:
-        show(
-            f"\nWith these counts, optimal ma_la without a bias brings the worst class to "
-            f"{needed.worst_class_error:.3f}:"
-        )
+        show(f"\nWith these counts, {method} brings the worst class to {needed.worst_class_error:.3f}:")
         print_table(
             ["class", "has", "more", "total"],
             zip(range(len(needed.counts)), mixture.counts, needed.counts - mixture.counts, needed.counts),

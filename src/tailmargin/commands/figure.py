@@ -10,14 +10,14 @@ from pathlib import Path
 from tailmargin.checks import choice, whole
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.shared import Shared
-from tailmargin.figures import boundaries, histograms, kernels, simulated, trained
+from tailmargin.figures import boundaries, histograms, kernels, regimes, simulated, trained
 from tailmargin.figures.grid import Request
 from tailmargin.launch.config import compose_with_hydra, folder_name, key_of, plain
 from tailmargin.launch.job import Launch, run_job
 from tailmargin.launch.settings import settings_of
 from tailmargin.launch.unread import unknown_keys
 from tailmargin.output import Output
-from tailmargin.runs.config import Config
+from tailmargin.runs.config import Config, is_on_mixture
 from tailmargin.runs.results import Results
 from tailmargin.terminal import print_table, say
 
@@ -31,6 +31,8 @@ SIMULATED = (
     simulated.rho,
     histograms.histograms,
     boundaries.boundaries,
+    regimes.regimes,
+    regimes.best_gamma,
 )
 FIGURES = {
     draw.__name__: draw
@@ -61,8 +63,11 @@ def _run(out: Path, shared: Shared, figure: str, overrides: list[str]) -> Result
     overrides = ["logger=csv", *overrides]
     folder = (out / "runs" / figure / folder_name(overrides)).absolute()
     folder.mkdir(parents=True, exist_ok=True)
+    config = _config(overrides)
+    if is_on_mixture(config):  # These figures show where the paper's theory holds.
+        config["theory"] = "paper"
     with redirect_stdout(io.StringIO()):
-        return run_job(_config(overrides), folder, overrides, Launch(figure, shared))
+        return run_job(config, folder, overrides, Launch(figure, shared))
 
 
 def _overrides_for(figure: str, overrides: list[str]) -> list[str]:

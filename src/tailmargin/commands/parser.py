@@ -161,6 +161,11 @@ def _add_advise(parser: ArgumentParser) -> None:
         "each class. The paper uses 0.1 (hard) to 2 (easy)",
     )
     mixture.add_argument("--dim", help="the dimension (default: 1e5)")
+    mixture.add_argument("--spectrum", help="the exponent a of the noise's eigenvalues j^-a (default: 0, the paper's)")
+    mixture.add_argument("--noise", nargs="+", help="the noise's length: one value, or one for each class (default: 1)")
+    mixture.add_argument(
+        "--theory", choices=("full", "paper"), help="full (default) holds in any dimension, and paper is faster"
+    )
     mixture.add_argument("--rho", help="the bias penalty of the rows with a bias (default: 1)")
 
 

@@ -71,11 +71,13 @@ def descend(
         if not curve.has_recorded(trainer.global_step):
             curve.record(trainer, module.observe())
         last = run.state()
-        gap = module.gap() if separable else None
+        gap = module.gap() if module.has_gap else None
     converged = None if gap is None else gap <= schedule.tol
     report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step, gap=gap, converged=converged)
     if limit is not None:
         report.update(run.distances(last, limit))
+    if run.predictor is not None:
+        report["curve_source"] = run.predictor.source
     if run.predictor is not None and run.predictor.descent.diverged:
         say_curve_is_missing("the loss became NaN or infinite in the descent that predicts it", options)
 
@@ -84,7 +86,7 @@ def descend(
     if converged is False and report.get("kept_step", trainer.global_step) == trainer.global_step:
         warnings.warn(
             f"Descent stopped after {trainer.global_step} steps at a relative gap of {gap:.1e}, short of "
-            f"{schedule.tol:.0e}. Raise trainer.max_epochs, or use solver=exact.",
+            f"{schedule.tol:.0e}. Raise trainer.max_epochs{'' if method.weight_decay else ', or use solver=exact'}.",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -103,12 +105,13 @@ class _Run:
         self.on_points = problem.space.width is None and not problem.ridge
         features = np.asarray(problem.space.points, dtype=float) if self.on_points else problem.factor.pivoted[0]
         limit = method.adjustment if separable else None
-        self.module = Descent(features, problem.data.train.labels, method.loss(), limit, rho, schedule, self.measure)
+        labels = problem.data.train.labels
+        self.module = Descent(features, labels, method.loss(), limit, rho, schedule, self.measure, method.weight_decay)
 
     def predict_steps(self, options: CurveOptions) -> None:
         """Start the descent that predicts this one, or say why there can be none."""
         try:
-            self.predictor = step_predictor(self.problem, self.module, options.class_means)
+            self.predictor = step_predictor(self.problem, self.module, options.theory)
         except (NoPrediction, TooLargeError) as reason:
             say_curve_is_missing(str(reason).rstrip("."), options)
         else:

@@ -33,10 +33,10 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """A loss on one training set. Without `has_limit`, descent tends to no margin solution and `adjustment` is neutral.
+    """A loss on one training set. Without `has_limit`, descent tends to no margin solution.
 
     `tau_units` are each rule's offsets at `tau = 1`, for a run that stores the whole curve. `estimate` and `auto` are
-    what tuning expects and what it chose.
+    what tuning expects and what it chose. Descent adds half the `weight_decay` times the squared norm to the mean loss.
     """
 
     adjustment: Adjustment
@@ -45,6 +45,7 @@ class Method:
     tau_units: dict[str, Array] = field(default_factory=dict)
     estimate: Estimate | None = None
     auto: dict[str, Any] | None = None
+    weight_decay: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,11 @@ from tailmargin.held_out.margin_scores import held_out_scores
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.margin.fit import MarginFit
 from tailmargin.margin.space import Space
-from tailmargin.runs.results import CLASS_MEANS, MIXTURE
+from tailmargin.runs.results import CLASS_MEANS
 from tailmargin.terminal import working
 from tailmargin.theory.measured import KernelSummary
 from tailmargin.theory.mixture import Mixture
-from tailmargin.theory.predict import predict_errors
+from tailmargin.theory.predict import PAPER, by_paper
 
 LARGEST_GAP = 0.05  # the relative duality gap beyond which a predictor cannot stand for the margin solution
 _DISTANCE_ROWS = 15_000  # without the kernel matrix, the distance from theory takes too long on more
@@ -46,10 +46,7 @@ class Prediction:
 def from_mixture(mixture: Mixture, adjustment: Adjustment, rho: float, ridge: float) -> Prediction:
     """Return the paper's prediction for a known mixture."""
 
-    def errors(offsets: Array) -> Errors:
-        return predict_errors(mixture, _with_offsets(adjustment, offsets), rho, ridge)
-
-    return Prediction(errors, {"source": MIXTURE})
+    return Prediction(by_paper(mixture, adjustment, rho, ridge).at, {"source": PAPER})
 
 
 def from_class_means(summary: KernelSummary, adjustment: Adjustment, rho: float, ridge: float) -> Prediction:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from tailmargin.checks import Array
 from tailmargin.errors import GOALS, Errors
 from tailmargin.exceptions import TooLargeError
 from tailmargin.experiment.data import Data
+from tailmargin.experiment.kernels import KernelLearner
 from tailmargin.experiment.learner import Estimate, Learner, Method, Trained
+from tailmargin.experiment.mixture_prediction import predict_on_mixture
 from tailmargin.experiment.pool import learn_from_rest
 from tailmargin.experiment.prediction import LARGEST_GAP, NoPrediction, Prediction
 from tailmargin.experiment.settings import Settings
@@ -30,19 +33,22 @@ _TAUS = np.arange(21) / 10
 def run(settings: Settings, job: Job, shared: Shared) -> Results:
     """Return the run's results, and save its model and its choice of training examples in the job's folder."""
     learner = settings.learner(settings.data(shared), shared)
-    learner, method = settings.loss.choose(learner, settings.backbone, settings.seed)
+    learner, method = settings.loss.choose(learner, settings.backbone, settings.seed, settings.theory)
+    if settings.weight_decay:
+        method = replace(method, has_limit=False, weight_decay=settings.weight_decay)
     data = learner.data
     is_leader = cluster_and_rank()[1] == 0
-    before = None
+    before = paper = None
     if is_leader:
         RunFolder(job.folder).write(INDICES, _training_record(learner))
-        before = _predict(learner, method, settings)
+        before, paper = _predictions(learner, method, settings)
     elif method.has_limit:
         learner.encode()  # which the leader's prediction waits for
     theory = None if before is None else _section(before, method)
     limit = _limit_of(theory) if settings.solver.descends else None
 
     flat_lines = {} if theory is None else theory.metrics("limit" if limit else "theory", data.class_names)
+    flat_lines |= {} if paper is None else paper.metrics("paper", data.class_names)
     trained = _train(settings, learner, method, job, flat_lines, shared)
     method = trained.method or method
     if trained.prediction is not None and (theory is None or settings.keep_by is not None):
@@ -76,6 +82,7 @@ def run(settings: Settings, job: Job, shared: Shared) -> Results:
         theory=theory,
         solver={"name": settings.solver.name, **trained.solver},
         estimate=None if method.estimate is None else Section.of(method.estimate.errors),
+        paper=paper,
         limit=limit,
         curve=trained.curve,
         kernel=trained.kernel,
@@ -93,14 +100,28 @@ def _training_record(learner: Learner) -> dict[str, Any]:
     return record
 
 
-def _predict(learner: Learner, method: Method, settings: Settings) -> Prediction | None:
-    """Return the prediction for the margin solution, or None, with the reason in a warning if that is unexpected."""
-    if not method.has_limit:
-        return None
+def _predictions(learner: Learner, method: Method, settings: Settings) -> tuple[Prediction | None, Section | None]:
+    """Return the prediction for where training ends, and on the mixture the paper's beside it."""
+
+    def by_learner() -> Prediction | None:
+        return learner.predict(method.adjustment, settings.theory == "class_means") if method.has_limit else None
+
+    own = _attempted(by_learner, learner, method, settings)
+    if settings.theory != "auto" or learner.data.sample is None or not isinstance(learner, KernelLearner):
+        return own, None
+    paper = None if own is None else Section.of(own.at(method.adjustment.offsets), **own.details)
+    return _attempted(partial(predict_on_mixture, learner, method), learner, method, settings), paper
+
+
+def _attempted(
+    predict: Callable[[], Prediction | None], learner: Learner, method: Method, settings: Settings
+) -> Prediction | None:
+    """Return the prediction, or None, with the reason in a warning if that is unexpected."""
     try:
-        prediction = learner.predict(method.adjustment, settings.class_means)
+        prediction = predict()
     except (NoPrediction, TooLargeError) as reason:
-        of_what = " for the margin solution" if settings.solver.predicts_curve else ""
+        limit = "the margin solution" if method.has_limit else "the limit"
+        of_what = f" for {limit}" if settings.solver.predicts_curve else ""
         warnings.warn(f"There is no prediction{of_what}: {str(reason).rstrip('.')}.", stacklevel=2)
         return None
     if prediction is None:
@@ -129,7 +150,7 @@ def _train(
     key = {**vars(settings), "loss": settings.loss.in_training(), **method.adjustment.to_dict()}
     if not settings.follows_offsets:
         key["offsets"] = method.auto
-    options = CurveOptions(flat_lines, settings.solver.predicts_curve, settings.class_means, settings.keep_by)
+    options = CurveOptions(flat_lines, settings.solver.predicts_curve, settings.theory, settings.keep_by)
     is_reused = shared.holds("model", key)
     if is_reused:
         say("Only the offsets differ from the last job, so its model is used; only that run has a training curve.")

@@ -8,11 +8,12 @@ from tailmargin.encoders.saved import gives_sample
 from tailmargin.exceptions import InputError
 from tailmargin.experiment.data import Data
 from tailmargin.experiment.learner import Learner
-from tailmargin.experiment.options import mixture, networks, own_data  # noqa: F401 (importing makes them options)
+from tailmargin.experiment.options import networks, own_data  # noqa: F401 (importing makes them options)
 from tailmargin.experiment.options.backbones import Backbone, Linear, OnFeatures
 from tailmargin.experiment.options.datasets import Source
 from tailmargin.experiment.options.encoders import Encoding, Pretrained
 from tailmargin.experiment.options.losses import Loss
+from tailmargin.experiment.options.mixture import Simulated
 from tailmargin.experiment.options.solvers import Solver
 from tailmargin.experiment.shared import Shared
 from tailmargin.training.settings import TrainerSettings
@@ -20,7 +21,7 @@ from tailmargin.training.settings import TrainerSettings
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """With `class_means`, the prediction on real data is the paper's model fitted to the kernel.
+    """The `theory` is "auto", or the paper's model: "paper" for a known mixture, and "class_means" for any kernel.
 
     `keep_by` is the metric whose prediction chooses the step to keep, or None to keep the last.
     """
@@ -31,12 +32,19 @@ class Settings:
     loss: Loss
     solver: Solver
     trainer: TrainerSettings
-    class_means: bool
+    theory: str
     keep_by: str | None
     seed: int
 
     def __post_init__(self) -> None:
         self.backbone.check(self.encoder, self.solver)
+        if self.theory == "paper" and not isinstance(self.dataset, Simulated):
+            raise InputError("theory=paper needs dataset=gmm. On real data, the paper's model is theory=class_means.")
+        if self.weight_decay and getattr(self.loss, "tuning", None) in ("optimal", "auto"):
+            raise InputError(
+                "This loss.tuning tunes the margin solution, which backbone.weight_decay leaves. "
+                "Set loss.tuning=theory or standard, or use backbone.ridge."
+            )
         if not self.loss.has_limit and not self.solver.descends:
             raise InputError(f"{self.loss} has no margin form, so {self.solver} cannot train it. Use solver=gd.")
         if self.dataset.has_pool and not isinstance(self.backbone, OnFeatures):
@@ -44,8 +52,13 @@ class Settings:
                 f"dataset.unlabelled=rest needs fixed features, and {self.backbone} is a network. "
                 "Use backbone=rbf or linear, with a frozen encoder."
             )
-        if self.dataset.has_pool and self.class_means:
+        if self.dataset.has_pool and self.theory != "auto":
             raise InputError("dataset.unlabelled=rest is judged by held-out scores. Use theory=auto.")
+
+    @property
+    def weight_decay(self) -> float:
+        """That of a linear or RBF model. A network's belongs to its optimizer."""
+        return self.backbone.weight_decay if isinstance(self.backbone, OnFeatures) else 0.0
 
     @property
     def follows_offsets(self) -> bool:

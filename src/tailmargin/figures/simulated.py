@@ -54,7 +54,8 @@ def _outcomes(mixture: Mixture, settings: Sequence[tuple[Adjustment, float]], se
         simulation = Simulation(mixture, seed)
         for errors, setting in zip(measured, settings):
             errors.append(simulation.errors(*setting))
-    return [Outcome(predict_errors(mixture, *setting), errors) for setting, errors in zip(settings, measured)]
+    predicted = [predict_errors(mixture, *setting, theory="paper") for setting in settings]
+    return list(map(Outcome, predicted, measured))
 
 
 def _point(row: str, column: str, series: str, x: float, outcome: Outcome, metric: str = "worst_class_error") -> Point:
@@ -87,7 +88,7 @@ def _best_cdt_gamma(mixture: Mixture) -> float:
     """Return the gamma, from 0 to 2 in tenths, at which CDT has the lowest predicted worst-class error."""
 
     def worst_class_error(gamma: float) -> float:
-        return predict_errors(mixture, tune(mixture, "cdt", gamma=gamma)).worst_class_error
+        return predict_errors(mixture, tune(mixture, "cdt", gamma=gamma), theory="paper").worst_class_error
 
     return min(np.arange(21) / 10, key=worst_class_error)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from tailmargin.encoders.spec import NO_WEIGHTS
 from tailmargin.launch.config import key_of
-from tailmargin.runs.config import Config
+from tailmargin.runs.config import Config, is_on_mixture, predates_full_theory
 from tailmargin.runs.folder import RECORD, RunFolder
 
 # Each key whose default has changed, by its group, with today's and with that of the releases that recorded none.
@@ -27,6 +27,10 @@ def take_earlier_defaults(config: Config, folder: RunFolder, overrides: Sequence
             defaults = _began_with(_records(config, folder, in_sweep), group, node.get("name"), unset)
             node.update(defaults)
             taken |= defaults
+    if config["theory"] == "auto" and is_on_mixture(config):
+        records = _records(config, folder, in_sweep)
+        if any("theory" in each.get("defaults", {}) or predates_full_theory(each["config"]) for each in records):
+            config["theory"] = taken["theory"] = "paper"
     return taken
 
 

@@ -183,7 +183,7 @@ def _closing_metrics(results: Results) -> dict[str, float]:
     """Return the results' metrics to log at the step that was kept, less those that would spoil the training curve."""
     on_curve: tuple[str, ...] = ()
     if not results.kept_last:
-        on_curve = ("test/", "theory/", "estimate/", "limit/", "solver/gap")  # its line must not turn back
+        on_curve = ("test/", "theory/", "paper/", "estimate/", "limit/", "solver/gap")  # its line must not turn back
     elif results.curve and results.limit is not None:
         on_curve = ("theory/",)  # in the results that is the limit's prediction, and not the step's
     return {name: value for name, value in results.metrics().items() if not name.startswith(on_curve)}

@@ -7,7 +7,7 @@ from tailmargin.checks import choice
 from tailmargin.errors import OBJECTIVES
 from tailmargin.runs.results import INITIAL_FEATURES, Results
 
-_NAMES = ("auto", *(f"{part}/{metric}" for part in ("theory", "estimate", "test") for metric in OBJECTIVES))
+_NAMES = ("auto", *(f"{part}/{metric}" for part in ("theory", "paper", "estimate", "test") for metric in OBJECTIVES))
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,7 @@ def settings_of(config: Config) -> Settings:
         loss=option_of(Loss, config["loss"]),
         solver=option_of(Solver, config["solver"]),
         trainer=TrainerSettings({key: value for key, value in config["trainer"].items() if value is not None}),
-        class_means=choice("theory", config["theory"], ("auto", "class_means")) == "class_means",
+        theory=choice("theory", config["theory"], ("auto", "paper", "class_means")),
         keep_by=kept_metric(config),
         seed=seed,
     )

@@ -3,6 +3,7 @@
 import json
 import math
 from collections import defaultdict
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from tailmargin.errors import OBJECTIVES
 from tailmargin.report.groups import HEAD_ONLY, ORACLE, Group, Picks
 from tailmargin.report.runs import Run
-from tailmargin.runs.config import is_bookkeeping
+from tailmargin.runs.config import is_bookkeeping, is_on_mixture
 from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES
 
 _IGNORED = ("seed", "dataset.seed")
@@ -38,7 +39,7 @@ class Comparison:
     """A set of runs, in sorted `groups` that differ in the `varied` keys. The runs of a group differ in their seeds."""
 
     def __init__(self, runs: list[Run]) -> None:
-        self.runs = runs
+        self.runs = runs = _with_theories_apart(runs)
         self.varied = _varied(runs)
         members = defaultdict(list)
         for run in runs:
@@ -96,7 +97,8 @@ class Comparison:
     @cached_property
     def expectations(self) -> list[str]:
         """The sections that stand beside the measurement in a table."""
-        return ["theory", "estimate"] if any(run.results.estimate for run in self.runs) else ["theory"]
+        held = {name for run in self.runs for name in run.results.sections()}
+        return ["theory", *(name for name in ("paper", "estimate") if name in held)]
 
     def label(self, group: Group, without: str | None = None) -> str:
         """Return the varied settings of `group` as text, except the key `without`. If none is left, name its loss."""
@@ -133,7 +135,7 @@ class Comparison:
         lines: dict[str, dict[str, tuple[list[float], list[float]]]] = {metric: {} for metric in OBJECTIVES}
         for label, groups in self.series().items():
             theory_kind = "theory, initial features" if groups[0].head_only else "theory"
-            for section, kind in (("test", "measured"), ("theory", theory_kind)):
+            for section, kind in (("test", "measured"), ("theory", theory_kind), ("paper", "paper")):
                 for metric in OBJECTIVES:
                     means = [group.mean(section, metric) for group in groups]
                     if np.isfinite(means).all():
@@ -171,6 +173,19 @@ class Comparison:
         """Return the text that marks `group` as the prediction's pick, or an empty string if it is not."""
         is_picked = any(group is picks.predicted for picks in self.picks)
         return "prediction's pick" if is_picked else ""
+
+
+def _with_theories_apart(runs: list[Run]) -> list[Run]:
+    """Return the runs, with the paper's predictions as `paper` alone if any other on the mixture has a better one."""
+    theories = [run.settings.get("theory") if is_on_mixture(run.results.config) else None for run in runs]
+    if "auto" not in theories:
+        return runs
+
+    def moved(run: Run) -> Run:
+        results = replace(run.results, paper=run.results.theory, theory=None, limit=None)
+        return replace(run, results=results, typed=run.typed | {"theory"})
+
+    return [run if theory in ("auto", None) else moved(run) for run, theory in zip(runs, theories)]
 
 
 def _sort_key(value: Any) -> tuple[float, str]:

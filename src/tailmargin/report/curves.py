@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from tailmargin.checks import Array
 from tailmargin.report.comparison import Comparison
 from tailmargin.report.groups import Group
-from tailmargin.report.style import METRIC_NAMES, PALETTE, legend, literal, panels
+from tailmargin.report.style import METRIC_NAMES, PALETTE, PAPER_LOOK, legend, literal, panels
 
 _MOST_PANELS = 24
 _COLUMNS = 3
@@ -70,6 +70,9 @@ def _draw_predicted(ax: Axes, group: Group, metric: str, colour: str) -> None:
         ax.fill_between(steps, band[:, 0], band[:, 1], color=colour, alpha=0.14, linewidth=0)
     if group.sections("limit"):
         ax.axhline(group.mean("limit", metric), color=colour, linestyle="--", linewidth=0.9)
+    if group.sections("paper"):
+        last_step = group.along_curve("test", metric)[0][-1]
+        ax.plot(last_step, group.mean("paper", metric), color=colour, **PAPER_LOOK)
 
 
 def _key(groups: list[Group]) -> dict[str, object]:
@@ -85,5 +88,7 @@ def _key(groups: list[Group]) -> dict[str, object]:
         key["lines: predicted"] = line
     if any(group.sections("limit") for group in groups):
         key["predicted limit"] = Line2D([], [], color="grey", linestyle="--")
+    if any(group.sections("paper") for group in groups):
+        key["the paper's limit"] = Line2D([], [], color="grey", **PAPER_LOOK)
     key["kept step"] = Line2D([], [], color="black", linestyle=":")
     return key

@@ -6,11 +6,12 @@ from textwrap import fill
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.report.comparison import Comparison
 from tailmargin.report.groups import Group
-from tailmargin.report.style import METHOD_COLOURS, METRIC_NAMES, PALETTE, legend, panels, prediction_key
+from tailmargin.report.style import METHOD_COLOURS, METRIC_NAMES, PALETTE, PAPER_LOOK, legend, panels, prediction_key
 
 MOST_SERIES = 12
 _STYLES = ("-", "--", ":", "-.")
@@ -55,6 +56,8 @@ def _add_legend(figure: Figure, comparison: Comparison, explain_marks: bool) -> 
     columns = max(1, min(4, int(figure.get_figwidth() * 11 / column_width)))
     banded = any(np.isfinite(group.band("worst_class_error")).all() for group in comparison.groups)
     key = prediction_key(_prediction_label(comparison), banded) if explain_marks else {}
+    if explain_marks and "paper" in comparison.expectations:
+        key["crosses: the paper's theory"] = Line2D([], [], color="grey", **PAPER_LOOK)
     legend(figure, entries, key, columns)
     legend_rows = (len(entries) + 2) // columns
     figure.set_figheight(figure.get_figheight() + 0.2 * legend_rows)
@@ -80,6 +83,8 @@ def errors_plot(comparison: Comparison) -> Figure:
             else:
                 ax.plot(x, theory, "_", color=colour, markersize=18, markeredgewidth=1.6)
                 ax.vlines(x, low, high, color=colour, alpha=0.16, linewidth=18)
+            paper = [group.mean("paper", metric) for group in groups]
+            ax.plot(x, paper, color=colour, **PAPER_LOOK)
         ax.set_ylabel(name)
         _label_axis(ax, comparison)
     _add_legend(figure, comparison, explain_marks=True)

@@ -43,6 +43,7 @@ METHOD_COLOURS = {
     "undersample": PALETTE[9],
     "balanced_softmax": PALETTE[10],
 }
+PAPER_LOOK: dict[str, Any] = {"marker": "x", "markersize": 5, "linestyle": "", "alpha": 0.8}
 METRIC_NAMES = {"worst_class_error": "Worst-class error", "balanced_error": "Balanced error", "macro_f1": "Macro F1"}
 
 

@@ -5,15 +5,17 @@ from typing import Any
 import numpy as np
 
 from tailmargin.errors import OBJECTIVES
-from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES, MIXTURE, Results
+from tailmargin.runs.results import CLASS_MEANS, INITIAL_FEATURES, Results
 from tailmargin.terminal import interval_cell, print_table, show
+from tailmargin.theory.predict import PAPER, SIMULATED
 from tailmargin.unlabelled.verdict import PoolVerdict
 
 _MOST_CLASSES = 20
 _WORTH_STOPPING = 0.05  # of worst-class error, which an earlier step must be predicted to save to get a mention
 _USUAL_MISS = 0.015  # of a simulated run's class errors along its curve; twice as much gets a mention
 _METRICS = dict(zip(OBJECTIVES, ("worst-class error", "balanced error", "macro F1")))
-_LABELS = {"test": "measured", "theory": "predicted", "estimate": "estimated"}
+_LABELS = {"test": "measured", "theory": "predicted", "paper": "paper", "estimate": "estimated"}
+_OF_CURVES = {PAPER: "the class means, as in the paper's theory", SIMULATED: SIMULATED}
 _CAVEATS = {
     INITIAL_FEATURES: "The prediction is for a linear head on the initial features, before fine-tuning.",
     CLASS_MEANS: "The prediction is from the class means, and can be far off on real data.",
@@ -85,6 +87,10 @@ def print_results(results: Results) -> None:
     _print_curve(results)
     if results.theory and results.theory.source in _CAVEATS:
         show(_CAVEATS[results.theory.source])
+    if results.theory and (reason := results.theory.details.get("reason")):
+        sets = results.theory.details.get("training_sets")
+        source = f"the mean of {sets} {SIMULATED}" if sets else "the paper's"
+        show(f"The prediction is {source}, since {reason}.")
 
 
 def _print_solver(results: Results) -> None:
@@ -134,5 +140,8 @@ def _print_curve_miss(results: Results) -> None:
     errors = np.array([[point[name]["class_error"] for point in points] for name in ("test", predicted)], float)
     miss = np.nanmean(np.abs(errors[0] - errors[1]))
     show(f"Over {len(points)} logged steps, the predicted class errors missed the measured by {miss:.3f} on average.")
-    if results.theory and results.theory.source == MIXTURE and miss > 2 * _USUAL_MISS:
+    source = results.solver.get("curve_source")
+    if source in _OF_CURVES:
+        show(f"That curve is predicted from {_OF_CURVES[source]}.")
+    if source == PAPER and miss > 2 * _USUAL_MISS:
         show(f"The predicted curve did not hold for this draw. At d = 1e5, the miss is usually below {_USUAL_MISS}.")

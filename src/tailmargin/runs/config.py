@@ -15,7 +15,8 @@ _ADDED_TO_OPTIONS: dict[tuple[str, str], Config] = {
     ("loss", "focal"): {"_target_": f"{_LOSSES}.FocalLoss"},
     ("loss", "ldam"): {"_target_": f"{_LOSSES}.LDAMLoss"},
     ("solver", "gd"): {"curve": True, "keep": "last"},
-    **{("backbone", name): {"rank": "auto"} for name in ("linear", "rbf")},
+    **{("backbone", name): {"rank": "auto", "weight_decay": 0.0} for name in ("linear", "rbf")},
+    ("dataset", "gmm"): {"spectrum": 0.0, "noise": 1.0},
     ("dataset", "features"): {"standardise": False, "test_share": None, "group": None, "rules": 4},
     ("dataset", "folder"): {"test_share": None, "group": None, "rules": 4},
     ("dataset", "list"): {"group": None, "rules": 4},
@@ -60,6 +61,8 @@ _NETWORK_KEYS_OF_FORMAT_5: Config = {
 def upgraded(config: Config) -> Config:
     """Return a copy of a stored `config` with the keys added since, so that it equals the same one today."""
     config = copy.deepcopy(config)
+    if predates_full_theory(config):
+        config["theory"] = "paper"
     for (group, name), added in _ADDED_TO_OPTIONS.items():
         node = config.get(group, {})
         is_users_part = "rule" in node or "loader" in node
@@ -69,12 +72,21 @@ def upgraded(config: Config) -> Config:
         _add_missing(config["backbone"], _ADDED_TO_NETWORKS | _NETWORK_KEYS_OF_FORMAT_5)
     if config.get("encoder", {}).get("name") in ("clip", "hf", "timm"):
         _add_missing(config["encoder"], _ADDED_TO_FROZEN_MODELS)
-    dataset = config.get("dataset", {})
-    if dataset and (dataset.get("name") != "gmm" or "loader" in dataset):
-        _add_missing(dataset, _ADDED_TO_REAL_DATA)
+    if config.get("dataset") and not is_on_mixture(config):
+        _add_missing(config["dataset"], _ADDED_TO_REAL_DATA)
     _add_missing(config.get("trainer", {}), {"callbacks": None})
     _add_missing(config, _ADDED)
     return config
+
+
+def is_on_mixture(config: Config) -> bool:
+    dataset = config.get("dataset", {})
+    return dataset.get("name") == "gmm" and "loader" not in dataset
+
+
+def predates_full_theory(config: Config) -> bool:
+    """Return whether a stored `config` is of a run on the mixture for which `theory=auto` meant the paper's."""
+    return is_on_mixture(config) and "spectrum" not in config["dataset"] and config.get("theory", "auto") == "auto"
 
 
 def as_trained(record: Config) -> Config:

@@ -18,8 +18,7 @@ from tailmargin.runs.config import Config
 FORMAT = 1
 MANY_CLASSES = 200  # above this, what grows with the classes is kept out of logs and out of results.json
 _CONFUSION = "confusion.npz"
-SECTIONS = ("train", "test", "theory", "estimate", "limit")
-MIXTURE = "mixture"  # the source of a prediction from the parameters of `dataset=gmm`
+SECTIONS = ("train", "test", "theory", "paper", "estimate", "limit")
 # These two sources of a prediction need a caveat.
 INITIAL_FEATURES = "initial features"
 CLASS_MEANS = "measured kernel"
@@ -38,6 +37,7 @@ class SolverReport(TypedDict, total=False):
     steps: int
     kept_step: int
     kept_by: str
+    curve_source: str
     loss: float
     distance_from_limit: float
     class_error_from_limit: float
@@ -137,6 +137,8 @@ class Results(Mapping[str, Any]):
         The measured errors.
     theory : Section or None
         The predicted test errors.
+    paper : Section or None
+        On the mixture, the paper's prediction beside that.
     adjustment : Adjustment
         The margins, temperatures and offsets that were used.
     curve : list of dict, or None
@@ -153,6 +155,7 @@ class Results(Mapping[str, Any]):
     theory: Section | None
     solver: SolverReport
     estimate: Section | None
+    paper: Section | None = None
     limit: Section | None = None
     curve: list[dict[str, Any]] | None = None
     kernel: dict[str, Any] | None = None

@@ -9,39 +9,59 @@ from scipy.optimize import minimize
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
 from tailmargin.errors import Errors
+from tailmargin.exceptions import NotSeparableError
 from tailmargin.theory.gaussian.independent import IndependentScores
 from tailmargin.theory.mixture import Mixture
-from tailmargin.theory.optimal import optimise
+from tailmargin.theory.optimal import NEGLIGIBLE_GAIN, optimise
 from tailmargin.theory.predict import predict_errors
 from tailmargin.theory.rules import METHODS, mixture_rule
 
 _UNLIMITED_COUNT = 1e12  # stands in for an infinite number of examples
+_UNLIMITED_PER_DIMENSION = 1000  # and does in the full theory, whose iteration needs finite ones
 _MAX_REFINED_CLASSES = 24  # Up to this many classes, the counts are also optimised one by one.
+_REFINEMENTS = 4
+_NEAR = 0.02  # the share of the target by which a plan may do better than it must
 
 
 @dataclass(frozen=True)
 class Option:
-    """A method with its tuning rule and bias penalty, the adjustment that they give, and its predicted errors."""
+    """A method with its tuning, bias penalty and ridge, the adjustment that they give, and its predicted errors."""
 
     method: str
     tuning: str
     rho: float
+    ridge: float
     adjustment: Adjustment
     errors: Errors
 
+    @classmethod
+    def of(
+        cls, mixture: Mixture, method: str, tuning: str, rho: float, ridge: float, objective: str, theory: str
+    ) -> "Option":
+        if tuning == "optimal":
+            return cls(method, tuning, rho, ridge, *optimise(mixture, method, rho, objective, ridge, theory))
+        rule = mixture_rule(mixture, method, rho)
+        return cls(method, tuning, rho, ridge, rule, predict_errors(mixture, rule, rho, ridge, theory))
 
-def rank_methods(mixture: Mixture, rho: float, objective: str) -> list[Option]:
-    """Return every method with and without a bias, under the paper's rule and optimally tuned, best first."""
+
+def rank_methods(mixture: Mixture, rho: float, objective: str, ridge: float, theory: str) -> list[Option]:
+    """Return every method with and without a bias, under the paper's rule and optimally tuned, best first.
+
+    One takes the `ridge` only if the classes cannot be separated. Optimal `ma_la` is also listed with it, if it gains.
+    """
+    tunings = [(method, "theory") for method in METHODS if method != "ma_la"]  # the paper has no rule for it
+    tunings += [(method, "optimal") for method in METHODS if method != "ce"]
     options = []
-    penalties = [math.inf] if rho == math.inf else [math.inf, rho]
-    for penalty in penalties:
-        for method in METHODS:
-            if method != "ma_la":  # the paper has no rule for it
-                rule = mixture_rule(mixture, method, penalty)
-                options.append(Option(method, "theory", penalty, rule, predict_errors(mixture, rule, penalty)))
-            if method != "ce":
-                adjustment, errors = optimise(mixture, method, penalty, objective)
-                options.append(Option(method, "optimal", penalty, adjustment, errors))
+    for penalty in dict.fromkeys([math.inf, rho]):
+        for method, tuning in sorted(tunings, key=lambda pair: METHODS.index(pair[0])):
+            try:
+                options.append(Option.of(mixture, method, tuning, penalty, 0.0, objective, theory))
+            except NotSeparableError:
+                options.append(Option.of(mixture, method, tuning, penalty, ridge, objective, theory))
+    if ridge and not any(option.ridge for option in options):
+        with_ridge = Option.of(mixture, "ma_la", "optimal", math.inf, ridge, objective, theory)
+        if with_ridge.errors.cost(objective) < min(each.errors.cost(objective) for each in options) - NEGLIGIBLE_GAIN:
+            options.append(with_ridge)
     return sorted(options, key=lambda option: round(option.errors.cost(objective), 4))
 
 
@@ -56,16 +76,20 @@ class Requirement:
     worst_class_error: float
 
 
-def examples_needed(mixture: Mixture, target: float) -> Requirement:
-    """Return counts, none below the present ones, that bring the worst class to `target` with few added examples."""
+def examples_needed(mixture: Mixture, target: float, ridge: float, theory: str) -> Requirement:
+    """Return counts, none below the present ones, that bring the worst class to `target` with few added examples.
+
+    The full theory needs a `ridge` above 0, since more examples may overlap.
+    """
 
     def optimum(counts: Array) -> tuple[Adjustment, Errors]:
-        return optimise(Mixture(counts, mixture.signals, mixture.dim), "ma_la", math.inf, "worst_class_error")
+        return optimise(mixture.with_counts(counts), "ma_la", math.inf, "worst_class_error", ridge, theory)
 
     _, present = optimum(mixture.counts)
     if present.worst_class_error <= target:
         return Requirement(mixture.counts, present.worst_class_error)
-    _, unlimited = optimum(np.maximum(mixture.counts, _UNLIMITED_COUNT))
+    most = _UNLIMITED_PER_DIMENSION * mixture.dim if theory == "full" else _UNLIMITED_COUNT
+    _, unlimited = optimum(np.maximum(mixture.counts, min(most, _UNLIMITED_COUNT)))
     if unlimited.worst_class_error > target:
         return Requirement(None, unlimited.worst_class_error)
 
@@ -92,12 +116,18 @@ def examples_needed(mixture: Mixture, target: float) -> Requirement:
     counts = counts_at(high)
     adjustment, errors = optimum(counts)
     if refine:
-        refined_counts = _minimise_total(mixture, counts, adjustment, target)
-        if refined_counts.sum() < counts.sum():
+        # The refinement goes by the paper's formulas, so its aim moves until this theory agrees.
+        start, aim = counts, target
+        for _ in range(_REFINEMENTS):
+            refined_counts = _minimise_total(mixture, start, adjustment, aim)
             _, refined_errors = optimum(refined_counts)
-            if refined_errors.worst_class_error <= target:
+            reached = refined_errors.worst_class_error
+            if reached <= target and refined_counts.sum() < counts.sum():
                 counts = refined_counts
                 errors = refined_errors
+            if (1 - _NEAR) * target < reached <= target:
+                break
+            aim = min(aim * (1 - _NEAR / 4) * target / max(reached, target / 2), 0.99)
     return Requirement(counts.astype(np.int64), errors.worst_class_error)
 
 

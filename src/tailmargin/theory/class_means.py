@@ -9,11 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
 from tailmargin.errors import Errors
 from tailmargin.theory.gaussian.confusion import confusion
 from tailmargin.theory.gaussian.scores import Scores
 from tailmargin.theory.mixture import Mixture
+from tailmargin.theory.reduced import solve_reduced
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,12 @@ def linear_scores(mixture: Mixture, coef: Array, bias: Array) -> Scores:
         mean = mixture.gram @ coef
         root = np.linalg.cholesky(mixture.gram + np.diag(1 / mixture.counts)).T @ coef
     return Scores(mean + bias, root / math.sqrt(mixture.dim))
+
+
+def expected_scores(mixture: Mixture, adjustment: Adjustment, rho: float, ridge: float = 0.0) -> Scores:
+    """Return the test scores of the expected-kernel predictor, after offsets. The noise is taken to be the paper's."""
+    coef, bias = solve_reduced(linear_means(mixture, ridge).gram, adjustment, rho)
+    return linear_scores(mixture, coef, bias - adjustment.offsets)
 
 
 def rbf_means(mixture: Mixture, width: float, ridge: float) -> ClassMeans:

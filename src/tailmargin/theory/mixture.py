@@ -1,22 +1,25 @@
 """The data model (`eq:x-given-y-distribution`, `eq:model-scaling`)."""
 
 import math
+from collections.abc import Sized
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tailmargin.checks import Array, class_counts, vector, whole
 from tailmargin.exceptions import InputError
+from tailmargin.theory.spectrum import Spectrum, checked_spectrum, is_flat
 
 
 @dataclass(frozen=True, init=False, eq=False)
 class Mixture:
-    """The paper's data model: a Gaussian for each class, in high dimension.
+    """A Gaussian for each class, which by default is the paper's data model.
 
-    Class `y` has `counts[y]` training points from `N(mu_y, I/dim)`, with `‖mu_y‖² = signals[y]/sqrt(dim)`. The
-    parameters are attributes of the same names.
+    Class `y` has `counts[y]` training points from `N(mu_y, noise[y]²·diag(spectrum))`, with
+    `‖mu_y‖² = signals[y]/sqrt(dim)`. The parameters are attributes of the same names.
 
     Parameters
     ----------
@@ -25,10 +28,15 @@ class Mixture:
     signals : float or array of shape (c,), optional
         The classes' signals, or one for all. The paper's run from 0.1 (hard) to 2 (easy). With `gram` they may be left
         out.
-    dim : int
-        The dimension.
+    dim : int, optional
+        The dimension. It defaults to 100,000, or to the length of a listed `spectrum`.
     gram : array of shape (c, c), optional
         The inner products of the class means. Without it, the means are orthogonal.
+    spectrum : float or array of shape (dim,)
+        The noise's eigenvalues: an exponent `a` up to 3 for `j^-a`, or a list. They are scaled to sum to 1. Unless they
+        are equal, the means point in random directions.
+    noise : float or array of shape (c,)
+        The classes' noise deviations, or one for all, as multiples of the paper's.
 
     Examples
     --------
@@ -41,11 +49,21 @@ class Mixture:
     signals: Array
     dim: int
     gram: Array
+    spectrum: Spectrum
+    noise: Array
 
     def __init__(
-        self, counts: ArrayLike, signals: ArrayLike | None = None, dim: float = 100_000, gram: ArrayLike | None = None
+        self,
+        counts: ArrayLike,
+        signals: ArrayLike | None = None,
+        dim: float | None = None,
+        gram: ArrayLike | None = None,
+        spectrum: ArrayLike = 0.0,
+        noise: ArrayLike = 1.0,
     ) -> None:
         counts = class_counts("counts", counts)
+        if dim is None:
+            dim = len(spectrum) if isinstance(spectrum, Sized) and not np.isscalar(spectrum) else 100_000
         dim = whole("dim", dim)
         c = len(counts)
         if dim < c:
@@ -55,10 +73,7 @@ class Mixture:
             if inner is None:
                 raise InputError("signals is missing. Give one for each class, or the gram matrix of the means.")
             signals = np.diag(inner) * math.sqrt(dim)
-        class_signals = [signals] * c if np.isscalar(signals) else signals
-        signals = vector("signals", class_signals, least=0)
-        if len(signals) != c:
-            raise InputError(f"signals has {len(signals)} entries and counts has {c}. Give one signal for each class.")
+        signals = _for_each_class("signals", signals, c, least=0)
         if inner is None:
             inner = np.diag(signals / math.sqrt(dim))
         elif not np.allclose(np.diag(inner) * math.sqrt(dim), signals, rtol=1e-6, atol=0):
@@ -66,8 +81,33 @@ class Mixture:
                 "The diagonal of gram must equal signals/sqrt(dim). Leave signals out to take them from gram."
             )
         inner.flags.writeable = False
-        for name, value in (("counts", counts), ("signals", signals), ("dim", dim), ("gram", inner)):
-            object.__setattr__(self, name, value)
+        spectrum = checked_spectrum(spectrum, dim)
+        noise = _for_each_class("noise", noise, c, above=0)
+        vars(self).update(counts=counts, signals=signals, dim=dim, gram=inner, spectrum=spectrum, noise=noise)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open a pickle. One from before the noise could be chosen has the paper's."""
+        vars(self).update({"spectrum": 0.0, "noise": np.ones(len(state["counts"]))} | state)
+
+    def with_counts(self, counts: ArrayLike) -> "Mixture":
+        """Give the same classes other training sizes.
+
+        Parameters
+        ----------
+        counts : array of shape (c,)
+            The new sizes.
+
+        Returns
+        -------
+        Mixture
+            The new mixture.
+        """
+        return Mixture(counts, self.signals, self.dim, self.gram, self.spectrum, self.noise)
+
+    @property
+    def has_papers_noise(self) -> bool:
+        """Whether the noise is `N(0, I/dim)` in every class."""
+        return is_flat(self.spectrum) and bool((self.noise == 1).all())
 
     @property
     def squared_norms(self) -> Array:
@@ -91,6 +131,20 @@ class Mixture:
             return np.sqrt(self.gram)
         values, vectors = np.linalg.eigh(self.gram)
         return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def checked_mixture(mixture: object) -> Mixture:
+    if not isinstance(mixture, Mixture):
+        raise InputError(f"mixture must be a tailmargin.Mixture, got {type(mixture).__name__}.")
+    return mixture
+
+
+def _for_each_class(name: str, values: ArrayLike, classes: int, **limits: float) -> Array:
+    """Return the `values` (c,), of which one may stand for all."""
+    result = vector(name, [values] * classes if np.isscalar(values) else values, **limits)
+    if len(result) != classes:
+        raise InputError(f"{name} has {len(result)} entries and counts has {classes}. Give one for each class.")
+    return result
 
 
 def _checked_gram(gram: ArrayLike, classes: int) -> Array:

@@ -1,6 +1,10 @@
 """Numerical tuning: minimise a predicted error over a method's free parameters."""
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -9,49 +13,122 @@ from scipy.special import ndtr
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
 from tailmargin.errors import Errors
+from tailmargin.exceptions import NotSeparableError
+from tailmargin.theory.cavity.responses import NoSolution
+from tailmargin.theory.cavity.solver import MarginTheory
+from tailmargin.theory.class_means import expected_scores
 from tailmargin.theory.gaussian.confusion import FEW_CLASSES
 from tailmargin.theory.gaussian.independent import IndependentScores
 from tailmargin.theory.gaussian.orthant import Orthants
-from tailmargin.theory.gaussian.scores import Scores
+from tailmargin.theory.gaussian.scores import NoisyScores, Scores
 from tailmargin.theory.mixture import Mixture
-from tailmargin.theory.predict import expected_scores, predict_errors
+from tailmargin.theory.predict import Predicted, by_paper
 from tailmargin.theory.rules import WITH_OFFSETS, midpoint_offsets, mixture_rule, standard_rule
 from tailmargin.threads import one_thread
 
+NEGLIGIBLE_GAIN = 0.002  # of an objective, for which nobody would change a setting
+_RIDGES = (0.001, 0.01, 0.1, 1.0, 10.0, 100.0)  # beyond the last, the predictor is all but that of the class means
 _ERROR_FLOOR = 1e-7  # errors are compared on a log scale down to here
 _SEARCH_RADIUS = 6.0  # the largest move along any whitened coordinate
 _SOBOL_POINTS = 128  # for the search's estimate of the errors
+_UNSOLVED = (NoSolution, NotSeparableError)
 
 
+class _Effort(NamedTuple):
+    """The steps of a search's finite differences, its tolerance, and its polynomials' degree with many classes."""
+
+    whitening_step: float
+    step: float
+    tolerance: float
+    degree: int
+
+
+_OF_PAPER = _Effort(whitening_step=1e-8, step=1e-5, tolerance=5e-5, degree=5)
+_OF_FULL_THEORY = _Effort(whitening_step=1e-3, step=1e-3, tolerance=2e-3, degree=2)  # whose every point is an iteration
+
+
+class _Theory:
+    """The paper's or the full theory of one training, with a cache that spares a solve when only offsets change."""
+
+    def __init__(self, mixture: Mixture, rho: float, ridge: float, is_full: bool) -> None:
+        self.mixture = mixture
+        self.rho = rho
+        self.ridge = ridge
+        self.is_full = is_full
+        self.effort = _OF_FULL_THEORY if is_full else _OF_PAPER
+        self.scores = lru_cache(64)(MarginTheory(mixture, rho, ridge, searching=True) if is_full else self._papers)
+
+    def _papers(self, adjustment: Adjustment) -> NoisyScores:
+        scores = expected_scores(self.mixture, adjustment, self.rho, self.ridge)
+        return NoisyScores(scores.mean, scores.root, np.ones(len(scores.mean)))
+
+    def errors(self, adjustment: Adjustment) -> Errors:
+        """Return the accurate prediction."""
+        if not self.is_full:
+            return by_paper(self.mixture, adjustment, self.rho, self.ridge).at(adjustment.offsets)
+        scores = MarginTheory(self.mixture, self.rho, self.ridge)(adjustment)
+        return Predicted.of_full_theory(self.mixture, scores).at(adjustment.offsets)
+
+
+@one_thread()
 def optimise(
-    mixture: Mixture, method: str, rho: float, objective: str, ridge: float = 0.0
+    mixture: Mixture, method: str, rho: float, objective: str, ridge: float = 0.0, theory: str = "full"
 ) -> tuple[Adjustment, Errors]:
     """Return the adjustment of `method` that minimises `objective`, and its predicted errors.
 
     It is the best of the paper's rule and local searches from a few starts, judged by the accurate prediction.
     """
+    try:
+        return _optimise(_Theory(mixture, rho, ridge, theory == "full"), method, objective)
+    except NoSolution as reason:
+        warnings.warn(f"Optimal tuning goes by the paper's theory, since {reason}.", stacklevel=2)
+        return _optimise(_Theory(mixture, rho, ridge, False), method, objective)
+
+
+def _optimise(theory: _Theory, method: str, objective: str) -> tuple[Adjustment, Errors]:
+    mixture = theory.mixture
     rule_names = ("ma_la", "ma", "la") if method == "ma_la" else (method,)
-    rules = [mixture_rule(mixture, name, rho) for name in rule_names]
-    predictions = [(rule, predict_errors(mixture, rule, rho, ridge)) for rule in rules]
+    rules = [mixture_rule(mixture, name, theory.rho) for name in rule_names]
+    starts = _starts(mixture, method, theory.rho)
+    if theory.is_full:  # The paper's optimum is cheap, and near in high dimension. In low, weaker margins are nearer.
+        papers, _ = _optimise(_Theory(mixture, theory.rho, theory.ridge, is_full=False), method, objective)
+        rules.append(papers)
+        starts += [papers, standard_rule(mixture.counts, method, gamma=0.5)]
+    predictions = [(rule, theory.errors(rule)) for rule in rules]
     best, best_errors = min(predictions, key=lambda prediction: prediction[1].cost(objective))
-    with one_thread():
-        searches = [_Search(mixture, method, rho, ridge, objective, start) for start in _starts(mixture, method, rho)]
-        searches.sort(key=lambda search: search.cost)
-        descents = 3 if len(mixture.counts) <= 5 else 1
-        for search in searches[:descents]:
-            search.descend()
-        search = min(searches, key=lambda search: search.cost)
-        for _ in range(3):
+    searches = [_Search(theory, method, objective, start) for start in starts]
+    searches.sort(key=lambda search: search.cost)
+    descents = 3 if len(mixture.counts) <= 5 and not theory.is_full else 1
+    for search in searches[:descents]:
+        search.descend()
+    search = min(searches, key=lambda search: search.cost)
+    for _ in range(3):
+        try:
             candidate, _ = search.evaluate(search.x)
-            errors = predict_errors(mixture, candidate, rho, ridge)
-            if errors.cost(objective) < best_errors.cost(objective):
-                best = candidate
-                best_errors = errors
-            # A mean is flat at its minimum, but the search's small errors change a maximum to first order.
-            if objective != "worst_class_error" or not search.correct(errors):
-                break
-            search.descend()
+            errors = theory.errors(candidate)
+        except _UNSOLVED:
+            break
+        if errors.cost(objective) < best_errors.cost(objective):
+            best = candidate
+            best_errors = errors
+        # A mean is flat at its minimum, but the search's small errors change a maximum to first order.
+        if objective != "worst_class_error" or not search.correct(errors):
+            break
+        search.descend()
     return best, best_errors
+
+
+@one_thread()
+def best_ridge(mixture: Mixture, objective: str) -> float:
+    """Return the least power of ten that does as well as any, for the best of a few margins with optimal offsets."""
+    costs = []
+    for ridge in _RIDGES:
+        theory = _Theory(mixture, np.inf, ridge, is_full=True)
+        searches = [_Search(theory, "la", objective, start) for start in _starts(mixture, "ma_la", np.inf)]
+        search = min(searches, key=lambda search: search.cost)
+        search.descend()
+        costs.append(np.exp(search.cost))
+    return next(ridge for ridge, cost in zip(_RIDGES, costs) if cost <= min(costs) + NEGLIGIBLE_GAIN)
 
 
 def _starts(mixture: Mixture, method: str, rho: float) -> list[Adjustment]:
@@ -83,16 +160,13 @@ class _Search:
     some directions are `sqrt(dim)` times as sensitive as others.
     """
 
-    def __init__(
-        self, mixture: Mixture, method: str, rho: float, ridge: float, objective: str, start: Adjustment
-    ) -> None:
-        self.mixture = mixture
+    def __init__(self, theory: _Theory, method: str, objective: str, start: Adjustment) -> None:
+        self.theory = theory
+        self.mixture = mixture = theory.mixture
         self.method = method
-        self.rho = rho
-        self.ridge = ridge
         self.objective = objective
         self.start = start
-        self.basis = _basis(mixture)
+        self.basis = _basis(mixture, theory.effort.degree)
         free_vectors = 2 if method == "ma_la" else 1
         size = self.basis.shape[1] * free_vectors
         self.whitening = np.eye(size)
@@ -112,26 +186,28 @@ class _Search:
         elif self.method != "la":
             margins = margins * np.exp(changes[:, 0])
         adjustment = Adjustment(margins / margins.max(), temperatures / temperatures.max())
-        scores = expected_scores(self.mixture, adjustment, self.rho, self.ridge)
+        noisy = self.theory.scores(adjustment)
+        scores = noisy.after(adjustment.offsets)
         if self.method not in WITH_OFFSETS:
             return adjustment, scores
         c = len(margins)
         deviations = np.sqrt((scores.pair_variance - np.eye(c)).sum(axis=1) / (c - 1))
-        offsets = midpoint_offsets(scores.mean) + deviations * changes[:, -1]
-        return Adjustment(adjustment.margins, offsets=offsets), Scores(scores.mean - offsets, scores.root)
+        offsets = midpoint_offsets(noisy.mean) + deviations * noisy.noise.mean() * changes[:, -1]
+        return Adjustment(adjustment.margins, offsets=offsets), noisy.after(offsets)
 
     def descend(self) -> None:
         """Move `x` to a local minimum of the estimate."""
         if not self.x.any():  # A change of coordinates moves every point but the origin.
-            self._whiten()
-        self.x, self.cost = minimax(self._log_costs, self.x, _SEARCH_RADIUS)
+            with suppress(*_UNSOLVED):
+                self._whiten()
+        self.x, self.cost = minimax(self._log_costs, self.x, _SEARCH_RADIUS, self.theory.effort)
 
     def correct(self, accurate: Errors) -> bool:
         """Shift the estimate onto the `accurate` errors at the present point, and return whether the two differed."""
         estimate = self._log_costs(self.x)
         target = np.log(accurate.class_error + _ERROR_FLOOR)
         self.correction = self.correction + target - estimate
-        return bool(np.abs(np.exp(target) - np.exp(estimate)).max() > 2e-4)
+        return bool(np.abs(np.exp(target) - np.exp(estimate)).max() > max(2e-4, self.theory.effort.tolerance / 2))
 
     def _whiten(self) -> None:
         """Shrink the directions in which a unit step moves the gaps between scores by over a standard deviation."""
@@ -140,15 +216,17 @@ class _Search:
             _, scores = self.evaluate(x)
             return scores.standard_gaps.ravel()
 
-        jacobian = _jacobian(standard_gaps, self.x, 1e-8) / len(self.basis) ** 0.5
+        jacobian = _jacobian(standard_gaps, self.x, self.theory.effort.whitening_step) / len(self.basis) ** 0.5
         values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
         sensitivities = np.sqrt(np.maximum(values, 0) + 1)
         self.whitening = (self.whitening @ vectors / sensitivities) @ vectors.T
 
     def _log_costs(self, x: Array) -> Array:
         """Return the logarithms whose maximum is to be minimised: of each class's error, or of the objective alone."""
-        _, scores = self.evaluate(x)
-        errors = Errors(self._confusion(scores), self.mixture.counts)
+        try:
+            errors = Errors(self._confusion(self.evaluate(x)[1]), self.mixture.counts)
+        except _UNSOLVED:
+            errors = Errors(np.roll(np.eye(len(self.basis)), 1, axis=1), self.mixture.counts)  # every row is wrong
         if self.objective == "worst_class_error":
             return np.log(errors.class_error + _ERROR_FLOOR) + self.correction
         return np.log([max(errors.cost(self.objective), 0) + _ERROR_FLOOR])
@@ -172,7 +250,7 @@ class _Search:
         return matrix
 
 
-def _basis(mixture: Mixture) -> Array:
+def _basis(mixture: Mixture, degree: int) -> Array:
     """Return the directions (c, q) in which a per-class parameter may move.
 
     With few classes these are all directions. Otherwise they span polynomials in the log count and the log signal.
@@ -183,9 +261,9 @@ def _basis(mixture: Mixture) -> Array:
     logs = np.log([mixture.counts, _positive_signals(mixture, 1e-3)])
     log_count, log_signal = (logs - logs.mean(axis=1, keepdims=True)) / (logs.std(axis=1, keepdims=True) + 1e-9)
     monomials = []
-    for i in range(6):
-        for j in range(6 - i):
-            # Powers of one variable go up to degree 5, and products of the two up to degree 3.
+    for i in range(degree + 1):
+        for j in range(degree + 1 - i):
+            # Products of the two variables go up to degree 3 at most.
             if i == 0 or j == 0 or i + j <= 3:
                 monomials.append(log_count**i * log_signal**j)
     vectors, values, _ = np.linalg.svd(np.column_stack(monomials), full_matrices=False)
@@ -198,7 +276,9 @@ def _jacobian(function: Callable[[Array], Array], x: Array, step: float) -> Arra
     return np.column_stack([(function(x + step * unit) - centre) / step for unit in np.eye(len(x))])
 
 
-def minimax(terms: Callable[[Array], Array], start: Array, reach: float) -> tuple[Array, float]:
+def minimax(
+    terms: Callable[[Array], Array], start: Array, reach: float, effort: _Effort = _OF_PAPER
+) -> tuple[Array, float]:
     """Minimise `max(terms(x))` over `|x[i]| <= reach`. Return the best point that was evaluated, and its value.
 
     SLSQP solves the epigraph form: a point is `x` followed by an upper bound on the terms, and the bound is minimised.
@@ -215,7 +295,7 @@ def minimax(terms: Callable[[Array], Array], start: Array, reach: float) -> tupl
         return point[-1] - values
 
     def slack_jacobian(point: Array) -> Array:
-        jacobian = _jacobian(terms, point[:-1], 1e-5)
+        jacobian = _jacobian(terms, point[:-1], effort.step)
         return np.column_stack([-jacobian, np.ones(len(jacobian))])
 
     objective_scale = 5
@@ -227,6 +307,6 @@ def minimax(terms: Callable[[Array], Array], start: Array, reach: float) -> tupl
         method="SLSQP",
         bounds=[(-reach, reach)] * len(start) + [(None, None)],
         constraints={"type": "ineq", "fun": slack, "jac": slack_jacobian},
-        options={"maxiter": 40, "ftol": 5e-5},
+        options={"maxiter": 40, "ftol": effort.tolerance},
     )
     return best_x, best_value

@@ -5,9 +5,9 @@ import numpy as np
 from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
 from tailmargin.exceptions import InputError
+from tailmargin.theory.class_means import expected_scores
 from tailmargin.theory.closed_form import delta_star, iota_star
 from tailmargin.theory.mixture import Mixture
-from tailmargin.theory.predict import expected_scores
 
 METHODS = ("ce", "ma", "cdt", "la", "ma_la")
 WITH_MARGINS = ("ma", "ma_la")

@@ -1,58 +1,66 @@
-"""Exact simulation of the mixture at a cost that does not grow with the dimension."""
+"""Exact simulation of the mixture at a cost that does not grow with the dimension, unless it has a spectrum."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import qr
 
 from tailmargin.adjustment import Adjustment, for_classes
-from tailmargin.checks import Array, whole
+from tailmargin.checks import Array, fits_in_memory, whole
 from tailmargin.errors import Errors
-from tailmargin.linalg import gram, matmul
+from tailmargin.linalg import blocks, gram, matmul
 from tailmargin.margin.kernels import check_kernel_size
 from tailmargin.margin.solver import MarginSolver
 from tailmargin.theory.gaussian.confusion import confusion
-from tailmargin.theory.gaussian.scores import Scores
-from tailmargin.theory.mixture import Mixture
-from tailmargin.theory.predict import checked_mixture
+from tailmargin.theory.gaussian.scores import NoisyScores
+from tailmargin.theory.mixture import Mixture, checked_mixture
+from tailmargin.theory.spectrum import eigenvalues, is_flat
+
+_COPIES = 4  # of the examples in all their dimensions, which a draw with a spectrum holds at once
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A training set, rotated into at most `N + c` coordinates with all inner products kept."""
+    """A training set, rotated into `k <= N + c` coordinates with all inner products kept. The first c hold the means.
+
+    With a spectrum, `axes` (d, k) are those coordinates' directions among the noise's own.
+    """
 
     mixture: Mixture
     features: Array
     labels: Array
+    axes: Array | None = None
 
     @classmethod
     def draw(cls, mixture: Mixture, seed: int) -> "Sample":
-        """Return a random training set from `mixture`.
-
-        The first c coordinates hold the means. The rest are the Bartlett factor of a Wishart matrix.
-        """
+        """Return a random training set from `mixture`."""
         rng = np.random.default_rng(whole("seed", seed, 0))
         c = len(mixture.counts)
         n = int(mixture.counts.sum())
         check_kernel_size(n)
-        if mixture.dim <= n + c:
-            features = rng.standard_normal((n, mixture.dim))
+        if is_flat(mixture.spectrum):
+            features, axes = _white(rng, n, c, mixture.dim), None
         else:
-            features = np.zeros((n, n + c))
-            # Row i has c + i standard normal entries, and then the length of its noise in all remaining dimensions.
-            features[np.tri(n, n + c, c - 1, dtype=bool)] = rng.standard_normal(n * c + n * (n - 1) // 2)
-            remaining_dims = float(mixture.dim - c) - np.arange(n)
-            features[np.arange(n), c + np.arange(n)] = np.sqrt(rng.chisquare(remaining_dims))
+            features, axes = _coloured(rng, mixture)
         labels = np.repeat(np.arange(c), mixture.counts)
-        features /= math.sqrt(mixture.dim)
+        features *= mixture.noise[labels, None]
         features[:, :c] += mixture.means[labels]
-        return cls(mixture, features, labels)
+        return cls(mixture, features, labels, axes)
 
-    def errors(self, weights: Array, bias: Array) -> Errors:
+    @cached_property
+    def _noise_root(self) -> Array:
+        """A root (k, k) of the covariance that a spectrum gives the noise in these coordinates."""
+        deviations = np.sqrt(eigenvalues(self.mixture.spectrum, self.mixture.dim))
+        return qr(deviations[:, None] * self.axes, mode="raw", overwrite_a=True, check_finite=False)[1]
+
+    def errors(self, weights: Array, bias: Array, rough: bool = False) -> Errors:
         """Return the exact test errors of a linear predictor (`eq:gaussian-errrors`). `bias` includes any offsets."""
-        means = self.mixture.means
-        scores = Scores(means @ weights[: len(means)] + bias, weights / math.sqrt(self.mixture.dim))
-        return Errors(confusion(scores), self.mixture.counts)
+        mixture = self.mixture
+        mean = mixture.means @ weights[: len(mixture.counts)]
+        root = weights / math.sqrt(mixture.dim) if self.axes is None else matmul(self._noise_root, weights)
+        return Errors(confusion(NoisyScores(mean, root, mixture.noise).after(-bias), rough), mixture.counts)
 
     def test_points(self, per_class: int | Array, seed: int) -> tuple[Array, Array]:
         """Return test points and their labels.
@@ -63,11 +71,48 @@ class Sample:
         mixture = self.mixture
         span_dim = self.features.shape[1]
         labels = np.repeat(np.arange(len(mixture.counts)), per_class)
-        # Twice a gamma variable is chi-squared, and unlike `chisquare` it allows zero degrees of freedom.
-        outside = np.sqrt(2 * rng.standard_gamma((mixture.dim - span_dim) / 2, len(labels)))
-        points = np.column_stack([rng.standard_normal((len(labels), span_dim)), outside]) / math.sqrt(mixture.dim)
+        if self.axes is None:
+            # Twice a gamma variable is chi-squared, and unlike `chisquare` it allows zero degrees of freedom.
+            outside = np.sqrt(2 * rng.standard_gamma((mixture.dim - span_dim) / 2, len(labels)))
+            points = np.column_stack([rng.standard_normal((len(labels), span_dim)), outside]) / math.sqrt(mixture.dim)
+        else:
+            points = np.empty((len(labels), span_dim + 1))
+            deviations = np.sqrt(eigenvalues(mixture.spectrum, mixture.dim))
+            for rows in blocks(len(labels), span_dim):
+                noise = deviations * rng.standard_normal((len(labels[rows]), mixture.dim))
+                points[rows, :-1] = inside = matmul(noise, self.axes)
+                points[rows, -1] = np.sqrt((np.vecdot(noise, noise) - np.vecdot(inside, inside)).clip(0))
+        points *= mixture.noise[labels, None]
         points[:, : len(mixture.counts)] += mixture.means[labels]
         return points, labels
+
+
+def _white(rng: np.random.Generator, n: int, c: int, dim: int) -> Array:
+    """Return `n` draws of the paper's noise. Past the first c coordinates, they are a Wishart's Bartlett factor."""
+    if dim <= n + c:
+        return rng.standard_normal((n, dim)) / math.sqrt(dim)
+    noise = np.zeros((n, n + c))
+    # Row i has c + i standard normal entries, and then the length of its noise in all remaining dimensions.
+    noise[np.tri(n, n + c, c - 1, dtype=bool)] = rng.standard_normal(n * c + n * (n - 1) // 2)
+    remaining_dims = float(dim - c) - np.arange(n)
+    noise[np.arange(n), c + np.arange(n)] = np.sqrt(rng.chisquare(remaining_dims))
+    noise /= math.sqrt(dim)
+    return noise
+
+
+def _coloured(rng: np.random.Generator, mixture: Mixture) -> tuple[Array, Array]:
+    """Return the examples' noise (N, k) under a spectrum, and the axes (d, k), of which the first c are random.
+
+    No rotation leaves such noise alike, so it is drawn in all its dimensions.
+    """
+    c = len(mixture.counts)
+    n = int(mixture.counts.sum())
+    what = f"Drawing {n:,} examples with a spectrum in {mixture.dim:,} dimensions"
+    fits_in_memory(what, 8 * _COPIES * (n + c) * mixture.dim, "Use a lower dim, or a spectrum of 0.")
+    vectors = rng.standard_normal((c + n, mixture.dim))
+    vectors[c:] *= np.sqrt(eigenvalues(mixture.spectrum, mixture.dim))
+    axes, coordinates = qr(vectors.T, mode="economic", overwrite_a=True, check_finite=False)
+    return coordinates[:, c:].T.copy(), axes
 
 
 class Simulation:

@@ -6,9 +6,9 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.checks import bias_penalty, choice, number
 from tailmargin.errors import OBJECTIVES
 from tailmargin.exceptions import InputError
-from tailmargin.theory.mixture import Mixture
+from tailmargin.theory.mixture import Mixture, checked_mixture
 from tailmargin.theory.optimal import optimise
-from tailmargin.theory.predict import checked_mixture
+from tailmargin.theory.predict import THEORIES
 from tailmargin.theory.rules import METHODS, mixture_rule, standard_rule
 
 
@@ -22,6 +22,7 @@ def tune(
     tau: float = 1.0,
     objective: str = "worst_class_error",
     ridge: float = 0.0,
+    theory: str = "full",
 ) -> Adjustment:
     """Choose a method's adjustment for a mixture.
 
@@ -42,6 +43,8 @@ def tune(
         What "optimal" aims at.
     ridge : float
         The ridge of the training that "optimal" tunes for.
+    theory : {"full", "paper"}
+        The prediction that "optimal" goes by, as in `predict_errors`.
 
     Returns
     -------
@@ -62,6 +65,7 @@ def tune(
     choice("method", method, METHODS)
     choice("rule", rule, ("standard", "theory", "optimal"))
     choice("objective", objective, OBJECTIVES)
+    choice("theory", theory, THEORIES)
     rho = bias_penalty(rho)
     gamma = number("gamma", gamma)
     tau = number("tau", tau)
@@ -69,7 +73,7 @@ def tune(
         return standard_rule(mixture.counts, method, gamma, tau)
     if rule == "theory":
         return mixture_rule(mixture, method, rho, gamma, tau)
-    best, _ = optimise(mixture, method, rho, objective, ridge)
+    best, _ = optimise(mixture, method, rho, objective, number("ridge", ridge, least=0), theory)
     if abs(gamma) > 10:
         raise InputError(f"gamma={gamma:g} is too far from 0 to compute with. Useful values lie between 0 and 2.")
     return Adjustment(best.margins**gamma, best.temperatures**gamma, tau * best.offsets)

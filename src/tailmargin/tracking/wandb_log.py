@@ -143,6 +143,8 @@ def _curve_chart(results: Results, metric: str) -> Any:
     steps = lines["measured"][0]
     if results.limit is not None:
         lines["predicted limit"] = [steps[0], steps[-1]], [getattr(results.limit, metric)] * 2
+    if results.paper is not None:
+        lines["the paper's limit"] = [steps[0], steps[-1]], [getattr(results.paper, metric)] * 2
     values = [value for _, ys in lines.values() for value in ys]
     lines["kept step"] = [results.kept_step] * 2, [min(values), max(values)]
     lines = {name: line for name, line in lines.items() if line[0]}

@@ -38,13 +38,13 @@ class CurveOptions:
     ----------
     flat_lines : metrics that are the same at every step.
     predict : whether to predict the errors at each logged step.
-    class_means : whether that prediction is from the paper's model even on real data.
+    theory : the config's key, which says how.
     keep_by : the metric whose best prediction chooses the step to keep. None keeps the last.
     """
 
     flat_lines: dict[str, float]
     predict: bool
-    class_means: bool
+    theory: str
     keep_by: str | None
 
 

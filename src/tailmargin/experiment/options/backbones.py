@@ -9,7 +9,7 @@ from tailmargin.experiment.data import Data
 from tailmargin.experiment.kernels import KernelLearner
 from tailmargin.experiment.learner import Learner
 from tailmargin.experiment.options.encoders import Encoding
-from tailmargin.experiment.options.solvers import Solver
+from tailmargin.experiment.options.solvers import GradientDescent, Solver
 from tailmargin.experiment.shared import Shared
 from tailmargin.limits import check_size
 from tailmargin.margin.kernels import check_kernel_size
@@ -43,9 +43,14 @@ class Backbone(Option):
 @dataclass(frozen=True, kw_only=True)
 class OnFeatures(Backbone):
     ridge: float = key(number, least=0)
+    weight_decay: float = key(number, least=0)
     rank: str | int = key(checked_rank)
 
     def check(self, encoder: Encoding, solver: Solver) -> None:
+        if self.weight_decay and not (isinstance(solver, GradientDescent) and solver.step == "accelerated"):
+            raise InputError(
+                "backbone.weight_decay needs solver=gd with solver.step=accelerated. Otherwise, use backbone.ridge."
+            )
         if solver.needs_matrix and self.rank not in ("auto", "full"):
             raise InputError(
                 f"backbone.rank={self.rank} needs solver=exact, since {solver} works on the kernel matrix."

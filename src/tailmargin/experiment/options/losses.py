@@ -40,7 +40,7 @@ class Loss(Option):
     def method(self, data: Data, adjustment: Adjustment) -> Method:
         return Method(adjustment, partial(self.module, data.counts, adjustment), self.has_limit)
 
-    def choose(self, learner: Learner, backbone: Backbone, seed: int) -> tuple[Learner, Method]:
+    def choose(self, learner: Learner, backbone: Backbone, seed: int, theory: str) -> tuple[Learner, Method]:
         """Return the learner, whose settings tuning may have changed, and the method to train it with."""
         return learner, self.method(learner.data, self.adjustment(learner.data, backbone))
 
@@ -61,11 +61,12 @@ class Adjusted(Loss):
     choose_method: bool = flag()
     objective: str = key(choice, GOALS)
 
-    def adjustment(self, data: Data, backbone: Backbone) -> Adjustment:
+    def adjustment(self, data: Data, backbone: Backbone, theory: str = "auto") -> Adjustment:
         if data.mixture is not None and isinstance(backbone, Linear):
             objective = metric_of(self.objective)  # a known model has no doubtful gains
             strengths = {"gamma": self.gamma, "tau": self.tau, "ridge": backbone.ridge}
-            return tune(data.mixture, self.name, backbone.rho, self.tuning, objective=objective, **strengths)
+            by = "full" if theory == "auto" else "paper"
+            return tune(data.mixture, self.name, backbone.rho, self.tuning, objective=objective, theory=by, **strengths)
         if self.tuning == "optimal":
             raise InputError(
                 "loss.tuning=optimal needs dataset=gmm and backbone=linear, where the theory knows the data. "
@@ -74,12 +75,12 @@ class Adjusted(Loss):
         rule = standard_rule if self.tuning == "standard" else counts_rule
         return rule(backbone.rule_counts(data), self.name, self.gamma, self.tau)
 
-    def choose(self, learner: Learner, backbone: Backbone, seed: int) -> tuple[Learner, Method]:
+    def choose(self, learner: Learner, backbone: Backbone, seed: int, theory: str) -> tuple[Learner, Method]:
         if self.tuning == "auto":
             tuned = learner.tuned("auto" if self.choose_method else self.name, self.objective, seed)
             method = self.method(tuned.learner.data, tuned.adjustment)
             return tuned.learner, replace(method, estimate=tuned.estimate, auto=tuned.settings)
-        learner, method = super().choose(learner, backbone, seed)
+        method = self.method(learner.data, self.adjustment(learner.data, backbone, theory))
         rules = ("theory", "standard") if self.name == "la" and self.tuning != "optimal" else ()
         units = {rule: replace(self, tuning=rule, tau=1.0).adjustment(learner.data, backbone).offsets for rule in rules}
         return learner, replace(method, tau_units=units)

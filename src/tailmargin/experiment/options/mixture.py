@@ -1,4 +1,4 @@
-"""`dataset=gmm`: the paper's Gaussian mixture."""
+"""`dataset=gmm`: a Gaussian mixture."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,6 +25,8 @@ class Simulated(Source):
     signals: float | Sequence[float] | None
     dim: float
     gram: Sequence[Sequence[float]] | None
+    spectrum: float | Sequence[float]
+    noise: float | Sequence[float]
 
     def load(self, shared: Shared, undersample: bool, linear: bool, indices: Array | None = None) -> Data:
         return shared.get("data", (self, undersample, linear), lambda: self._draw(undersample, linear))
@@ -33,7 +35,7 @@ class Simulated(Source):
         names, mixture = self._mixture()
         counts = mixture.counts
         if undersample:
-            mixture = Mixture(np.full(len(counts), counts.min()), dim=mixture.dim, gram=mixture.gram)
+            mixture = mixture.with_counts(np.full(len(counts), counts.min()))
         sample = Sample.draw(mixture, self.seed)
         if linear:
             train = Examples.of(sample.features, sample.labels, names)
@@ -53,7 +55,7 @@ class Simulated(Source):
                     "default for gmm. Add dataset.counts=null."
                 )
         else:
-            classes = next((len(given) for given in (gram, signals) if isinstance(given, list)), 4)
+            classes = next((len(given) for given in (gram, signals, self.noise) if isinstance(given, list)), 4)
             counts = profile_counts(self.profile, classes, self.n_max, self.ratio)
         if isinstance(signals, list) and len(vector("dataset.signals", signals, least=0)) != len(counts):
             raise InputError(
@@ -61,11 +63,13 @@ class Simulated(Source):
                 "Give one of each for every class."
             )
         try:
-            mixture = Mixture(counts, signals, self.dim, gram)
+            mixture = Mixture(counts, signals, self.dim, gram, self.spectrum, self.noise)
         except InputError as error:
             raise InputError(f"dataset.{error}" if str(error)[0].islower() else str(error)) from None
         names = [str(k) for k in range(len(counts))]
         if self.classes is None:
             return names, mixture
         kept = class_indices(names, self.classes)
-        return [names[k] for k in kept], Mixture(counts[kept], dim=mixture.dim, gram=mixture.gram[np.ix_(kept, kept)])
+        inner = mixture.gram[np.ix_(kept, kept)]
+        of_kept = Mixture(counts[kept], None, mixture.dim, inner, self.spectrum, mixture.noise[kept])
+        return [names[k] for k in kept], of_kept

@@ -49,3 +49,16 @@ class Scores:
     def pairwise_errors(self) -> Array:
         """Return the probability `[y, k]` that `k` outscores the true class `y` (`eq:gaussian-errrors`)."""
         return ndtr(-self.standard_gaps) * (1 - np.eye(len(self.mean)))
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyScores:
+    """A test point of class `y` has scores `mean[y] + noise[y]·g @ root`."""
+
+    mean: Array
+    root: Array
+    noise: Array
+
+    def after(self, offsets: Array) -> Scores:
+        """Return scores with the same winners as these less the `offsets` (c,)."""
+        return Scores((self.mean - offsets) / self.noise[:, None], self.root)

@@ -18,7 +18,7 @@ from torch.nn import functional
 
 from tailmargin.checks import Array
 from tailmargin.training.callbacks import total_steps
-from tailmargin.training.descent.module import Descent
+from tailmargin.training.descent.module import Descent, with_penalty
 from tailmargin.training.descent.steps import step_rule
 
 _NEGLIGIBLE = 1e-18  # smaller entries are dropped, since their products would be subnormal, and those are slow
@@ -53,6 +53,23 @@ class KernelProduct(nn.Module):
         return scores.add_(coef, alpha=self.ridge) if self.ridge else scores
 
 
+class SeparateKernels(nn.Module):
+    """Multiplies each set's coefficients by its own `K + ridge·I`, of the `matrices` (sets, n, n)."""
+
+    matrices: Tensor
+
+    def __init__(self, matrices: Array, ridge: float) -> None:
+        super().__init__()
+        matrices = matrices + ridge * np.eye(matrices.shape[1])
+        self.lengths = np.sqrt(np.einsum("snn->ns", matrices))
+        self.register_buffer("matrices", torch.from_numpy(matrices), persistent=False)
+
+    def forward(self, coef: Tensor) -> Tensor:
+        """Return the scores (n, sets, c) of `coef` (n, sets, c)."""
+        rows = functional.hardshrink(coef.permute(1, 2, 0).contiguous(), _NEGLIGIBLE)
+        return (rows @ self.matrices).permute(2, 0, 1).contiguous()
+
+
 @dataclass(frozen=True, eq=False)
 class TrainingSets:
     """Several training sets of the run's own examples, on the n points of one kernel.
@@ -60,7 +77,7 @@ class TrainingSets:
     Attributes
     ----------
     points : (N,) the point that stands for each example.
-    lengths : (n,) the length of an example at each point, which a cosine head divides by.
+    lengths : (n,) or (n, sets) the length of an example at each point, which a cosine head divides by.
     weights : (N, sets) how many times each example counts in each set. It is 0 where the example is left out.
     """
 
@@ -75,7 +92,7 @@ class KernelDescent(nn.Module):
     The sets share their step sizes, which the rule finds for the mean of their log-losses. Borrowing the run's sizes
     would not do: they are at the edge of stability for its own data, and past it for other data.
 
-    `position` (parts, n, sets, c) holds the scores, and then the coefficients if `with_coef` or the head needs them.
+    `position` (parts, n, sets, c) holds the scores, and then the coefficients if `with_coef` or the loss needs them.
     """
 
     rows: Tensor
@@ -84,11 +101,12 @@ class KernelDescent(nn.Module):
     log_weights: Tensor
     lengths: Tensor
 
-    def __init__(self, run: Descent, kernel: KernelProduct, sets: TrainingSets, with_coef: bool = False) -> None:
+    def __init__(self, run: Descent, kernel: nn.Module, sets: TrainingSets, with_coef: bool = False) -> None:
         super().__init__()
         self.kernel = kernel
         self.loss = run.loss
         self.bias_rate = 1 / run.rho if run.trains_bias else 0.0
+        self.decay = run.decay
         self.steps = 0
         self.diverged = False
 
@@ -98,13 +116,13 @@ class KernelDescent(nn.Module):
             "rows": sets.points[example] * set_count + in_set,  # of the scores, once points and sets are flattened
             "labels": run.labels[example],
             "cells": in_set * len(run.labels) + example,  # of the flattened `log_weights`
-            "lengths": sets.lengths.clip(_SHORTEST)[:, None, None],
+            "lengths": sets.lengths.clip(_SHORTEST).reshape(len(sets.lengths), -1, 1),
         }
         for name, values in constants.items():
             self.register_buffer(name, torch.tensor(values), persistent=False)
         self.register_buffer("log_weights", torch.tensor(sets.weights.T.copy()).log(), persistent=False)
 
-        self.has_coef = with_coef or self.loss.cosine
+        self.has_coef = with_coef or self.loss.cosine or self.decay > 0
         coef = np.zeros((len(sets.lengths), set_count, len(run.bias)))
         if self.loss.cosine:  # it starts from the class means, as the run does
             shares = sets.weights / np.bincount(run.labels)[run.labels, None]
@@ -119,20 +137,27 @@ class KernelDescent(nn.Module):
             scores += self.bias_rate * coef.sum(dim=0)
         return torch.stack([scores, coef]) if self.has_coef else scores[None]
 
-    def _per_unit_weights(self, scores: Tensor) -> Tensor:
-        """Return the `scores` (n, sets, c) that weights of length 1 would give.
+    def _squared_lengths(self, scores: Tensor) -> Tensor:
+        """Return those (sets, c) of the weights, with any bias, that give the `scores` (n, sets, c).
 
         A squared length is `coef·scores`. Its gradient in the scores is twice the coefficients, since they move too.
         """
         half = (self.position[1] * scores).sum(dim=0)
-        return scores / (2 * half - half.detach()).clamp(min=_SHORTEST**2).sqrt()
+        return 2 * half - half.detach()
+
+    def _per_unit_weights(self, scores: Tensor) -> Tensor:
+        """Return the `scores` (n, sets, c) that weights of length 1 would give."""
+        return scores / self._squared_lengths(scores).clamp(min=_SHORTEST**2).sqrt()
 
     def _log_losses(self, scores: Tensor) -> Tensor:
-        """Return the logarithm of each set's summed loss, with shape (sets,)."""
+        """Return the logarithm of each set's summed loss and any decay, with shape (sets,)."""
         logits = self._per_unit_weights(scores) / self.lengths if self.loss.cosine else scores
         of_examples = self.loss.log_losses(logits.flatten(0, 1).index_select(0, self.rows), self.labels)
         table = self.log_weights.flatten().index_add(0, self.cells, of_examples.to(self.log_weights.dtype))
-        return table.view(self.log_weights.shape).logsumexp(dim=1)
+        values = table.view(self.log_weights.shape).logsumexp(dim=1)
+        if not self.decay:
+            return values
+        return with_penalty(values, self.decay / 2 * self._squared_lengths(scores).sum(dim=1).clamp(min=0))
 
     def step(self) -> None:
         """Take one step, or note that the loss is no longer finite."""

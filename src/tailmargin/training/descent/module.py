@@ -18,6 +18,7 @@ from tailmargin.exceptions import InputError
 from tailmargin.margin.constraints import Constraints
 from tailmargin.training.callbacks import epoch_of, not_finite, progress, ticks
 from tailmargin.training.curve import Observation
+from tailmargin.training.descent.derivatives import check_takes_decay
 from tailmargin.training.descent.steps import LogLossStep, step_rule
 from tailmargin.training.distributed import collective
 from tailmargin.training.losses import ImbalanceLoss
@@ -45,12 +46,19 @@ def margin_unit(scores: Array, labels: Array, limit: Adjustment | None) -> float
     return ratio if ratio > 0 else 1.0
 
 
+def with_penalty(log_loss: Tensor, penalty: Tensor) -> Tensor:
+    """Return the logarithm of a loss plus a `penalty`, which is 0 at the start."""
+    return torch.logaddexp(log_loss, (penalty + torch.finfo(penalty.dtype).tiny).log())
+
+
 class Descent(pl.LightningModule):
     """Gradient descent on weights of shape (dim, classes) and a bias, for `features` of shape (N, dim).
 
     `limit` is the adjustment whose margin problem this loss tends to, or None if it has none on this data. With a
     limit, descent stops when the relative duality gap of that problem is at most `schedule.tol`. Without one it runs
     all its epochs. `measure` gives the errors of the predictor as it is when called.
+
+    With `weight_decay`, the objective is the mean loss plus half that times `‖W‖² + rho ‖b‖²`, with its own gap.
     """
 
     def __init__(
@@ -62,6 +70,7 @@ class Descent(pl.LightningModule):
         rho: float,
         schedule: Schedule,
         measure: Callable[[], Observation],
+        weight_decay: float = 0.0,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -71,6 +80,9 @@ class Descent(pl.LightningModule):
             raise InputError(
                 "Descent trains the linear model alone, and this loss has parameters. Fine-tune a network."
             )
+        if weight_decay:
+            check_takes_decay(loss)
+        self.decay = weight_decay * len(labels)  # beside the summed loss
         self.loss = loss.double()
         self.limit = limit
         self.rho = rho
@@ -117,9 +129,20 @@ class Descent(pl.LightningModule):
         return (weights.T @ x.T).T + self.bias  # BLAS is a third faster with the few classes as rows
 
     def _log_loss(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the logarithm of this rank's summed loss, and the logarithm of the sum over all ranks."""
+        """Return the logarithm of this rank's part of the objective, and that of the sum over all ranks."""
         local = self.loss.log_losses(scores, self.y).logsumexp(dim=0)
+        if self.decay:
+            _, ranks = collective.place()
+            local = with_penalty(local, self.decay / 2 / ranks * self._squared_norm(self.weights, self.bias))
         return local, collective.gathered(local).logsumexp(dim=0)
+
+    def _squared_norm(self, weights: Tensor, bias: Tensor, power: int = 1) -> Tensor:
+        """Return the squared norm of a predictor, or with a `power` of -1 that of a gradient."""
+        return weights.square().sum() + (self.rho**power * bias.square().sum() if self.trains_bias else 0.0)
+
+    @property
+    def has_gap(self) -> bool:
+        return self.limit is not None or self.decay > 0
 
     def training_step(self, batch: int, batch_idx: int) -> None:
         self.loss.set_progress(progress(self.trainer, self.schedule.steps_per_epoch))
@@ -154,12 +177,12 @@ class Descent(pl.LightningModule):
         metrics: dict[str, float] = {"epoch": epoch_of(self.global_step, self.schedule.steps_per_epoch)}
         if self.log_loss is not None:
             metrics["train/log_loss"] = self.log_loss
-        if self.limit is not None:
+        if self.has_gap:
             metrics["solver/gap"] = self.gap()
         return replace(self.measure(), metrics=metrics)
 
     def on_train_epoch_end(self) -> None:
-        if self.limit is None:
+        if not self.has_gap:
             return
         gap = self.gap()
         self.log("solver/gap", gap, logger=False, batch_size=1, rank_zero_only=True)  # for the line of progress
@@ -186,9 +209,22 @@ class Descent(pl.LightningModule):
 
     def gap(self) -> float:
         """Return the relative duality gap. The predictor is within its square root of the limit, in relative norm."""
+        if self.decay:
+            return self._gap_under_decay()
         if smallest_margin_ratio(self._raw_scores(), self.labels, self.limit) <= 0:
             return 1.0
         weights, bias = self.predictor()
         bias_term = self.rho * (bias**2).sum() if bias.any() else 0.0  # rho is infinite when there is no bias
         objective = float((weights**2).sum() + bias_term)
         return max(0.0, 1 - self.rule.lower_bound() / objective)
+
+    def _gap_under_decay(self) -> float:
+        """Return `‖∇F‖²/(2·decay·F)`, which for a convex loss bounds how far the objective `F` can still fall."""
+        with torch.inference_mode(False), torch.enable_grad():
+            weights, bias = (each.detach().clone().requires_grad_() for each in (self.weights, self.bias))
+            scores = torch.from_numpy(self.features).to(weights) @ weights + bias
+            losses = self.loss.losses(scores, torch.tensor(self.labels, device=self.device))
+            objective = losses.sum() + self.decay / 2 * self._squared_norm(weights, bias)
+            of_weights, of_bias = torch.autograd.grad(objective, (weights, bias))
+        squared_gradient = self._squared_norm(of_weights, of_bias, power=-1)
+        return min(1.0, float(squared_gradient / (2 * self.decay * objective.detach())))
