@@ -15,6 +15,7 @@ NAMES = {
     "speed": "time and peak memory, against peers; use an otherwise idle machine",
     "peers": "TailMarginClassifier against what people use today",
     "predictions": "predicted errors against measured ones",
+    "theory": "both theories of the mixture, and their tuning, against simulations",
     "forecasts": "forecasts and plans against really adding the examples",
     "columns": "texts beside other columns against each alone",
     "curves": "predicted training curves against measured ones",

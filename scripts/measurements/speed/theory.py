@@ -13,7 +13,7 @@ from tailmargin.checks import Array
 from tailmargin.datasets.draws import profile_counts
 from tailmargin.margin.reference import solve_with_cvxpy
 from tailmargin.terminal import print_table
-from tailmargin.theory.predict import expected_scores
+from tailmargin.theory.class_means import expected_scores
 
 _COUNTS = [5, 50, 100, 200]
 _BLOCK = 10**6  # samples at once
@@ -74,22 +74,23 @@ def _monte_carlo(mixture: tm.Mixture, adjustment: tm.Adjustment, samples: int) -
 def _print_against_monte_carlo() -> None:
     mixture = tm.Mixture(_COUNTS, [0.5, 0.3, 0.2, 0.1], 1e5)
     adjustment = tm.tune(mixture, "ma", 1.0)
-    ours, errors = timed(lambda: tm.predict_errors(mixture, adjustment, 1.0), 51)
+    ours, errors = timed(lambda: tm.predict_errors(mixture, adjustment, 1.0, theory="paper"), 51)
     # Enough samples for a standard error of 1e-4, which is generous: ours is within 1e-4.
     samples = math.ceil((errors.class_error * (1 - errors.class_error)).max() / 1e-4**2)
     theirs, sampled = timed(lambda: _monte_carlo(mixture, adjustment, samples), 1)
     difference = np.abs(sampled - errors.class_error).max()
     rows = [
-        ["tailmargin", f"{ours:.3g}", "1", "-"],
+        ["the paper's theory", f"{ours:.3g}", "1", "-"],
         [f"Monte Carlo, {samples:.1e} samples a class", f"{theirs:.3g}", f"{theirs / ours:,.0f}", f"{difference:.0e}"],
     ]
     print_table(["prediction, 4 classes", "seconds", "ratio", "largest difference"], rows)
 
 
-def _seconds_to_predict(classes: int, method: str, rho: float) -> float:
-    mixture = tm.Mixture(profile_counts("exponential", classes, 500, 100), 1.0, 1e5)
+def _seconds_to_predict(theory: str, classes: int, dim: float, method: str, rho: float) -> float:
+    mixture = tm.Mixture(profile_counts("exponential", classes, 500, 100), 1.0, dim)
+    ridge = 0.1 if theory == "full" and dim < mixture.counts.sum() else 0.0
     adjustment = tm.tune(mixture, method, rho, gamma=0.5)
-    return timed(lambda: tm.predict_errors(mixture, adjustment, rho), 5, 1)[0]
+    return timed(lambda: tm.predict_errors(mixture, adjustment, rho, ridge, theory), 5, 1)[0]
 
 
 def _seconds_to_advise(counts: list[int]) -> float:
@@ -101,8 +102,9 @@ def prediction() -> None:
     _print_against_monte_carlo()
 
     cases = (("ma", math.inf), ("la", 1.0), ("cdt", math.inf))
-    rows = [[classes, *(f"{_seconds_to_predict(classes, *case):.2g}" for case in cases)] for classes in (10, 100, 1000)]
-    print_table(["classes", "MA, s", "LA with a bias, s", "CDT, s"], rows)
+    sizes = [*itertools.product(["full"], (10, 100), (300, 1e4, 1e5, 1e9)), ("paper", 1000, 1e5)]
+    rows = [[*map(str, size), *(f"{_seconds_to_predict(*size, *case):.2g}" for case in cases)] for size in sizes]
+    print_table(["theory", "classes", "d", "MA, s", "LA with a bias, s", "CDT, s"], rows)
 
     profiles = (_COUNTS, profile_counts("exponential", 10, 500, 100).tolist())
     print_table(["classes", "tailmargin advise, s"], [[len(counts), _seconds_to_advise(counts)] for counts in profiles])

@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 from matplotlib.lines import Line2D
+from scipy.optimize import minimize_scalar
 
 from tailmargin.exceptions import NotSeparableError
 from tailmargin.figures.grid import Point, Request, write
@@ -23,8 +24,7 @@ _RATIO = "dimensions for each example, d/N"
 _METHODS = {"CE": ("ce", "theory"), "MA, the paper's margins": ("ma", "theory"), "MA, optimal": ("ma", "optimal")}
 _COLOURS = dict(zip(_METHODS, (METHOD_COLOURS["ce"], METHOD_COLOURS["ma"], PALETTE[2])))
 _RIDGES = {"No ridge": 0.0, "Ridge of 1": 1.0}
-_GAMMAS = np.arange(0, 41) / 20
-_SPECTRA = (0.0, 0.5, 1.0)
+_SPECTRA = {"equal eigenvalues": 0.0, "eigenvalues 1/√j": 0.5, "eigenvalues 1/j": 1.0}
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def _least_separable_dimension() -> int:
 
 def regimes(request: Request) -> None:
     """Not in the paper. Both theories and simulation against d/N, through the point where separation is lost."""
-    ratios = np.r_[0.05, 0.1, 0.2, 0.3, 0.5, np.logspace(0, 3, 7)]
+    ratios = np.r_[0.05, 0.1, 0.23, 0.33, 0.5, np.logspace(0, 3, 7)]
     points = []
     for column, series, ratio in track(list(product(_RIDGES, _METHODS, ratios)), "regimes"):
         with suppress(NotSeparableError):
@@ -96,19 +96,22 @@ def regimes(request: Request) -> None:
 def _best_gamma(ratio: float, spectrum: float) -> dict[str, float]:
     """Return the strength of the paper's margins whose predicted worst class is least, and that beside strength 1."""
     mixture = _mixture(ratio, spectrum)
-    errors = {gamma: predict_errors(mixture, tune(mixture, gamma=gamma)).worst_class_error for gamma in _GAMMAS}
-    best = min(errors, key=errors.__getitem__)
-    return {"spectrum": spectrum, "d/N": ratio, "gamma": best, "worst class": errors[best], "at gamma 1": errors[1]}
+
+    def worst(gamma: float) -> float:
+        return predict_errors(mixture, tune(mixture, gamma=gamma)).worst_class_error
+
+    best = minimize_scalar(worst, bounds=(0, 2), method="bounded", options={"xatol": 2e-3})
+    return {"spectrum": spectrum, "d/N": ratio, "gamma": best.x, "worst class": best.fun, "at gamma 1": worst(1)}
 
 
 def best_gamma(request: Request) -> None:
     """Not in the paper. The best strength of the paper's margins against d/N and the spectrum, by the full theory."""
-    cases = list(product(np.logspace(0, 3, 10), _SPECTRA))
+    cases = list(product(np.logspace(-0.5, 3, 15), _SPECTRA.values()))
     records = [_best_gamma(*case) for case in track(cases, "best_gamma")]
-    looks = {f"eigenvalues j^-{spectrum:g}": (colour, "-") for spectrum, colour in zip(_SPECTRA, PALETTE)}
+    looks = {name: (colour, "-") for name, colour in zip(_SPECTRA, PALETTE)}
     figure, axes = panels(1, 2, 4.2, 3.0, sharex=True)
     of_gamma, of_errors = axes[0]
-    for spectrum, (colour, _) in zip(_SPECTRA, looks.values()):
+    for spectrum, (colour, _) in zip(_SPECTRA.values(), looks.values()):
         curve = [record for record in records if record["spectrum"] == spectrum]
         x = [record["d/N"] for record in curve]
         of_gamma.plot(x, [record["gamma"] for record in curve], color=colour)

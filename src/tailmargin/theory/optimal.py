@@ -90,10 +90,10 @@ def _optimise(theory: _Theory, method: str, objective: str) -> tuple[Adjustment,
     rule_names = ("ma_la", "ma", "la") if method == "ma_la" else (method,)
     rules = [mixture_rule(mixture, name, theory.rho) for name in rule_names]
     starts = _starts(mixture, method, theory.rho)
-    if theory.is_full:  # The paper's optimum is cheap, and near in high dimension. In low, weaker margins are nearer.
+    if theory.is_full:  # The paper's optimum is cheap, and near in high dimension.
         papers, _ = _optimise(_Theory(mixture, theory.rho, theory.ridge, is_full=False), method, objective)
         rules.append(papers)
-        starts += [papers, standard_rule(mixture.counts, method, gamma=0.5)]
+        starts += [papers, *(mixture_rule(mixture, method, theory.rho, gamma) for gamma in (0.5, 1.25))]
     predictions = [(rule, theory.errors(rule)) for rule in rules]
     best, best_errors = min(predictions, key=lambda prediction: prediction[1].cost(objective))
     searches = [_Search(theory, method, objective, start) for start in starts]
