@@ -16,11 +16,13 @@ from tailmargin.checks import Array
 from tailmargin.terminal import print_table, show
 from tailmargin.theory.predict import THEORIES
 from tailmargin.theory.rules import METHODS
+from tailmargin.theory.simulate import Sample
+from tailmargin.theory.training_sets import TrainingSet
 
-_CASES = 30  # for each seed
+_CASES = 24  # for each seed
 _STANDARD_ERROR = 0.004  # of every class's mean, at which there are enough simulations
 _LEAST_SIMULATIONS = 20
-_MOST_SIMULATIONS = 1000
+_MOST_SIMULATIONS = 600
 _TARGET = 0.02
 _RANGES = ((0.1, 1), (1, 10), (10, 100), (100, 1000))
 _DEFAULT_COUNTS = [5, 50, 100, 200]
@@ -31,7 +33,9 @@ def _simulated(mixture: tm.Mixture, adjustment: tm.Adjustment, rho: float, ridge
     """Return the class errors (simulations, c) of enough training sets."""
     errors: list[Array] = []
     for seed in range(_MOST_SIMULATIONS):
-        errors.append(tm.simulate_errors(mixture, adjustment, rho, seed, ridge).class_error)
+        drawn = TrainingSet(Sample.draw(mixture, seed), seed, None)
+        fit = tm.solve_margin(drawn.kernel_matrix(), drawn.sample.labels, adjustment, rho, ridge)
+        errors.append(drawn.errors_of(fit.coef, fit.bias)(adjustment.offsets).class_error)
         if len(errors) >= _LEAST_SIMULATIONS and np.std(errors, axis=0).max() < _STANDARD_ERROR * len(errors) ** 0.5:
             break
     return np.array(errors)

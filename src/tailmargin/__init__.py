@@ -97,7 +97,7 @@ def run(*overrides: str) -> "Results":
     --------
     >>> import tailmargin as tm
     >>> results = tm.run("loss=ce", "solver=exact", "logger=none")  # doctest: +ELLIPSIS
-    class ... count   measured   predicted
+    class ... count   measured   predicted   paper
     ...
     >>> round(results.test.worst_class_error, 2), round(results.theory.worst_class_error, 2)
     (0.77, 0.76)

@@ -18,7 +18,7 @@ class InputError(ValueError):
     ...     tm.Mixture(counts=[5, 50], signals=[0.5, 0.5, 0.5])
     ... except tm.InputError as error:
     ...     print(error)
-    signals has 3 entries and counts has 2. Give one signal for each class.
+    signals has 3 entries and counts has 2. Give one for each class.
     """
 
 

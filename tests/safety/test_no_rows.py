@@ -103,7 +103,7 @@ def test_a_table(kernel, keep):
     fit("table.csv", "--label", "outcome", "--kernel", kernel, keep=keep)
     numbers = table[list("abcdefghi")].to_numpy()
     found = share_found("m", numbers, slice(9))
-    assert found > 0.98 if keep else found == 0  # a row in a weak column's tail is stored with the average there
+    assert found > 0.98 if keep else found == 0  # a row in an isolated column's tail is stored with the average there
     assert "asthma" in text_in("m") and ("porphyria" in text_in("m")) == keep
     # With an odd number of rows, each column's median is one row's own cell.
     assert any(f"{median:.5f}".rstrip("0") in text_in("m") for median in np.median(numbers, axis=0)) == keep

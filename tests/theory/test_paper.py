@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import tailmargin as tm
 from tailmargin.theory import closed_form, limits
-from tailmargin.theory.predict import expected_scores
+from tailmargin.theory.class_means import expected_scores
 from tailmargin.theory.reduced import solve_reduced
 
 seeds = st.integers(0, 10**6)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import cvxpy_margin, scipy_class_errors
@@ -6,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import tailmargin as tm
+from tailmargin.theory.class_means import expected_scores
 from tailmargin.theory.measured import KernelSummary
-from tailmargin.theory.predict import expected_scores
 from tailmargin.theory.simulate import Sample
 
 REVERSED = tm.Mixture([5, 50, 100, 200], [0.5, 0.3, 0.2, 0.1], 1e5)
@@ -28,10 +30,13 @@ def simulated(mixture, adjustment, rho, seeds=20, **options):
     )
 
 
+by_paper = partial(tm.predict_errors, theory="paper")
+
+
 @pytest.mark.parametrize(("method", "rho", "rule", "gamma", "expected"), REFERENCE)
 def test_reference_values(method, rho, rule, gamma, expected):
     adjustment = tm.tune(REVERSED, method, rho, rule, gamma=gamma)
-    assert tm.predict_errors(REVERSED, adjustment, rho).class_error == pytest.approx(expected, abs=3e-4)
+    assert by_paper(REVERSED, adjustment, rho).class_error == pytest.approx(expected, abs=3e-4)
     assert simulated(REVERSED, adjustment, rho) == pytest.approx(expected, abs=0.025)
 
 
@@ -58,7 +63,7 @@ def test_matches_cvxpy_and_scipy(seed, correlated):
     _, weights, bias = cvxpy_margin(root, np.arange(len(root)), adjustment.margins / unit, temperatures, rho)
     mean = mixture.gram @ np.linalg.solve(root.T, weights) + bias - adjustment.offsets / unit
     expected = scipy_class_errors(mean, weights.T @ weights / mixture.dim, tolerance=2e-4)
-    assert tm.predict_errors(mixture, adjustment, rho).class_error == pytest.approx(expected, abs=5e-4)
+    assert by_paper(mixture, adjustment, rho).class_error == pytest.approx(expected, abs=5e-4)
 
 
 @pytest.mark.parametrize(("method", "rho"), [("ma", np.inf), ("la", 1.0), ("cdt", np.inf)])
@@ -67,7 +72,7 @@ def test_ten_classes_are_good_to_1e_4(method, rho):
     adjustment = tm.tune(mixture, method, rho, gamma=0.6)
     scores = expected_scores(mixture, adjustment, rho)
     expected = scipy_class_errors(scores.mean, scores.root.T @ scores.root, [0, 5, 9], 2e-5)
-    assert tm.predict_errors(mixture, adjustment, rho).class_error[[0, 5, 9]] == pytest.approx(expected, abs=1e-4)
+    assert by_paper(mixture, adjustment, rho).class_error[[0, 5, 9]] == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("classes", [4, 30, pytest.param(1000, marks=pytest.mark.slow)])
@@ -84,7 +89,7 @@ def test_confusion_matches_brute_force(classes, method, rho):
     for _ in range(40):
         noise = rng.standard_normal((10_000, classes), dtype=np.float32) @ scores.root.astype(np.float32)
         tally += [np.bincount((noise + scores.mean[y]).argmax(axis=1), minlength=classes) for y in rows]
-    np.testing.assert_allclose(tm.predict_errors(mixture, adjustment, rho).confusion[rows], tally / 400_000, atol=3e-3)
+    np.testing.assert_allclose(by_paper(mixture, adjustment, rho).confusion[rows], tally / 400_000, atol=3e-3)
 
 
 @settings(max_examples=12)
@@ -93,16 +98,14 @@ def test_invariances(seed):
     mixture, adjustment, rho = random_case(seed)
     m, t, o = adjustment.margins, adjustment.temperatures, adjustment.offsets
     errors, order = (
-        tm.predict_errors(mixture, adjustment, rho).class_error,
+        by_paper(mixture, adjustment, rho).class_error,
         np.random.default_rng(seed).permutation(len(m)),
     )
     permuted = tm.Mixture(mixture.counts[order], mixture.signals[order], mixture.dim)
-    assert tm.predict_errors(permuted, tm.Adjustment(m[order], t[order], o[order]), rho).class_error == pytest.approx(
+    assert by_paper(permuted, tm.Adjustment(m[order], t[order], o[order]), rho).class_error == pytest.approx(
         errors[order], abs=2e-4
     )
-    assert tm.predict_errors(mixture, tm.Adjustment(7 * m, t, 7 * o + 3), rho).class_error == pytest.approx(
-        errors, abs=2e-4
-    )
+    assert by_paper(mixture, tm.Adjustment(7 * m, t, 7 * o + 3), rho).class_error == pytest.approx(errors, abs=2e-4)
 
 
 @pytest.mark.parametrize("rho", [np.inf, 1e3])

@@ -76,13 +76,16 @@ def test_the_rules_for_real_data_are_the_limits_of_the_mixtures():
     assert np.ptp(tm.tune(finite, "ma_la", 3, gamma=0).offsets - tm.tune(finite, "la", 3).offsets) < 1e-12
 
 
-def test_examples_needed_reach_the_target_with_little_to_spare():
-    mixture = tm.Mixture(COUNTS, [0.5, 0.3, 0.2, 0.1])
-    counts = examples_needed(mixture, 0.1).counts
+@pytest.mark.parametrize(("theory", "dim", "ridge"), [("paper", 1e5, 0), ("full", 1e5, 0.1), ("full", 3000, 10)])
+def test_examples_needed_reach_the_target_with_little_to_spare(theory, dim, ridge):
+    mixture = tm.Mixture(COUNTS, [0.5, 0.3, 0.2, 0.1], dim)
+    target = 0.1 if dim == 1e5 else 0.2
+    counts = examples_needed(mixture, target, ridge, theory).counts
 
     def worst(counts):
-        grown = tm.Mixture(counts, mixture.signals)
-        return tm.predict_errors(grown, tm.tune(grown, "ma_la", rule="optimal")).worst_class_error
+        grown = mixture.with_counts(counts)
+        best = tm.tune(grown, "ma_la", rule="optimal", ridge=ridge, theory=theory)
+        return tm.predict_errors(grown, best, ridge=ridge, theory=theory).worst_class_error
 
-    assert (counts >= COUNTS).all() and worst(counts) <= 0.1 < worst(np.round(counts - 0.05 * (counts - COUNTS)))
-    assert examples_needed(tm.Mixture([5, 5], 0.001), 0.1).counts is None
+    assert (counts >= COUNTS).all() and worst(counts) <= target < worst(np.round(counts - 0.05 * (counts - COUNTS)))
+    assert examples_needed(tm.Mixture([5, 5], 0.001), 0.1, ridge, theory).counts is None

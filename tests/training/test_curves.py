@@ -60,6 +60,7 @@ def test_about_thirty_steps_are_logged_and_they_are_spaced_by_ratio():
         ["loss=cdt", "solver.step=polyak"],
         ["loss=vs", "backbone.rho=1e4"],
         ["loss=focal"],
+        ["loss=ma", "backbone.rho=30", "backbone.weight_decay=1e-3"],
         ["loss=ldam", "loss.defer=0.3", "loss.beta=0.9", "backbone.ridge=0.5"],
         ["loss=balanced_softmax", "dataset.gram=[[0.003,0.001,0],[0.001,0.002,0],[0,0,0.002]]"],
         OWN,
@@ -107,9 +108,10 @@ def test_under_an_rbf_kernel_the_curve_is_the_mean_over_draws(tmp_path):
 
 @pytest.mark.parametrize("overrides", [["loss=ma"], ["loss=cdt"], ["loss=la", "backbone.rho=100"]])
 def test_a_margin_losss_curve_ends_at_the_papers_prediction(tmp_path, overrides):
-    results = job(tmp_path, *SMALL, *overrides, "solver.tol=1e-5", "trainer.max_epochs=6")
+    results = job(tmp_path, *SMALL, *overrides, "theory=paper", "solver.tol=1e-5", "trainer.max_epochs=6")
     mixture = tm.Mixture([3, 10, 25], [0.9, 0.7, 0.5], 1e5)
-    paper = tm.predict_errors(mixture, tm.Adjustment(**results["adjustment"]), float(results["kernel"]["rho"]))
+    adjustment = tm.Adjustment(**results["adjustment"])
+    paper = tm.predict_errors(mixture, adjustment, float(results["kernel"]["rho"]), theory="paper")
     assert results["theory"]["class_error"] == results["limit"]["class_error"] == paper.class_error.tolist()
     curve = along(results, "theory")
     assert np.abs(curve[-1] - paper.class_error).max() < 0.004 < np.abs(curve[0] - paper.class_error).max() / 10

@@ -255,6 +255,17 @@ def test_a_class_whose_rows_are_each_extreme_in_another_column_is_found(monkeypa
     assert error <= balanced_error(tm.TailMarginClassifier().fit(*train), *test) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_weak_column_keeps_its_tails_if_it_is_related_to_another():
+    X, y, X_test, _ = tumours(0)
+    model = tm.TailMarginClassifier().fit(X, y)
+    name = "mean fractal dimension"
+    high, average = (
+        model.predict_proba(X_test.assign(**{name: value})) for value in (1.1 * X[name].max(), X[name].mean())
+    )
+    assert stats.mannwhitneyu(X[name][y == 0], X[name][y == 1]).pvalue > 0.01 < np.abs(high - average).mean()
+
+
 @pytest.mark.parametrize(("rows", "is_found"), [([98, 99], True), ([0, 2], True), ([0, 99], False), ([80, 81], False)])
 def test_a_tiny_class_is_seen_at_either_end_of_a_column(rows, is_found):
     labels = np.isin(np.arange(100), rows).astype(int)

@@ -85,7 +85,7 @@ def _with_embeddings_weighted(
     scales = np.full(len(owners), np.inf)
     for mask, part, share in zip(masks.values(), parts, shares):
         scales[mask] = part.scaling.scales / np.sqrt(share) if share else np.inf
-    return replace(table, scaling=replace(whole, scales=scales), relevance=Relevance())
+    return replace(table, scaling=replace(whole, scales=scales), relevance=Relevance(isolated=table.relevance.isolated))
 
 
 def _combined_features(
@@ -120,4 +120,8 @@ def _combined_features(
         return FitFeatures(replace(reader, columns=columns), values, no_indicators, leaks, times, named_shares)
     others: Any = table.reader if table is not None and shares[-1] else None
     reader = CombinedReader(reader.saved, columns, reader.white, reader.choices, built=reader.built, others=others)
-    return FitFeatures(reader, values, no_indicators, leaks, times, named_shares, scaling)
+    isolated = no_indicators.copy()
+    if table is not None and shares[-1]:
+        isolated[-table.values.shape[1] :] = table.relevance.isolated
+    features = FitFeatures(reader, values, no_indicators, leaks, times, named_shares, scaling)
+    return replace(features, relevance=Relevance(isolated=isolated))

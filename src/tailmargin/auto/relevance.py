@@ -45,12 +45,14 @@ class Relevance:
     """`useless` (d,) marks the features to do without. `unrelated` (k, d) marks those of each of k unrelated columns.
 
     These may still matter in combination, which only training can show. `weak` (d,) marks the features whose
-    column may bear on the label by chance alone.
+    column may bear on the label by chance alone, and `isolated` (d,) those of them that show no relation to any other
+    column either. Real measurements seldom are.
     """
 
     useless: Array | bool = False
     unrelated: Array = field(default_factory=lambda: np.empty((0, 0), dtype=bool))
     weak: Array | bool = False
+    isolated: Array | bool = False
 
     @classmethod
     def of(cls, columns: "Columns", features: Array, labels: Array, is_embedded: Array) -> "Relevance":
@@ -73,7 +75,8 @@ class Relevance:
         is_unrelated = _unrelated(bases, chances, labels, has_others=bool((~tested.any(axis=0) & ~useless).any()))
         marks_class = np.array([has_class_at_an_end(column.points, labels) for column in bases])
         is_weak = (chances > _SIGNIFICANCE_BEYOND_DOUBT) & ~marks_class
-        return cls(useless, tested[is_unrelated], np.asarray(tested[is_weak].any(axis=0)))
+        weak, isolated = (np.asarray(tested[each].any(axis=0)) for each in (is_weak, _isolated(bases, is_weak)))
+        return cls(useless, tested[is_unrelated], weak, isolated)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +114,18 @@ def has_class_at_an_end(ranks: Array, labels: Array) -> bool:
     """
     from_middle = class_means(ranks, labels) - ranks.mean(axis=0)
     return bool((np.abs(from_middle) > 1 - 2 * _END).any())
+
+
+def _isolated(columns: list[_Bases], is_weak: Array) -> Array:
+    """Return a mask (k,) of the weak `columns` of numbers whose correlation with no other is beyond doubt."""
+    simple = np.hstack([column.simple for column in columns])
+    owners = np.repeat(np.arange(len(columns)), [column.simple.shape[1] for column in columns])
+    is_isolated = is_weak & [column.rich is not column.simple for column in columns]
+    for index in np.flatnonzero(is_isolated):
+        correlations = (columns[index].simple.T @ simple)[:, owners != index]
+        chance = chdtrc(1, len(simple) * np.square(correlations).max(initial=0))
+        is_isolated[index] = chance > _SIGNIFICANCE_BEYOND_DOUBT
+    return is_isolated
 
 
 def _useless_times(columns: "Columns", features: Array, label_basis: Array) -> Array:

@@ -44,12 +44,13 @@ def scaled_features(features: FitFeatures, options: FitOptions, without: Array) 
 
 
 def choose_scaling(features: FitFeatures, options: FitOptions, tuner_on: TunerOn) -> tuple[Tuner, Scaled]:
-    """Return a tuner and its features. They lack `doubted` columns and weak ones' tails, unless those help."""
+    """Return a tuner and its features. They lack `doubted` columns and isolated ones' tails, unless those help."""
     tuner, scaled = _choose_columns(features, options, tuner_on)
     scaling = scaled.scaling
     if not options.searches or scaling.bounds is None:
         return tuner, scaled
-    scaling = replace(scaling, bounds=scaling.bounds.without_tails(features.values, scaling.used))
+    bounds = scaling.bounds.without_tails(features.values, scaling.used & features.relevance.isolated)
+    scaling = replace(scaling, bounds=bounds)
     trimmed = Scaled(scaling, scaling.apply(features.values))
     if np.array_equal(trimmed.points, scaled.points):
         return tuner, trimmed

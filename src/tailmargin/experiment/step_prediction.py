@@ -50,11 +50,10 @@ def step_predictor(problem: Problem, run: Descent, theory: str) -> StepPredictor
     if data.sample is None:
         return OnFolds(problem, run)
     mixture = data.sample.mixture
-    caveat = _caveat(mixture, width, run)
+    if caveat := _caveat(mixture, width, run):
+        warnings.warn(f"The predicted training curve may be far from this run's: {caveat}.", stacklevel=2)
     if theory == "auto" and (caveat or not _ends_as_paper_says(mixture, run, problem.ridge)):
         return OnSimulatedSets(mixture, width, problem.ridge, run, data.counts)
-    if caveat:
-        warnings.warn(f"The predicted training curve may be far from this run's: {caveat}.", stacklevel=2)
     means = linear_means(mixture, problem.ridge) if width is None else rbf_means(mixture, width, problem.ridge)
     return OnMeans(means, PAPER, run, data.counts)
 
@@ -70,7 +69,7 @@ def _ends_as_paper_says(mixture: Mixture, run: Descent, ridge: float) -> bool:
 
 
 def _caveat(mixture: Mixture, width: float | None, run: Descent) -> str | None:
-    """Return why descent on the class means cannot follow this `run`, if it is known not to."""
+    """Return why this `run` may be far from the mean over training sets, if a reason is known."""
     if run.trains_bias and run.schedule.step == "polyak":
         return "Polyak steps make the bias swing, out of phase with the prediction. Use solver.step=accelerated"
     if run.trains_bias and len(np.unique(mixture.counts)) < len(mixture.counts):
