@@ -53,11 +53,11 @@ class RandomCase(Task):
 
     def measure(self, folder: Path) -> Record:
         rng = np.random.default_rng([self.seed, self.case])
-        c = int(rng.choice([2, 3, 4, 6, 10]))
         ratio = 10 ** rng.uniform(-1, 3)
         spectrum = rng.choice([0, 0.5, 1])
-        # A spectrum is simulated in all its dimensions, and many classes are integrated slowly.
-        largest = 20 if spectrum and ratio > 30 else rng.choice([30, 100, 200 if c <= 4 else 60])
+        is_slow = spectrum and ratio > 30  # since a spectrum is simulated in all its dimensions
+        c = int(rng.choice([2, 3] if is_slow else [2, 3, 4, 6, 10]))
+        largest = 20 if is_slow else rng.choice([30, 100, 200 if c <= 4 else 60])
         counts = np.geomspace(10 if self.case % 3 else 5, largest, c).round()
         noise = rng.uniform(0.7, 1.5, c) if rng.random() < 0.5 else 1.0
         dim = max(c, round(ratio * counts.sum()))

@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from argparse import Namespace
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ from tailmargin.checks import bias_penalty, number
 from tailmargin.files import strict
 from tailmargin.terminal import print_table, show, working
 from tailmargin.theory.advice import Option, Requirement, examples_needed, rank_methods
+from tailmargin.theory.cavity.solver import MOST_CLASSES
 from tailmargin.theory.mixture import Mixture
 from tailmargin.theory.optimal import best_ridge
 
@@ -77,6 +79,12 @@ def main(options: Namespace) -> None:
     mixture = Mixture(counts, signals, options.dim, spectrum=options.spectrum or 0, noise=noise)
     rho = bias_penalty(options.rho or "1", "--rho")
     theory = options.theory or "full"
+    if len(counts) > MOST_CLASSES and theory == "full":
+        warnings.warn(
+            f"Past {MOST_CLASSES} classes this is the paper's theory, which needs far more dimensions than examples.",
+            stacklevel=1,
+        )
+        theory = "paper"
     with working("Optimising every method"):
         ridge = best_ridge(mixture, options.objective) if theory == "full" else 0.0
         ranked = rank_methods(mixture, rho, options.objective, ridge, theory)

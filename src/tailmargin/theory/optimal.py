@@ -15,7 +15,7 @@ from tailmargin.checks import Array
 from tailmargin.errors import Errors
 from tailmargin.exceptions import NotSeparableError
 from tailmargin.theory.cavity.responses import NoSolution
-from tailmargin.theory.cavity.solver import MarginTheory
+from tailmargin.theory.cavity.solver import MarginTheory, NoConvergence
 from tailmargin.theory.class_means import expected_scores
 from tailmargin.theory.gaussian.confusion import FEW_CLASSES
 from tailmargin.theory.gaussian.independent import IndependentScores
@@ -81,6 +81,8 @@ def optimise(
     try:
         return _optimise(_Theory(mixture, rho, ridge, theory == "full"), method, objective)
     except NoSolution as reason:
+        if isinstance(reason, NoConvergence) and not ridge and mixture.dim < mixture.counts.sum():
+            raise NotSeparableError("The classes can hardly be separated. Set a ridge above 0.") from None
         warnings.warn(f"Optimal tuning goes by the paper's theory, since {reason}.", stacklevel=2)
         return _optimise(_Theory(mixture, rho, ridge, False), method, objective)
 

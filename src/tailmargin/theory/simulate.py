@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import qr
@@ -49,17 +48,14 @@ class Sample:
         features[:, :c] += mixture.means[labels]
         return cls(mixture, features, labels, axes)
 
-    @cached_property
-    def _noise_root(self) -> Array:
-        """A root (k, k) of the covariance that a spectrum gives the noise in these coordinates."""
-        deviations = np.sqrt(eigenvalues(self.mixture.spectrum, self.mixture.dim))
-        return qr(deviations[:, None] * self.axes, mode="raw", overwrite_a=True, check_finite=False)[1]
-
     def errors(self, weights: Array, bias: Array, rough: bool = False) -> Errors:
         """Return the exact test errors of a linear predictor (`eq:gaussian-errrors`). `bias` includes any offsets."""
         mixture = self.mixture
         mean = mixture.means @ weights[: len(mixture.counts)]
-        root = weights / math.sqrt(mixture.dim) if self.axes is None else matmul(self._noise_root, weights)
+        if self.axes is None:
+            root = weights / math.sqrt(mixture.dim)
+        else:
+            root = np.sqrt(eigenvalues(mixture.spectrum, mixture.dim))[:, None] * matmul(self.axes, weights)
         return Errors(confusion(NoisyScores(mean, root, mixture.noise).after(-bias), rough), mixture.counts)
 
     def test_points(self, per_class: int | Array, seed: int) -> tuple[Array, Array]:

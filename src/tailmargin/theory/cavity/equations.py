@@ -19,6 +19,7 @@ from tailmargin.theory.mixture import Mixture
 from tailmargin.theory.spectrum import bands
 
 _BLOCK_ENTRIES = 2**15
+_ROUNDING = 1e-14
 
 
 class State(NamedTuple):
@@ -47,6 +48,8 @@ class Round:
         shares = sizes / mixture.dim
         loads, axes = np.linalg.eigh(np.tensordot(noise**2, stiffnesses, 1))
         R = 1 / (1 + np.outer(s, loads.clip(0)))
+        log_V = axes * np.log(sizes * s @ R) @ axes.T
+        R[:, loads < _ROUNDING * loads.max()] = 0  # No force moves all the scores alike, except by rounding.
 
         def summed(weights: Array, middle: Array) -> Array:
             """Return the sum of `weight·R @ middle @ R` over the bands."""
@@ -57,7 +60,7 @@ class Round:
         Q_hat = np.tensordot(noise**2, self._scatters, 1) + m_hat.T * (noise**2 / mixture.counts) @ m_hat
         Q = summed(shares * s, m_hat.T @ mixture.gram @ m_hat) + summed(sizes * s**2, Q_hat)
         self._weight_noise = summed(shares * s, Q_hat)  # its covariance along a unit vector
-        self.result = State(m, _root(Q), axes * np.log(sizes * s @ R) @ axes.T)
+        self.result = State(m, _root(Q), log_V)
 
     def test_scores(self) -> NoisyScores:
         """Return the test scores, over all training sets.

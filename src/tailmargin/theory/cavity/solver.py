@@ -20,11 +20,19 @@ from tailmargin.threads import one_thread
 MOST_CLASSES = 128
 _MOST_CLASSES_OF_A_LOSS = 20  # whose every point takes a Newton step in all the classes
 _TOLERANCE = 1e-4
-_ROUNDS = 120
+_SETTLED = 3e-3
+_ROUNDS = 150
 _MEMORY = 6  # rounds, from which Anderson's method extrapolates
-_LONGEST_STEP = 2.0  # in the logarithm of `V`
-_SMALLEST_V = 1e-7  # as a share of what the weakest axis gives in high dimension
+_LONGEST_STEP = 1.0  # in the logarithm of `V`
+# With no ridge and fewer dimensions than examples, this one is taken, as a share of the least noise. Overlapping
+# classes then have a solution too, whose `V` is of about that size along some direction.
+_LEAST_RIDGE = 1e-5
+_OVERLAP = 100  # times that ridge
 _SURE = 5  # standard deviations, beyond which a lead changes no error
+
+
+class NoConvergence(NoSolution):
+    """With no ridge, this is usual where the classes can only just be separated."""
 
 
 class MarginTheory:
@@ -47,8 +55,11 @@ class MarginTheory:
         unshifted = Adjustment(adjustment.margins, adjustment.temperatures)
         start = self._last or State.of(expected_scores(mixture, unshifted, self.rho, self.ridge))
         points, tolerance = _point_count(mixture, self.searching), _TOLERANCE / (100 if self.searching else 1)
-        response = MarginResponse(adjustment, self.ridge)
-        solved = _solve(mixture, response, self.rho, start, points, tolerance, may_overlap=not self.ridge)
+        ridge, least_V = self.ridge, 0.0
+        if not ridge and mixture.dim < mixture.counts.sum():
+            share = _LEAST_RIDGE * bands(mixture.spectrum, mixture.dim)[0].min() * mixture.dim
+            ridge, least_V = share * mixture.noise.min() ** 2, _OVERLAP * share
+        solved = _solve(mixture, MarginResponse(adjustment, ridge), self.rho, start, points, tolerance, least_V)
         self._last = solved.result
         return solved.test_scores()
 
@@ -60,7 +71,7 @@ def scores_under_decay(
     _check_classes(mixture, _MOST_CLASSES_OF_A_LOSS)
     response = LossResponse(loss, weight_decay * mixture.counts.sum(), ridge)
     start = State(*np.zeros((3, *mixture.gram.shape)))
-    return _solve(mixture, response, rho, start, _point_count(mixture, True), _TOLERANCE, False).test_scores()
+    return _solve(mixture, response, rho, start, _point_count(mixture, True), _TOLERANCE).test_scores()
 
 
 def _check_classes(mixture: Mixture, most: int) -> None:
@@ -78,11 +89,13 @@ def _point_count(mixture: Mixture, few: bool) -> int:
 
 @one_thread()
 def _solve(
-    mixture: Mixture, response: Response, rho: float, state: State, points: int, tolerance: float, may_overlap: bool
+    mixture: Mixture, response: Response, rho: float, state: State, points: int, tolerance: float, least_V: float = 0.0
 ) -> Round:
-    """Return the first round that changes no unknown by more than the `tolerance`."""
+    """Return the first round that changes no unknown by more than the `tolerance`.
+
+    Raise `NotSeparableError` if `V` settles below `least_V` along some direction.
+    """
     normals = _normal_points(len(mixture.counts), points)
-    collapsed = math.log(_SMALLEST_V * bands(mixture.spectrum, mixture.dim)[0].min() * mixture.dim)
     history: list[tuple[State, Array]] = []
     for _ in range(_ROUNDS):
         try:
@@ -93,21 +106,15 @@ def _solve(
             break
         if not np.isfinite(changes).all():
             break
-        if np.abs(changes).max() < tolerance:
-            return latest
-        # Where the classes overlap the forces grow without end, and `V` shrinks along some direction.
-        if may_overlap and _least(latest.result.log_V) < _least(state.log_V) < collapsed:
+        change = np.abs(changes).max()
+        if change < _SETTLED and math.exp(np.linalg.eigvalsh(state.log_V)[0]) < least_V:
             examples = f"{mixture.counts.sum():,} examples in {mixture.dim:,} dimensions"
             raise NotSeparableError(f"The classes cannot be separated with {examples}. Set a ridge above 0.")
-        if history and np.linalg.norm(changes) > 2 * min(np.linalg.norm(each) for _, each in history):
-            history = []
+        if change < tolerance:
+            return latest
         history = [*history[-_MEMORY:], (latest.result, changes)]
         state = _extrapolated(state, history)
-    raise NoSolution("the equations did not converge")
-
-
-def _least(matrix: Array) -> float:
-    return float(np.linalg.eigvalsh(matrix)[0])
+    raise NoConvergence("the equations did not converge")
 
 
 def _changes(before: State, after: State) -> Array:
@@ -130,7 +137,7 @@ def _extrapolated(state: State, history: list[tuple[State, Array]]) -> State:
         weights = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-8)[0]
         step = plain - np.tensordot(weights, np.diff(results, axis=0), 1)
         # A `V` that shrinks at a steady rate has no fixed point ahead, and the mix would turn back to look for one.
-        if np.vdot(step[-1], plain[-1]) < -np.vdot(plain[-1], plain[-1]) / 2:
+        if np.vdot(step[-1], plain[-1]) < 0:
             step = plain
     return State(*(state + step * _LONGEST_STEP / max(np.abs(step[-1]).max(), _LONGEST_STEP)))
 
