@@ -45,3 +45,29 @@ def test_an_impossible_target_is_said_to_be(capsys):
 def test_bad_arguments_are_named(arguments, named):
     with pytest.raises(SystemExit, match=named):
         main(["advise", "--counts", "5", "9", "--signals", "1", *arguments.split()])
+
+
+def test_advice_says_when_the_classes_overlap_and_its_ridge_runs(tmp_path, capsys):
+    words = [
+        "advise",
+        "--counts",
+        "20",
+        "200",
+        "--signals",
+        "1",
+        "--dim",
+        "10",
+        "--spectrum",
+        "0.5",
+        "--noise",
+        "1.2",
+        "1",
+    ]
+    main(words)
+    assert "cannot be separated, so every row has the best ridge" in capsys.readouterr().out
+    main([*words, "--json"])
+    answer = json.loads(capsys.readouterr().out)
+    best = answer["methods"][0]
+    assert not answer["separable"] and best["ridge"] == answer["best_ridge"] > 0
+    results = job(tmp_path, *best["overrides"].split(), "solver=exact")
+    assert results["theory"]["class_error"] == pytest.approx(best["class_error"], abs=1e-6)

@@ -14,6 +14,7 @@ from scipy import sparse
 import tailmargin as tm
 from tailmargin.cli import main
 from tailmargin.launch.python import evaluate
+from tailmargin.report.comparison import Comparison
 from tailmargin.report.runs import find_runs
 
 FORMATS = Path(__file__).parent
@@ -172,3 +173,35 @@ def test_a_filled_in_file_of_suggest_is_read(copy):
     again = tm.load("again.model")
     assert again.settings_["suggested"]
     assert again.estimated_errors_.counts.tolist() == opened("pool").estimated_errors_.counts.tolist()
+
+
+@pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
+def test_a_stored_sweep_on_the_mixture_goes_on_with_the_papers_theory_and_a_report_keeps_that_apart(copy):
+    (finished,) = Path("mixture-sweep").glob("*/results.json")
+    first, before = load(finished), finished.read_bytes()
+    sweep = ["dataset.counts=[5,20,40]", "dataset.dim=100", "loss.tuning=optimal", "solver.steps_per_epoch=10"]
+    sweep += ["solver.tol=1e-12", "logger=csv", "trainer.max_epochs=2"]
+    assert train(Path(), *sweep, "hydra.sweep.dir=mixture-sweep", "-m", "seed=0,1").stderr.count("Skipping") == 1
+    (second,) = map(load, Path("mixture-sweep").glob("*seed=1*/results.json"))
+    assert finished.read_bytes() == before and "paper" not in second
+    assert second["theory"]["class_error"] == pytest.approx(first["theory"]["class_error"], abs=1e-4)
+    assert len(Comparison(find_runs(Path("mixture-sweep"))[0]).groups) == 1
+
+    new = job(Path("mixture-sweep/later/run"), *sweep, "loss.gamma=0.9")
+    header, rows = Comparison(find_runs(Path("mixture-sweep"))[0]).table()
+    worst = {
+        row[header.index("theory")]: [row[header.index(f"{name}/worst_class_error")] for name in ("theory", "paper")]
+        for row in rows
+    }
+    assert worst["auto"] == [new[name]["worst_class_error"] for name in ("theory", "paper")]
+    assert worst["paper"] == pytest.approx([np.nan, first["theory"]["worst_class_error"]], abs=1e-4, nan_ok=True)
+
+
+@pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")
+def test_a_stored_checkpoint_on_the_mixture_continues_the_papers_curve(copy):
+    (begun,) = Path("mixture-sweep").iterdir()
+    ours = tm.run(f"resume='{begun}'", "trainer.max_epochs=4")
+    theirs = load(Path("mixture-after-4-epochs.json"))
+    for section in ("test", "theory"):
+        points, expected = ([point[section]["class_error"] for point in each["curve"]] for each in (ours, theirs))
+        np.testing.assert_allclose(points, expected, atol=1e-3)

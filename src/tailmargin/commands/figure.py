@@ -31,13 +31,9 @@ SIMULATED = (
     simulated.rho,
     histograms.histograms,
     boundaries.boundaries,
-    regimes.regimes,
-    regimes.best_gamma,
 )
-FIGURES = {
-    draw.__name__: draw
-    for draw in (*SIMULATED, trained.descent, trained.curves, kernels.kernels, kernels.kernel_sweeps, trained.finetune)
-}
+_TRAINED = (trained.descent, trained.curves, kernels.kernels, kernels.kernel_sweeps, trained.finetune)
+FIGURES = {draw.__name__: draw for draw in (*SIMULATED, regimes.regimes, regimes.best_gamma, *_TRAINED)}
 # The config groups that each figure takes overrides for.
 _GROUPS = {
     "descent": ("solver", "trainer"),
