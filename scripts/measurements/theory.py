@@ -26,7 +26,7 @@ _MOST_SIMULATIONS = 600
 _TARGET = 0.02
 _RANGES = ((0.1, 1), (1, 10), (10, 100), (100, 1000))
 _DEFAULT_COUNTS = [5, 50, 100, 200]
-_SIGNALS = {"equal": 0.5, "reversed": [0.5, 0.3, 0.2, 0.1]}
+_SIGNALS = {"equal": [0.5] * 4, "reversed": [0.5, 0.3, 0.2, 0.1]}
 
 
 def _simulated(mixture: tm.Mixture, adjustment: tm.Adjustment, rho: float, ridge: float) -> Array:

@@ -60,7 +60,7 @@ def test_about_thirty_steps_are_logged_and_they_are_spaced_by_ratio():
         ["loss=cdt", "solver.step=polyak"],
         ["loss=vs", "backbone.rho=1e4"],
         ["loss=focal"],
-        ["loss=ma", "backbone.rho=30", "backbone.weight_decay=1e-3"],
+        ["loss=ma", "backbone.rho=1e4", "backbone.weight_decay=1e-3"],
         ["loss=ldam", "loss.defer=0.3", "loss.beta=0.9", "backbone.ridge=0.5"],
         ["loss=balanced_softmax", "dataset.gram=[[0.003,0.001,0],[0.001,0.002,0],[0,0,0.002]]"],
         OWN,

@@ -1,4 +1,4 @@
-"""Descent on the class means, against the mean of several draws of the paper's mixtures."""
+"""The predicted curve, against the mean of several draws of the paper's mixtures."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -25,6 +25,7 @@ MODELS: dict[str, tuple[list[str], tuple[str, ...]]] = {
     "bias, ridge": (["backbone.rho=1", "backbone.ridge=1"], MIXTURES[:1]),
     "Polyak": (["solver.step=polyak"], MIXTURES[:1]),
     "Polyak, bias": (["solver.step=polyak", "backbone.rho=1"], MIXTURES[:1]),
+    "d = 350": (["dataset.dim=350", "dataset.spectrum=0.5", "backbone.rho=1"], MIXTURES[:1]),
     "rbf": (["backbone=rbf"], MIXTURES[:1]),
 }
 

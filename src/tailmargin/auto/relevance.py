@@ -45,8 +45,8 @@ class Relevance:
     """`useless` (d,) marks the features to do without. `unrelated` (k, d) marks those of each of k unrelated columns.
 
     These may still matter in combination, which only training can show. `weak` (d,) marks the features whose
-    column may bear on the label by chance alone, and `isolated` (d,) those of them that show no relation to any other
-    column either. Real measurements seldom are.
+    column may bear on the label by chance alone. `isolated` (d,) marks those of them that show no relation to any other
+    column either, which is usual for noise and rare for a real measurement.
     """
 
     useless: Array | bool = False

@@ -5,7 +5,7 @@ from tailmargin.experiment.kernels import KernelLearner
 from tailmargin.experiment.learner import Method
 from tailmargin.experiment.prediction import NoPrediction, Prediction
 from tailmargin.theory.cavity.responses import NoSolution
-from tailmargin.theory.cavity.solver import scores_under_decay
+from tailmargin.theory.cavity.solver import MOST_CLASSES, scores_under_decay
 from tailmargin.theory.mixture import Mixture
 from tailmargin.theory.optimal import best_ridge
 from tailmargin.theory.predict import Predicted, best_prediction, by_simulation
@@ -31,11 +31,11 @@ def _of_margin_solution(mixture: Mixture, learner: KernelLearner, method: Method
             return by_simulation(mixture, *training, learner.problem.space.width, "the theory is of linear models")
         return best_prediction(mixture, *training)
     except NotSeparableError:
-        ridge = best_ridge(mixture, "worst_class_error")
-        raise NoPrediction(
-            f"{mixture.counts.sum():,} such examples cannot be separated in {mixture.dim:,} dimensions. "
-            f"Set backbone.ridge above 0; with loss.tuning=optimal, the best is {ridge:g}"
-        ) from None
+        cause = f"{mixture.counts.sum():,} such examples cannot be separated in {mixture.dim:,} dimensions"
+        fix = "Set backbone.ridge above 0"
+        if not learner.rbf and len(mixture.counts) <= MOST_CLASSES:
+            fix += f"; with loss.tuning=optimal, the best is {best_ridge(mixture, 'worst_class_error'):g}"
+        raise NoPrediction(f"{cause}. {fix}") from None
 
 
 def _under_decay(mixture: Mixture, learner: KernelLearner, method: Method) -> Predicted:

@@ -82,7 +82,7 @@ def run(settings: Settings, job: Job, shared: Shared) -> Results:
         theory=theory,
         solver={"name": settings.solver.name, **trained.solver},
         estimate=None if method.estimate is None else Section.of(method.estimate.errors),
-        paper=paper,
+        paper=paper if settings.keep_by is None else None,  # it says nothing of an earlier step
         limit=limit,
         curve=trained.curve,
         kernel=trained.kernel,

@@ -1,6 +1,7 @@
 """The figures of the full theory, from far fewer dimensions than examples to far more."""
 
 import math
+import warnings
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from itertools import product
@@ -57,7 +58,8 @@ def _least_separable_dimension() -> int:
     while high - low > 1:
         middle = (low + high) // 2
         try:
-            predict_errors(Mixture(_COUNTS, _SIGNAL, middle))
+            with warnings.catch_warnings(action="ignore"):  # so near the edge, simulation may have to decide
+                predict_errors(Mixture(_COUNTS, _SIGNAL, middle))
             high = middle
         except NotSeparableError:
             low = middle

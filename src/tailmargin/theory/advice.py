@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.optimize import minimize
@@ -19,6 +20,7 @@ from tailmargin.theory.rules import METHODS, mixture_rule
 _UNLIMITED_COUNT = 1e12  # stands in for an infinite number of examples
 _UNLIMITED_PER_DIMENSION = 1000  # and does in the full theory, whose iteration needs finite ones
 _MAX_REFINED_CLASSES = 24  # Up to this many classes, the counts are also optimised one by one.
+_LEFT_OUT = (("ma_la", "theory"), ("ce", "optimal"))  # the paper has no rule for one, and the other no parameter
 _REFINEMENTS = 4
 _NEAR = 0.02  # the share of the target by which a plan may do better than it must
 
@@ -49,11 +51,9 @@ def rank_methods(mixture: Mixture, rho: float, objective: str, ridge: float, the
 
     One takes the `ridge` only if the classes cannot be separated. Optimal `ma_la` is also listed with it, if it gains.
     """
-    tunings = [(method, "theory") for method in METHODS if method != "ma_la"]  # the paper has no rule for it
-    tunings += [(method, "optimal") for method in METHODS if method != "ce"]
     options = []
-    for penalty in dict.fromkeys([math.inf, rho]):
-        for method, tuning in sorted(tunings, key=lambda pair: METHODS.index(pair[0])):
+    for penalty, method, tuning in product(dict.fromkeys([math.inf, rho]), METHODS, ("theory", "optimal")):
+        if (method, tuning) not in _LEFT_OUT:
             try:
                 options.append(Option.of(mixture, method, tuning, penalty, 0.0, objective, theory))
             except NotSeparableError:

@@ -1,73 +1,21 @@
 """Numerical tuning: minimise a predicted error over a method's free parameters."""
 
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
-from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import ndtr
 
 from tailmargin.adjustment import Adjustment
-from tailmargin.checks import Array
 from tailmargin.errors import Errors
 from tailmargin.exceptions import NotSeparableError
 from tailmargin.theory.cavity.responses import NoSolution
-from tailmargin.theory.cavity.solver import MarginTheory, NoConvergence
-from tailmargin.theory.class_means import expected_scores
-from tailmargin.theory.gaussian.confusion import FEW_CLASSES
-from tailmargin.theory.gaussian.independent import IndependentScores
-from tailmargin.theory.gaussian.orthant import Orthants
-from tailmargin.theory.gaussian.scores import NoisyScores, Scores
+from tailmargin.theory.cavity.solver import NoConvergence
 from tailmargin.theory.mixture import Mixture
-from tailmargin.theory.predict import Predicted, by_paper
-from tailmargin.theory.rules import WITH_OFFSETS, midpoint_offsets, mixture_rule, standard_rule
+from tailmargin.theory.rules import mixture_rule, standard_rule
+from tailmargin.theory.search import UNSOLVED, Search, Theory, positive_signals
 from tailmargin.threads import one_thread
 
 NEGLIGIBLE_GAIN = 0.002  # of an objective, for which nobody would change a setting
 _RIDGES = (0.001, 0.01, 0.1, 1.0, 10.0, 100.0)  # beyond the last, the predictor is all but that of the class means
-_ERROR_FLOOR = 1e-7  # errors are compared on a log scale down to here
-_SEARCH_RADIUS = 6.0  # the largest move along any whitened coordinate
-_SOBOL_POINTS = 128  # for the search's estimate of the errors
-_UNSOLVED = (NoSolution, NotSeparableError)
-
-
-class _Effort(NamedTuple):
-    """The steps of a search's finite differences, its tolerance, and its polynomials' degree with many classes."""
-
-    whitening_step: float
-    step: float
-    tolerance: float
-    degree: int
-
-
-_OF_PAPER = _Effort(whitening_step=1e-8, step=1e-5, tolerance=5e-5, degree=5)
-_OF_FULL_THEORY = _Effort(whitening_step=1e-3, step=1e-3, tolerance=2e-3, degree=2)  # whose every point is an iteration
-
-
-class _Theory:
-    """The paper's or the full theory of one training, with a cache that spares a solve when only offsets change."""
-
-    def __init__(self, mixture: Mixture, rho: float, ridge: float, is_full: bool) -> None:
-        self.mixture = mixture
-        self.rho = rho
-        self.ridge = ridge
-        self.is_full = is_full
-        self.effort = _OF_FULL_THEORY if is_full else _OF_PAPER
-        self.scores = lru_cache(64)(MarginTheory(mixture, rho, ridge, searching=True) if is_full else self._papers)
-
-    def _papers(self, adjustment: Adjustment) -> NoisyScores:
-        scores = expected_scores(self.mixture, adjustment, self.rho, self.ridge)
-        return NoisyScores(scores.mean, scores.root, np.ones(len(scores.mean)))
-
-    def errors(self, adjustment: Adjustment) -> Errors:
-        """Return the accurate prediction."""
-        if not self.is_full:
-            return by_paper(self.mixture, adjustment, self.rho, self.ridge).at(adjustment.offsets)
-        scores = MarginTheory(self.mixture, self.rho, self.ridge)(adjustment)
-        return Predicted.of_full_theory(self.mixture, scores).at(adjustment.offsets)
 
 
 @one_thread()
@@ -79,26 +27,26 @@ def optimise(
     It is the best of the paper's rule and local searches from a few starts, judged by the accurate prediction.
     """
     try:
-        return _optimise(_Theory(mixture, rho, ridge, theory == "full"), method, objective)
+        return _optimise(Theory(mixture, rho, ridge, theory == "full"), method, objective)
     except NoSolution as reason:
         if isinstance(reason, NoConvergence) and not ridge and mixture.dim < mixture.counts.sum():
             raise NotSeparableError("The classes can hardly be separated. Set a ridge above 0.") from None
         warnings.warn(f"Optimal tuning goes by the paper's theory, since {reason}.", stacklevel=2)
-        return _optimise(_Theory(mixture, rho, ridge, False), method, objective)
+        return _optimise(Theory(mixture, rho, ridge, False), method, objective)
 
 
-def _optimise(theory: _Theory, method: str, objective: str) -> tuple[Adjustment, Errors]:
+def _optimise(theory: Theory, method: str, objective: str) -> tuple[Adjustment, Errors]:
     mixture = theory.mixture
     rule_names = ("ma_la", "ma", "la") if method == "ma_la" else (method,)
     rules = [mixture_rule(mixture, name, theory.rho) for name in rule_names]
     starts = _starts(mixture, method, theory.rho)
     if theory.is_full:  # The paper's optimum is cheap, and near in high dimension.
-        papers, _ = _optimise(_Theory(mixture, theory.rho, theory.ridge, is_full=False), method, objective)
+        papers, _ = _optimise(Theory(mixture, theory.rho, theory.ridge, is_full=False), method, objective)
         rules.append(papers)
         starts += [papers, *(mixture_rule(mixture, method, theory.rho, gamma) for gamma in (0.5, 1.25))]
     predictions = [(rule, theory.errors(rule)) for rule in rules]
     best, best_errors = min(predictions, key=lambda prediction: prediction[1].cost(objective))
-    searches = [_Search(theory, method, objective, start) for start in starts]
+    searches = [Search(theory, method, objective, start) for start in starts]
     searches.sort(key=lambda search: search.cost)
     descents = 3 if len(mixture.counts) <= 5 and not theory.is_full else 1
     for search in searches[:descents]:
@@ -108,7 +56,7 @@ def _optimise(theory: _Theory, method: str, objective: str) -> tuple[Adjustment,
         try:
             candidate, _ = search.evaluate(search.x)
             errors = theory.errors(candidate)
-        except _UNSOLVED:
+        except UNSOLVED:
             break
         if errors.cost(objective) < best_errors.cost(objective):
             best = candidate
@@ -125,8 +73,8 @@ def best_ridge(mixture: Mixture, objective: str) -> float:
     """Return the least power of ten that does as well as any, for the best of a few margins with optimal offsets."""
     costs = []
     for ridge in _RIDGES:
-        theory = _Theory(mixture, np.inf, ridge, is_full=True)
-        searches = [_Search(theory, "la", objective, start) for start in _starts(mixture, "ma_la", np.inf)]
+        theory = Theory(mixture, np.inf, ridge, is_full=True)
+        searches = [Search(theory, "la", objective, start) for start in _starts(mixture, "ma_la", np.inf)]
         search = min(searches, key=lambda search: search.cost)
         search.descend()
         costs.append(np.exp(search.cost))
@@ -142,173 +90,7 @@ def _starts(mixture: Mixture, method: str, rho: float) -> list[Adjustment]:
     starts = [mixture_rule(mixture, "ma", rho)]
     if method == "ma_la":
         # Margins proportional to the signals make each score its class's log-likelihood ratio.
-        starts.append(Adjustment(_positive_signals(mixture, 1e-2)))
+        starts.append(Adjustment(positive_signals(mixture, 1e-2)))
         starts.append(standard_rule(mixture.counts, "ce"))
     starts.append(standard_rule(mixture.counts, "ma"))
     return starts
-
-
-def _positive_signals(mixture: Mixture, fraction: float) -> Array:
-    """Return the signals (c,) raised by `fraction` of the largest, so that none is zero."""
-    largest = mixture.signals.max() or 1
-    return mixture.signals + fraction * largest
-
-
-class _Search:
-    """A local search by SLSQP on a cheap, smooth estimate of the errors.
-
-    `x` is the present point, which is zero at `start`, and `cost` is the logarithm of the objective there. A unit step
-    in `x` moves the scores by about a standard deviation. That takes whitening, because with a bias in high dimension
-    some directions are `sqrt(dim)` times as sensitive as others.
-    """
-
-    def __init__(self, theory: _Theory, method: str, objective: str, start: Adjustment) -> None:
-        self.theory = theory
-        self.mixture = mixture = theory.mixture
-        self.method = method
-        self.objective = objective
-        self.start = start
-        self.basis = _basis(mixture, theory.effort.degree)
-        free_vectors = 2 if method == "ma_la" else 1
-        size = self.basis.shape[1] * free_vectors
-        self.whitening = np.eye(size)
-        self.x = np.zeros(size)
-        self.integration_order: Array | None = None  # fixed at the first estimate, which keeps the later ones smooth
-        self.correction: Array | float = 0.0
-        self.cost = self._log_costs(self.x).max()
-
-    def evaluate(self, x: Array) -> tuple[Adjustment, Scores]:
-        """Return the adjustment at the point `x`, and its test scores."""
-        # The first column changes the log margins or log temperatures, and the last one the offsets.
-        changes = self.basis @ np.reshape(self.whitening @ x, (-1, self.basis.shape[1])).T
-        margins = self.start.margins
-        temperatures = self.start.temperatures
-        if self.method == "cdt":
-            temperatures = temperatures * np.exp(changes[:, 0])
-        elif self.method != "la":
-            margins = margins * np.exp(changes[:, 0])
-        adjustment = Adjustment(margins / margins.max(), temperatures / temperatures.max())
-        noisy = self.theory.scores(adjustment)
-        scores = noisy.after(adjustment.offsets)
-        if self.method not in WITH_OFFSETS:
-            return adjustment, scores
-        c = len(margins)
-        deviations = np.sqrt((scores.pair_variance - np.eye(c)).sum(axis=1) / (c - 1))
-        offsets = midpoint_offsets(noisy.mean) + deviations * noisy.noise.mean() * changes[:, -1]
-        return Adjustment(adjustment.margins, offsets=offsets), noisy.after(offsets)
-
-    def descend(self) -> None:
-        """Move `x` to a local minimum of the estimate."""
-        if not self.x.any():  # A change of coordinates moves every point but the origin.
-            with suppress(*_UNSOLVED):
-                self._whiten()
-        self.x, self.cost = minimax(self._log_costs, self.x, _SEARCH_RADIUS, self.theory.effort)
-
-    def correct(self, accurate: Errors) -> bool:
-        """Shift the estimate onto the `accurate` errors at the present point, and return whether the two differed."""
-        estimate = self._log_costs(self.x)
-        target = np.log(accurate.class_error + _ERROR_FLOOR)
-        self.correction = self.correction + target - estimate
-        return bool(np.abs(np.exp(target) - np.exp(estimate)).max() > max(2e-4, self.theory.effort.tolerance / 2))
-
-    def _whiten(self) -> None:
-        """Shrink the directions in which a unit step moves the gaps between scores by over a standard deviation."""
-
-        def standard_gaps(x: Array) -> Array:
-            _, scores = self.evaluate(x)
-            return scores.standard_gaps.ravel()
-
-        jacobian = _jacobian(standard_gaps, self.x, self.theory.effort.whitening_step) / len(self.basis) ** 0.5
-        values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
-        sensitivities = np.sqrt(np.maximum(values, 0) + 1)
-        self.whitening = (self.whitening @ vectors / sensitivities) @ vectors.T
-
-    def _log_costs(self, x: Array) -> Array:
-        """Return the logarithms whose maximum is to be minimised: of each class's error, or of the objective alone."""
-        try:
-            errors = Errors(self._confusion(self.evaluate(x)[1]), self.mixture.counts)
-        except _UNSOLVED:
-            errors = Errors(np.roll(np.eye(len(self.basis)), 1, axis=1), self.mixture.counts)  # every row is wrong
-        if self.objective == "worst_class_error":
-            return np.log(errors.class_error + _ERROR_FLOOR) + self.correction
-        return np.log([max(errors.cost(self.objective), 0) + _ERROR_FLOOR])
-
-    def _confusion(self, scores: Scores) -> Array:
-        """Return a cheap estimate of the confusion matrix (c, c). Entries that the objective ignores may be zero."""
-        c = len(scores.mean)
-        if c == 2:
-            recalls = ndtr(scores.standard_gaps[[0, 1], [1, 0]])
-            return np.diag(recalls) + np.fliplr(np.diag(1 - recalls))
-        if c > FEW_CLASSES:
-            return IndependentScores.nearest(scores).confusion()
-        needs_all_entries = self.objective == "macro_f1"
-        truths, winners = np.nonzero(np.ones((c, c)) if needs_all_entries else np.eye(c))
-        orthants = Orthants(scores, truths, winners, self.integration_order)
-        self.integration_order = orthants.order
-        matrix = np.zeros((c, c))
-        matrix[truths, winners] = orthants.estimate(_SOBOL_POINTS)
-        if needs_all_entries:
-            return matrix / matrix.sum(axis=1, keepdims=True)
-        return matrix
-
-
-def _basis(mixture: Mixture, degree: int) -> Array:
-    """Return the directions (c, q) in which a per-class parameter may move.
-
-    With few classes these are all directions. Otherwise they span polynomials in the log count and the log signal.
-    """
-    c = len(mixture.counts)
-    if c <= 2 * FEW_CLASSES:
-        return np.eye(c)
-    logs = np.log([mixture.counts, _positive_signals(mixture, 1e-3)])
-    log_count, log_signal = (logs - logs.mean(axis=1, keepdims=True)) / (logs.std(axis=1, keepdims=True) + 1e-9)
-    monomials = []
-    for i in range(degree + 1):
-        for j in range(degree + 1 - i):
-            # Products of the two variables go up to degree 3 at most.
-            if i == 0 or j == 0 or i + j <= 3:
-                monomials.append(log_count**i * log_signal**j)
-    vectors, values, _ = np.linalg.svd(np.column_stack(monomials), full_matrices=False)
-    return vectors[:, values > 1e-6 * values[0]] * np.sqrt(c / 8)
-
-
-def _jacobian(function: Callable[[Array], Array], x: Array, step: float) -> Array:
-    """Return the Jacobian (outputs, inputs) of `function` at `x`, by forward differences."""
-    centre = function(x)
-    return np.column_stack([(function(x + step * unit) - centre) / step for unit in np.eye(len(x))])
-
-
-def minimax(
-    terms: Callable[[Array], Array], start: Array, reach: float, effort: _Effort = _OF_PAPER
-) -> tuple[Array, float]:
-    """Minimise `max(terms(x))` over `|x[i]| <= reach`. Return the best point that was evaluated, and its value.
-
-    SLSQP solves the epigraph form: a point is `x` followed by an upper bound on the terms, and the bound is minimised.
-    """
-    best_x = start
-    best_value = float(terms(start).max())
-
-    def slack(point: Array) -> Array:
-        nonlocal best_x, best_value
-        values = terms(point[:-1])
-        if values.max() < best_value:
-            best_x = point[:-1].copy()
-            best_value = float(values.max())
-        return point[-1] - values
-
-    def slack_jacobian(point: Array) -> Array:
-        jacobian = _jacobian(terms, point[:-1], effort.step)
-        return np.column_stack([-jacobian, np.ones(len(jacobian))])
-
-    objective_scale = 5
-    bound_gradient = np.eye(len(start) + 1)[-1]
-    minimize(
-        lambda point: objective_scale * point[-1],
-        np.append(start, best_value),
-        jac=lambda _: objective_scale * bound_gradient,
-        method="SLSQP",
-        bounds=[(-reach, reach)] * len(start) + [(None, None)],
-        constraints={"type": "ineq", "fun": slack, "jac": slack_jacobian},
-        options={"maxiter": 40, "ftol": effort.tolerance},
-    )
-    return best_x, best_value

@@ -129,7 +129,7 @@ def _changes(before: State, after: State) -> Array:
 
 
 def _extrapolated(state: State, history: list[tuple[State, Array]]) -> State:
-    """Return the mix of the last rounds' results whose changes cancel best, as Anderson's method does, within a limit."""
+    """Return the mix of the last rounds' results whose changes cancel best, which is Anderson's method."""
     results, changes = map(np.array, zip(*history))
     plain = results[-1] - state
     step = plain / 2
