@@ -82,3 +82,19 @@ def test_figures_on_images_take_the_model_as_an_option(tmp_path, tiny_clip, monk
 def test_an_override_that_does_not_apply_is_refused():
     with pytest.raises(SystemExit, match="does not apply"):
         main(["figure", "rho", "encoder=timm"])
+
+
+@slow
+def test_only_the_full_theory_follows_simulation_in_every_dimension(tmp_path):
+    rows = draw(tmp_path, "regimes", "--seeds", "4")
+    measured, full, paper = (np.array([float(row[key]) for row in rows]) for key in ("measured", "theory", "paper"))
+    assert np.abs(full - measured).mean() < 0.025 < np.abs(paper - measured).mean() / 2
+    assert min(float(row["x"]) for row in rows if row["column"] == "No ridge") > min(float(row["x"]) for row in rows)
+
+
+@slow
+def test_fewer_dimensions_want_stronger_margins(tmp_path):
+    rows = [row for row in draw(tmp_path, "best_gamma") if not float(row["spectrum"])]
+    gammas = [float(row["gamma"]) for row in rows]
+    assert gammas[0] > 1.3 and gammas[-1] == pytest.approx(1, abs=0.1)
+    assert all(float(row["worst class"]) <= float(row["at gamma 1"]) for row in rows)

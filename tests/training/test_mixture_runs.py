@@ -20,6 +20,15 @@ class Bumpy(torch.nn.Module):
         return torch.nn.functional.cross_entropy(logits, labels, reduction="none") + 1 + (40 * logits[:, 0]).cos()
 
 
+class ByBatch(torch.nn.Module):
+    def forward(self, logits, labels):
+        return (
+            torch.nn.functional.cross_entropy(logits, labels, reduction="none")
+            * len(labels)
+            / labels.bincount()[labels]
+        )
+
+
 def along(results, section):
     return np.array([point[section]["class_error"] for point in results["curve"]])
 
@@ -91,9 +100,10 @@ def test_the_curve_under_weight_decay_ends_at_its_predicted_limit(tmp_path):
     assert along(results, "theory")[-1] == pytest.approx(results["limit"]["class_error"], abs=0.005)
 
 
-def test_a_loss_that_is_not_convex_is_predicted_by_its_curve(tmp_path):
+@pytest.mark.parametrize("loss", ["Bumpy", "ByBatch"])
+def test_a_loss_that_the_theory_cannot_take_is_predicted_by_its_curve(tmp_path, loss):
     with pytest.warns(UserWarning, match="no prediction for the limit"):
-        results = job(tmp_path, *SMALL, "dataset.dim=80", "loss=torch", f"loss._target_={__name__}.Bumpy", *DECAY)
+        results = job(tmp_path, *SMALL, "dataset.dim=80", "loss=torch", f"loss._target_={__name__}.{loss}", *DECAY)
     assert results["theory"]["source"] == "simulated training sets"
 
 

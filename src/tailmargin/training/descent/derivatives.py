@@ -4,7 +4,7 @@ import torch
 
 from tailmargin.checks import Array
 from tailmargin.exceptions import InputError
-from tailmargin.theory.cavity.responses import Derivatives
+from tailmargin.theory.cavity.responses import Derivatives, NoSolution
 from tailmargin.training.losses import ImbalanceLoss
 
 
@@ -22,6 +22,8 @@ def final_derivatives(loss: ImbalanceLoss) -> Derivatives:
     def derivatives(scores: Array, labels: Array) -> tuple[Array, Array, Array]:
         logits = torch.tensor(scores, requires_grad=True)
         values = loss.losses(logits, torch.tensor(labels))
+        if not torch.allclose(values[:1], loss.losses(logits[:1], torch.tensor(labels[:1])), equal_nan=True):
+            raise NoSolution("an example's loss depends on the rest of its batch")
         (gradients,) = torch.autograd.grad(values.sum(), logits, create_graph=True)
         hessians = logits.new_zeros((*scores.shape, scores.shape[1]))
         for k in range(scores.shape[1] if gradients.requires_grad else 0):
