@@ -64,6 +64,8 @@ class Bounds:
         """
         is_doubted = np.isfinite(self.heeded) & features
         doubted = is_doubted.any(axis=0)
+        if not doubted.any():
+            return self
         low, high = self.ends[:, doubted]
         places = np.sort((self.clip(X)[:, doubted] - low) / (high - low), axis=0)  # whose squares stay finite
         tail = max(int(_TAIL * len(X)), _TAIL_ROWS)
