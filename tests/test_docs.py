@@ -48,7 +48,8 @@ def test_the_tutorial_for_research(clone):
     assert_shows_its_output(FOR_RESEARCH, output)
 
     cross_entropy, margins = numbers_after("worst-class error", output)[:2]
-    assert cross_entropy == pytest.approx([0.77, 0.76], abs=0.01) and margins == pytest.approx([0.21, 0.19], abs=0.01)
+    assert cross_entropy == pytest.approx([0.77, 0.76, 0.76], abs=0.01)
+    assert margins == pytest.approx([0.21, 0.19, 0.19], abs=0.01)
     last, kept = pd.read_csv(clone / "outputs/curves/report/summary.csv")["test/worst_class_error"]
     assert kept < last - 0.05
     for run in clone.glob("outputs/mine/*/results.json"):

@@ -77,6 +77,7 @@ def test_the_rules_for_real_data_are_the_limits_of_the_mixtures():
 
 
 @pytest.mark.parametrize(("theory", "dim", "ridge"), [("paper", 1e5, 0), ("full", 1e5, 0.1), ("full", 3000, 10)])
+@pytest.mark.filterwarnings("error:Optimal tuning goes by")
 def test_examples_needed_reach_the_target_with_little_to_spare(theory, dim, ridge):
     mixture = tm.Mixture(COUNTS, [0.5, 0.3, 0.2, 0.1], dim)
     target = 0.1 if dim == 1e5 else 0.2

@@ -19,6 +19,7 @@ from tailmargin.theory.rules import METHODS, mixture_rule
 
 _UNLIMITED_COUNT = 1e12  # stands in for an infinite number of examples
 _UNLIMITED_PER_DIMENSION = 1000  # and does in the full theory, whose iteration needs finite ones
+_UNLIMITED_RIDGE = 10.0  # is slight beside so many examples, and leaves enough constraints tight to converge
 _MAX_REFINED_CLASSES = 24  # Up to this many classes, the counts are also optimised one by one.
 _LEFT_OUT = (("ma_la", "theory"), ("ce", "optimal"))  # the paper has no rule for one, and the other no parameter
 _REFINEMENTS = 4
@@ -82,14 +83,17 @@ def examples_needed(mixture: Mixture, target: float, ridge: float, theory: str) 
     The full theory needs a `ridge` above 0, since more examples may overlap.
     """
 
-    def optimum(counts: Array) -> tuple[Adjustment, Errors]:
+    def optimum(counts: Array, ridge: float = ridge) -> tuple[Adjustment, Errors]:
         return optimise(mixture.with_counts(counts), "ma_la", math.inf, "worst_class_error", ridge, theory)
 
     _, present = optimum(mixture.counts)
     if present.worst_class_error <= target:
         return Requirement(mixture.counts, present.worst_class_error)
-    most = _UNLIMITED_PER_DIMENSION * mixture.dim if theory == "full" else _UNLIMITED_COUNT
-    _, unlimited = optimum(np.maximum(mixture.counts, min(most, _UNLIMITED_COUNT)))
+    if theory == "full":
+        most = min(_UNLIMITED_PER_DIMENSION * mixture.dim, _UNLIMITED_COUNT)
+        _, unlimited = optimum(np.maximum(mixture.counts, most), max(ridge, _UNLIMITED_RIDGE))
+    else:
+        _, unlimited = optimum(np.maximum(mixture.counts, _UNLIMITED_COUNT))
     if unlimited.worst_class_error > target:
         return Requirement(None, unlimited.worst_class_error)
 
