@@ -123,5 +123,5 @@ def _combined_features(
     isolated = no_indicators.copy()
     if table is not None and shares[-1]:
         isolated[-table.values.shape[1] :] = table.relevance.isolated
-    features = FitFeatures(reader, values, no_indicators, leaks, times, named_shares, scaling)
-    return replace(features, relevance=Relevance(isolated=isolated))
+    relevance = Relevance(isolated=isolated)
+    return FitFeatures(reader, values, no_indicators, leaks, times, named_shares, scaling, relevance=relevance)

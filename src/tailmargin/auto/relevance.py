@@ -117,7 +117,7 @@ def has_class_at_an_end(ranks: Array, labels: Array) -> bool:
 
 
 def _isolated(columns: list[_Bases], is_weak: Array) -> Array:
-    """Return a mask (k,) of the weak `columns` of numbers whose correlation with no other is beyond doubt."""
+    """Return a mask (k,) of the weak `columns` of numbers that are not plainly correlated with any other."""
     simple = np.hstack([column.simple for column in columns])
     owners = np.repeat(np.arange(len(columns)), [column.simple.shape[1] for column in columns])
     is_isolated = is_weak & [column.rich is not column.simple for column in columns]

@@ -47,10 +47,10 @@ def choose_scaling(features: FitFeatures, options: FitOptions, tuner_on: TunerOn
     """Return a tuner and its features. They lack `doubted` columns and isolated ones' tails, unless those help."""
     tuner, scaled = _choose_columns(features, options, tuner_on)
     scaling = scaled.scaling
-    if not options.searches or scaling.bounds is None:
+    isolated = scaling.used & features.relevance.isolated
+    if not options.searches or scaling.bounds is None or not isolated.any():
         return tuner, scaled
-    bounds = scaling.bounds.without_tails(features.values, scaling.used & features.relevance.isolated)
-    scaling = replace(scaling, bounds=bounds)
+    scaling = replace(scaling, bounds=scaling.bounds.without_tails(features.values, isolated))
     trimmed = Scaled(scaling, scaling.apply(features.values))
     if np.array_equal(trimmed.points, scaled.points):
         return tuner, trimmed

@@ -45,7 +45,6 @@ class Prediction:
 
 def from_mixture(mixture: Mixture, adjustment: Adjustment, rho: float, ridge: float) -> Prediction:
     """Return the paper's prediction for a known mixture."""
-
     return Prediction(by_paper(mixture, adjustment, rho, ridge).at, {"source": PAPER})
 
 

@@ -68,7 +68,7 @@ def mean_errors(of_sets: Sequence[ErrorsAt], offsets: Array) -> Errors:
 
 
 def simulated_errors(
-    mixture: Mixture, adjustment: Adjustment, rho: float, ridge: float, width: float | None = None
+    mixture: Mixture, adjustment: Adjustment, rho: float, ridge: float, width: float | None
 ) -> tuple[ErrorsAt, int]:
     """Return the mean errors of the sets' margin solutions, and their number. Raise if most sets have none."""
     solved: list[ErrorsAt] = []

@@ -20,7 +20,7 @@ from tailmargin.threads import one_thread
 MOST_CLASSES = 128
 _MOST_CLASSES_OF_A_LOSS = 20  # whose every point takes a Newton step in all the classes
 _TOLERANCE = 1e-4
-_SETTLED = 3e-3
+_SETTLED = 3e-3  # a round's change, below which `V` shows whether the classes overlap
 _ROUNDS = 150
 _MEMORY = 6  # rounds, from which Anderson's method extrapolates
 _LONGEST_STEP = 1.0  # in the logarithm of `V`
