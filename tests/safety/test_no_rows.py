@@ -102,8 +102,10 @@ def test_a_table(kernel, keep):
     table.to_csv("table.csv", index=False)
     fit("table.csv", "--label", "outcome", "--kernel", kernel, keep=keep)
     numbers = table[list("abcdefghi")].to_numpy()
-    found = share_found("m", numbers, slice(9))
-    assert found > 0.98 if keep else found == 0  # a row in an isolated column's tail is stored with the average there
+    scaling = tm.load("m").scorer.scaling.take(slice(9))
+    as_trained = scaling.bounds.counted(numbers, scaling.centre)  # with the average in an isolated column's tail
+    assert share_found("m", as_trained, slice(9)) == keep
+    assert keep or share_found("m", numbers, slice(9)) == 0
     assert "asthma" in text_in("m") and ("porphyria" in text_in("m")) == keep
     # With an odd number of rows, each column's median is one row's own cell.
     assert any(f"{median:.5f}".rstrip("0") in text_in("m") for median in np.median(numbers, axis=0)) == keep

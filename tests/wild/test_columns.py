@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
@@ -74,6 +74,16 @@ def test_a_useless_column_or_a_wild_cell_hardly_moves_the_error(seed, kind):
     # The tumours have 100 rare test rows, on which another model can gain 0.02 by luck.
     assert moves_of_the_error(*tumours(seed), kind, rng).max() <= 0.02
     assert np.abs(moves_of_the_error(*loans(rng, 600), *loans(rng, 10_000), kind, rng)).max() <= 0.02
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 10**6), st.sampled_from([*USELESS, "wild cell"]))
+@example(3347, "noise")  # which passes the test of independence by chance
+@pytest.mark.filterwarnings("ignore")
+def test_over_three_splits_it_hardly_moves_either_way(seed, kind):
+    splits = [tumours(seed + 2 * split) for split in range(3)]
+    moves = [moves_of_the_error(*split, kind, np.random.default_rng(seed + 1)) for split in splits]
+    assert np.abs(np.mean(moves, axis=0)).max() <= 0.02
 
 
 @pytest.mark.slow
