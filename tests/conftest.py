@@ -1,4 +1,5 @@
 import os
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -25,11 +26,33 @@ GATES = {
 }
 
 
+@cache
+def has_gpu():
+    import torch
+
+    return torch.cuda.is_available()
+
+
 def pytest_collection_modifyitems(items):
     for item in items:
+        if item.get_closest_marker("gpu") and not has_gpu():
+            item.add_marker(pytest.mark.skip(reason="needs a CUDA GPU"))
         for marker, (variable, reason) in GATES.items():
             if item.get_closest_marker(marker) and not os.environ.get(variable):
                 item.add_marker(pytest.mark.skip(reason=reason))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def hidden_gpu():
+    """Keep any GPU from this process and its children, so that tests give the same results on every machine."""
+    import torch
+
+    with pytest.MonkeyPatch.context() as patch:
+        if has_gpu():
+            torch.cuda.init()  # which reads the variable for good
+            patch.setenv("CUDA_VISIBLE_DEVICES", "")
+            patch.setattr(torch.cuda, "is_available", lambda: False)
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +60,9 @@ def isolated(request, tmp_path, monkeypatch):
     from helpers import forget
 
     forget()
+    if request.node.get_closest_marker("gpu"):
+        monkeypatch.setattr("torch.cuda.is_available", lambda: True)
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
     for variable in ("TAILMARGIN_CACHE", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "XDG_STATE_HOME"):
         monkeypatch.setenv(variable, str(tmp_path / variable.lower()))
     if os.environ.get("TAILMARGIN_HUB") and not request.node.get_closest_marker("hub"):

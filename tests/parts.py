@@ -1,7 +1,6 @@
 """A user's own parts of a network's training, which tests name by `_target_`."""
 
 import os
-import pickle
 import signal
 import time
 from dataclasses import fields
@@ -118,8 +117,7 @@ class Spy(pl.Callback):
     def on_train_batch_start(self, trainer, module, batch, batch_idx):
         modes = {type(layer).__name__: layer.training for layer in module.network.body.modules()}
         rates = [group["lr"] for group in trainer.optimizers[0].param_groups]
-        dataset = pickle.dumps(trainer.train_dataloader.dataset)
-        SEEN.append({"rates": rates, "modes": modes, "dataset": dataset, **batch._asdict()})
+        SEEN.append({"rates": rates, "modes": modes, **batch._asdict()})
         if str(trainer.global_step + 1) == os.environ.get("SIGTERM_AT_STEP"):
             signal.raise_signal(signal.SIGTERM)
         if str(trainer.global_step + 1) == os.environ.get("CRASH_AT_STEP"):

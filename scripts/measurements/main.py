@@ -13,6 +13,7 @@ from tailmargin.terminal import fail
 
 NAMES = {
     "speed": "time and peak memory, against peers; use an otherwise idle machine",
+    "gpu": "encoding and training on a GPU, against plain PyTorch",
     "peers": "TailMarginClassifier against what people use today",
     "predictions": "predicted errors against measured ones",
     "theory": "both theories of the mixture, and their tuning, against simulations",
@@ -35,7 +36,7 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "methods": {"nargs": "+", "metavar": "METHOD", "help": "measure only these, and print no report"},
     "losses": {"nargs": "+", "metavar": "LOSS", "help": "the losses, in place of each part's own"},
     "models": {"nargs": "+", "metavar": "MODEL", "help": "the models that descend on the mixtures"},
-    "epochs": {"type": int, "help": "epochs of 100 steps"},
+    "epochs": {"type": int, "help": "the epochs of each run"},
     "embeddings": {"type": Path, "help": "an .npz of CIFAR-10 features, in place of its pixels"},
     "slow": {"metavar": "KERNELS", "help": "which kernels get the slow peers, which take minutes each"},
     "backends": {"nargs": "+", "metavar": "BACKEND", "help": "the solvers of CVXPY"},

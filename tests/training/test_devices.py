@@ -163,7 +163,8 @@ def test_single_precision_is_not_tf32(tmp_path, monkeypatch, tiny_dino):
 
 
 def test_apples_gpus_get_no_channels_last(monkeypatch):
-    monkeypatch.setattr(torch.Tensor, "to", lambda tensor, device: tensor)
+    monkeypatch.setattr(torch.Tensor, "to", lambda tensor, device, **_: tensor)
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda tensor: tensor)
     batch = torch.zeros(2, 3, 4, 4).contiguous(memory_format=torch.channels_last)
     assert [on_device(batch, torch.device(name)).is_contiguous() for name in ("mps", "cuda")] == [True, False]
 

@@ -3,7 +3,6 @@ import open_clip
 import pytest
 import torch
 from helpers import UNEVEN, clip_overrides, job, read_csv, stored_weights
-from PIL import Image
 from torch.overrides import TorchFunctionMode
 
 from tailmargin import Adjustment, InputError
@@ -13,7 +12,6 @@ from tailmargin.encoders.clip import TEMPLATES, load_clip
 from tailmargin.encoders.timm import load_timm
 from tailmargin.examples.images import Images
 from tailmargin.launch.python import evaluate
-from tailmargin.training.augment import ImageAugment
 from tailmargin.training.losses import AdjustedLoss, LDAMLoss
 from tailmargin.training.network import Design, Network
 
@@ -132,20 +130,6 @@ def test_timm_from_a_file(tmp_path):
         model.forward_features(encoder.batch([images.open(i) for i in range(3)])), pre_logits=True
     )
     np.testing.assert_allclose(encoder.features(images), expected.detach(), rtol=1e-4)
-
-
-def test_augmentation_shifts_and_mirrors():
-    pixels = np.zeros((16, 16), np.uint8)
-    pixels[8, 4] = 255
-    places = {
-        tuple(
-            np.argwhere(np.asarray(ImageAugment(True, (16, 16))(Image.fromarray(pixels), np.random.default_rng(seed))))[
-                0
-            ]
-        )
-        for seed in range(400)
-    }
-    assert places == {(row, column) for row in range(6, 11) for column in (*range(2, 7), *range(9, 14))}
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from tailmargin.encoders.timm import load_timm
 from tailmargin.examples.images import Images
 from tailmargin.launch.python import evaluate
 from tailmargin.process import Terminated
-from tailmargin.training.augment import BatchAugment, ImageAugment
+from tailmargin.training.augment import BatchAugment
 from tailmargin.training.network import Design, Network
 from tailmargin.training.sampling import Draws
 
@@ -85,11 +85,10 @@ def test_a_sampler_draws_the_classes_by_a_power_of_their_sizes(sampler, power):
 
 
 @given(st.integers(1, 60), st.integers(2, 20), st.booleans(), st.integers(0, 5))
-def test_batches_cover_the_epoch_and_count_its_repeats(examples, batch_size, joins_last, epoch):
+def test_batches_cover_the_epoch(examples, batch_size, joins_last, epoch):
     draws = Draws(np.arange(examples) // 7, recipe(sampler="balanced", batch_size=batch_size), joins_last)
     draws.set_epoch(epoch)
-    rows, repeats = (np.concatenate([getattr(draw, name) for draw in draws]).tolist() for name in ("rows", "repeats"))
-    assert len(rows) == examples and repeats == [rows[:place].count(row) for place, row in enumerate(rows)]
+    assert sum(len(draw.rows) for draw in draws) == examples
     assert len(list(draws)) == len(draws)
     assert not joins_last or examples == 1 or min(len(draw.rows) for draw in draws) > 1
 
@@ -98,24 +97,12 @@ def test_an_image_that_is_drawn_again_is_augmented_anew(tmp_path):
     job(tmp_path, *NETWORK, SPY, "backbone.sampler=balanced", "backbone.augment=true", "trainer.max_epochs=1")
     (step,) = SEEN
     assert len(step["inputs"][step["labels"] == 5].unique(dim=0)) > 8  # of two images
-    assert b"Conv2d" not in step["dataset"]  # which data-loading processes are sent
-
-
-@pytest.mark.parametrize("kind", ["resized_crop", "rand"])
-def test_an_augmentation_follows_its_generator_alone(kind):
-    image = Image.fromarray(np.random.default_rng(0).integers(0, 99, (40, 48, 3), np.uint8))
-    before = torch.get_rng_state()
-    results = [np.asarray(ImageAugment(kind, (16, 16))(image, np.random.default_rng(seed))) for seed in (0, 0, 1)]
-    assert np.array_equal(results[0], results[1]) and not np.array_equal(results[0], results[2])
-    assert results[0].shape == ((16, 16, 3) if kind == "resized_crop" else (40, 48, 3))
-    assert kind == "resized_crop" or (results[0] == 128).all(axis=2).sum() >= 10 * 12
-    assert torch.get_rng_state().equal(before)
 
 
 def test_a_users_augmentation_gets_values_from_0_to_1_whatever_the_model(tiny_clip):
     batcher = load_clip(*map(str, tiny_clip), None, "backbone").batch
     pixels = np.random.default_rng(0).integers(0, 256, (16, 16, 3), np.uint8)
-    inverted = BatchAugment({"_target_": "torchvision.transforms.RandomInvert", "p": 1.0}, batcher, True)
+    inverted = BatchAugment({"_target_": "torchvision.transforms.RandomInvert", "p": 1.0}, batcher.normalising)
     expected = batcher([Image.fromarray(255 - pixels)])
     torch.testing.assert_close(inverted(batcher([Image.fromarray(pixels)]), (0,), [0]), expected, atol=1e-5, rtol=0)
 
@@ -123,7 +110,7 @@ def test_a_users_augmentation_gets_values_from_0_to_1_whatever_the_model(tiny_cl
 def test_torchvisions_transforms_draw_for_each_image():
     node = {"_target_": "torchvision.transforms.v2.RandomCrop", "size": 8, "padding": 2}
     same = torch.rand(1, 3, 8, 8, generator=torch.Generator().manual_seed(0)).expand(30, -1, -1, -1)
-    assert len(BatchAugment(node, PixelBatcher((8, 8), False), True)(same, (0,), range(30)).unique(dim=0)) > 10
+    assert len(BatchAugment(node, PixelBatcher((8, 8), False).normalising)(same, (0,), range(30)).unique(dim=0)) > 10
 
 
 @pytest.mark.parametrize(

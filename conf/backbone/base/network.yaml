@@ -36,7 +36,8 @@ augment: false  # false, true (shift and mirror), resized_crop, rand, or a mappi
 # Mixup's alpha, such as 1. It is off at 0. Each image is mixed with another of its batch, and the loss is that of both
 # labels, by their shares.
 mixup: 0.0
-workers: 0  # The number of processes that load data for each device.
+workers: null  # The number of threads that decode large images for each device. Null is one for each of its cores.
+compile: auto  # Whether to use torch.compile and CUDA graphs. auto does on a GPU, where the run is long enough to gain.
 
 drw: null  # The share of the training after which class-balanced weights switch on, such as 0.8.
 drw_beta: 0.9999  # How near those weights come to 1/n, from 0 for equal weights to just below 1.

@@ -22,10 +22,11 @@ from tailmargin.terminal import print_table
 _ROUNDS = 5
 
 
-def _photos(folder: Path, count: int) -> Images:
+def photos(folder: Path, count: int) -> Images:
     photo = Image.fromarray(load_sample_images().images[0])
     for index in range(count):
-        photo.crop((index, 0, index + 500, 375)).save(folder / f"{index}.jpg")  # ImageNet's commonest size
+        top, left = divmod(index, 128)
+        photo.crop((left, top, left + 500, top + 375)).save(folder / f"{index}.jpg")  # ImageNet's commonest size
     return Images(np.array([str(path) for path in folder.glob("*.jpg")], dtype=object))
 
 
@@ -60,7 +61,7 @@ def _seconds(model: str, inputs: Raw) -> tuple[float, float, str]:
 def against_the_bare_model() -> None:
     table = []
     with tempfile.TemporaryDirectory() as folder:
-        for inputs in (_photos(Path(folder), 64), _sentences(1000)):
+        for inputs in (photos(Path(folder), 64), _sentences(1000)):
             model = DEFAULT_MODELS[inputs.noun]
             (ours, bare, precision), peak = isolated(partial(_seconds, model, inputs))
             count = len(inputs)

@@ -1,4 +1,4 @@
-"""From images or texts to one tensor. A batcher holds no network, so data-loading processes can be sent it."""
+"""From images or texts to one tensor."""
 
 import hashlib
 import unicodedata
@@ -13,6 +13,7 @@ from PIL import Image
 from torch import Tensor
 
 from tailmargin.checks import Array
+from tailmargin.encoders.pixels import Preprocessing
 from tailmargin.encoders.spec import MULTILINGUAL_MODEL
 from tailmargin.examples.texts import Texts
 from tailmargin.exceptions import Notes
@@ -38,8 +39,30 @@ class Batcher(Protocol):
         """Return a batch of one fixed example."""
 
 
+class OfImages(Batcher):
+    """A batcher of images, whose work a device can take over."""
+
+    def sample(self) -> Tensor:
+        rows, columns = np.mgrid[:96, :128]
+        return self([Image.fromarray(np.dstack([2 * rows, 2 * columns, rows + columns]).astype(np.uint8))])
+
+    @cached_property
+    def normalising(self) -> Preprocessing:
+        return Preprocessing.normalising(self)
+
+    def for_size(self, height: int, width: int) -> Preprocessing | None:
+        """Return what it does to images of this size, if a device can do the same."""
+        if (height, width) not in self._by_size:
+            self._by_size[height, width] = Preprocessing.measured(self, height, width)
+        return self._by_size[height, width]
+
+    @cached_property
+    def _by_size(self) -> dict[tuple[int, int], Preprocessing | None]:
+        return {}
+
+
 @dataclass(frozen=True)
-class ImageBatcher:
+class ImageBatcher(OfImages):
     """A batcher that turns images into a tensor of shape (images, channels, height, width)."""
 
     on_cpu: ClassVar[int] = 16
@@ -51,15 +74,12 @@ class ImageBatcher:
         stacked = torch.stack([self.preprocess(image.convert("RGB")) for image in examples])
         return stacked.contiguous(memory_format=torch.channels_last if self.channels_last else torch.contiguous_format)
 
-    def sample(self) -> Tensor:
-        return self([_sample_image()])
-
     def __str__(self) -> str:
         return repr(self.preprocess)
 
 
 @dataclass(frozen=True)
-class PixelBatcher:
+class PixelBatcher(OfImages):
     """A batcher that gives the RGB values of images, from 0 to 1, at this width and height."""
 
     on_cpu: ClassVar[int] = 32
@@ -71,14 +91,6 @@ class PixelBatcher:
         resized = [image.convert("RGB").resize(self.size, Image.Resampling.BILINEAR) for image in examples]
         pixels = torch.from_numpy(np.stack([np.asarray(image) for image in resized])).permute(0, 3, 1, 2)
         return (pixels if self.channels_last else pixels.contiguous()) / 255
-
-    def sample(self) -> Tensor:
-        return self([_sample_image()])
-
-
-def _sample_image() -> Image.Image:
-    rows, columns = np.mgrid[:96, :128]
-    return Image.fromarray(np.dstack([2 * rows, 2 * columns, rows + columns]).astype(np.uint8))
 
 
 @dataclass(frozen=True)

@@ -23,13 +23,20 @@ from tailmargin.files import read_arrays, write_arrays
 from tailmargin.terminal import say, working
 
 _FORMAT = 1
-_SHARD = 256  # examples a file: the most that an interruption loses on one device
+# The examples in a file, which is the most that an interruption loses on one device. A GPU waits while one is written.
+CPU_SHARD = 256
+GPU_SHARD = 8192
 
 Encode = Callable[[Raw], Array]
 
 
 def cached_features(
-    inputs: Raw, fingerprint: str, *encoders: Encode, precision: str = SINGLE, quiet: bool = False
+    inputs: Raw,
+    fingerprint: str,
+    *encoders: Encode,
+    precision: str = SINGLE,
+    quiet: bool = False,
+    shard: int = CPU_SHARD,
 ) -> Array:
     """Return the features of `inputs`, with shape (N, width), from the cache of the encoder with this `fingerprint`.
 
@@ -39,7 +46,7 @@ def cached_features(
     root = Path(os.environ.get("TAILMARGIN_CACHE") or data_root() / "features").expanduser()
     keys = [inputs.digest(index) for index in range(len(inputs))]
     suffix = "" if precision == SINGLE else f"-{precision}"
-    work = _Work(root / f"v{_FORMAT}-{fingerprint}{suffix}", inputs, keys)
+    work = _Work(root / f"v{_FORMAT}-{fingerprint}{suffix}", inputs, keys, shard)
     if work.missing:
         try:
             work.folder.mkdir(parents=True, exist_ok=True)
@@ -67,7 +74,7 @@ class _Work:
     A worker claims a shard by listing its keys in a file and holding that file's lock, which dies with it.
     """
 
-    def __init__(self, folder: Path, inputs: Raw, keys: list[str]) -> None:
+    def __init__(self, folder: Path, inputs: Raw, keys: list[str], shard: int) -> None:
         self.folder = folder
         self.inputs = inputs
         self.missing = {key: row for row, key in enumerate(keys)}
@@ -76,7 +83,7 @@ class _Work:
         self.encoded = 0
         self.stopped = False
         self.thread_lock = threading.Lock()
-        self.shard_size = min(_SHARD, 32 * (1 + len(keys) // 512))
+        self.shard_size = min(shard, shard // 8 * (1 + len(keys) // 512))
         if folder.is_dir():
             self._read_new_shards()
 

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from tailmargin.checks import Array
 from tailmargin.encoders.batchers import Batcher, ByteBatcher, TextBatcher
 from tailmargin.encoders.batches import mapped
-from tailmargin.encoders.cache import cached_features
+from tailmargin.encoders.cache import CPU_SHARD, GPU_SHARD, cached_features
 from tailmargin.encoders.devices import torch_threads
 from tailmargin.encoders.precision import SINGLE, computing_in, resolved, without_tf32
 from tailmargin.examples.images import Images
@@ -81,9 +81,10 @@ class Encoder:
             bodies = [self.body, *(copy.deepcopy(self.body) for _ in devices[1:])]
             encoders = [partial(encode, body=body, device=device) for body, device in zip(bodies, devices)]
             all_faults_named = inputs.naming_all_faults() if isinstance(inputs, Images) else nullcontext()
+            shard = CPU_SHARD if devices[0] == "cpu" else GPU_SHARD
             with torch_threads(max(1, torch.get_num_threads() // len(devices))), all_faults_named:
                 features = cached_features(
-                    inputs[order], self._fingerprint, *encoders, precision=precision, quiet=quiet
+                    inputs[order], self._fingerprint, *encoders, precision=precision, quiet=quiet, shard=shard
                 )
         return features[np.argsort(order)]
 
@@ -135,18 +136,16 @@ class Encoder:
         return is_accurate
 
     def _encode(self, inputs: Raw, body: nn.Module, device: str, precision: str) -> Array:
-        def encoded(batch: Tensor) -> Tensor:
-            part = body(batch)
-            if precision != SINGLE and not part.isfinite().all():
-                warnings.warn(f"{self.name} overflows in {precision}, so a batch runs in {SINGLE}.", stacklevel=2)
-                with computing_in(SINGLE, device):
-                    part = body(batch)
-            return part.float().cpu()
-
         body.to(device)
         with torch.no_grad(), computing_in(precision, device):  # One block for all, so the weights are cast once.
-            parts = list(mapped(encoded, self.batch, inputs, np.arange(len(inputs)), torch.device(device)))
-        if not np.isfinite(features := torch.cat(parts).numpy()).all():
+            batches = mapped(body, self.batch, inputs, np.arange(len(inputs)), torch.device(device))
+            # A copy frees the tokens beside a class token. Nothing waits for the device until all is under way.
+            features = torch.cat([each.to(torch.float32, copy=True) for each in batches]).cpu().numpy()
+        spoilt = np.flatnonzero(~np.isfinite(features).all(axis=1))
+        if len(spoilt) and precision != SINGLE:
+            warnings.warn(f"{self.name} overflows in {precision}, so some examples run in {SINGLE}.", stacklevel=2)
+            features[spoilt] = self._encode(inputs[spoilt], body, device, SINGLE)
+        elif len(spoilt):
             raise InputError(f"{self.name} gives NaN features, so its weights are probably damaged. Supply them again.")
         return features
 

@@ -14,6 +14,7 @@ PRECISIONS = (SINGLE, AUTO)  # A config or a model names no other, so it suits a
 _VARIABLE = "TAILMARGIN_PRECISION"
 _OF_A_MACHINE = (AUTO, SINGLE, "bfloat16", "float16")
 _TENSOR_CORES = (7, 0)  # the CUDA compute capability from which half precision is fast
+_BFLOAT16_CORES = (8, 0)
 
 
 def resolved(asked: str, device: str) -> str:
@@ -24,6 +25,19 @@ def resolved(asked: str, device: str) -> str:
     if asked == AUTO:
         asked = choice(_VARIABLE, os.environ.get(_VARIABLE) or AUTO, _OF_A_MACHINE)
     return fastest_precision(device) if asked == AUTO else asked
+
+
+def training_precision(device: str) -> str:
+    """Return Lightning's name for the precision that `trainer.precision=auto` stands for on this `device`."""
+    import torch
+
+    kind = torch.device(device).type
+    precision = resolved(AUTO, device)
+    if precision == SINGLE or kind == "mps":
+        return "32-true"
+    # Gradients in bfloat16 need no scaling.
+    has_bfloat16 = kind == "cpu" or torch.cuda.get_device_capability(device) >= _BFLOAT16_CORES
+    return "bf16-mixed" if has_bfloat16 else "16-mixed"
 
 
 def computing_in(precision: str, device: str) -> AbstractContextManager[Any]:

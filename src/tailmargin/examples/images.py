@@ -24,7 +24,7 @@ _EXTENSIONS = (
     *(".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"),
 )
 _SMALL_SIDE = 64
-_MOST_DECODED_BYTES = 2**30
+MOST_DECODED_BYTES = 2**30
 # A JPEG with more pixels than Pillow takes by itself is decoded at a smaller scale, with sides of at least this.
 _DRAFT_PIXELS = 178_956_970
 _DRAFT_SIDE = 2048
@@ -114,7 +114,7 @@ class Images:
     def decoded(self) -> "Images":
         """Return the same images in memory if they are small files of one size, and otherwise as they are."""
         size = self._small_size() if self.in_files else None
-        if size is None or 3 * len(self) * size[0] * size[1] > _MOST_DECODED_BYTES:
+        if size is None or 3 * len(self) * size[0] * size[1] > MOST_DECODED_BYTES:
             return self
         pixels = np.empty((len(self), size[1], size[0], 3), np.uint8)
         with self.naming_all_faults():
@@ -124,6 +124,13 @@ class Images:
                     return self
                 pixels[index] = np.asarray(image)
         return Images(pixels)
+
+    def small_pixels(self) -> Array | None:
+        """Return the bytes (n, height, width, 3) of small images of one size, and None for any others."""
+        items = self.decoded().items
+        if items.ndim == 1 or max(items.shape[1:3]) > _SMALL_SIDE:
+            return None
+        return np.require(items if items.ndim == 4 else items[..., None].repeat(3, axis=3), requirements=["C", "W"])
 
     def pixels(self, size: tuple[int, int], mode: str = "RGB") -> Array:
         """Return each image, resized and in Pillow's `mode`, as a row of values from 0 to 1, (n, d)."""

@@ -33,12 +33,17 @@ _LIMIT_ROWS = 5000  # up to here, descent is also compared with the exact soluti
 State = dict[str, Tensor]  # one step's `weights` and `bias`, and any `evidence` of its prediction
 
 
+def _entries(problem: Problem) -> int:
+    """Return the size of the matrix that each step multiplies by."""
+    rows, columns = problem.space.points.shape
+    on_points = problem.space.width is None and not problem.ridge
+    return rows * (columns if on_points else rows)
+
+
 @contextmanager
 def threads_of(problem: Problem) -> Iterator[None]:
     """Give a small problem one thread for a block. On a busy machine, more would mostly wait for each other."""
-    rows, columns = problem.space.points.shape
-    on_points = problem.space.width is None and not problem.ridge
-    if rows * (columns if on_points else rows) >= _THREADED_ENTRIES:
+    if _entries(problem) >= _THREADED_ENTRIES:
         yield
         return
     with one_thread(), torch_threads(1):
@@ -55,7 +60,7 @@ def descend(
     options: CurveOptions,
 ) -> Solved:
     """Return the scorer of the step that is kept, the training curve, and how near to its limit descent ended."""
-    arguments = settings.for_descent()
+    arguments = settings.for_descent(_entries(problem))
     separable, limit = _limit(problem, method, rho)
     run = _Run(problem, method, separable, rho, schedule)
     start = time.perf_counter()

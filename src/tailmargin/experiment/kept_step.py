@@ -13,7 +13,8 @@ from tailmargin.errors import Errors
 from tailmargin.examples.labelled import Examples
 from tailmargin.exceptions import InputError
 from tailmargin.runs.results import SolverReport
-from tailmargin.terminal import working
+from tailmargin.terminal import say, working
+from tailmargin.training.callbacks import Throughput
 from tailmargin.training.curve import TheoryCallback
 from tailmargin.training.datamodule import DataModule
 from tailmargin.training.module import NetworkModule
@@ -46,7 +47,9 @@ def train_to_kept_step(
     network as it is when called.
     """
     start = time.perf_counter()
-    with _advice_on_memory(), fitted(module, arguments, job, [curve], datamodule) as trainer, working("Scoring"):
+    throughput = Throughput()
+    callbacks = [throughput, curve]
+    with _advice_on_memory(), fitted(module, arguments, job, callbacks, datamodule) as trainer, working("Scoring"):
         module.network.restore_single_precision()
         test_features = module.test_features()
         if not curve.has_recorded(trainer.global_step):
@@ -58,6 +61,9 @@ def train_to_kept_step(
         estimate = None if estimate_now is None else estimate_now()
     report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step)
     report.update(curve.kept())
+    if (rate := throughput.examples_a_second()) is not None:
+        report["examples_a_second"] = rate
+        say(f"Trained on {rate:,.0f} {getattr(train.inputs, 'noun', 'examples')} a second, {module.how()}.")
     return KeptStep(train_features, test_features, estimate, report)
 
 
@@ -68,5 +74,5 @@ def _advice_on_memory() -> Iterator[None]:
     except torch.OutOfMemoryError:
         raise InputError(
             "The GPU ran out of memory. Lower backbone.batch_size and raise trainer.accumulate_grad_batches to match, "
-            "or set trainer.precision=bf16-mixed or a smaller backbone.size."
+            "or set a smaller backbone.size."
         ) from None

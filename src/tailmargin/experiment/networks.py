@@ -175,7 +175,8 @@ class NetworkLearner:
 
         seen, recipe = self._without_spared(train) if spares else (train, self.recipe)
         datamodule = DataModule(seen, len(data.counts), self.encoder.batch, recipe, bool(network.training_norms))
-        module = NetworkModule(network, loss, recipe, len(datamodule.draws), test, measure)
+        has_callbacks = any(self.arguments.get("callbacks", {}).values())
+        module = NetworkModule(network, loss, recipe, len(datamodule.draws), test, measure, has_callbacks)
         curve = TheoryCallback(options, data.class_names, "estimate", spaced=False)
         kept = train_to_kept_step(
             module, datamodule, train, curve, None if self.refit else estimate_now, self.arguments, job

@@ -11,7 +11,13 @@ from tailmargin.runs.folder import RECORD, RunFolder
 
 # Each key whose default has changed, by its group, with today's and with that of the releases that recorded none.
 _CHANGED: dict[str, dict[str, tuple[Any, Any]]] = {
-    "backbone": {"batch_norm": ("auto", "frozen"), "dropout": ("auto", False)},
+    "backbone": {
+        "batch_norm": ("auto", "frozen"),
+        "dropout": ("auto", False),
+        "compile": ("auto", False),
+        "workers": (None, 0),
+    },
+    "trainer": {"precision": ("auto", "32-true")},
     "dataset": {"rules": (5, 4), "standardise": ("auto", False)},
 }
 
@@ -22,7 +28,8 @@ def take_earlier_defaults(config: Config, folder: RunFolder, overrides: Sequence
     taken: Config = {}
     for group, changed in _CHANGED.items():
         node = config[group]
-        unset = [key for key, (today, _) in changed.items() if node.get(key) == today and f"{group}.{key}" not in typed]
+        as_today = [key for key, (today, _) in changed.items() if key in node and node[key] == today]
+        unset = [key for key in as_today if f"{group}.{key}" not in typed]
         if unset and node.get("weights") != NO_WEIGHTS and "loader" not in node:
             defaults = _began_with(_records(config, folder, in_sweep), group, node.get("name"), unset)
             node.update(defaults)

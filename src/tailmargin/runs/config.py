@@ -55,6 +55,7 @@ _NETWORK_KEYS_OF_FORMAT_5: Config = {
     "drw_beta": 0.9999,
     "normalise_weights": False,
     "relative_counts": False,
+    "compile": False,
 }
 
 
@@ -70,6 +71,8 @@ def upgraded(config: Config) -> Config:
             _add_missing(node, added)
     if "optimizer" in config.get("backbone", {}):  # a user's own network has any name
         _add_missing(config["backbone"], _ADDED_TO_NETWORKS | _NETWORK_KEYS_OF_FORMAT_5)
+    elif config.get("trainer", {}).get("precision") == "32-true":  # the earlier default, which only a network reads
+        config["trainer"]["precision"] = "auto"
     if config.get("encoder", {}).get("name") in ("clip", "hf", "timm"):
         _add_missing(config["encoder"], _ADDED_TO_FROZEN_MODELS)
     if config.get("dataset") and not is_on_mixture(config):

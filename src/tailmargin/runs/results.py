@@ -35,6 +35,7 @@ class SolverReport(TypedDict, total=False):
     converged: bool | None
     iterations: int
     steps: int
+    examples_a_second: float
     kept_step: int
     kept_by: str
     curve_source: str

@@ -1,89 +1,145 @@
-"""Augmentation. The built-in kinds change an image before the model's preprocessing, and a user's changes a batch."""
+"""Augmentation on the device. The built-in kinds change the images' bytes, and a user's changes a prepared batch.
 
+The built-in kinds draw nothing themselves. Each image comes with `CHANCES` numbers from 0 to 1 that decide its changes.
+"""
+
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
-from torchvision import transforms
+from torch.nn import functional
+from torchvision.transforms.v2 import functional as transforms
 
 from tailmargin.checks import Array
-from tailmargin.encoders.batchers import Batcher
+from tailmargin.encoders.batches import on_device
+from tailmargin.encoders.pixels import Preprocessing
 from tailmargin.encoders.seeds import seed_of, seeded
 from tailmargin.exceptions import InputError
 from tailmargin.option import build_target
 
-_CROP_AREAS = [0.08, 1.0]  # the usual ones for ImageNet
-_CROP_RATIOS = [3 / 4, 4 / 3]
-_GREY = (128, 128, 128)
+CHANCES = 9
+_PLACE, _SHAPE, _MIRROR, _OPERATIONS, _PATCH = slice(0, 2), slice(2, 4), 4, slice(5, 7), slice(7, 9)
+
+_LEAST_AREA = 0.08  # of a crop. This and its sides' ratio are the usual ones for ImageNet.
+_MOST_RATIO = 4 / 3
+_GREY = 128
 
 
-@dataclass(frozen=True)
-class ImageAugment:
-    """The augmentation that `backbone.augment` names, for a network that sees images of this width and height."""
-
-    kind: str | bool
-    size: tuple[int, int]
-
-    def __call__(self, image: Image.Image, rng: np.random.Generator) -> Image.Image:
-        image = _resized_crop(image, self.size, rng) if self.kind == "resized_crop" else _shifted(image, rng)
-        if rng.random() < 0.5:
-            image = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
-        if self.kind == "rand":
-            with seeded(int(rng.integers(2**32))):
-                image = _cut_out(transforms.RandAugment()(image.convert("RGB")), rng)
-        return image
+def _moved(images: Tensor, shift: tuple[int, int] = (0, 0), shear: tuple[float, float] = (0, 0)) -> Tensor:
+    degrees = [math.degrees(math.atan(slope)) for slope in shear]
+    return transforms.affine(images, 0.0, list(shift), 1.0, degrees, center=[0, 0])
 
 
-def _shifted(image: Image.Image, rng: np.random.Generator) -> Image.Image:
-    """Return `image` shifted by up to an eighth of each side. On CIFAR, that is a crop from 4 pixels of padding."""
-    left, top = (int(rng.integers(-(side // 8), side // 8 + 1)) for side in image.size)
-    return image.crop((left, top, left + image.width, top + image.height))
+# RandAugment (Cubuk et al. 2020) at torchvision's default magnitude, 9 of 30. Each takes images and a sign.
+OPERATIONS: tuple[Callable[[Tensor, int], Tensor], ...] = (
+    lambda images, _: images,
+    lambda images, sign: _moved(images, shear=(0.09 * sign, 0)),
+    lambda images, sign: _moved(images, shear=(0, 0.09 * sign)),
+    lambda images, sign: _moved(images, shift=(sign * int(45 / 331 * images.shape[3]), 0)),
+    lambda images, sign: _moved(images, shift=(0, sign * int(45 / 331 * images.shape[2]))),
+    lambda images, sign: transforms.rotate(images, 9.0 * sign),
+    lambda images, sign: transforms.adjust_brightness(images, 1 + 0.27 * sign),
+    lambda images, sign: transforms.adjust_saturation(images, 1 + 0.27 * sign),
+    lambda images, sign: transforms.adjust_contrast(images, 1 + 0.27 * sign),
+    lambda images, sign: transforms.adjust_sharpness(images, 1 + 0.27 * sign),
+    lambda images, _: transforms.posterize(images, 7),
+    lambda images, _: transforms.solarize(images, 178.5),
+    lambda images, _: transforms.autocontrast(images),
+    lambda images, _: transforms.equalize(images),
+)
 
 
-def _resized_crop(image: Image.Image, size: tuple[int, int], rng: np.random.Generator) -> Image.Image:
-    with seeded(int(rng.integers(2**32))):
-        top, left, height, width = transforms.RandomResizedCrop.get_params(image, _CROP_AREAS, _CROP_RATIOS)
-    return image.resize(size, Image.Resampling.BICUBIC, box=(left, top, left + width, top + height))
+def augmented(pixels: Tensor, kind: str | bool, chances: Array) -> Tensor:
+    """Return the bytes (n, h, w, 3) under the `kind` that `backbone.augment` names. A resized crop comes before."""
+    pixels = _shifted_and_mirrored(pixels, 0 if kind == "resized_crop" else 1 / 8, chances)
+    if kind != "rand":
+        return pixels
+    for choices in chances[:, _OPERATIONS].T:
+        _apply_operations(pixels.permute(0, 3, 1, 2), choices)
+    return _cut_out(pixels, chances[:, _PATCH])
 
 
-def _cut_out(image: Image.Image, rng: np.random.Generator) -> Image.Image:
-    """Return `image` with a grey patch of half its width and height, centred anywhere (DeVries and Taylor 2017)."""
-    left, top = (int(rng.integers(side)) - side // 4 for side in image.size)
-    image.paste(_GREY, (left, top, left + image.width // 2, top + image.height // 2))
-    return image
+def _shifted_and_mirrored(pixels: Tensor, reach: float, chances: Array) -> Tensor:
+    """Shift by up to this `reach` of each side. On CIFAR, an eighth is a crop from 4 pixels of black padding."""
+    count, height, width, _ = pixels.shape
+    above, beside = int(reach * height), int(reach * width)
+    top, left = (chances[:, _PLACE] * [2 * above + 1, 2 * beside + 1]).astype(int).T
+    rows = top[:, None] + np.arange(height)
+    columns = left[:, None] + np.where(chances[:, _MIRROR, None] < 0.5, np.arange(width)[::-1], np.arange(width))
+    indices = np.arange(count)[:, None, None], rows[:, :, None], columns[:, None, :]
+    padded = functional.pad(pixels, (0, 0, beside, beside, above, above))
+    return padded[tuple(on_device(each, pixels.device) for each in indices)]
+
+
+def _apply_operations(images: Tensor, chances: Array) -> None:
+    """Give each of the `images` (n, 3, h, w) one operation in place. Those with the same one go together."""
+    choices = (chances * 2 * len(OPERATIONS)).astype(int)
+    for choice in np.unique(choices).tolist():
+        chosen = on_device(np.flatnonzero(choices == choice), images.device)
+        images[chosen] = OPERATIONS[choice // 2](images[chosen].contiguous(), 1 if choice % 2 else -1)
+
+
+def _cut_out(pixels: Tensor, chances: Array) -> Tensor:
+    """Give each image a grey patch of half its width and height, centred anywhere (DeVries and Taylor 2017)."""
+
+    def covered(side: int, chance: Array) -> Tensor:
+        from_start = np.arange(side) - ((chance * side).astype(int) - side // 4)[:, None]
+        return on_device((from_start >= 0) & (from_start < side // 2), pixels.device)
+
+    rows, columns = map(covered, pixels.shape[1:3], chances.T)
+    return pixels.masked_fill_(rows[:, :, None, None] & columns[:, None, :, None], _GREY)
+
+
+def crop_boxes(chances: Array, width: int, height: int) -> Array:
+    """Return the left, top, right and bottom (n, 4) of a random crop from each image of this size."""
+    of_area, of_ratio = chances[:, _SHAPE].T
+    area = (_LEAST_AREA + (1 - _LEAST_AREA) * of_area) * width * height
+    ratio = _MOST_RATIO ** (2 * of_ratio - 1)
+    sides = np.minimum(np.sqrt(np.column_stack([area * ratio, area / ratio])), [width, height])
+    corner = chances[:, _PLACE] * ([width, height] - sides)
+    return np.column_stack([corner, np.minimum(corner + sides, [width, height])])
+
+
+def resized_crops(pixels: Tensor, chances: Array, size: tuple[int, int]) -> Tensor:
+    """Return the `crop_boxes` of the bytes (n, h, w, 3), each resized to this width and height."""
+    count, height, width, _ = pixels.shape
+    left, top, right, bottom = (crop_boxes(chances, width, height) / [width, height, width, height]).T
+    zero = np.zeros(count)
+    maps = np.array([[right - left, zero, left + right - 1], [zero, bottom - top, top + bottom - 1]], np.float32)
+    shape = [count, 3, size[1], size[0]]
+    grid = functional.affine_grid(on_device(maps.transpose(2, 0, 1), pixels.device), shape, align_corners=False)
+    crops = functional.grid_sample(pixels.permute(0, 3, 1, 2).float(), grid, "bicubic", "border", align_corners=False)
+    return crops.clamp_(0, 255).round_().byte().permute(0, 2, 3, 1)
 
 
 class BatchAugment:
     """A user's function from a batch to a batch, which the config `node` builds.
 
-    Images reach it with values from 0 to 1, as torchvision's transforms expect, however the `batcher` normalises them.
+    Images reach it with values from 0 to 1, as torchvision's transforms expect, whatever their `normalising`.
     Those transforms draw once for all that they are given, so they get one image at a time.
     """
 
-    def __init__(self, node: Mapping[str, Any], batcher: Batcher, of_images: bool) -> None:
+    def __init__(self, node: Mapping[str, Any], normalising: Preprocessing | None) -> None:
         self.function: Callable[[Tensor], Tensor] = build_target("backbone.augment", node)
         if not callable(self.function):
             raise InputError(f"backbone.augment._target_ must build a callable, not {type(self.function).__name__}.")
-        self.black_and_white = None
-        if of_images:
-            plain = batcher([Image.new("RGB", (32, 32), colour) for colour in ("black", "white")])
-            self.black_and_white = plain.mean(dim=(2, 3), keepdim=True)
+        self.normalising = normalising
 
     def __call__(self, batch: Tensor, key: tuple[int, ...], places: Array) -> Tensor:
         """Return the augmented `batch`. `key` names its draws, and `places` (n,) its examples over all ranks."""
-        if self.black_and_white is None:
+        if self.normalising is None:
             return self._checked(batch, key)
-        black, white = self.black_and_white = self.black_and_white.to(batch)
-        images = ((batch - black) / (white - black)).clamp(0, 1)
+        self.normalising = self.normalising.to(batch.device)
+        black, span = (each.to(batch)[:, None, None] for each in (self.normalising.black, self.normalising.span))
+        images = ((batch - black) / span).clamp(0, 1)
         if type(self.function).__module__.startswith("torchvision."):
             images = torch.cat([self._checked(image, (*key, place)) for image, place in zip(images.split(1), places)])
         else:
             images = self._checked(images, key)
-        return black + (white - black) * images
+        return black + span * images
 
     def _checked(self, batch: Tensor, key: tuple[int, ...]) -> Tensor:
         if isinstance(self.function, torch.nn.Module):

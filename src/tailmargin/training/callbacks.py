@@ -1,9 +1,12 @@
 """What every LightningModule here shares: counting steps, progress and logging."""
 
+import statistics
+import time
 from collections.abc import Callable
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 from pytorch_lightning.callbacks import Callback
 from pytorch_lightning.loggers import Logger
 from torch.utils.data import DataLoader
@@ -38,16 +41,55 @@ def not_finite(step: int, cause: str) -> InputError:
 class Progress(Callback):
     def __init__(self, show: Callable[[str], None]) -> None:
         self.show = show
+        self.latest = ""
 
-    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        latest = "".join(
+    def on_train_epoch_start(self, trainer: pl.Trainer, *_: Any) -> None:
+        self.latest = "".join(
             f", {name} {float(trainer.callback_metrics[name]):.3g}"
             for name in ("solver/gap", "train/loss")
             if name in trainer.callback_metrics
         )
-        self.show(
-            f"epoch {trainer.current_epoch + 1} of at most {trainer.max_epochs}, step {trainer.global_step}{latest}"
-        )
+
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
+        epoch = f"epoch {trainer.current_epoch + 1} of at most {trainer.max_epochs}"
+        self.show(f"{epoch}, step {trainer.global_step}{self.latest}")
+
+
+class Throughput(Callback):
+    """Times the epochs of a network, without their validation."""
+
+    def __init__(self) -> None:
+        self.rates: list[float] = []
+        self.examples = 0
+        self.seconds = 0.0
+
+    def examples_a_second(self) -> float | None:
+        """Return the median over the epochs, which leaves out the compiling in the first."""
+        return statistics.median(self.rates) if self.rates else None
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self.examples = 0
+        self.seconds = -_clock(pl_module.device)
+
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self.examples += int(batch.counts.sum())
+
+    def on_validation_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self.seconds += _clock(pl_module.device)
+
+    def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self.seconds -= _clock(pl_module.device)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        seconds = self.seconds + _clock(pl_module.device)
+        if self.examples:
+            self.rates.append(self.examples / seconds)
+
+
+def _clock(device: torch.device) -> float:
+    """Return the time once the `device` has done all that it was given."""
+    torch.get_device_module(device).synchronize()
+    return time.perf_counter()
 
 
 class ForwardingLogger(Logger):

@@ -41,7 +41,7 @@ class CheckpointFiles(TorchCheckpointIO):
 
 
 class LastCheckpoint(Checkpoint):
-    """Saves after the first and last epochs, and between them as often as a tenth of the time allows.
+    """Saves after the first and last epochs, and between them as often as a fiftieth of the time allows.
 
     A long epoch is also saved on its way.
     """
@@ -55,7 +55,7 @@ class LastCheckpoint(Checkpoint):
         start = time.monotonic()
         trainer.save_checkpoint(self.path, weights_only=False)
         self.saved_at = time.monotonic()
-        self.due = self.saved_at + 10 * (self.saved_at - start)
+        self.due = self.saved_at + 50 * (self.saved_at - start)
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         if trainer.global_step % _CLOCK_EVERY == 0 and is_between_steps(trainer):

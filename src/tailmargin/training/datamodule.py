@@ -1,29 +1,29 @@
 """A network's examples, from their files to batches on the device."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from tailmargin.checks import Array
-from tailmargin.encoders.batchers import Batcher
+from tailmargin.encoders.batchers import Batcher, OfImages
 from tailmargin.encoders.batches import on_device, prepared
 from tailmargin.encoders.seeds import seeded
 from tailmargin.examples.images import Images
 from tailmargin.examples.labelled import Examples
-from tailmargin.training.augment import BatchAugment, ImageAugment
+from tailmargin.training.augment import CHANCES, BatchAugment
 from tailmargin.training.callbacks import ticks
 from tailmargin.training.distributed import collective
+from tailmargin.training.image_store import ImageStore
 from tailmargin.training.recipe import Recipe
 from tailmargin.training.sampling import Draw, Draws
-from tailmargin.training.signals import ignore_signals
 
-# These stand where a random stream's key has an example's row, and no example has them.
+# These tell apart the random streams of one batch.
 _MIXUP_STREAM = 2**31
 _AUGMENT_STREAM = 2**31 + 1
 
@@ -74,33 +74,25 @@ class DataModule(pl.LightningDataModule):
         self.own_augment = None
         if isinstance(recipe.augment, Mapping):
             with seeded(recipe.seed):
-                self.own_augment = BatchAugment(recipe.augment, batcher, isinstance(train.inputs, Images))
+                normalising = batcher.normalising if isinstance(batcher, OfImages) else None
+                self.own_augment = BatchAugment(recipe.augment, normalising)
 
-    def train_dataloader(self) -> DataLoader[Batch]:
+    def train_dataloader(self) -> "Batches":
         assert self.trainer is not None
-        # Workers draw their first batches before Lightning calls `set_epoch`, and on resuming `current_epoch` lags.
+        # On resuming, `current_epoch` lags.
         epochs: Any = self.trainer.fit_loop.epoch_progress.current
         self.draws.set_epoch(epochs.processed)
-        return DataLoader(
-            _Batches(self.examples, self.classes, self.batcher, self.recipe, *collective.place()),
-            batch_size=None,
-            sampler=self.draws,
-            collate_fn=_unchanged,
-            num_workers=self.recipe.workers,
-            persistent_workers=self.recipe.workers > 0,
-            worker_init_fn=ignore_signals,
-        )
+        device = self.trainer.strategy.root_device
+        return Batches(self.examples, self.classes, self.batcher, self.recipe, self.draws, device)
 
     def val_dataloader(self) -> DataLoader[int]:
         return ticks(1)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        if isinstance(batch, Batch):
-            batch = batch._replace(inputs=on_device(batch.inputs, device))
-        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+        return batch  # it was made there
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        """Return the batch after what is done on the device: a user's augmentation, and then mixup."""
+        """Return the batch after a user's augmentation, and then mixup."""
         if not isinstance(batch, Batch):
             return batch
         epoch, index = batch.place
@@ -119,50 +111,74 @@ class DataModule(pl.LightningDataModule):
         self.draws.resumed_at = self.next_place = state_dict["next_place"]
 
 
-def _unchanged(batch: Any) -> Any:
-    return batch
+class _Part(NamedTuple):
+    """A rank's `places` in a `draw`. The other fields are as in `Batch`."""
+
+    draw: Draw
+    places: Array
+    loaded: Array
+    mix: Mix | None
+    is_idle: bool
 
 
-class _Batches(Dataset[Batch]):
-    """Loads a rank's part of a `Draw`. It holds no network, so that data-loading processes can be sent it."""
+class Batches:
+    """This rank's part of each batch that the `sampler` draws, made on the `device`."""
 
     def __init__(
-        self, examples: Examples, classes: int, batcher: Batcher, recipe: Recipe, rank: int, ranks: int
+        self, examples: Examples, classes: int, batcher: Batcher, recipe: Recipe, sampler: Draws, device: torch.device
     ) -> None:
         self.examples = examples
         self.classes = classes
         self.batcher = batcher
         self.recipe = recipe
-        self.rank = rank
-        self.ranks = ranks
-        self.augment = None
-        if recipe.augment and not isinstance(recipe.augment, Mapping) and isinstance(examples.inputs, Images):
-            height, width = batcher.sample().shape[-2:]
-            self.augment = ImageAugment(recipe.augment, (width, height))
+        self.sampler = sampler  # by this name, Lightning tells it the epoch
+        self.device = device
+        self.store = None
+        if isinstance(examples.inputs, Images) and isinstance(batcher, OfImages):
+            augment = False if isinstance(recipe.augment, Mapping) else recipe.augment
+            workers = torch.get_num_threads() if recipe.workers is None else recipe.workers
+            self.store = ImageStore(examples.inputs, batcher, augment, device, workers)
 
-    def __getitem__(self, draw: Draw) -> Batch:
-        labels = self.examples.labels[draw.rows]
-        is_idle = self.rank >= len(labels)  # it must still join the backward pass
-        places = np.arange(1) if is_idle else np.arange(self.rank, len(labels), self.ranks)
+    def __len__(self) -> int:
+        return len(self.sampler)
+
+    def __iter__(self) -> Iterator[Batch]:
+        draws = iter(self.sampler)
+        together = 1 if self.store is None else max(1, self.store.at_once // self.recipe.batch_size)
+        while parts := list(map(self._part, islice(draws, together))):
+            for (draw, places, loaded, mix, is_idle), inputs in zip(parts, self._inputs(parts)):
+                labels = self.examples.labels[draw.rows]
+                counts = np.bincount(labels, minlength=self.classes)
+                own = on_device(labels[places], self.device)
+                yield Batch(inputs, own, mix, loaded, counts, is_idle, (draw.epoch, draw.index))
+
+    def _part(self, draw: Draw) -> _Part:
+        rank, ranks = collective.place()
+        is_idle = rank >= len(draw.rows)  # it must still join the backward pass
+        places = np.arange(1) if is_idle else np.arange(rank, len(draw.rows), ranks)
         loaded, mix = self._mixed(draw, places) if self.recipe.mixup else (places, None)
-        counts = np.bincount(labels, minlength=self.classes)
-        place = draw.epoch, draw.index
-        return Batch(self._inputs(draw, loaded), torch.from_numpy(labels[places]), mix, loaded, counts, is_idle, place)
+        return _Part(draw, places, loaded, mix, is_idle)
+
+    def _generator(self, draw: Draw, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.recipe.seed, draw.epoch, stream, draw.index])
 
     def _mixed(self, draw: Draw, places: Array) -> tuple[Array, Mix]:
         """Return the places in the batch to load, and how to mix them (Zhang et al. 2018)."""
-        rng = np.random.default_rng([self.recipe.seed, draw.epoch, _MIXUP_STREAM, draw.index])
+        rng = self._generator(draw, _MIXUP_STREAM)
         share = float(rng.beta(self.recipe.mixup, self.recipe.mixup))
         partners = rng.permutation(len(draw.rows))[places]
         loaded = np.union1d(places, partners)
         arrays = self.examples.labels[draw.rows[partners]], loaded.searchsorted(places), loaded.searchsorted(partners)
-        return loaded, Mix(share, *map(torch.from_numpy, arrays))
+        return loaded, Mix(share, *on_device(np.stack(arrays), self.device))
 
-    def _inputs(self, draw: Draw, places: Array) -> Tensor:
-        """Return the inputs at these `places`. An image that an epoch repeats is augmented anew each time."""
-        rows = draw.rows[places]
-        augments = None
-        if self.augment is not None:
-            keys = ([self.recipe.seed, draw.epoch, row, repeat] for row, repeat in zip(rows, draw.repeats[places]))
-            augments = [partial(self.augment, rng=np.random.default_rng(key)) for key in keys]
-        return prepared(self.batcher, self.examples.inputs, rows, augments)
+    def _inputs(self, parts: list[_Part]) -> Iterator[Tensor]:
+        """Return the inputs that each part loads. An image that an epoch repeats is augmented anew each time."""
+        rows = [part.draw.rows[part.loaded] for part in parts]
+        if self.store is None:
+            return (on_device(prepared(self.batcher, self.examples.inputs, each), self.device) for each in rows)
+        chances = [
+            self._generator(part.draw, _AUGMENT_STREAM).random((len(part.draw.rows), CHANCES))[part.loaded]
+            for part in parts
+        ]
+        pixels = self.store.pixels(np.concatenate(rows), np.concatenate(chances))
+        return map(self.store.preprocessing, pixels.split(list(map(len, rows))))

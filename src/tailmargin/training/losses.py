@@ -6,6 +6,7 @@ class, weighted by their probabilities.
 """
 
 import warnings
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -63,6 +64,27 @@ class ImbalanceLoss(nn.Module):
         """
         self._progress = fraction
 
+    def constant(self, values: Array, like: Tensor) -> Tensor:
+        """Return `values` with the type and device of `like`. Each is copied there once, since that waits for a GPU."""
+        key = values.tobytes(), like.dtype, like.device
+        if key not in self._constants:
+            with torch.inference_mode(False):
+                self._constants[key] = torch.tensor(values, dtype=like.dtype, device=like.device)
+        return self._constants[key]
+
+    @cached_property
+    def _constants(self) -> dict[tuple[bytes, torch.dtype, torch.device], Tensor]:
+        return {}
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the constants, so that a pickled loss opens without the device that it ran on."""
+        return {name: value for name, value in super().__getstate__().items() if name != "_constants"}
+
+    def _per_class(self, values: Array, logits: Tensor) -> Tensor:
+        if len(values) != logits.shape[1]:
+            raise InputError(f"The loss was made for {len(values)} classes, but the logits have {logits.shape[1]}.")
+        return self.constant(values, logits)
+
     def log_losses(self, logits: Tensor, labels: Tensor) -> Tensor:
         """Return the logarithm of each example's loss, with shape (N,).
 
@@ -80,7 +102,7 @@ class ImbalanceLoss(nn.Module):
             result = result + self.focus * functional.logsigmoid(log_odds)
         weights = self.class_weights()
         if weights is not None:
-            result = result + result.new_tensor(np.log(weights))[labels]
+            result = result + self.constant(np.log(weights), result)[labels]
         return result
 
     def losses(self, logits: Tensor, labels: Tensor) -> Tensor:
@@ -119,13 +141,6 @@ def class_indices(logits: Tensor, labels: Tensor) -> Tensor:
             f"got {labels.dtype} of shape {tuple(labels.shape)}."
         )
     return labels.reshape(-1).long()
-
-
-def _per_class(values: Array, logits: Tensor) -> Tensor:
-    """Return `values`, which must have one entry for each class, as a tensor of the logits' type and device."""
-    if len(values) != logits.shape[1]:
-        raise InputError(f"The loss was made for {len(values)} classes, but the logits have {logits.shape[1]}.")
-    return logits.new_tensor(values)
 
 
 def _class_balanced(counts: Array, beta: float) -> Array:
@@ -175,8 +190,8 @@ class AdjustedLoss(ImbalanceLoss):
     def transform(self, logits: Tensor, labels: Tensor) -> Tensor:
         if not len(self.adjustment.margins):
             return logits
-        margins = _per_class(self.adjustment.margins, logits)
-        return logits / _per_class(self.adjustment.temperatures, logits) / margins[labels, None]
+        margins = self._per_class(self.adjustment.margins, logits)
+        return logits / self._per_class(self.adjustment.temperatures, logits) / margins[labels, None]
 
 
 class WeightedLoss(ImbalanceLoss):
@@ -278,14 +293,16 @@ class LDAMLoss(ImbalanceLoss):
         self.defer_weights(counts, beta, number("defer", defer, least=0))
 
     def transform(self, logits: Tensor, labels: Tensor) -> Tensor:
-        return self.scale * (logits - functional.one_hot(labels, logits.shape[1]) * _per_class(self.margins, logits))
+        return self.scale * (
+            logits - functional.one_hot(labels, logits.shape[1]) * self._per_class(self.margins, logits)
+        )
 
     def forward(self, logits: Tensor, labels: Tensor) -> Tensor:
         loss = super().forward(logits, labels)
         weights = self.class_weights()
         if weights is None or self.reduction != "mean":
             return loss
-        of_classes = loss.new_tensor(weights)
+        of_classes = self.constant(weights, loss)
         if _are_soft(logits, labels):
             return loss / (labels.to(loss) @ of_classes).mean()
         return loss / of_classes[class_indices(logits, labels)].mean()
@@ -321,7 +338,7 @@ class VSLoss(ImbalanceLoss):
         self.shifts = number("tau", tau) * np.log(counts / counts.sum())
 
     def transform(self, logits: Tensor, labels: Tensor) -> Tensor:
-        return logits * _per_class(self.scales, logits) + _per_class(self.shifts, logits)
+        return logits * self._per_class(self.scales, logits) + self._per_class(self.shifts, logits)
 
 
 class BalancedSoftmaxLoss(VSLoss):

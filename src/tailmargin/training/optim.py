@@ -18,12 +18,14 @@ from tailmargin.training.recipe import Recipe
 _OPTIMIZERS = {"sgd": torch.optim.SGD, "adamw": torch.optim.AdamW}
 
 
-def optimizer_for(network: Network, loss: nn.Module, recipe: Recipe) -> Optimizer:
-    """Return the optimiser of all that trains in the `network` and the `loss`."""
+def optimizer_for(network: Network, loss: nn.Module, recipe: Recipe, fused: bool) -> Optimizer:
+    """Return the optimiser of all that trains in the `network` and the `loss`. A built-in one may be `fused`."""
     if not isinstance(recipe.optimizer, Mapping):
-        momentum = {"momentum": recipe.momentum} if recipe.optimizer == "sgd" else {}
+        settings: dict[str, Any] = {"weight_decay": recipe.weight_decay, "fused": fused or None}
+        if recipe.optimizer == "sgd":
+            settings["momentum"] = recipe.momentum
         groups = _groups(network, loss, recipe, recipe.lr)
-        return _OPTIMIZERS[str(recipe.optimizer)](groups, recipe.lr, weight_decay=recipe.weight_decay, **momentum)
+        return _OPTIMIZERS[str(recipe.optimizer)](groups, recipe.lr, **settings)
 
     key = "backbone.optimizer"
     if recipe.weight_decay and "weight_decay" not in parameters_of(key, recipe.optimizer):
@@ -41,6 +43,14 @@ def optimizer_for(network: Network, loss: nn.Module, recipe: Recipe) -> Optimize
     if not isinstance(optimizer, Optimizer):
         raise InputError(f"{key}._target_ must build a torch Optimizer, not {type(optimizer).__name__}.")
     return optimizer
+
+
+def lay_out_like_parameters(optimizer: Optimizer) -> None:
+    """Give a resumed state the parameters' order in memory. It varies by device, and a fused step assumes one."""
+    for parameter, state in optimizer.state.items():
+        for name, value in state.items():
+            if isinstance(value, torch.Tensor) and value.shape == parameter.shape and value.ndim == 4:
+                state[name] = torch.empty_like(parameter, dtype=value.dtype).copy_(value)
 
 
 def _groups(network: Network, loss: nn.Module, recipe: Recipe, lr: float) -> list[dict[str, Any]]:

@@ -29,10 +29,11 @@ class Recipe:
     batch_size: int
     augment: Part
     mixup: float
-    workers: int
+    workers: int | None
 
     drw: float | None
     drw_beta: float
     normalise_weights: bool
 
+    compile: str | bool
     seed: int

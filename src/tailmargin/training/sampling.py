@@ -19,15 +19,11 @@ _POWERS = {"balanced": 0.0, "sqrt": 0.5}  # a class is drawn in proportion to it
 
 @dataclass(frozen=True, eq=False)
 class Draw:
-    """The `rows` (n,) of the batch `index` in an `epoch`, over all ranks.
-
-    `repeats` (n,) counts how often each has already been drawn in the epoch.
-    """
+    """The `rows` (n,) of the batch `index` in an `epoch`, over all ranks."""
 
     epoch: int
     index: int
     rows: Array
-    repeats: Array
 
 
 class Draws(Sampler[Draw]):
@@ -57,10 +53,9 @@ class Draws(Sampler[Draw]):
     def __iter__(self) -> Iterator[Draw]:
         epoch = self.epoch
         order = self._order(epoch)
-        repeats = _earlier_occurrences(order)
         first = self.resumed_at[1] if epoch == self.resumed_at[0] else 0
         for index, part in enumerate(self.parts[first:], first):
-            yield Draw(epoch, index, order[part], repeats[part])
+            yield Draw(epoch, index, order[part])
 
     def _order(self, epoch: int) -> Array:
         if self.own is not None:
@@ -70,14 +65,6 @@ class Draws(Sampler[Draw]):
             return rng.permutation(len(self.labels))
         chances = np.bincount(self.labels)[self.labels] ** (_POWERS[str(self.recipe.sampler)] - 1)
         return rng.choice(len(chances), len(chances), p=chances / chances.sum())
-
-
-def _earlier_occurrences(rows: Array) -> Array:
-    """Return how often each of the `rows` (n,) stands before its own place."""
-    by_row = np.argsort(rows, kind="stable")
-    counts = np.empty_like(by_row)
-    counts[by_row] = np.arange(len(rows)) - np.searchsorted(rows[by_row], rows[by_row])
-    return counts
 
 
 class _OwnSampler:

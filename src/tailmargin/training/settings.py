@@ -1,6 +1,7 @@
 """How and where to train. Lightning is imported only once training starts."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from tailmargin.checks import choice, whole
-from tailmargin.encoders.devices import find_devices
+from tailmargin.encoders.devices import find_devices, named_devices
+from tailmargin.encoders.precision import AUTO, training_precision
 from tailmargin.exceptions import InputError
 from tailmargin.training.distributed.cluster import cluster_and_rank, local_rank
 
 _RESERVED = ("logger", "plugins", "use_distributed_sampler", "num_sanity_val_steps")
 _VALIDATION = ("check_val_every_n_epoch", "val_check_interval", "limit_val_batches")
+_GPU_DESCENT = 10**7  # the entries of the features from which descent is faster on a GPU
 
 
 @dataclass(frozen=True)
@@ -70,12 +73,18 @@ class TrainerSettings:
     def for_network(self, epochs: int) -> dict[str, Any]:
         """Return Lightning's arguments for fine-tuning, which lasts `epochs` unless the user said otherwise."""
         arguments = self._checked(epochs)
+        if arguments.get("precision", AUTO) == AUTO:
+            arguments["precision"] = training_precision(self.devices()[0])
         return {"gradient_clip_val": 1.0, "check_val_every_n_epoch": max(1, arguments["max_epochs"] // 10), **arguments}
 
-    def for_descent(self) -> dict[str, Any]:
-        """Return Lightning's arguments for full-batch descent on a linear or RBF model."""
+    def for_descent(self, entries: float = math.inf) -> dict[str, Any]:
+        """Return Lightning's arguments for full-batch descent on features with so many `entries`."""
+        is_left_open = self.given.get("accelerator", "auto") == "auto" and self.given.get("devices", 1) == 1
+        if is_left_open and entries < _GPU_DESCENT and not named_devices():
+            return TrainerSettings({**self.given, "accelerator": "cpu"}).for_descent()
         arguments = self._checked(100)
-        if arguments.get("gradient_clip_val") or str(arguments.pop("precision", 32)).split("-")[0] not in ("32", "64"):
+        bits = str(arguments.pop("precision", AUTO)).split("-")[0]
+        if arguments.get("gradient_clip_val") or bits not in (AUTO, "32", "64"):
             raise InputError(
                 "The linear and rbf backbones descend in double precision with no clipping. "
                 "Leave out trainer.precision and trainer.gradient_clip_val."

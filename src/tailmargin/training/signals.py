@@ -36,12 +36,6 @@ def _handlers() -> dict[int, Callable[..., Any]]:
     return {signal.SIGTERM: lambda *_: None, **({signal.SIGUSR2: requeue} if callable(requeue) else {})}
 
 
-def ignore_signals(worker: int) -> None:
-    """Keep a data-loading process alive when all of a job's processes are signalled. Its parent ends it."""
-    for number in _handlers():
-        signal.signal(number, signal.SIG_IGN)
-
-
 class SaveOnSignal(Callback):
     """Holds a signal back until the step has ended and any `checkpoint` is saved, on every rank."""
 

@@ -13,9 +13,11 @@ def as_imbalance_loss(loss: object) -> ImbalanceLoss:
     """Return `loss` itself if it is one of the package's losses, and otherwise a wrapper that checks its results."""
     if not isinstance(loss, nn.Module):
         raise InputError(f"loss._target_ must build a torch.nn.Module, not {type(loss).__name__}.")
-    if isinstance(loss, ImbalanceLoss) and type(loss).__module__ == ImbalanceLoss.__module__:
-        return loss
-    return _Wrapped(loss)
+    return loss if isinstance(loss, ImbalanceLoss) and is_built_in(loss) else _Wrapped(loss)
+
+
+def is_built_in(loss: ImbalanceLoss) -> bool:
+    return type(loss).__module__ == ImbalanceLoss.__module__
 
 
 class _Wrapped(ImbalanceLoss):
@@ -63,7 +65,7 @@ class _Wrapped(ImbalanceLoss):
                 'Use reduction="none".'
             )
         weights = self.class_weights()
-        return losses if weights is None else losses * losses.new_tensor(weights)[labels]
+        return losses if weights is None else losses * self.constant(weights, losses)[labels]
 
     def log_losses(self, logits: Tensor, labels: Tensor) -> Tensor:
         losses = self.losses(logits, labels)

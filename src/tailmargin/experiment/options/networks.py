@@ -72,7 +72,8 @@ class TrainedNetwork(Backbone):
     batch_size: int = key(whole)
     augment: Part = key(part, (False, True, "resized_crop", "rand"))
     mixup: float = key(number, least=0)
-    workers: int = key(whole, 0)
+    workers: int | None = key(whole, 0, optional=True)
+    compile: str | bool = key(choice, ("auto", True, False))
 
     drw: float | None = key(number, least=0, below=1, optional=True)
     drw_beta: float = key(number, least=0, below=1)
