@@ -8,17 +8,22 @@ import pytest
 import torch
 import transformers as hf
 from helpers import hf_encoder, job
+from PIL import Image
 from sklearn.datasets import load_sample_images
 
 import tailmargin as tm
 from tailmargin.cli import main
 from tailmargin.datasets.draws import profile_counts
-from tailmargin.datasets.named import load_named
-from tailmargin.encoders.spec import DEFAULT_MODELS, MULTILINGUAL_MODEL
+from tailmargin.datasets.named import data_root, load_named
+from tailmargin.encoders.batches import small_pixels
+from tailmargin.encoders.building import build_encoder
+from tailmargin.encoders.clip import load_clip
+from tailmargin.encoders.spec import DEFAULT_MODELS, MULTILINGUAL_MODEL, EncoderSpec
 from tailmargin.examples.images import Images
 from tailmargin.examples.texts import Texts
 
 pytestmark = pytest.mark.hub
+CLIP = "ViT-B-32-quickgelu"
 
 
 @pytest.mark.parametrize("name", ["facebook/dinov2-small", "google/vit-base-patch16-224"])
@@ -106,3 +111,37 @@ def test_only_an_encoder_that_cannot_read_a_script_warns_of_it(recwarn, script):
     assert not [each for each in recwarn if "script" in str(each.message)]
     with pytest.warns(UserWarning, match=f"1 of the texts are mostly in a script .* such as {MULTILINGUAL_MODEL}"):
         hf_encoder(DEFAULT_MODELS["texts"], "texts").features(texts)
+
+
+def test_clips_features_are_the_librarys_and_its_prompts_know_the_photographs():
+    import open_clip
+
+    photos = list(map(Image.fromarray, load_sample_images().images))
+    model, _, preprocess = open_clip.create_model_and_transforms(CLIP, "openai")
+    with torch.no_grad():
+        expected = model.eval().encode_image(torch.stack(list(map(preprocess, photos))))
+    encoder = load_clip(CLIP, "openai", None, "encoder")
+    features = encoder.features(Images(np.stack(photos)))
+    np.testing.assert_allclose(features, expected, atol=1e-4)
+    vectors, scale = encoder.zero_shot(["dog", "temple", "car", "flower"], None)
+    assert (features @ vectors.numpy().T).argmax(axis=1).tolist() == [1, 3] and scale == pytest.approx(100)
+
+
+@pytest.mark.shared
+@pytest.mark.parametrize(
+    "spec", [EncoderSpec("clip", CLIP, weights="openai"), EncoderSpec("hf", DEFAULT_MODELS["images"])]
+)
+def test_preprocessing_on_the_device_keeps_the_features(spec):
+    encoder, images = build_encoder(spec, "encoder"), load_named("cifar100").test.inputs[np.arange(0, 10_000, 500)]
+    pixels, preprocessing = small_pixels(encoder.batch, images, torch.device("cpu"))
+    with torch.no_grad():
+        ours = encoder.body(preprocessing(torch.from_numpy(pixels)))
+    assert torch.cosine_similarity(ours, torch.from_numpy(encoder.features(images))).min() > 0.999
+
+
+@pytest.mark.shared
+def test_the_papers_fine_tuning_starts_from_clips_zero_shot_classifier(tmp_path, monkeypatch):
+    monkeypatch.setenv("TAILMARGIN_DATA", str(data_root() / "lossless"))
+    few = ["dataset.counts=[8,4,2]", "dataset.test_counts=20", "trainer.max_epochs=1"]
+    results = job(tmp_path, "experiment=finetune_3", "loss=ce", *few)
+    assert results["solver"]["steps"] == 1 and results["test"]["balanced_error"] < 0.1

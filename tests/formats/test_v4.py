@@ -1,6 +1,7 @@
 """What the release of format 4 stored opens, and gives the answers that it gave."""
 
 import json
+import os
 import pickle
 import shutil
 from pathlib import Path
@@ -8,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import job, load, train
+from formats import draws_of_v4
+from helpers import ROOT, job, load, train
 from scipy import sparse
 
 import tailmargin as tm
@@ -16,6 +18,7 @@ from tailmargin.cli import main
 from tailmargin.launch.python import evaluate
 from tailmargin.report.comparison import Comparison
 from tailmargin.report.runs import find_runs
+from tailmargin.training.datamodule import Batches
 
 FORMATS = Path(__file__).parent
 ANSWERS = load(FORMATS / "v4/answers.json")
@@ -140,7 +143,16 @@ def assert_ends_as_it_would_have(folder):
         assert ours[name] == pytest.approx(theirs[f"{loss}.{name}"], abs=1e-5)
 
 
-def test_a_stored_sweep_of_networks_goes_on_with_frozen_statistics_and_no_dropout(copy):
+@pytest.fixture
+def earlier_draws(monkeypatch, tmp_path):
+    """Augment with the release's random numbers, here and in child processes."""
+    monkeypatch.setattr(Batches, "chances", draws_of_v4.chances)
+    lines = ["from formats.draws_of_v4 import chances", "from tailmargin.training.datamodule import Batches"]
+    (tmp_path / "sitecustomize.py").write_text("\n".join([*lines, "Batches.chances = chances"]))
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), str(ROOT / "tests")]))
+
+
+def test_a_stored_sweep_of_networks_goes_on_with_frozen_statistics_and_no_dropout(copy, earlier_draws):
     sweep = [*NETWORKS, "-m", "loss=ce,ldam,weighted", "hydra.sweep.dir=networks"]
     said = train(Path(), *sweep).stderr
     assert (said.count("Skipping"), said.count("resuming from"), said.count("afresh")) == (1, 1, 0)
@@ -154,7 +166,7 @@ def test_a_stored_sweep_of_networks_goes_on_with_frozen_statistics_and_no_dropou
         assert not (folder / "superseded").exists()
 
 
-def test_a_stored_network_resumes_without_a_key_that_nothing_read_then(copy, monkeypatch):
+def test_a_stored_network_resumes_without_a_key_that_nothing_read_then(copy, monkeypatch, earlier_draws):
     monkeypatch.syspath_prepend(Path.cwd())
     (folder,) = Path("networks").glob("*loss=ldam*")
     record = load(folder / "run.json")
@@ -165,6 +177,16 @@ def test_a_stored_network_resumes_without_a_key_that_nothing_read_then(copy, mon
     assert_ends_as_it_would_have(folder)
     assert tm.run(f"resume={folder}", "trainer.max_epochs=5").config["backbone"]["batch_norm"] == "frozen"
     assert tm.run(*NETWORKS, "trainer.max_epochs=0").config["backbone"]["batch_norm"] == "auto"
+
+
+def test_a_stored_network_goes_on_in_single_precision_where_a_new_one_is_mixed(copy, monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.setenv("TAILMARGIN_PRECISION", "bfloat16")
+    said = train(Path(), *NETWORKS, "-m", "loss=ce,ldam,weighted", "hydra.sweep.dir=networks").stderr
+    assert (said.count("Skipping"), said.count("on cpu in 32-true")) == (1, 2)
+    for path in Path("networks").glob("*weighted*/results.json"):
+        assert load(path)["config"]["backbone"]["compile"] is False
+    assert "on cpu in bf16-mixed" in train(Path(), *NETWORKS, "trainer.max_epochs=1").stderr
 
 
 @pytest.mark.filterwarnings("ignore:Suggested rows")

@@ -33,11 +33,12 @@ def assert_as_its_own(batcher, height, width):
     own = batcher(list(map(Image.fromarray, pixels)))
     ours = batcher.for_size(height, width)(torch.from_numpy(pixels))
     misses = (batcher.normalising.levels(ours) - batcher.normalising.levels(own)).abs()
-    assert ours.shape == own.shape and misses.mean() < 0.5 and misses.max() < 3
+    # A sum that is exactly a half may round either way.
+    assert ours.shape == own.shape and misses.mean() < 0.1 and misses.max() < 2.1
 
 
-@given(st.integers(6, 40), st.integers(6, 40), st.integers(8, 48), st.sampled_from(["bilinear", "bicubic", "nearest"]))
-def test_the_device_resizes_and_crops_as_timm_does(height, width, side, interpolation):
+@given(st.integers(12, 32), st.integers(12, 32), st.integers(32, 80), st.sampled_from(["bilinear", "bicubic"]))
+def test_the_device_enlarges_and_crops_as_timm_does(height, width, side, interpolation):
     assert_as_its_own(ImageBatcher(timm.data.create_transform(side, interpolation=interpolation)), height, width)
 
 

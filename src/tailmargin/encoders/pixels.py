@@ -1,11 +1,13 @@
 """A model's own preprocessing, done by the batch on a device to images that travel there as bytes.
 
-Each library resizes, crops and normalises in its own way. For images of one size, that is a matrix on the rows, one on
-the columns and a line for each channel. Those are measured from the library's function, and checked against it.
+Each library has its own settings for resizing, cropping and normalising. For images of one size, they all come to a
+matrix on the rows, one on the columns and a line for each channel. Those are found by trying the library's function.
+They must be exact, rounding included: half a grey level turns DINOv2's features to a cosine of 0.97.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -17,8 +19,9 @@ from tailmargin.checks import Array
 
 Prepare = Callable[[Sequence[Image.Image]], Tensor]
 
-_DARK, _LIGHT = 32, 224  # the two sides of an edge, whose ringing then stays within a byte
-_MOST_LEVELS = 2.5  # by which a pixel may differ from the library's, which rounds after each of its two passes
+_FILTERS = (Image.Resampling.BICUBIC, Image.Resampling.BILINEAR, Image.Resampling.LANCZOS, Image.Resampling.NEAREST)
+_MOST_CROPPED = 4  # A side is sought up to so many times as long as the crop that is taken from it.
+_MOST_MISS = 0.1  # in grey levels, on average. Sums in floating and in fixed point round a few pixels differently.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,21 +52,18 @@ class Preprocessing:
         """Return all of `prepare` for images of this size, or None if it does more than this class can."""
         plain = cls.normalising(prepare)
 
-        def levels(images: Array) -> Tensor:
-            return plain.levels(prepare(list(map(Image.fromarray, images))))
+        def levels(pixels: Array) -> Array:
+            return plain.levels(prepare([Image.fromarray(pixels)]))[0].numpy()
 
-        def weights(responses: Tensor) -> Tensor:
-            return (responses.diff(dim=0).T / (_LIGHT - _DARK)).contiguous()
-
-        by_column = levels(_edges(height, width)).round()
-        by_row = levels(_edges(width, height).swapaxes(1, 2)).round()
-        across = weights(by_column[:, by_column.shape[1] // 2, :, 0])
-        down = weights(by_row[:, :, by_row.shape[2] // 2, 0])
-        is_same_size = across.equal(torch.eye(width).to(across)) and down.equal(torch.eye(height).to(down))
-        found = plain if is_same_size else replace(plain, across=across, down=down)
-        noise = np.random.default_rng(0).integers(256, size=(1, height, width, 3), dtype=np.uint8)
-        miss = (plain.levels(found(torch.from_numpy(noise))) - levels(noise)).abs().max()
-        return found if miss <= _MOST_LEVELS else None
+        noise = np.random.default_rng(0).integers(256, size=(height, width, 3), dtype=np.uint8)
+        across = _resizing(noise[0], levels(noise[:1].repeat(height, axis=0))[0])
+        down = _resizing(noise[:, 0], levels(noise[:, :1].repeat(width, axis=1))[:, 0])
+        if across is None or down is None:
+            return None
+        is_same_size = np.array_equal(across, np.eye(width)) and np.array_equal(down, np.eye(height))
+        found = plain if is_same_size else replace(plain, across=torch.tensor(across), down=torch.tensor(down))
+        misses = plain.levels(found(torch.from_numpy(noise[None])))[0].numpy() - levels(noise)
+        return found if np.abs(misses).mean() <= _MOST_MISS else None
 
     def to(self, device: torch.device) -> Self:
         moved: dict[str, Any] = {name: each.to(device) for name, each in vars(self).items() if isinstance(each, Tensor)}
@@ -77,9 +77,8 @@ class Preprocessing:
         values = pixels.float()
         if self.across is not None and self.down is not None:
             with torch.autocast(pixels.device.type, enabled=False):
-                # The libraries resize the rows first, and clip to a byte after each pass.
-                rows = torch.einsum("nhwc,xw->nhxc", values, self.across).clamp_(0, 255)
-                values = self.down.expand(len(rows), -1, -1).bmm(rows.flatten(2)).clamp_(0, 255).unflatten(2, (-1, 3))
+                rows = _as_bytes(torch.einsum("nhwc,xw->nhxc", values, self.across))  # which the libraries do first
+                values = _as_bytes(self.down.expand(len(rows), -1, -1).bmm(rows.flatten(2))).unflatten(2, (-1, 3))
         inputs = torch.addcmul(self.black, values.div_(255), self.span).permute(0, 3, 1, 2)
         is_channels_last = self.channels_last and takes_channels_last(pixels.device)
         return inputs.contiguous(memory_format=torch.channels_last if is_channels_last else torch.contiguous_format)
@@ -90,7 +89,19 @@ def takes_channels_last(device: torch.device) -> bool:
     return device.type != "mps"
 
 
-def _edges(height: int, width: int) -> Array:
-    """Return the images (width + 1, height, width, 3) of which the first 0, 1, 2 and more columns are light."""
-    lines = np.where(np.tri(width + 1, width, -1, dtype=bool), _LIGHT, _DARK).astype(np.uint8)
-    return np.tile(lines[:, None, :, None], (1, height, 1, 3))
+def _as_bytes(values: Tensor) -> Tensor:
+    """Round and clip in place as Pillow does after each of its passes, with a half going up."""
+    return values.add_(0.5).floor_().clamp_(0, 255)
+
+
+def _resizing(line: Array, result: Array) -> Array | None:
+    """Return the matrix (m, n) of the resizing and central crop that takes a `line` (n, 3) to the `result` (m, 3)."""
+    kept = len(result)
+    image = Image.fromarray(np.ascontiguousarray(line[None]))
+    for length, kind in product(range(kept, _MOST_CROPPED * kept + 1), _FILTERS):
+        resized = np.asarray(image.resize((length, 1), kind))[0]
+        for start in {(length - kept) // 2, (length - kept + 1) // 2}:
+            if np.abs(resized[start : start + kept] - result).mean() <= _MOST_MISS:
+                impulses = Image.fromarray(np.eye(len(line), dtype=np.float32))
+                return np.asarray(impulses.resize((length, len(line)), kind)).T[start : start + kept].copy()
+    return None

@@ -25,8 +25,8 @@ from tailmargin.terminal import track
 from tailmargin.theory.rules import counts_rule
 
 _SETS = {"cifar10": "CIFAR-10", "mnist": "MNIST", "fashion_mnist": "FashionMNIST"}
-# Shares of the median distance, since the paper's widths of 5 to 8 only suit CLIP's features.
-_WIDTHS = (0.3, 0.4, 0.5, 0.6)
+# Shares of the median distance, so that they suit any encoder. For CLIP on CIFAR-10, they are the paper's 5 to 8.
+_WIDTHS = (0.625, 0.75, 0.875, 1.0)
 
 
 def _config(request: Request, *overrides: str) -> Settings:

@@ -172,13 +172,13 @@ class Batches:
         return loaded, Mix(share, *on_device(np.stack(arrays), self.device))
 
     def _inputs(self, parts: list[_Part]) -> Iterator[Tensor]:
-        """Return the inputs that each part loads. An image that an epoch repeats is augmented anew each time."""
+        """Return the inputs that each part loads."""
         rows = [part.draw.rows[part.loaded] for part in parts]
         if self.store is None:
             return (on_device(prepared(self.batcher, self.examples.inputs, each), self.device) for each in rows)
-        chances = [
-            self._generator(part.draw, _AUGMENT_STREAM).random((len(part.draw.rows), CHANCES))[part.loaded]
-            for part in parts
-        ]
-        pixels = self.store.pixels(np.concatenate(rows), np.concatenate(chances))
+        pixels = self.store.pixels(np.concatenate(rows), np.concatenate(list(map(self.chances, parts))))
         return map(self.store.preprocessing, pixels.split(list(map(len, rows))))
+
+    def chances(self, part: _Part) -> Array:
+        """Return the numbers (n, CHANCES) that augment the `part`. They follow each image's place in the epoch."""
+        return self._generator(part.draw, _AUGMENT_STREAM).random((len(part.draw.rows), CHANCES))[part.loaded]
