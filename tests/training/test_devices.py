@@ -1,14 +1,15 @@
 """GPUs and other systems, as far as stand-ins for them can show."""
 
+import itertools
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
 import torch
-from helpers import UNEVEN, hf_encoder, job, read_csv, tickets
+from helpers import UNEVEN, hf_encoder, job, read_csv, stored_weights, tickets
 from parts import NETWORK
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -20,12 +21,14 @@ from tailmargin.encoders.adapters import add_lora
 from tailmargin.encoders.batchers import ByteBatcher
 from tailmargin.encoders.batches import mapped, on_device
 from tailmargin.encoders.encoder import Encoder
+from tailmargin.encoders.precision import training_precision
 from tailmargin.examples.texts import Texts
 from tailmargin.launch.config import compose
 from tailmargin.launch.gpus import least_busy_gpus
 from tailmargin.launch.settings import settings_of
 from tailmargin.process import environment
-from tailmargin.training import trainer
+from tailmargin.training import callbacks, trainer
+from tailmargin.training.datamodule import Batches
 from tailmargin.training.descent.module import Descent
 from tailmargin.training.distributed import presence, ranks
 from tailmargin.training.network import Network
@@ -146,6 +149,76 @@ def test_training_that_runs_out_of_memory_names_the_keys(tmp_path, monkeypatch, 
     monkeypatch.setattr(Network, "forward", mock.Mock(side_effect=torch.OutOfMemoryError))
     assert "Lower backbone.batch_size" in job(tmp_path, *NETWORK, succeeds=False)
     assert "Traceback" not in capsys.readouterr().err
+
+
+class Waits(torch.overrides.TorchFunctionMode):
+    """Notes each call that on a GPU would read a value back, or copy one there from pageable memory."""
+
+    NAMES = ("item", "tolist", "cpu", "numpy", "nonzero", "unique", "tensor", "new_tensor", "equal")
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if getattr(function, "__name__", "") in (*self.NAMES, "__bool__", "__float__", "__int__", "__index__"):
+            self.calls.append(function.__name__)
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("loss", ["loss=ldam loss.defer=0", "loss=ma backbone.sam=0.05", "loss=vs backbone.mixup=1"])
+def test_no_step_makes_a_call_that_would_wait_for_a_device(tmp_path, monkeypatch, loss):
+    waits, steps, batches = Waits(), [], Batches.__iter__
+
+    def watched(self):
+        for index, batch in enumerate(batches(self)):
+            is_watched = self.sampler.epoch == 1 and index < 3  # An epoch's last batch is followed by its metrics.
+            with waits if is_watched else nullcontext():
+                yield batch
+            steps.append(is_watched)
+
+    monkeypatch.setattr(Batches, "__iter__", watched)
+    recipe = ["backbone.augment=true", "backbone.batch_size=28", "trainer.max_epochs=2", *loss.split()]
+    job(tmp_path, *NETWORK, *recipe)
+    assert sum(steps) == 3 and waits.calls == []
+    with waits:
+        float(torch.ones(1))
+    assert waits.calls == ["__float__"]
+
+
+def test_a_run_says_its_images_a_second(tmp_path, capsys, monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(callbacks, "_clock", lambda device: next(ticks))
+    results = job(tmp_path, *NETWORK, "trainer.max_epochs=3")
+    assert results["solver"]["examples_a_second"] == 101 / 2  # An epoch has three ticks, and validation takes one.
+    assert "Trained on 50 images a second, on cpu in 32-true." in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("device", "capability", "expected"),
+    [("cuda:0", (9, 0), "bf16-mixed"), ("cuda:0", (7, 5), "16-mixed"), ("cuda:0", (6, 1), "32-true")],
+)
+def test_training_is_mixed_where_the_card_is_faster_in_it(monkeypatch, device, capability, expected):
+    monkeypatch.delenv("TAILMARGIN_PRECISION")
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability)
+    assert training_precision(device) == expected and training_precision("mps") == "32-true"
+
+
+def test_only_a_large_descent_takes_the_gpu_unasked(four_gpus):
+    def chosen(entries, **given):
+        return TrainerSettings(given).for_descent(entries)["accelerator"]
+
+    assert [chosen(1e4), chosen(1e9), chosen(1e4, accelerator="gpu")] == ["cpu", "cuda", "cuda"]
+
+
+@pytest.mark.slow
+def test_a_compiled_network_gets_the_same_weights(tmp_path, capsys, tiny_dino):
+    overrides = ["experiment=lift", *UNEVEN, f"backbone.model={tiny_dino}", "backbone.batch_size=28"]
+    for asked in ("true", "auto"):
+        job(tmp_path / asked, *overrides, "trainer.max_epochs=2", f"backbone.compile={asked}")
+        assert ("32-true, compiled." in capsys.readouterr().err) == (asked == "true")
+    weights = [stored_weights(tmp_path / asked) for asked in ("true", "auto")]
+    torch.testing.assert_close(*weights, atol=1e-5, rtol=1e-5)  # The head trains in single precision.
 
 
 def test_single_precision_is_not_tf32(tmp_path, monkeypatch, tiny_dino):

@@ -52,7 +52,7 @@ def kernels(request: Request) -> None:
         for ax, share in zip(row, _WIDTHS):
             problem = _problem(config, share, shared)
             distance = problem.summary.distance_from_theory()
-            picture = ax.imshow(problem.K, cmap="viridis", vmin=0, vmax=0.6)
+            picture = ax.imshow(problem.K, cmap="viridis", vmin=0, vmax=1)
             ax.set_title(
                 f"width {problem.space.width:.3g} ({share:g} × median)\ndistance from theory {distance:.1f}",
                 fontsize=9,
@@ -66,7 +66,7 @@ def kernels(request: Request) -> None:
                     "distance_from_theory": distance,
                 }
             )
-    figure.colorbar(picture, ax=axes, shrink=0.5, extend="max", label="kernel value")
+    figure.colorbar(picture, ax=axes, shrink=0.5, label="kernel value")
     figure.suptitle(literal(f"RBF kernels, sorted by class, on {config.encoder.describe()}"), fontsize=10)
     write(request, "kernels", figure, records)
 
