@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from formats import earlier_draws
 from helpers import job, load, printed_rows, stored_weights
 from scipy import sparse
 from sklearn.datasets import load_wine
@@ -15,6 +16,7 @@ from sklearn.datasets import load_wine
 import tailmargin as tm
 from tailmargin.launch.python import evaluate
 from tailmargin.report.runs import find_runs
+from tailmargin.training.datamodule import Batches
 
 SAMPLES = Path(__file__).with_name("v3")
 RUNS = ["adapters", "cosine", "frozen", "landmarks", "table", "texts"]
@@ -113,7 +115,8 @@ def test_a_stored_run_says_what_it_lacks(copy):
         tm.load(shutil.copy("runs/landmarks/model.npz", "alone.npz"))
 
 
-def test_stored_adapters_continue_from_their_checkpoint(copy):
+def test_stored_adapters_continue_from_their_checkpoint(copy, monkeypatch):
+    monkeypatch.setattr(Batches, "chances", earlier_draws.chances)
     tm.run("resume=runs/adapters", "trainer.max_epochs=4")
     ours, theirs = stored_weights(Path("runs/adapters")), torch.load("runs/adapters-after-4-epochs.pt")["state_dict"]
     # The head is solved again after training, by today's tuning. The adapters were trained under the stored head.

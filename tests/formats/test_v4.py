@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from formats import draws_of_v4
+from formats import earlier_draws
 from helpers import ROOT, job, load, train
 from scipy import sparse
 
@@ -144,15 +144,15 @@ def assert_ends_as_it_would_have(folder):
 
 
 @pytest.fixture
-def earlier_draws(monkeypatch, tmp_path):
+def same_draws(monkeypatch, tmp_path):
     """Augment with the release's random numbers, here and in child processes."""
-    monkeypatch.setattr(Batches, "chances", draws_of_v4.chances)
-    lines = ["from formats.draws_of_v4 import chances", "from tailmargin.training.datamodule import Batches"]
+    monkeypatch.setattr(Batches, "chances", earlier_draws.chances)
+    lines = ["from formats.earlier_draws import chances", "from tailmargin.training.datamodule import Batches"]
     (tmp_path / "sitecustomize.py").write_text("\n".join([*lines, "Batches.chances = chances"]))
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), str(ROOT / "tests")]))
 
 
-def test_a_stored_sweep_of_networks_goes_on_with_frozen_statistics_and_no_dropout(copy, earlier_draws):
+def test_a_stored_sweep_of_networks_goes_on_with_frozen_statistics_and_no_dropout(copy, same_draws):
     sweep = [*NETWORKS, "-m", "loss=ce,ldam,weighted", "hydra.sweep.dir=networks"]
     said = train(Path(), *sweep).stderr
     assert (said.count("Skipping"), said.count("resuming from"), said.count("afresh")) == (1, 1, 0)
@@ -166,7 +166,7 @@ def test_a_stored_sweep_of_networks_goes_on_with_frozen_statistics_and_no_dropou
         assert not (folder / "superseded").exists()
 
 
-def test_a_stored_network_resumes_without_a_key_that_nothing_read_then(copy, monkeypatch, earlier_draws):
+def test_a_stored_network_resumes_without_a_key_that_nothing_read_then(copy, monkeypatch, same_draws):
     monkeypatch.syspath_prepend(Path.cwd())
     (folder,) = Path("networks").glob("*loss=ldam*")
     record = load(folder / "run.json")
