@@ -13,6 +13,7 @@ from helpers import UNEVEN
 from torch import nn
 
 from tailmargin.launch.config import compose
+from tailmargin.training.datamodule import Batches
 from tailmargin.training.recipe import Recipe
 
 NETWORK = [*UNEVEN, "loss=ce", "backbone=network", "backbone.network._target_=parts.small"]
@@ -37,6 +38,22 @@ def _keys():
 
 def recipe(**changes):
     return Recipe(**{each.name: _keys()[each.name] for each in fields(Recipe)} | changes)
+
+
+def watch_steps(monkeypatch, context):
+    """Run the second epoch's first three steps and their loading in a `context`. Return their indices."""
+    watched, batches = [], Batches.__iter__
+
+    def watching(self):
+        each = batches(self)
+        for index in range(3 if self.sampler.epoch == 1 else 0):
+            with context():
+                yield next(each)
+            watched.append(index)
+        yield from each
+
+    monkeypatch.setattr(Batches, "__iter__", watching)
+    return watched
 
 
 def small():

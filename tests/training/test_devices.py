@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import UNEVEN, hf_encoder, job, read_csv, stored_weights, tickets
-from parts import NETWORK
+from parts import NETWORK, watch_steps
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tailmargin import InputError
@@ -27,10 +27,11 @@ from tailmargin.launch.config import compose
 from tailmargin.launch.gpus import least_busy_gpus
 from tailmargin.launch.settings import settings_of
 from tailmargin.process import environment
-from tailmargin.training import callbacks, trainer
-from tailmargin.training.datamodule import Batches
+from tailmargin.runs.folder import CHECKPOINT
+from tailmargin.training import callbacks, compiling, trainer
 from tailmargin.training.descent.module import Descent
 from tailmargin.training.distributed import presence, ranks
+from tailmargin.training.module import NetworkModule
 from tailmargin.training.network import Network
 from tailmargin.training.settings import TrainerSettings
 
@@ -168,19 +169,11 @@ class Waits(torch.overrides.TorchFunctionMode):
 
 @pytest.mark.parametrize("loss", ["loss=ldam loss.defer=0", "loss=ma backbone.sam=0.05", "loss=vs backbone.mixup=1"])
 def test_no_step_makes_a_call_that_would_wait_for_a_device(tmp_path, monkeypatch, loss):
-    waits, steps, batches = Waits(), [], Batches.__iter__
-
-    def watched(self):
-        for index, batch in enumerate(batches(self)):
-            is_watched = self.sampler.epoch == 1 and index < 3  # An epoch's last batch is followed by its metrics.
-            with waits if is_watched else nullcontext():
-                yield batch
-            steps.append(is_watched)
-
-    monkeypatch.setattr(Batches, "__iter__", watched)
+    waits = Waits()
+    watched = watch_steps(monkeypatch, lambda: waits)
     recipe = ["backbone.augment=true", "backbone.batch_size=28", "trainer.max_epochs=2", *loss.split()]
     job(tmp_path, *NETWORK, *recipe)
-    assert sum(steps) == 3 and waits.calls == []
+    assert watched == [0, 1, 2] and waits.calls == []
     with waits:
         float(torch.ones(1))
     assert waits.calls == ["__float__"]
@@ -209,6 +202,36 @@ def test_only_a_large_descent_takes_the_gpu_unasked(four_gpus):
         return TrainerSettings(given).for_descent(entries)["accelerator"]
 
     assert [chosen(1e4), chosen(1e9), chosen(1e4, accelerator="gpu")] == ["cpu", "cuda", "cuda"]
+
+
+@pytest.mark.parametrize("optimizer", ["sgd", "adamw"])
+def test_a_gpus_fused_steps_with_channels_last_are_resumed_without_either(tmp_path, monkeypatch, optimizer):
+    recipe = [f"backbone.optimizer={optimizer}", "backbone.scheduler=constant", "backbone.lr=1e-3"]
+    overrides = [*UNEVEN, "loss=ce", "backbone=resnet32", *recipe, "trainer.precision=64-true", "trainer.max_epochs=4"]
+    job(tmp_path / "plain", *overrides)
+    with monkeypatch.context() as patch:
+        patch.setattr(NetworkModule, "is_on_cuda", True)  # torch has both on the CPU too
+        job(tmp_path / "begun", *overrides, "trainer.max_epochs=2")
+        job(tmp_path / "mixed", *overrides, "trainer.max_epochs=1", "trainer.precision=bf16-mixed")  # which clips
+    (stored,) = torch.load(tmp_path / "begun" / CHECKPOINT)["optimizer_states"]
+    assert stored["param_groups"][0]["fused"]
+    assert not all(each.is_contiguous() for state in stored["state"].values() for each in state.values())
+    job(tmp_path / "ended", *overrides, f"resume={tmp_path / 'begun'}")
+    torch.testing.assert_close(
+        stored_weights(tmp_path / "ended"), stored_weights(tmp_path / "plain"), atol=1e-5, rtol=0
+    )
+
+
+def test_only_a_long_plain_run_on_a_gpu_is_compiled_unasked(monkeypatch, capsys):
+    gpu, cpu = torch.device("cuda"), torch.device("cpu")
+    monkeypatch.setattr(compiling, "_compilers_fault", lambda device: None)
+    assert compiling.should_compile("auto", gpu, 17_000, True) and compiling.should_compile(True, cpu, 1, False)
+    for case in (("auto", gpu, 850, True), ("auto", gpu, 17_000, False), ("auto", cpu, 17_000, True)):
+        assert not compiling.should_compile(*case)
+    monkeypatch.setattr(compiling, "_compilers_fault", lambda device: "no C compiler")
+    assert not compiling.should_compile("auto", gpu, 17_000, True) and "no C compiler" in capsys.readouterr().err
+    with pytest.raises(InputError, match=r"no C compiler.*backbone\.compile=auto"):
+        compiling.should_compile(True, gpu, 1, True)
 
 
 @pytest.mark.slow

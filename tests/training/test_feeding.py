@@ -11,7 +11,9 @@ from PIL import Image
 from torchvision import transforms
 
 from tailmargin.encoders.batchers import ImageBatcher, PixelBatcher
+from tailmargin.encoders.batches import image_loader, prepared
 from tailmargin.encoders.clip import load_clip
+from tailmargin.encoders.devices import torch_threads
 from tailmargin.examples.images import Images
 from tailmargin.training import image_store
 from tailmargin.training.augment import CHANCES, OPERATIONS, augmented, crop_boxes, resized_crops
@@ -31,14 +33,13 @@ def chances(count, seed=0):
 def assert_as_its_own(batcher, height, width):
     pixels = noise(4, height, width, seed=1)
     own = batcher(list(map(Image.fromarray, pixels)))
-    ours = batcher.for_size(height, width)(torch.from_numpy(pixels))
+    ours = image_loader(batcher, Images(pixels), CPU)(np.arange(4))
     misses = (batcher.normalising.levels(ours) - batcher.normalising.levels(own)).abs()
-    # A sum that is exactly a half may round either way.
-    assert ours.shape == own.shape and misses.mean() < 0.1 and misses.max() < 2.1
+    assert ours.shape == own.shape and misses.mean() < 0.02 and misses.max() < 2.1
 
 
-@given(st.integers(12, 32), st.integers(12, 32), st.integers(32, 80), st.sampled_from(["bilinear", "bicubic"]))
-def test_the_device_enlarges_and_crops_as_timm_does(height, width, side, interpolation):
+@given(st.integers(6, 80), st.integers(6, 80), st.integers(8, 64), st.sampled_from(["bilinear", "bicubic", "nearest"]))
+def test_a_device_is_fed_what_timms_preprocessing_gives(height, width, side, interpolation):
     assert_as_its_own(ImageBatcher(timm.data.create_transform(side, interpolation=interpolation)), height, width)
 
 
@@ -46,6 +47,15 @@ def test_the_device_prepares_as_transformers_and_open_clip_do(tiny_dino, tiny_cl
     for encoder in (hf_encoder(tiny_dino, "images"), load_clip(*map(str, tiny_clip), None, "encoder")):
         assert_as_its_own(encoder.batch, 8, 8)
         assert_as_its_own(encoder.batch, 32, 24)
+        assert encoder.batch.for_size(8, 8) is not None
+
+
+@pytest.mark.parametrize("side", [28, 32, 64])
+@pytest.mark.parametrize("interpolation", ["bilinear", "bicubic"])
+def test_the_usual_sizes_are_resized_on_the_device(side, interpolation):
+    batcher = ImageBatcher(timm.data.create_transform(224, interpolation=interpolation))
+    assert batcher.for_size(side, side) is not None
+    assert_as_its_own(batcher, side, side)
 
 
 def test_images_of_the_networks_size_are_exact():
@@ -83,6 +93,13 @@ def test_large_images_are_the_same_kept_or_decoded_by_any_workers(tmp_path, monk
     assert served(0).equal(kept) and served(3).equal(kept) and len(opened) == 5
     if not augment:
         torch.testing.assert_close(kept, batcher([images.open(row) for row in rows]))
+
+
+def test_threads_load_large_images_in_order():
+    batcher, images, rows = PixelBatcher((24, 24), True), Images(noise(9, 70, 70)), np.arange(8, 1, -1)
+    with torch_threads(3):
+        assert image_loader(batcher, images, CPU)(rows).equal(prepared(batcher, images, rows))
+        assert torch.get_num_threads() == 3
 
 
 def test_augmentation_shifts_and_mirrors():

@@ -1,10 +1,12 @@
 """Training and encoding on a real CUDA GPU, against the CPU and against the same run without its speed-ups."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 import torch
 from helpers import UNEVEN, clip_overrides, hf_encoder, job, stored_weights
-from parts import ALL_OWN, NETWORK, SEEN, WITH_NORM
+from parts import ALL_OWN, NETWORK, SEEN, WITH_NORM, watch_steps
 from PIL import Image
 
 import tailmargin as tm
@@ -12,22 +14,14 @@ from tailmargin.datasets.named import load_digits
 from tailmargin.encoders.clip import load_clip
 from tailmargin.examples.images import Images
 from tailmargin.process import environment
-from tailmargin.training import compiling
 from tailmargin.training.callbacks import Throughput
-from tailmargin.training.datamodule import Batches
 from tailmargin.training.descent.module import Descent
-from tailmargin.training.graphs import Graphs, waits_for_device
 
 pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("ignore::tailmargin.ConvergenceWarning")]
 
 # Four batches an epoch, of which the last is smaller. Double precision keeps rounding from growing through batch norm.
 STANDARD = ["experiment=standard", *UNEVEN, "backbone.batch_size=28", "trainer.max_epochs=5", "backbone.lr=0.01"]
 EXACT = [*STANDARD, "trainer.precision=64-true"]
-
-
-@pytest.fixture(autouse=True)
-def short_runs_are_captured(monkeypatch):
-    monkeypatch.setattr(compiling, "STEPS_TO_CAPTURE", 0)
 
 
 def assert_same_weights(first, second, tolerance=1e-6):
@@ -43,12 +37,11 @@ def assert_same_weights(first, second, tolerance=1e-6):
         "loss=vs backbone.sam=0.05 backbone.optimizer=adamw backbone.lr=1e-4",
     ],
 )
-def test_replayed_steps_give_the_cpus_weights(tmp_path, capsys, monkeypatch, recipe):
+def test_the_gpu_gives_the_cpus_weights(tmp_path, monkeypatch, recipe):
     # The two devices divide a byte by 255 with different rounding, which these steps would magnify.
     monkeypatch.setattr("tailmargin.encoders.pixels.Preprocessing.__call__", lambda _, x: x.permute(0, 3, 1, 2) / 256)
     monkeypatch.setattr("tailmargin.encoders.pixels.Preprocessing.measured", lambda prepare, *_: prepare.normalising)
     job(tmp_path / "gpu", *EXACT, *recipe.split())
-    assert "with CUDA graphs" in capsys.readouterr().err
     job(tmp_path / "cpu", *EXACT, *recipe.split(), "trainer.accelerator=cpu")
     assert_same_weights(tmp_path / "gpu", tmp_path / "cpu")
 
@@ -56,7 +49,7 @@ def test_replayed_steps_give_the_cpus_weights(tmp_path, capsys, monkeypatch, rec
 def test_compiling_changes_no_more_than_rounding(tmp_path, capsys, tiny_dino):
     adapt = ["experiment=lift", *UNEVEN, f"backbone.model={tiny_dino}", "backbone.batch_size=28"]
     job(tmp_path / "compiled", *adapt, "backbone.compile=true")
-    assert "compiled, with CUDA graphs" in capsys.readouterr().err
+    assert ", compiled." in capsys.readouterr().err
     job(tmp_path / "plain", *adapt, "backbone.compile=false")
     assert_same_weights(tmp_path / "compiled", tmp_path / "plain", 1e-3)
 
@@ -71,59 +64,28 @@ def test_each_precision_learns(tmp_path, monkeypatch, capsys, precision):
     assert f"in {precision.replace('auto', 'bf16-mixed')}" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("compile", ["auto", "false"])
-def test_no_step_waits_for_the_device(tmp_path, monkeypatch, compile):
-    waits, batches = [], Batches.__iter__
+def test_no_step_waits_for_the_device(tmp_path, monkeypatch):
+    @contextmanager
+    def refusing_to_wait():
+        torch.cuda.set_sync_debug_mode("error")
+        try:
+            yield
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
 
-    def watched(self):
-        is_warm = self.sampler.epoch == 3
-        for index, batch in enumerate(batches(self)):
-            if is_warm and index < 3:  # The loop asks for nothing after an epoch's last batch.
-                with waits_for_device() as places:
-                    yield batch
-                waits.append(places)
-            else:
-                yield batch
-
-    monkeypatch.setattr(Batches, "__iter__", watched)
+    watched = watch_steps(monkeypatch, refusing_to_wait)
     recipe = ["loss=ldam", "loss.defer=0", "backbone.mixup=1", "trainer.gradient_clip_val=1"]
-    job(tmp_path, *STANDARD, *recipe, "trainer.precision=bf16-mixed", f"backbone.compile={compile}")
-    assert waits == [[], [], []]
-
-
-@pytest.mark.parametrize(
-    "scale", [lambda x: x.sum().item(), lambda x: np.random.rand(), lambda x: torch.rand(1).item()]
-)
-def test_a_step_that_a_replay_would_freeze_is_not_replayed(scale):
-    weight = torch.nn.Parameter(torch.ones(1, device="cuda"))
-    graphs = Graphs(lambda x: ((weight * scale(x)).sum(), x), [weight])
-    gradients = set()
-    for step in range(6):
-        graphs(None, torch.full((1,), step, device="cuda"))
-        graphs.hand_over_gradients()
-        gradients.add(weight.grad.item())
-    assert len(gradients) == 6
-
-
-def test_replayed_dropout_draws_what_it_would_have(tmp_path, capsys):
-    network = ["backbone=timm", "backbone.model=test_vit", "backbone.weights=none", "backbone.size=32"]
-    overrides = [*UNEVEN, "loss=ce", *network, "backbone.batch_size=28", "trainer.max_epochs=3", "backbone.lr=0.05"]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(torch.nn.Dropout, "forward", lambda self, x: torch.nn.functional.dropout(x, 0.3, self.training))
-        job(tmp_path / "replayed", *overrides)
-        assert "with CUDA graphs" in capsys.readouterr().err
-        job(tmp_path / "plain", *overrides, "backbone.compile=false")
-    assert_same_weights(tmp_path / "replayed", tmp_path / "plain", 1e-4)
+    job(tmp_path, *STANDARD, *recipe, "trainer.precision=bf16-mixed")
+    assert watched == [0, 1, 2]
 
 
 @pytest.mark.parametrize(
     "overrides",
     [[*WITH_NORM, *ALL_OWN], [*STANDARD, *ALL_OWN[:2]], [*STANDARD, "trainer.callbacks.spy._target_=parts.Spy"]],
 )
-def test_a_users_parts_run_uncaptured(tmp_path, capsys, overrides):
+def test_a_users_parts_run(tmp_path, capsys, overrides):
     assert job(tmp_path, *overrides, "trainer.max_epochs=5")["solver"]["steps"] >= 20
-    said = capsys.readouterr().err
-    assert torch.cuda.get_device_name() in said and "CUDA graphs" not in said
+    assert torch.cuda.get_device_name() in capsys.readouterr().err
     SEEN.clear()
 
 

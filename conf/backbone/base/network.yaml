@@ -37,7 +37,7 @@ augment: false  # false, true (shift and mirror), resized_crop, rand, or a mappi
 # labels, by their shares.
 mixup: 0.0
 workers: null  # The number of threads that decode large images for each device. Null is one for each of its cores.
-compile: auto  # Whether to use torch.compile and CUDA graphs. auto does on a GPU, where the run is long enough to gain.
+compile: auto  # Whether to use torch.compile. auto does for a long run on one CUDA GPU.
 
 drw: null  # The share of the training after which class-balanced weights switch on, such as 0.8.
 drw_beta: 0.9999  # How near those weights come to 1/n, from 0 for equal weights to just below 1.

@@ -1,4 +1,4 @@
-"""Encoding and training on a GPU, against plain PyTorch in the same run."""
+"""Encoding and training on a GPU, against plain PyTorch in the same run, and the results that need one."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,7 @@ import torch
 
 from measurements.gpu import encoding, training
 from measurements.options import Measurement, Options
+from tailmargin.cli import main
 from tailmargin.exceptions import InputError
 
 PARTS: dict[str, Callable[[Options], None]] = {
@@ -14,6 +15,8 @@ PARTS: dict[str, Callable[[Options], None]] = {
     "epoch": lambda _: training.against_the_usual_script(),
     "descent": lambda _: training.descent_against_the_cpu(),
     "accuracy": lambda options: training.against_single_precision(options.epochs, options.seeds),
+    "clip": lambda _: training.recipes_with_clip(),
+    "figure": lambda options: main(["figure", "finetune", "--out", str(options.out)]),
 }
 
 
@@ -27,5 +30,5 @@ def _run(options: Options) -> None:
 
 
 MEASUREMENT = Measurement(
-    _run, ("seeds", "epochs"), {"only": PARTS}, Options(only=tuple(PARTS), seeds=(0, 1, 2), epochs=200)
+    _run, ("seeds", "epochs", "out"), {"only": PARTS}, Options(only=tuple(PARTS), seeds=(0, 1, 2), epochs=200)
 )

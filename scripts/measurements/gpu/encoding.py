@@ -10,7 +10,7 @@ import torch
 import transformers
 from torch import nn
 
-from measurements.gpu.peers import CLIP, median_seconds, peak_gigabytes, random_models
+from measurements.gpu.peers import CLIP, GPU, median_seconds, peak_gigabytes, random_models
 from measurements.speed.encoding import photos
 from tailmargin.encoders.batches import ON_GPU, prepared
 from tailmargin.encoders.building import build_encoder
@@ -27,15 +27,15 @@ from tailmargin.terminal import print_table
 
 def _encode(encoder: Encoder, images: Images) -> None:
     with tempfile.TemporaryDirectory() as cache, environment(TAILMARGIN_CACHE=cache):
-        encoder.features(images, ["cuda:0"], quiet=True)
+        encoder.features(images, [str(GPU)], quiet=True)
 
 
 def _bare_rate(network: nn.Module) -> float:
-    batches = [torch.rand(ON_GPU, 3, 224, 224, device="cuda")] * 10
-    network.cuda().eval()
+    batches = [torch.rand(ON_GPU, 3, 224, 224, device=GPU)] * 10
+    network.to(GPU).eval()
 
     def loop() -> None:
-        with torch.no_grad(), torch.autocast("cuda", torch.bfloat16):
+        with torch.no_grad(), torch.autocast(GPU.type, torch.bfloat16):
             for batch in batches:
                 network(batch)
 
@@ -44,9 +44,9 @@ def _bare_rate(network: nn.Module) -> float:
 
 def _least_cosine(encoder: Encoder, images: Images) -> float:
     """Return the least cosine, in single precision, between our features and those of the model's own preprocessing."""
-    ours = replace(encoder, precision=SINGLE).features(images, ["cuda:0"], cached=False)
+    ours = replace(encoder, precision=SINGLE).features(images, [str(GPU)], cached=False)
     with torch.no_grad(), without_tf32():
-        own = encoder.body(prepared(encoder.batch, images, np.arange(len(images))).cuda()).cpu()
+        own = encoder.body(prepared(encoder.batch, images, np.arange(len(images))).to(GPU)).cpu()
     return float(torch.cosine_similarity(torch.from_numpy(ours), own).min())
 
 

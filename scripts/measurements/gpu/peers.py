@@ -20,6 +20,7 @@ from tailmargin.checks import Array
 from tailmargin.encoders.resnet import ResNet32
 
 CLIP = "ViT-B-32-quickgelu"
+GPU = torch.device("cuda:0")
 
 
 @contextmanager
@@ -58,8 +59,10 @@ def peak_gigabytes() -> float:
 
 def train(network: nn.Module, optimizer: torch.optim.Optimizer, batches: Iterable[list[Tensor]], half: bool) -> None:
     for images, labels in batches:
-        with torch.autocast("cuda", torch.bfloat16, enabled=half):
-            loss = functional.cross_entropy(network(images.cuda(non_blocking=True)), labels.cuda(non_blocking=True))
+        with torch.autocast(GPU.type, torch.bfloat16, enabled=half):
+            loss = functional.cross_entropy(
+                network(images.to(GPU, non_blocking=True)), labels.to(GPU, non_blocking=True)
+            )
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
@@ -69,9 +72,9 @@ def bare_training(
     body: nn.Module, width: int, side: int, optimizer: type[torch.optim.SGD | torch.optim.AdamW]
 ) -> float:
     """Return the images a second of the bare loop: eager, in bfloat16, on batches of 128 that are on the device."""
-    network = nn.Sequential(body, nn.Linear(width, 10)).cuda()
+    network = nn.Sequential(body, nn.Linear(width, 10)).to(GPU)
     trained = optimizer([each for each in network.parameters() if each.requires_grad], 1e-4)
-    batches = [[torch.rand(128, 3, side, side, device="cuda"), torch.randint(10, (128,), device="cuda")]] * 15
+    batches = [[torch.rand(128, 3, side, side, device=GPU), torch.randint(10, (128,), device=GPU)]] * 15
     return 128 * len(batches) / median_seconds(lambda: train(network, trained, batches, half=True))
 
 
@@ -91,7 +94,7 @@ class _Cifar(Dataset[tuple[Tensor, int]]):
 
 def usual_epoch(pixels: Array, labels: Array) -> float:
     """Return the seconds of an epoch in the field's script: four workers with PIL transforms, and single precision."""
-    network = nn.Sequential(ResNet32(), nn.Linear(64, int(labels.max()) + 1)).cuda()
+    network = nn.Sequential(ResNet32(), nn.Linear(64, int(labels.max()) + 1)).to(GPU)
     optimizer = torch.optim.SGD(network.parameters(), 0.1, momentum=0.9, weight_decay=2e-4)
     loader = DataLoader(_Cifar(pixels, labels), 128, shuffle=True, num_workers=4, pin_memory=True)
     with torch.backends.cudnn.flags(enabled=True, benchmark=True):

@@ -5,7 +5,6 @@ import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import open_clip
@@ -16,6 +15,7 @@ from tailmargin.encoders.adapters import add_lora
 from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.resnet import ResNet32
 from tailmargin.encoders.spec import EncoderSpec
+from tailmargin.errors import Errors
 from tailmargin.examples.images import Images
 from tailmargin.experiment.run import run
 from tailmargin.experiment.shared import Shared
@@ -24,29 +24,27 @@ from tailmargin.launch.settings import settings_of
 from tailmargin.process import environment
 from tailmargin.runs.results import SolverReport
 from tailmargin.terminal import print_table
-from tailmargin.training import compiling
 from tailmargin.training.settings import Job
 
 _SHORT = ("dataset.test_counts=2", "trainer.check_val_every_n_epoch=100")
-_HEADER = ["run", "speed-ups", "ours a second", "peer's", "ratio", "seconds in all", "peak GB"]
+_HEADER = ["run", "compiled", "ours a second", "peer's", "ratio", "seconds in all", "peak GB"]
 
 
-def _run(shared: Shared, *overrides: str) -> tuple[SolverReport, float]:
-    """Return a run's report and its balanced accuracy."""
+def _run(shared: Shared, *overrides: str) -> tuple[SolverReport, Errors]:
+    """Return a run's report and its test errors."""
     with tempfile.TemporaryDirectory() as folder, environment(TAILMARGIN_CACHE=folder):
         results = run(settings_of(compose(overrides)), Job(Path(folder)), shared)
-    return results.solver, 1 - results.test.balanced_error
+    return results.solver, results.test
 
 
 def _rows(name: str, peer: float, shared: Shared, *overrides: str) -> list[list[object]]:
-    """Return the speed of a short run under each of the speed-ups that a longer one would get."""
+    """Return the speed of a short run beside a `peer`'s, without and with compiling."""
     rows: list[list[object]] = []
-    for speedups, asked in (("none", "false"), ("graphs", "auto"), ("compiled, graphs", "true")):
+    for asked in ("false", "true"):
         peak_gigabytes()
-        with mock.patch.object(compiling, "STEPS_TO_CAPTURE", 0):
-            report, _ = _run(shared, *overrides, *_SHORT, f"backbone.compile={asked}")
+        report, _ = _run(shared, *overrides, *_SHORT, f"backbone.compile={asked}")
         rate = report["examples_a_second"]
-        rows.append([name, speedups, round(rate), round(peer), rate / peer, report["seconds"], peak_gigabytes()])
+        rows.append([name, asked, round(rate), round(peer), rate / peer, report["seconds"], peak_gigabytes()])
     return rows
 
 
@@ -89,12 +87,22 @@ def descent_against_the_cpu() -> None:
     print_table(["rows", "columns", "ms a step on the CPU", "on the GPU"], rows)
 
 
+def recipes_with_clip() -> None:
+    recipes = {"frozen": ["encoder=clip", "loss.tuning=auto"]}
+    recipes |= {name: [f"experiment={name}", "backbone=clip"] for name in ("lift", "adapt")}
+    rows = []
+    for name, overrides in recipes.items():
+        _, test = _run(Shared(), "dataset=cifar100", *overrides)
+        rows.append([name, test.balanced_error, test.worst_class_error])
+    print_table(["CLIP on CIFAR-100-LT", "balanced error", "worst class"], rows)
+
+
 def against_single_precision(epochs: int, seeds: Sequence[int]) -> None:
     shared = Shared()
     standard = ["experiment=standard", f"trainer.max_epochs={epochs}", f"backbone.warmup_epochs={epochs / 40}"]
     rows = []
     for precision in ("auto", "32-true"):
         runs = [_run(shared, *standard, f"trainer.precision={precision}", f"seed={seed}") for seed in seeds]
-        accuracies = " ".join(f"{100 * accuracy:.1f}" for _, accuracy in runs)
+        accuracies = " ".join(f"{100 * (1 - test.balanced_error):.1f}" for _, test in runs)
         rows.append([precision, accuracies, statistics.median(report["seconds"] for report, _ in runs)])
     print_table(["precision", "accuracy by seed", "seconds"], rows)

@@ -20,6 +20,12 @@ def _curve(options: Options) -> None:
     curve_cost.against_no_curve(options.folder)
 
 
+def _feeding(_: Options) -> None:
+    from measurements.speed import feeding
+
+    feeding.against_pillow()
+
+
 def _epoch(_: Options) -> None:
     from measurements.speed import from_scratch
 
@@ -49,6 +55,7 @@ PARTS: dict[str, Callable[[Options], None]] = {
     "precision": _precision,
     "curve": _curve,
     "pool": lambda _: pool.against_a_default_fit(),
+    "feeding": _feeding,
     "epoch": _epoch,
     "standard": _standard,
 }

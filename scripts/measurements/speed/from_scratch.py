@@ -51,7 +51,8 @@ def _tensors(examples: Examples) -> Batch:
 
 
 def _accuracy(shared: Shared, *overrides: str) -> float:
-    settings = settings_of(compose(["experiment=standard", "trainer.accelerator=cpu", *overrides]))
+    as_the_loop = ["trainer.accelerator=cpu", "trainer.precision=32-true"]
+    settings = settings_of(compose(["experiment=standard", *as_the_loop, *overrides]))
     with tempfile.TemporaryDirectory() as folder:
         return 1 - run(settings, Job(Path(folder)), shared).test.balanced_error
 

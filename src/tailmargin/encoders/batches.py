@@ -37,7 +37,7 @@ def on_device(batch: Tensor | Array, device: torch.device) -> Tensor:
 
 
 def in_parallel(load: Callable[[Array], Tensor], rows: Array, device: torch.device, workers: int) -> Tensor:
-    """Return what `load` gives for the `rows`, on the `device`. So many threads share them: Pillow frees the lock."""
+    """Return what `load` gives for the `rows`, on the `device`. So many threads share the rows."""
     workers = min(workers, len(rows))
     if workers <= 1:
         return on_device(load(rows), device)
@@ -56,15 +56,19 @@ def small_pixels(batcher: OfImages, images: Images, device: torch.device) -> tup
     return None if pixels is None or preprocessing is None else (pixels, preprocessing.to(device))
 
 
-def _loader(batcher: Batcher, inputs: Raw | Array, device: torch.device) -> Callable[[Array], Tensor]:
-    """Return the function from rows of `inputs` to their batch. On a CPU, the network itself takes most of the time."""
-    if device.type == "cpu" or not isinstance(inputs, Images) or not isinstance(batcher, OfImages):
-        return lambda rows: on_device(prepared(batcher, inputs, rows), device)
-    if small := small_pixels(batcher, inputs, device):
+def image_loader(batcher: OfImages, images: Images, device: torch.device) -> Callable[[Array], Tensor]:
+    """Return a function from rows of `images` to their batch, for a `device` that one core could not keep busy."""
+    if small := small_pixels(batcher, images, device):
         pixels, preprocessing = small
         return lambda rows: preprocessing(on_device(pixels[rows], device))
     workers = torch.get_num_threads()
-    return lambda rows: in_parallel(lambda part: prepared(batcher, inputs, part), rows, device, workers)
+    return lambda rows: in_parallel(lambda part: prepared(batcher, images, part), rows, device, workers)
+
+
+def _loader(batcher: Batcher, inputs: Raw | Array, device: torch.device) -> Callable[[Array], Tensor]:
+    if device.type != "cpu" and isinstance(inputs, Images) and isinstance(batcher, OfImages):
+        return image_loader(batcher, inputs, device)
+    return lambda rows: on_device(prepared(batcher, inputs, rows), device)
 
 
 def mapped(

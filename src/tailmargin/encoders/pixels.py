@@ -21,7 +21,9 @@ Prepare = Callable[[Sequence[Image.Image]], Tensor]
 
 _FILTERS = (Image.Resampling.BICUBIC, Image.Resampling.BILINEAR, Image.Resampling.LANCZOS, Image.Resampling.NEAREST)
 _MOST_CROPPED = 4  # A side is sought up to so many times as long as the crop that is taken from it.
-_MOST_MISS = 0.1  # in grey levels, on average. Sums in floating and in fixed point round a few pixels differently.
+# In grey levels, on average. Sums in floating and in fixed point round a few pixels differently, and too many at sizes
+# where sums are often exactly a half.
+_MOST_MISS = 0.01
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,7 @@
-"""What `backbone.compile` does to a run, and `torch.compile` on a network's repeated blocks."""
+"""`backbone.compile`: whether a run uses `torch.compile`, and on which parts of its network."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cache
 
 import torch
@@ -11,40 +10,22 @@ from torch import nn
 from tailmargin.exceptions import InputError
 from tailmargin.terminal import say
 
-# The steps from which each saves more time than it first takes, as docs/gpu.md measures it.
-STEPS_TO_CAPTURE = 100
-STEPS_TO_COMPILE = 5000
+# A guess that no GPU has yet checked: at 50 ms a step, saving a quarter pays for a minute of compiling.
+_STEPS_TO_GAIN = 5000
 
 
-@dataclass(frozen=True)
-class Speedups:
-    """Whether a run compiles its network, and whether it replays its steps as CUDA graphs."""
+def should_compile(asked: str | bool, device: torch.device, steps: int, is_plain: bool) -> bool:
+    """Return whether to compile for so many `steps`, given what `backbone.compile` has `asked`.
 
-    compiles: bool
-    captures: bool
-
-
-def speedups(
-    asked: str | bool, device: torch.device, steps: int, runs_body: bool, is_plain: bool, is_replayable: bool
-) -> Speedups:
-    """Return what `backbone.compile` has `asked` of a run with so many `steps` left.
-
-    Parameters
-    ----------
-    runs_body : whether the steps run the network, and not only its head on ready features.
-    is_plain : whether one process trains on batches of one shape, and no user's code can change the network unseen.
-    is_replayable : whether, besides, a step is a single pass through our own loss, with no scaling of gradients.
+    A run `is_plain` if one process trains on images, and no user's code could change the network behind torch's back.
     """
-    on_gpu = device.type == "cuda"
-    if asked != "auto":
-        if asked and (fault := _compilers_fault(device)):
-            raise InputError(f"torch.compile does not work here ({fault}). Mend that, or set backbone.compile=auto.")
-        return Speedups(bool(asked) and runs_body, bool(asked) and on_gpu and is_replayable)
-    compiles = on_gpu and runs_body and is_plain and steps >= STEPS_TO_COMPILE
-    if compiles and (fault := _compilers_fault(device)):
-        say(f"torch.compile does not work here ({fault}), so training is slower.")
-        compiles = False
-    return Speedups(compiles, on_gpu and is_replayable and steps >= STEPS_TO_CAPTURE)
+    is_wanted = (device.type == "cuda" and is_plain and steps >= _STEPS_TO_GAIN) if asked == "auto" else bool(asked)
+    fault = _compilers_fault(device) if is_wanted else None
+    if fault and asked != "auto":
+        raise InputError(f"torch.compile does not work here ({fault}). Mend that, or set backbone.compile=auto.")
+    if fault:
+        say(f"torch.compile does not work here ({fault}), so this run goes without it.")
+    return is_wanted and not fault
 
 
 @cache
@@ -75,8 +56,8 @@ class CompiledBlocks:
         for block, forward in self.forwards.items():
             vars(block)["forward"] = forward
         try:
-            # A sweep's networks share this limit, beyond which torch would quietly stop compiling.
-            with torch._dynamo.config.patch(cache_size_limit=64):  # noqa: SLF001
+            # A sweep's networks share the limit. Beyond it, and where compiling fails, a block runs as it is.
+            with torch._dynamo.config.patch(cache_size_limit=64, suppress_errors=True):  # noqa: SLF001
                 yield
         finally:
             for block, earlier in own.items():

@@ -1,7 +1,7 @@
 """The LightningModule that trains any network with any loss."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -21,17 +21,15 @@ from tailmargin.encoders.batchers import OfImages
 from tailmargin.encoders.seeds import seed_generators, seed_of
 from tailmargin.examples.labelled import Examples
 from tailmargin.training.callbacks import epoch_of, not_finite, progress, total_steps
-from tailmargin.training.compiling import CompiledBlocks, Speedups, speedups
+from tailmargin.training.compiling import CompiledBlocks, should_compile
 from tailmargin.training.curve import Observation
 from tailmargin.training.datamodule import Batch
 from tailmargin.training.distributed import collective
 from tailmargin.training.distributed.batch_norm import SharedBatchNorm
-from tailmargin.training.graphs import Graphs
 from tailmargin.training.losses import ImbalanceLoss
 from tailmargin.training.network import Network
 from tailmargin.training.optim import lay_out_like_parameters, optimizer_for, scheduler_for
 from tailmargin.training.recipe import Recipe
-from tailmargin.training.user_loss import is_built_in
 
 _DIVERGED = "too high a learning rate; lower backbone.lr, or set trainer.gradient_clip_val=1"
 # Batches between two looks at whether the loss is finite. A GPU would have to wait, so there they come with each epoch
@@ -63,12 +61,7 @@ class NetworkModule(pl.LightningModule):
         self.test_split = test
         self.measure = measure
         self.has_users_callbacks = has_users_callbacks
-        self.speedups = Speedups(compiles=False, captures=False)
         self.compiled: CompiledBlocks | None = None
-        self.graphs: Graphs | None = None
-        self.has_replayed = False
-        self.is_idle = False  # this and the next are of the present batch
-        self.is_full = True
         # This rank's sums stay on the device. They are not buffers, which DDP would overwrite with the first rank's.
         self.tally = torch.zeros(3)  # the epoch's loss, mistakes and examples
         self.diverged_at = torch.tensor(math.inf)
@@ -80,18 +73,21 @@ class NetworkModule(pl.LightningModule):
         batches = min(self.batches, limit) if isinstance(limit, int) else int(self.batches * limit)
         return max(1, math.ceil(batches / self.trainer.accumulate_grad_batches))
 
-    def setup(self, stage: str) -> None:
-        batcher = self.network.encoder.batch
-        is_channels_last = isinstance(batcher, OfImages) and batcher.normalising.channels_last
-        if is_channels_last and self.trainer.strategy.root_device.type == "cuda":
-            self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    @property
+    def is_on_cuda(self) -> bool:
+        return self.trainer.strategy.root_device.type == "cuda"
 
     @property
     def _scales_gradients(self) -> bool:
         return getattr(self.trainer.precision_plugin, "scaler", None) is not None
 
+    def setup(self, stage: str) -> None:
+        batcher = self.network.encoder.batch
+        if self.is_on_cuda and isinstance(batcher, OfImages) and batcher.normalising.channels_last:
+            self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
     def configure_optimizers(self) -> Any:
-        fused = self.device.type == "cuda" and not self._scales_gradients
+        fused = self.is_on_cuda and not self._scales_gradients
         optimizer = optimizer_for(self.network, self.loss, self.recipe, fused)
         steps = total_steps(self.trainer, self.steps_per_epoch)
         scheduler = scheduler_for(optimizer, self.recipe, steps, self.steps_per_epoch)
@@ -110,35 +106,23 @@ class NetworkModule(pl.LightningModule):
         self.tally = self.tally.to(self.device)
         self.diverged_at = self.diverged_at.to(self.device)
         lay_out_like_parameters(self.trainer.optimizers[0])
-        self._speed_up()
+        if not isinstance(self.test_split.inputs, np.ndarray):  # On ready features, only the head runs.
+            self.compiled = self._compiled()
 
-    def _speed_up(self) -> None:
-        trainer = self.trainer
+    def _compiled(self) -> CompiledBlocks | None:
         encoder = self.network.encoder
-        runs_body = not isinstance(self.test_split.inputs, np.ndarray)
-        has_one_shape = isinstance(encoder.batch, OfImages) or not runs_body
-        is_alone = isinstance(trainer.strategy, SingleDeviceStrategy)
-        is_plain = has_one_shape and is_alone and not encoder.own and not self.has_users_callbacks
-        is_one_pass = trainer.accumulate_grad_batches == 1 and not self._scales_gradients
-        is_replayable = is_plain and is_one_pass and is_built_in(self.loss)
-        steps = total_steps(trainer, self.steps_per_epoch) - self.global_step
-        self.speedups = speedups(self.recipe.compile, self.device, steps, runs_body, is_plain, is_replayable)
-        if self.speedups.compiles:
-            self.compiled = CompiledBlocks(self.network.body, has_one_shape)
-        if self.speedups.captures:
-            self.graphs = Graphs(self._objective, [each for each in self.parameters() if each.requires_grad])
-
-    def on_train_end(self) -> None:
-        self.has_replayed = self.graphs is not None and bool(self.graphs.captured)
-        self.graphs = self.compiled = None
-        self.zero_grad()  # which frees the graphs' memory
+        of_images = isinstance(encoder.batch, OfImages)
+        is_alone = isinstance(self.trainer.strategy, SingleDeviceStrategy)
+        is_plain = of_images and is_alone and not encoder.own and not self.has_users_callbacks
+        steps = total_steps(self.trainer, self.steps_per_epoch) - self.global_step
+        is_wanted = should_compile(self.recipe.compile, self.device, steps, is_plain)
+        return CompiledBlocks(self.network.body, fixed_shapes=of_images) if is_wanted else None
 
     def how(self) -> str:
         """Return in words where and how it has trained."""
         device = self.trainer.strategy.root_device
         where = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
-        extras = [", compiled"] * self.speedups.compiles + [", with CUDA graphs"] * self.has_replayed
-        return f"on {where} in {self.trainer.precision}{''.join(extras)}"
+        return f"on {where} in {self.trainer.precision}{', compiled' if self.compiled else ''}"
 
     def on_train_epoch_start(self) -> None:
         self.tally = torch.zeros_like(self.tally)
@@ -151,57 +135,30 @@ class NetworkModule(pl.LightningModule):
             self._check_finite()
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        self.is_idle = batch.is_idle
-        given = [batch.inputs, batch.labels, self._number(self._weight(batch))]
-        if batch.mix is not None:
-            given += [batch.mix.labels, self._number(batch.mix.share)]
-        # The last batch of an epoch has a shape of its own, which is not worth compiling.
-        self.is_full = batch.counts.sum() == self.recipe.batch_size or self.batches == 1
-        is_weighted = self.loss.class_weights() is not None
-        objective, figures = self._objective(*given) if self.graphs is None else self.graphs(is_weighted, *given)
-        if not batch.is_idle:
-            self._count(figures)
-        return objective
+        summed_loss, mistakes = self._summed_loss(self.network, batch)
+        self._count(summed_loss.detach(), mistakes, batch)
+        if self.recipe.sam:
+            summed_loss, _ = self._summed_loss(self._uphill(summed_loss * self._weight(batch)), batch)
+        return summed_loss * self._weight(batch)
 
-    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
-        if self.graphs is None:
-            super().backward(loss, *args, **kwargs)
-        else:
-            self.graphs.hand_over_gradients()
-
-    def _number(self, value: float) -> Tensor:
-        """Return `value` as a tensor, which a graph reads anew in each step."""
-        dtype = torch.promote_types(self.network.weights.dtype, torch.float32)
-        return torch.full((), value, dtype=dtype, device=self.device)
-
-    def _objective(self, inputs: Tensor, labels: Tensor, weight: Tensor, *mix: Tensor) -> tuple[Tensor, Tensor]:
-        """Return what a step descends on, and this rank's summed loss, mistakes and examples (3,)."""
-        with self.compiled.in_place() if self.compiled and self.is_full else nullcontext():
-            summed_loss, mistakes = self._summed_loss(self.network, inputs, labels, mix)
-            examples = torch.full_like(weight, len(labels))
-            figures = torch.stack([each.detach().float() for each in (summed_loss, mistakes, examples)])
-            if self.recipe.sam:
-                summed_loss, _ = self._summed_loss(self._uphill(summed_loss * weight), inputs, labels, mix)
-        return summed_loss * weight, figures
-
-    def _summed_loss(
-        self, network: Callable[[Tensor], Any], inputs: Tensor, labels: Tensor, mix: Sequence[Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """Return the loss and the mistakes of this rank's examples.
-
-        Under mixup, `mix` has the partners' labels and the share by which an example's own label counts.
-        """
-        with SharedBatchNorm(self.is_idle) if self.trainer.world_size > 1 else nullcontext():
-            logits, features = network(inputs)
+    def _summed_loss(self, network: Callable[[Tensor], Any], batch: Batch) -> tuple[Tensor, Tensor]:
+        """Return the loss and the mistakes of this rank's examples. Under mixup, each label counts by its share."""
+        # An epoch's last batch has a shape of its own, which is not worth compiling.
+        is_usual = batch.counts.sum() == self.recipe.batch_size or self.batches == 1
+        with (
+            SharedBatchNorm(batch.is_idle) if self.trainer.world_size > 1 else nullcontext(),
+            self.compiled.in_place() if self.compiled and is_usual else nullcontext(),
+        ):
+            logits, features = network(batch.inputs)
 
         def under(labels: Tensor) -> tuple[Tensor, Tensor]:
             return self.loss.network_losses(logits, labels, features).sum(), (logits.argmax(dim=1) != labels).sum()
 
-        loss, mistakes = under(labels)
-        if not mix:
+        loss, mistakes = under(batch.labels)
+        if batch.mix is None:
             return loss, mistakes
-        partners, share = mix
-        partners_loss, partners_mistakes = under(partners)
+        share = batch.mix.share
+        partners_loss, partners_mistakes = under(batch.mix.labels)
         return share * loss + (1 - share) * partners_loss, share * mistakes + (1 - share) * partners_mistakes
 
     def _weight(self, batch: Batch) -> float:
@@ -224,10 +181,12 @@ class NetworkModule(pl.LightningModule):
         statistics = {name: each.clone() for name, each in self.network.named_buffers()}
         return lambda inputs: functional_call(self.network, moved | statistics, (inputs,))
 
-    def _count(self, figures: Tensor) -> None:
-        self.tally = self.tally + figures
-        first_step = self.diverged_at.clamp(max=self.global_step)
-        self.diverged_at = torch.where(figures[0].abs() < math.inf, self.diverged_at, first_step)
+    def _count(self, summed_loss: Tensor, mistakes: Tensor, batch: Batch) -> None:
+        if not batch.is_idle:
+            examples = torch.full_like(self.diverged_at, len(batch.labels))
+            self.tally = self.tally + torch.stack([summed_loss.float(), mistakes.float(), examples])
+            first_step = self.diverged_at.clamp(max=self.global_step)
+            self.diverged_at = torch.where(summed_loss.isfinite(), self.diverged_at, first_step)
 
     def _check_finite(self) -> None:
         step = float(collective.gathered(self.diverged_at.to(self.device)).min())

@@ -16,7 +16,9 @@ from tailmargin.training.distributed.cluster import cluster_and_rank, local_rank
 
 _RESERVED = ("logger", "plugins", "use_distributed_sampler", "num_sanity_val_steps")
 _VALIDATION = ("check_val_every_n_epoch", "val_check_interval", "limit_val_batches")
-_GPU_DESCENT = 10**7  # the entries of the features from which descent is faster on a GPU
+# The features' entries from which descent takes a GPU. A step then reads 80 MB several times, which takes a CPU far
+# longer than the few milliseconds in which a GPU is sent its kernels and waited for.
+_GPU_DESCENT = 10**7
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,9 @@ def as_imbalance_loss(loss: object) -> ImbalanceLoss:
     """Return `loss` itself if it is one of the package's losses, and otherwise a wrapper that checks its results."""
     if not isinstance(loss, nn.Module):
         raise InputError(f"loss._target_ must build a torch.nn.Module, not {type(loss).__name__}.")
-    return loss if isinstance(loss, ImbalanceLoss) and is_built_in(loss) else _Wrapped(loss)
-
-
-def is_built_in(loss: ImbalanceLoss) -> bool:
-    return type(loss).__module__ == ImbalanceLoss.__module__
+    if isinstance(loss, ImbalanceLoss) and type(loss).__module__ == ImbalanceLoss.__module__:
+        return loss
+    return _Wrapped(loss)
 
 
 class _Wrapped(ImbalanceLoss):
