@@ -81,6 +81,12 @@ class Centres(nn.Module):
         return nn.functional.cross_entropy(logits, labels, reduction="none") + 0.1 * distances
 
 
+class InSinglePrecision(nn.Module):
+    def forward(self, logits, labels, features):
+        assert (features @ features.T).dtype == torch.float32
+        return nn.functional.cross_entropy(logits, labels, reduction="none")
+
+
 class Halves(torch.utils.data.Sampler):
     """It draws half of its examples from a generator that it keeps, and half from torch's."""
 

@@ -197,6 +197,12 @@ def test_training_is_mixed_where_the_card_is_faster_in_it(monkeypatch, device, c
     assert training_precision(device) == expected and training_precision("mps") == "32-true"
 
 
+def test_a_users_loss_stays_in_single_precision_when_training_is_mixed(tmp_path, monkeypatch):
+    monkeypatch.setenv("TAILMARGIN_PRECISION", "bfloat16")
+    results = job(tmp_path, *NETWORK, "loss=torch", "loss._target_=parts.InSinglePrecision", "trainer.max_epochs=1")
+    assert results["solver"]["precision"] == "bf16-mixed"
+
+
 def test_only_a_large_descent_takes_the_gpu_unasked(four_gpus):
     def chosen(entries, **given):
         return TrainerSettings(given).for_descent(entries)["accelerator"]

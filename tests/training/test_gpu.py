@@ -91,10 +91,10 @@ def test_a_users_parts_run(tmp_path, capsys, overrides):
 
 def test_one_rank_under_nccl_trains_as_a_lone_process_does(tmp_path, monkeypatch):
     backends = set()
-    monkeypatch.setattr(Throughput, "on_train_start", lambda *_: backends.add(torch.distributed.get_backend()))
-    job(tmp_path / "rank", *EXACT, "trainer.strategy=ddp")
+    with monkeypatch.context() as patch:
+        patch.setattr(Throughput, "on_train_end", lambda *_: backends.add(torch.distributed.get_backend()))
+        job(tmp_path / "rank", *EXACT, "trainer.strategy=ddp")
     assert backends == {"nccl"}
-    monkeypatch.setattr(Throughput, "on_train_start", lambda *_: None)
     job(tmp_path / "alone", *EXACT)
     assert_same_weights(tmp_path / "rank", tmp_path / "alone")
 

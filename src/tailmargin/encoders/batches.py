@@ -10,7 +10,7 @@ from torch import Tensor
 from tailmargin.checks import Array
 from tailmargin.encoders.batchers import Batcher, OfImages
 from tailmargin.encoders.devices import torch_threads
-from tailmargin.encoders.pixels import Preprocessing, takes_channels_last
+from tailmargin.encoders.pixels import Preprocessing
 from tailmargin.examples.images import Images
 from tailmargin.examples.texts import Raw
 from tailmargin.exceptions import TooLargeError
@@ -31,9 +31,10 @@ def prepared(batcher: Batcher, inputs: Raw | Array, rows: Array) -> Tensor:
 def on_device(batch: Tensor | Array, device: torch.device) -> Tensor:
     """Return the `batch` on the `device`, without waiting for the work that a GPU has yet to do."""
     batch = torch.as_tensor(batch)
-    if device.type == "cuda":
+    if device.type == "cuda" and batch.is_cpu:
         return batch.pin_memory().to(device, non_blocking=True)
-    return (batch if takes_channels_last(device) else batch.contiguous()).to(device)
+    # On Apple's GPUs, batch norm has given wrong gradients with channels last.
+    return (batch.contiguous() if device.type == "mps" else batch).to(device)
 
 
 def in_parallel(load: Callable[[Array], Tensor], rows: Array, device: torch.device, workers: int) -> Tensor:
@@ -66,7 +67,7 @@ def image_loader(batcher: OfImages, images: Images, device: torch.device) -> Cal
 
 
 def _loader(batcher: Batcher, inputs: Raw | Array, device: torch.device) -> Callable[[Array], Tensor]:
-    if device.type != "cpu" and isinstance(inputs, Images) and isinstance(batcher, OfImages):
+    if device.type == "cuda" and isinstance(inputs, Images) and isinstance(batcher, OfImages):
         return image_loader(batcher, inputs, device)
     return lambda rows: on_device(prepared(batcher, inputs, rows), device)
 

@@ -15,7 +15,7 @@ DEVICE_VARIABLE = "TAILMARGIN_DEVICE"  # holds torch's names of the devices to t
 
 def default_devices() -> list[str]:
     """Return the devices that the user has named, or else the best one that works."""
-    return named_devices() or find_devices()
+    return _named_devices() or find_devices()
 
 
 def all_gpus() -> list[str]:
@@ -23,7 +23,7 @@ def all_gpus() -> list[str]:
     import torch
 
     gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
-    return named_devices() or (gpus if len(gpus) > 1 and _fault_of(gpus[0]) is None else [])
+    return _named_devices() or (gpus if len(gpus) > 1 and _fault_of(gpus[0]) is None else [])
 
 
 def find_devices(accelerator: str = "auto", devices: Any = 1, local_rank: int = 0) -> list[str]:
@@ -37,7 +37,7 @@ def find_devices(accelerator: str = "auto", devices: Any = 1, local_rank: int = 
     on_cpu = ["cpu"] * (devices if isinstance(devices, int) and devices > 0 else 1)
     if accelerator == "cpu":
         return on_cpu
-    named = named_devices()
+    named = _named_devices()
     if named == ["cpu"]:
         return on_cpu
     if named and devices in ("auto", -1):
@@ -59,8 +59,7 @@ def find_devices(accelerator: str = "auto", devices: Any = 1, local_rank: int = 
     return on_cpu
 
 
-def named_devices() -> list[str]:
-    """Return the devices that the user has named in the environment, if any."""
+def _named_devices() -> list[str]:
     given = os.environ.get(DEVICE_VARIABLE) or "auto"
     names = [] if given == "auto" else [name.strip() for name in given.split(",")]
     for name in names:

@@ -82,13 +82,7 @@ class Preprocessing:
                 rows = _as_bytes(torch.einsum("nhwc,xw->nhxc", values, self.across))  # which the libraries do first
                 values = _as_bytes(self.down.expand(len(rows), -1, -1).bmm(rows.flatten(2))).unflatten(2, (-1, 3))
         inputs = torch.addcmul(self.black, values.div_(255), self.span).permute(0, 3, 1, 2)
-        is_channels_last = self.channels_last and takes_channels_last(pixels.device)
-        return inputs.contiguous(memory_format=torch.channels_last if is_channels_last else torch.contiguous_format)
-
-
-def takes_channels_last(device: torch.device) -> bool:
-    """On Apple's GPUs, batch norm has given wrong gradients with channels last."""
-    return device.type != "mps"
+        return inputs.contiguous(memory_format=torch.channels_last if self.channels_last else torch.contiguous_format)
 
 
 def _as_bytes(values: Tensor) -> Tensor:

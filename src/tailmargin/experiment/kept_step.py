@@ -59,9 +59,9 @@ def train_to_kept_step(
             test_features = module.test_features()
         train_features = module.features(train)
         estimate = None if estimate_now is None else estimate_now()
-    report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step)
+    report = SolverReport(seconds=time.perf_counter() - start, steps=trainer.global_step, precision=trainer.precision)
     report.update(curve.kept())
-    if (rate := throughput.examples_a_second()) is not None:
+    if trainer.is_global_zero and (rate := throughput.examples_a_second()) is not None:
         report["examples_a_second"] = rate
         say(f"Trained on {rate:,.0f} {getattr(train.inputs, 'noun', 'examples')} a second, {module.how()}.")
     return KeptStep(train_features, test_features, estimate, report)

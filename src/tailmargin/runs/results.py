@@ -36,6 +36,7 @@ class SolverReport(TypedDict, total=False):
     iterations: int
     steps: int
     examples_a_second: float
+    precision: str
     kept_step: int
     kept_by: str
     curve_source: str

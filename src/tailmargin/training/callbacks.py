@@ -67,6 +67,9 @@ class Throughput(Callback):
         """Return the median over the epochs, which leaves out the compiling in the first."""
         return statistics.median(self.rates) if self.rates else None
 
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self.on_train_epoch_start(trainer, pl_module)  # which Lightning skips for an epoch that is resumed
+
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self.examples = 0
         self.seconds = -_clock(pl_module.device)

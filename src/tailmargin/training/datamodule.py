@@ -137,7 +137,8 @@ class Batches:
         if isinstance(examples.inputs, Images) and isinstance(batcher, OfImages):
             augment = False if isinstance(recipe.augment, Mapping) else recipe.augment
             workers = torch.get_num_threads() if recipe.workers is None else recipe.workers
-            self.store = ImageStore(examples.inputs, batcher, augment, device, workers)
+            where = torch.device("cpu") if device.type == "mps" else device  # which lacks some of the operations
+            self.store = ImageStore(examples.inputs, batcher, augment, where, workers)
 
     def __len__(self) -> int:
         return len(self.sampler)
@@ -150,7 +151,7 @@ class Batches:
                 labels = self.examples.labels[draw.rows]
                 counts = np.bincount(labels, minlength=self.classes)
                 own = on_device(labels[places], self.device)
-                yield Batch(inputs, own, mix, loaded, counts, is_idle, (draw.epoch, draw.index))
+                yield Batch(on_device(inputs, self.device), own, mix, loaded, counts, is_idle, (draw.epoch, draw.index))
 
     def _part(self, draw: Draw) -> _Part:
         rank, ranks = collective.place()
@@ -175,7 +176,7 @@ class Batches:
         """Return the inputs that each part loads."""
         rows = [part.draw.rows[part.loaded] for part in parts]
         if self.store is None:
-            return (on_device(prepared(self.batcher, self.examples.inputs, each), self.device) for each in rows)
+            return (prepared(self.batcher, self.examples.inputs, each) for each in rows)
         pixels = self.store.pixels(np.concatenate(rows), np.concatenate(list(map(self.chances, parts))))
         return map(self.store.preprocessing, pixels.split(list(map(len, rows))))
 

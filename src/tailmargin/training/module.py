@@ -152,7 +152,9 @@ class NetworkModule(pl.LightningModule):
             logits, features = network(batch.inputs)
 
         def under(labels: Tensor) -> tuple[Tensor, Tensor]:
-            return self.loss.network_losses(logits, labels, features).sum(), (logits.argmax(dim=1) != labels).sum()
+            with torch.autocast(self.device.type, enabled=False):  # A user's loss may not bear half precision.
+                losses = self.loss.network_losses(logits, labels, features)
+            return losses.sum(), (logits.argmax(dim=1) != labels).sum()
 
         loss, mistakes = under(batch.labels)
         if batch.mix is None:

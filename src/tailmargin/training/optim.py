@@ -47,9 +47,11 @@ def optimizer_for(network: Network, loss: nn.Module, recipe: Recipe, fused: bool
 
 def lay_out_like_parameters(optimizer: Optimizer) -> None:
     """Give a resumed state the parameters' order in memory. It varies by device, and a fused step assumes one."""
-    for parameter, state in optimizer.state.items():
+    fused = [parameter for group in optimizer.param_groups if group.get("fused") for parameter in group["params"]]
+    for parameter in fused:
+        state = optimizer.state.get(parameter, {})
         for name, value in state.items():
-            if isinstance(value, torch.Tensor) and value.shape == parameter.shape and value.ndim == 4:
+            if isinstance(value, torch.Tensor) and value.ndim == 4:
                 state[name] = torch.empty_like(parameter, dtype=value.dtype).copy_(value)
 
 

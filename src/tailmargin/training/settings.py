@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from tailmargin.checks import choice, whole
-from tailmargin.encoders.devices import find_devices, named_devices
+from tailmargin.encoders.devices import find_devices
 from tailmargin.encoders.precision import AUTO, training_precision
 from tailmargin.exceptions import InputError
 from tailmargin.training.distributed.cluster import cluster_and_rank, local_rank
@@ -82,7 +82,7 @@ class TrainerSettings:
     def for_descent(self, entries: float = math.inf) -> dict[str, Any]:
         """Return Lightning's arguments for full-batch descent on features with so many `entries`."""
         is_left_open = self.given.get("accelerator", "auto") == "auto" and self.given.get("devices", 1) == 1
-        if is_left_open and entries < _GPU_DESCENT and not named_devices():
+        if is_left_open and entries < _GPU_DESCENT:
             return TrainerSettings({**self.given, "accelerator": "cpu"}).for_descent()
         arguments = self._checked(100)
         bits = str(arguments.pop("precision", AUTO)).split("-")[0]
