@@ -15,14 +15,13 @@ from tailmargin.encoders.adapters import add_lora
 from tailmargin.encoders.building import build_encoder
 from tailmargin.encoders.resnet import ResNet32
 from tailmargin.encoders.spec import EncoderSpec
-from tailmargin.errors import Errors
 from tailmargin.examples.images import Images
 from tailmargin.experiment.run import run
 from tailmargin.experiment.shared import Shared
 from tailmargin.launch.config import compose
 from tailmargin.launch.settings import settings_of
 from tailmargin.process import environment
-from tailmargin.runs.results import SolverReport
+from tailmargin.runs.results import Section, SolverReport
 from tailmargin.terminal import print_table
 from tailmargin.training.settings import Job
 
@@ -30,7 +29,7 @@ _SHORT = ("dataset.test_counts=2", "trainer.check_val_every_n_epoch=100")
 _HEADER = ["run", "compiled", "ours a second", "peer's", "ratio", "seconds in all", "peak GB"]
 
 
-def _run(shared: Shared, *overrides: str) -> tuple[SolverReport, Errors]:
+def _run(shared: Shared, *overrides: str) -> tuple[SolverReport, Section]:
     """Return a run's report and its test errors."""
     with tempfile.TemporaryDirectory() as folder, environment(TAILMARGIN_CACHE=folder):
         results = run(settings_of(compose(overrides)), Job(Path(folder)), shared)
