@@ -213,7 +213,8 @@ def test_only_a_large_descent_takes_the_gpu_unasked(four_gpus):
 @pytest.mark.parametrize("optimizer", ["sgd", "adamw"])
 def test_a_gpus_fused_steps_with_channels_last_are_resumed_without_either(tmp_path, monkeypatch, optimizer):
     recipe = [f"backbone.optimizer={optimizer}", "backbone.scheduler=constant", "backbone.lr=1e-3"]
-    overrides = [*UNEVEN, "loss=ce", "backbone=resnet32", *recipe, "trainer.precision=64-true", "trainer.max_epochs=4"]
+    few = ["dataset=digits", "dataset.classes=[0,1]", "dataset.counts=[10,6]", "dataset.test_counts=2"]
+    overrides = [*few, "loss=ce", "backbone=resnet32", *recipe, "trainer.precision=64-true", "trainer.max_epochs=4"]
     job(tmp_path / "plain", *overrides)
     with monkeypatch.context() as patch:
         patch.setattr(NetworkModule, "is_on_cuda", True)  # torch has both on the CPU too
