@@ -95,6 +95,15 @@ def test_large_images_are_the_same_kept_or_decoded_by_any_workers(tmp_path, monk
         torch.testing.assert_close(kept, batcher([images.open(row) for row in rows]))
 
 
+def test_large_images_are_prepared_one_at_a_time(monkeypatch):
+    sizes, prepare = [], PixelBatcher.__call__
+    monkeypatch.setattr(
+        PixelBatcher, "__call__", lambda self, images: sizes.append(len(images)) or prepare(self, images)
+    )
+    batch = image_loader(PixelBatcher((24, 24), True), Images(noise(5, 70, 70)), CPU)(np.arange(5))
+    assert sizes == [1] * 5 and batch.is_contiguous(memory_format=torch.channels_last)
+
+
 def test_threads_load_large_images_in_order():
     batcher, images, rows = PixelBatcher((24, 24), True), Images(noise(9, 70, 70)), np.arange(8, 1, -1)
     with torch_threads(3):

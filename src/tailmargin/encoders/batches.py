@@ -37,15 +37,19 @@ def on_device(batch: Tensor | Array, device: torch.device) -> Tensor:
     return (batch.contiguous() if device.type == "mps" else batch).to(device)
 
 
-def in_parallel(load: Callable[[Array], Tensor], rows: Array, device: torch.device, workers: int) -> Tensor:
-    """Return what `load` gives for the `rows`, on the `device`. So many threads share the rows."""
-    workers = min(workers, len(rows))
-    if workers <= 1:
-        return on_device(load(rows), device)
+def in_parallel(load: Callable[[int], Tensor], rows: Array, device: torch.device, workers: int) -> Tensor:
+    """Return the batches of one that `load` gives for the `rows`, joined on the `device`.
+
+    So many threads share the rows, and each has only one large image open at a time.
+    """
 
     def loaded(part: Array) -> Tensor:
-        return load(part).pin_memory() if device.type == "cuda" else load(part)
+        batch = torch.cat(list(map(load, part)))
+        return batch.pin_memory() if device.type == "cuda" else batch
 
+    workers = min(workers, len(rows))
+    if workers <= 1:
+        return on_device(loaded(rows), device)
     with torch_threads(1), ThreadPoolExecutor(workers) as pool:
         return torch.cat([on_device(part, device) for part in pool.map(loaded, np.array_split(rows, workers))])
 
@@ -63,7 +67,7 @@ def image_loader(batcher: OfImages, images: Images, device: torch.device) -> Cal
         pixels, preprocessing = small
         return lambda rows: preprocessing(on_device(pixels[rows], device))
     workers = torch.get_num_threads()
-    return lambda rows: in_parallel(lambda part: prepared(batcher, images, part), rows, device, workers)
+    return lambda rows: in_parallel(lambda row: prepared(batcher, images, np.array([row])), rows, device, workers)
 
 
 def _loader(batcher: Batcher, inputs: Raw | Array, device: torch.device) -> Callable[[Array], Tensor]:

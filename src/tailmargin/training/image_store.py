@@ -74,14 +74,11 @@ class ImageStore:
                 kept[part] = in_parallel(self._decoded, rows[part], self.device, self.workers)
         return kept
 
-    def _decoded(self, rows: Array) -> Tensor:
-        each = (prepared(self.batcher, self.images, row) for row in rows[:, None])  # so that one large image is open
-        return torch.cat([self.batcher.normalising.levels(inputs).round_().clamp_(0, 255).byte() for inputs in each])
+    def _decoded(self, row: int) -> Tensor:
+        inputs = prepared(self.batcher, self.images, np.array([row]))
+        return self.batcher.normalising.levels(inputs).round_().clamp_(0, 255).byte()
 
-    def _cropped(self, rows: Array, chances: Array) -> Tensor:
-        crops = []
-        for row, own in zip(rows, chances):
-            image = self.images.open(row).convert("RGB")
-            box = crop_boxes(own[None], *image.size)[0]
-            crops.append(np.asarray(image.resize(self.size, Image.Resampling.BICUBIC, box=tuple(box))))
-        return torch.from_numpy(np.stack(crops))
+    def _cropped(self, row: int, chances: Array) -> Tensor:
+        image = self.images.open(row).convert("RGB")
+        box = crop_boxes(chances[None], *image.size)[0]
+        return torch.from_numpy(np.array(image.resize(self.size, Image.Resampling.BICUBIC, box=tuple(box))))[None]
