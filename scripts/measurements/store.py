@@ -27,7 +27,7 @@ PACKAGE = Path(__file__).parent
 _FORMAT_VERSION = 1
 _LIBRARIES = (
     *("numpy", "scipy", "pandas", "scikit-learn"),
-    *("imbalanced-learn", "lightgbm", "cleanlab", "crepes", "scikit-activeml"),
+    *("imbalanced-learn", "lightgbm", "cleanlab", "crepes", "scikit-activeml", "mapie"),
 )
 
 

@@ -24,12 +24,14 @@ class Hyperparameters:
     gamma : the strength of the margins or temperatures, which are `n^-gamma` for a class of `n` examples.
     width : that of the RBF kernel, or None for any other kernel.
     relative_ridge : the ridge as a share of the kernel's variance. It is not used if the user gave a ridge.
+    by_folds : whether its held-out scores come from training on folds, and not from the cavity method.
     """
 
     method: str
     gamma: float
     width: float | None
     relative_ridge: float
+    by_folds: bool = False
 
 
 def search(
@@ -44,6 +46,9 @@ def search(
     A direction is left at its first value that does not help. Once one has helped, the field's others are not tried.
     `assess` is called again for the same hyperparameters, so it should remember its results. `is_wide` says that
     the features are an embedding or pixels.
+
+    In few dimensions and under a small ridge, the rows around a rare example are tight only because of it. The cavity
+    method keeps them so, and flatters that example. So there a smaller ridge must also win on real folds.
     """
     best = start
     for field, field_directions in directions.items():
@@ -56,6 +61,10 @@ def search(
                 handicap = _COST_OF_NARROWING if is_wide and field == "width" and value < best.width else 0.0
                 if not assess(candidate).clearly_beats(incumbent, handicap):
                     break
+                if not is_wide and candidate.relative_ridge < start.relative_ridge:
+                    candidate = replace(candidate, by_folds=True)
+                    if not assess(candidate).clearly_beats(assess(replace(best, by_folds=True))):
+                        break
                 best = candidate
             if best != before:
                 break

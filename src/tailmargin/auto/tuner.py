@@ -274,7 +274,8 @@ class Tuner:
         fit = problem.solve(adjustment, self.rho, tol, progress=self._progress)
 
         self._progress("leaving each example out")
-        held_out = held_out_scores(problem, fit, adjustment, self.rho, self._trained_copies, self.groups, options.seed)
+        groups = np.arange(len(self.labels)) if hyperparameters.by_folds and self.groups is None else self.groups
+        held_out = held_out_scores(problem, fit, adjustment, self.rho, self._trained_copies, groups, options.seed)
         chooses_offsets = options.searches and hyperparameters.method in WITH_OFFSETS
         fixed_offsets = None if chooses_offsets else adjustment.offsets
         assessment = Assessment(held_out, options.objective, fixed_offsets, self._strays)

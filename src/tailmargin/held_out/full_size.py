@@ -24,6 +24,7 @@ def restore_full_size(scores: Array, labels: Array, targets: Array, leverages: A
     """
     sizes = np.bincount(labels)
     means = class_means(scores, labels)
+    leverages = np.minimum(leverages, _most_leverages(scores, labels, means, targets))
     shares = np.where(sizes > 1, leverages / sizes, 0)  # the only example of a class has an imagined classmate already
     gains = shares[:, None] * (targets - means)
     widening = bessel_factors(np.maximum(sizes, 3))[:, None]
@@ -31,3 +32,19 @@ def restore_full_size(scores: Array, labels: Array, targets: Array, leverages: A
     scores += (gains + (1 - widening) * means).astype(scores.dtype)[labels]
     if np.ptp(scores, axis=0).max() < _ROUNDING * np.abs(scores).max():
         scores[:] = scores[0]  # nothing was learnt, and rounding must not pass for a signal
+
+
+def _most_leverages(scores: Array, labels: Array, means: Array, targets: Array) -> Array:
+    """Return the leverages (c,) that the scores bear out, to a standard error. The classes have these `means` (c, c).
+
+    Leverages are worked out from the classes' means. A class that lies among the rows of a larger one is held back by
+    those rows, and its examples go far less of the way from the others' scores to their target.
+    """
+    sizes = np.bincount(labels)
+    own = scores[np.arange(len(labels)), labels] - scores.mean(axis=1)
+    means, targets = (each - each.mean(axis=1, keepdims=True) for each in (means, targets))
+    variances = np.bincount(labels, (own - np.diag(means)[labels]) ** 2) / np.maximum(sizes - 1, 1)
+    start = (means.sum(axis=0) - np.diag(means)) / (len(sizes) - 1)
+    way = np.maximum(np.diag(targets) - start, 1e-12)
+    gone = np.clip((np.diag(means) + np.sqrt(variances / sizes) - start) / way, 0, 1)  # by one example fewer
+    return sizes * gone / np.maximum(sizes - 1 + gone, 1e-12)
