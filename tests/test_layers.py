@@ -20,6 +20,7 @@ ROWS = [
     ["experiment", "report", "estimators", "labelling"],
     ["auto", "training"],
     ["model"],
+    ["decisions"],
     ["new_data", "unlabelled"],
     ["held_out", "encoders", "runs"],
     ["flaws"],

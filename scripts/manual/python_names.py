@@ -7,12 +7,15 @@ import tailmargin
 from tailmargin.theory import closed_form, limits
 from tailmargin.training import losses
 
-_ANSWERS = ("predict", "predict_proba", "decision_function", "predict_set", "novelty", "check", "priors_")
+_ANSWERS = (
+    *("predict", "predict_proba", "decision_function", "predict_set", "novelty", "check", "operating_points"),
+    *("priors_", "with_priors", "with_max_errors", "with_costs"),
+)
 # A class's other methods and properties are internal.
 MEMBERS = {
-    "TailMarginClassifier": ("fit", *_ANSWERS, "save"),
-    "TunedOffsetClassifier": ("fit", *_ANSWERS),
-    "Model": (*_ANSWERS, "estimated_errors_", "with_priors", "save"),
+    "TailMarginClassifier": ("fit", *_ANSWERS, "transform", "held_out_", "save"),
+    "TunedOffsetClassifier": ("fit", *_ANSWERS, "held_out_"),
+    "Model": (*_ANSWERS, "transform", "score", "estimated_errors_", "save"),
     "Adjustment": ("to_dict",),
     "Errors": (
         *("class_error", "worst_class_error", "balanced_error", "macro_f1"),

@@ -21,6 +21,7 @@ NAMES = {
     "columns": "texts beside other columns against each alone",
     "curves": "predicted training curves against measured ones",
     "new-data": "priors, sets of classes, novelty, checks of batches, and the cost of keeping no examples",
+    "requirements": "bounds on an error, and costs, against calibration splits and tuned thresholds",
     "pool": "suggested labels, learning from unlabelled rows, and class names as examples",
 }
 

@@ -50,7 +50,8 @@ class Spelling:
 _OF_TABLES = ("label", "text", "image", "ignore", "group", "encoding", "separator", "decimal", "dates", "sheet")
 
 FLAGS = Spelling(
-    {name: f"--{name}" for name in (*_OF_TABLES, "objective")}
+    {name: f"--{name}" for name in (*_OF_TABLES, "objective", "priors", "confidence")}
+    | {"max errors": "--max-error", "costs": "--cost"}
     | {"kinds": "--kind", "with columns": "--with-columns", "keep examples": "--keep-examples"}
     | {"no groups": "--group none", "drop label": "with --drop-label", "audit": "`tailmargin audit`"},
     "{} {}",
@@ -71,7 +72,8 @@ _IN_PYTHON = {
     "audit": "tailmargin.audit_labels",
 }
 ARGUMENTS = Spelling(
-    {name: name for name in ("decimal", "dates", "objective")}
+    {name: name for name in ("decimal", "dates", "objective", "priors", "confidence", "costs")}
+    | {"max errors": "max_errors"}
     | {"kinds": "kinds=", "text": "text=", "image": "image="}
     | {"with columns": "with_columns=True", "keep examples": "keep_examples=True"}
     | _IN_PYTHON,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from measurements.options import Measurement, Options
-from measurements.speed import encoding, pool, reading, scale, solvers, theory, tuned_fit
+from measurements.speed import encoding, pool, reading, scale, serving, solvers, theory, tuned_fit
 
 # These parts import torch. At the top of this file, it would count in every process's peak memory.
 
@@ -46,6 +46,7 @@ PARTS: dict[str, Callable[[Options], None]] = {
     "prediction": lambda _: theory.prediction(),
     "tuned": lambda options: tuned_fit.against_logistic_regression(options.folder),
     "busy": lambda options: tuned_fit.on_a_busy_machine(options.folder),
+    "serving": lambda _: serving.against_loading(),
     "rows": lambda _: scale.rows(),
     "commands": lambda _: scale.commands(),
     "reading": lambda _: reading.against_a_tenth(),

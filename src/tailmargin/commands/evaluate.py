@@ -5,10 +5,13 @@ import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from tailmargin.commands.new_data import Part, SkippedImages, image_part, reads_image_files, scored, table_parts
+from tailmargin.commands.picture import Picture
 from tailmargin.commands.trained_model import opened_model
 from tailmargin.datasets.folder import labelled_images
 from tailmargin.exceptions import InputError
@@ -16,25 +19,32 @@ from tailmargin.files import strict
 from tailmargin.model.loading import is_other_model
 from tailmargin.model.model import Model
 from tailmargin.report.evaluation import Evaluation
+from tailmargin.report.operating_points import operating_points_plot
 from tailmargin.report.summary import print_results
 from tailmargin.report.tally import Tally
 from tailmargin.tables.labels import ClassIndex
 from tailmargin.tables.table import text_of
 from tailmargin.terminal import show
 
-_OF_SOURCE = ("label", "priors", "encoding", "separator", "decimal", "dates", "sheet")
+_OF_SOURCE = (
+    *("label", "priors", "max_error", "confidence", "cost", "plot"),
+    *("encoding", "separator", "decimal", "dates", "sheet"),
+)
 
 
 def main(options: Namespace) -> None:
     if options.source is None:
         _evaluate_run(options)
         return
+    default = Path("outputs/evaluation") / f"{options.model.resolve().name}.png"
+    picture = Picture(options, None if options.json else default)
     model = opened_model(options)
     evaluation, skipped = _measure(model, options)
     if options.json:
         show(json.dumps(strict(evaluation.to_dict()), indent=1))
     else:
         evaluation.print()
+    picture.draw(partial(operating_points_plot, model, evaluation.class_names, evaluation))
     if skipped is not None:
         raise skipped
 
@@ -42,8 +52,9 @@ def main(options: Namespace) -> None:
 def _evaluate_run(options: Namespace) -> None:
     """Score a run's saved model again, on the test set that its config names."""
     for name in _OF_SOURCE:
-        if getattr(options, name) is not None:
-            raise InputError(f"--{name} needs a SOURCE. Give labelled data after the model, or leave out --{name}.")
+        if getattr(options, name) not in (None, []):
+            flag = f"--{name.replace('_', '-')}"
+            raise InputError(f"{flag} needs a SOURCE. Give labelled data after the model, or leave out {flag}.")
     if is_other_model(options.model):
         opened_model(options)  # which says what else the file may be
         raise InputError(f"{options.model} has no test set of its own. Give labelled data after it, as SOURCE.")
@@ -88,7 +99,9 @@ def _measure(model: Model, options: Namespace) -> tuple[Evaluation, SkippedImage
     evaluation = Evaluation(
         class_names=names,
         tally=counts[:-1],
-        strangers=int(counts[-1].sum()),
+        of_strangers=counts[-1],
+        rankings=tally.rankings,
+        requirement=model.policy.requirement,
         expected=model.estimated_errors_,
         unknown=dict(unknown),
         unlabelled=unlabelled,

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,16 +10,25 @@ import numpy as np
 from tailmargin.auto.features import describe_shares
 from tailmargin.auto.fit import Fit, fit_model
 from tailmargin.commands.options import fit_options
+from tailmargin.commands.picture import Picture
+from tailmargin.commands.requirement import as_asked, asked_priors, asked_requirement
+from tailmargin.commands.trained_model import class_names
 from tailmargin.commands.training_data import check_out, read_examples
 from tailmargin.csv_text import write_csv
+from tailmargin.decisions.bounds import check_sizes
+from tailmargin.decisions.requirement import Requirement
 from tailmargin.exceptions import InputError
+from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.model.loading import is_model_file
+from tailmargin.model.model import Model
 from tailmargin.model.readers.combined import CombinedReader
 from tailmargin.model.readers.encoded import EncoderReader
+from tailmargin.new_data.priors import shares_of
 from tailmargin.new_data.sets import SetRule
 from tailmargin.output import Output, holds_content
+from tailmargin.report.operating_points import operating_points_plot
 from tailmargin.report.summary import describe_settings
-from tailmargin.spelling import FLAGS, listed
+from tailmargin.spelling import FLAGS, listed, quoted
 from tailmargin.tables.columns import Columns
 from tailmargin.tables.kinds import BOOLEAN, CATEGORY, DATE, DURATION, EMBEDDING, NUMBER
 from tailmargin.terminal import interval_cell, print_table, show, working
@@ -34,23 +44,30 @@ def main(options: Namespace) -> None:
     output = Output("fit", options.force)
     check_out(options)
     _check_model_out(out, options.force)
+    is_file = out.is_file() or not out.exists()
+    picture = Picture(options, out.with_name(f"{out.name}.png") if is_file else None)
     settings = replace(fit_options(options), keep_examples=options.keep_examples)
     examples = read_examples(options, options.unlabelled)
+    shares_of(asked_priors(options), examples.classes, examples.counts, "--priors")  # to refuse bad ones before the fit
+    check_sizes(asked_requirement(options, examples.classes, Requirement()), examples.counts, examples.classes, FLAGS)
     if len(examples.classes) > _MOST_CLASSES:
         output.check(overflow)
     with working("Fitting") as progress:
         fit = fit_model(examples, settings, progress, FLAGS)
+    fit = replace(fit, model=as_asked(fit.model, options))
     _check_model_out(out, options.force)
     fit.model.save(out, keep_examples=options.keep_examples)
 
     if columns := fit.model.reader.table_columns:
         _print_columns(columns)
     _print_errors(fit, overflow, output)
+    _print_requirement(fit.model)
     if fit.model.has_baseline:
         _print_set_sizes(fit.model.baseline.set_rule)
     _print_choices(fit)
     if fit.pool is not None:
         show(fit.pool)
+    picture.draw(partial(operating_points_plot, fit.model, class_names(fit.model)))
     show(f"Model: {out}")
 
 
@@ -78,7 +95,8 @@ def _print_columns(columns: Columns) -> None:
 
 def _print_errors(fit: Fit, overflow: Path, output: Output) -> None:
     """Print each class's expected error. With many classes, print the worst and write them all to `overflow`."""
-    errors = fit.errors
+    errors = fit.model.estimated_errors_
+    assert isinstance(errors, EstimatedErrors)
     header = ["class", "count", "expected error", "90% interval"]
     columns = fit.model.classes_, errors.counts, errors.class_error, map(interval_cell, errors.interval)
     rows = [list(row) for row in zip(*columns)]
@@ -91,6 +109,17 @@ def _print_errors(fit: Fit, overflow: Path, output: Output) -> None:
         for name, error in errors.shot_errors().items():
             summaries.append([name.replace("_shot_error", "-shot classes"), "", error, ""])
     print_table(header, [*rows[:_MOST_CLASSES], [""], *summaries])
+
+
+def _print_requirement(model: Model) -> None:
+    requirement = model.policy.requirement
+    if requirement.bounds:
+        bounds = [f"{bound:g} for {quoted(model.classes_[[k]])}" for k, bound in requirement.bounds.items()]
+        show(f"With {100 * requirement.confidence:g}% confidence, the error is at most {listed(bounds)}.")
+    if requirement.costs is not None and model.estimated_errors_ is not None:
+        cost = model.real_shares() @ (requirement.costs * model.estimated_errors_.class_error)
+        shares = "of training" if model.priors_ is None else "of --priors"
+        show(f"The expected cost of an example is {cost:.3g}, at the class shares {shares}.")
 
 
 def _print_set_sizes(rule: SetRule) -> None:

@@ -26,6 +26,7 @@ def build_parser() -> ArgumentParser:
     _add_predict(command("predict", "write the predicted labels as CSV to standard output"))
     _add_evaluate(command("evaluate", "measure a model's errors on labelled data, beside those that it expected"))
     _add_check(command("check", "say whether unlabelled data is like the training data, and what to expect on it"))
+    _add_export(command("export", "write a model as an ONNX graph, which a service can run without tailmargin"))
     _add_audit(command("audit", "write the doubtful labels, near copies and leaks as CSV"))
     _add_suggest(command("suggest", "write the rows, texts or images to label next, as a CSV file to fill in"))
     _add_advise(command("advise", "predict each method's errors, and what more labels would bring"))
@@ -56,6 +57,8 @@ def _add_fit(parser: ArgumentParser) -> None:
         metavar="POOL",
         help="also learn from this unlabelled table or folder; without POOL, from SOURCE's rows that have no label",
     )
+    _add_requirement(parser)
+    parser.add_argument("--plot", type=Path, metavar="PNG", help="the picture of operating points (default: MODEL.png)")
     _add_training_options(parser)
     _add_reading_options(parser)
 
@@ -94,6 +97,13 @@ def _add_evaluate(parser: ArgumentParser) -> None:
         help="a table with labels, or a folder with a folder of images for each class (default: a run's own test set)",
     )
     parser.add_argument("--label", metavar="COLUMN", help="the column of class labels (default: as in training)")
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        metavar="PNG",
+        help="the picture of operating points (default: in outputs/evaluation, or none with --json)",
+    )
+    _add_force(parser)
     parser.add_argument("--json", action="store_true", help="print JSON for scripts")
     _add_reading_options(parser)
 
@@ -104,6 +114,13 @@ def _add_check(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON for scripts")
     _add_reading_options(parser)
     parser.epilog = "The exit code is 3 if the data has shifted, and 0 if at most the classes' shares have changed."
+
+
+def _add_export(parser: ArgumentParser) -> None:
+    _add_model(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the .onnx file to write")
+    _add_force(parser)
+    _add_keep_examples(parser)
 
 
 def _add_audit(parser: ArgumentParser) -> None:
@@ -231,11 +248,32 @@ def _add_model(parser: ArgumentParser) -> None:
     parser.add_argument("--encoder", metavar="PLACE", help="where the model's encoder is now, if it has moved")
     _add_device(parser)
     parser.add_argument("--trust", action="store_true", help="let someone else's model run the code that it names")
+    _add_requirement(parser)
+
+
+def _add_requirement(parser: ArgumentParser) -> None:
+    """Add the options that say what the labels are to achieve. Those that are given replace a saved model's."""
     parser.add_argument(
         "--priors",
         metavar="P",
         help="how common the classes are: equal, training, or shares such as ok=0.95,fraud=0.05 "
         "(default: equal, unless the model was saved with others)",
+    )
+    parser.add_argument(
+        "--max-error",
+        action="append",
+        default=[],
+        metavar="CLASS=SHARE",
+        help="bound a class's error, as in fraud=0.1; repeat it for several, or give none to drop the model's",
+    )
+    parser.add_argument("--confidence", metavar="C", help="the chance that all those bounds hold (default: 0.9)")
+    parser.add_argument(
+        "--cost",
+        action="append",
+        default=[],
+        metavar="CLASS=COST",
+        help="what an error on a class costs where others cost 1, at the shares of --priors or else of training; "
+        "repeat it for several, or give none to drop the model's",
     )
 
 

@@ -17,15 +17,15 @@ from tailmargin.commands.new_data import (
     scored,
     table_parts,
 )
-from tailmargin.commands.trained_model import class_names, opened_model
+from tailmargin.commands.trained_model import assumed_shares, class_names, opened_model
 from tailmargin.csv_text import print_csv
 from tailmargin.datasets.folder import images_under
 from tailmargin.exceptions import InputError
-from tailmargin.held_out.calibration import probabilities
 from tailmargin.model.model import Model
 from tailmargin.new_data.batch import BatchSample, Scored
 from tailmargin.new_data.check import FEWEST_ROWS
 from tailmargin.tables.encoded_columns import image_column
+from tailmargin.terminal import say
 
 _WATCHED_ROWS = 1000
 _FALSE_WARNINGS = 1e-4  # a warning that nobody asked for is kept for a plain shift
@@ -42,7 +42,9 @@ class Answers:
     def __init__(self, model: Model, options: Namespace) -> None:
         self._model = model
         self._names = np.array(class_names(model), dtype=object)
-        self._temperature = model.temperature() if options.probabilities else None
+        self._has_probabilities = options.probabilities
+        if options.probabilities:
+            model.check_probabilities()
         self._set_threshold = None
         if options.coverage is not None:
             coverage = share("--coverage", options.coverage, example=0.9)
@@ -59,21 +61,20 @@ class Answers:
         header = [f"predicted {label}" if label in carried else label]
         if self._set_threshold is not None:
             header.append(f"{label} set")
-        if self._temperature is not None:
+        if self._has_probabilities:
             header += [f"p({name})" for name in self._names]
         return header
 
     def columns(self, rows: Scored) -> Iterator[list[str]]:
         """Yield each column's cells for these `rows`."""
-        decisions = self._model.decisions(rows)
-        labels = self._names[decisions.argmax(axis=1)]
+        labels = self._names[self._model.decisions(rows).argmax(axis=1)]
         if self._judge is not None:
             labels[self._judge(rows) > self._most_novelty] = self._unknown
         yield labels.tolist()
         if self._set_threshold is not None:
             yield self._sets(rows, self._set_threshold)
-        if self._temperature is not None:
-            for of_class in probabilities(decisions, self._temperature).T.tolist():
+        if self._has_probabilities:
+            for of_class in self._model.probabilities_of(rows.scores).T.tolist():
                 yield [f"{probability:.9g}" for probability in of_class]
 
     def _sets(self, rows: Scored, threshold: float) -> list[str]:
@@ -101,6 +102,8 @@ def main(options: Namespace) -> None:
     sample = BatchSample(_WATCHED_ROWS)
     lines = _lines(model, parts, answers, sample)
     first = next(lines)  # most mistakes show before anything is written
+    if options.probabilities:
+        say(assumed_shares(model))
     try:
         print_csv([*carried, *answers.header(carried)], chain([first], lines))
     except SkippedImages:
@@ -135,6 +138,6 @@ def _lines(model: Model, parts: Iterable[Part], answers: Answers, sample: BatchS
 def _warn_of_shift(model: Model, sample: BatchSample) -> None:
     if not model.has_baseline or sample.total < FEWEST_ROWS:
         return
-    check = model.baseline.check(sample, model.rule, _FALSE_WARNINGS)
+    check = model.baseline.check(sample, model.policy.for_labels, _FALSE_WARNINGS)
     if check.shifted:
         warnings.warn(f"{check.finding} `tailmargin check` says more.", stacklevel=2)

@@ -24,6 +24,7 @@ _MOST_CROPPED = 4  # A side is sought up to so many times as long as the crop th
 # In grey levels, on average. Sums in floating and in fixed point round a few pixels differently, and too many at sizes
 # where sums are often exactly a half.
 _MOST_MISS = 0.01
+_DESCRIBED_SIZE = (106, 159)  # the height and width of an oblong image, which shows whether a model squashes or crops
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +91,42 @@ def _as_bytes(values: Tensor) -> Tensor:
     return values.add_(0.5).floor_().clamp_(0, 255)
 
 
+def described(prepare: Prepare) -> str:
+    """Return what `prepare` does to an image, in words for someone who has to do the same without it."""
+    plain = Preprocessing.normalising(prepare)
+    noise = np.random.default_rng(0).integers(256, size=(*_DESCRIBED_SIZE, 3), dtype=np.uint8)
+    stripes = noise[:, :1].repeat(noise.shape[1], axis=1), noise[:1].repeat(noise.shape[0], axis=0)
+    rows, columns = plain.levels(prepare(list(map(Image.fromarray, stripes)))).numpy()
+    down, across = _found_resizing(noise[:, 0], rows[:, 0]), _found_resizing(noise[0], columns[0])
+    if down is None or across is None:
+        resizing = "resized as its own library does"
+    else:
+        is_squashed = abs(across[0] / down[0] - _DESCRIBED_SIZE[1] / _DESCRIBED_SIZE[0]) > 0.05
+        size = f"{across[0]} by {down[0]}" if is_squashed else f"a shorter side of {down[0]}"
+        crop = "" if (down[0], across[0]) == rows.shape[:2] else ", cropped at the centre"
+        resizing = f"resized to {size} ({down[1].name.lower()}){crop}"
+    mean, deviation = (
+        [round(each, 4) + 0 for each in part.tolist()] for part in (-plain.black / plain.span, 1 / plain.span)
+    )
+    return f"{resizing}, divided by 255, less {mean} and divided by {deviation}"
+
+
 def _resizing(line: Array, result: Array) -> Array | None:
     """Return the matrix (m, n) of the resizing and central crop that takes a `line` (n, 3) to the `result` (m, 3)."""
+    if (found := _found_resizing(line, result)) is None:
+        return None
+    length, kind, start = found
+    impulses = Image.fromarray(np.eye(len(line), dtype=np.float32))
+    return np.asarray(impulses.resize((length, len(line)), kind)).T[start : start + len(result)].copy()
+
+
+def _found_resizing(line: Array, result: Array) -> tuple[int, Image.Resampling, int] | None:
+    """Return the length and the filter of that resizing, and where its crop starts."""
     kept = len(result)
     image = Image.fromarray(np.ascontiguousarray(line[None]))
     for length, kind in product(range(kept, _MOST_CROPPED * kept + 1), _FILTERS):
         resized = np.asarray(image.resize((length, 1), kind))[0]
         for start in {(length - kept) // 2, (length - kept + 1) // 2}:
             if np.abs(resized[start : start + kept] - result).mean() <= _MOST_MISS:
-                impulses = Image.fromarray(np.eye(len(line), dtype=np.float32))
-                return np.asarray(impulses.resize((length, len(line)), kind)).T[start : start + kept].copy()
+                return length, kind, start
     return None

@@ -68,8 +68,13 @@ class _LibraryBody(nn.Module):
     def forward(self, batch: Tensor) -> Tensor:
         from sentence_transformers.util import batch_to_device
 
-        inputs = self.model.preprocess(ByteBatcher.texts_of(batch), prompt=self.prompt or None)
-        return self.model(batch_to_device(inputs, batch.device))["sentence_embedding"][:, : self.model.truncate_dim]
+        return self.of_tokens(batch_to_device(self.tokenised(ByteBatcher.texts_of(batch)), batch.device))
+
+    def tokenised(self, texts: list[str]) -> Any:
+        return self.model.preprocess(texts, prompt=self.prompt or None)
+
+    def of_tokens(self, tokens: Any) -> Tensor:
+        return self.model(tokens)["sentence_embedding"][:, : self.model.truncate_dim]
 
     def extra_repr(self) -> str:
         networks = [each for each in self.model.modules() if isinstance(each, transformers.PreTrainedModel)]

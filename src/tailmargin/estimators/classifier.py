@@ -1,21 +1,25 @@
 """A scikit-learn classifier that tunes itself for its worst class, with no validation set."""
 
+import copy
 import os
 import warnings
 from collections.abc import Mapping, Sequence, Sized
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tailmargin.auto.fit import fit_model
 from tailmargin.auto.options import EncoderChoice, FitOptions
 from tailmargin.checks import Array, bias_penalty, choice, number, whole
+from tailmargin.decisions.deciding import Deciding
+from tailmargin.decisions.policy import Policy
+from tailmargin.decisions.requirement import CONFIDENCE
 from tailmargin.errors import GOALS
 from tailmargin.estimators.encoded_inputs import (
     column_name,
@@ -24,33 +28,36 @@ from tailmargin.estimators.encoded_inputs import (
     is_table,
     new_table,
 )
+from tailmargin.estimators.requirements import checked_requirement
 from tailmargin.estimators.seeds import seed_of
 from tailmargin.examples.labelled import Examples, row_count
 from tailmargin.exceptions import InputError
+from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.margin.rank import checked_rank
 from tailmargin.margin.task import no_progress
-from tailmargin.model.model import python_dialect
-from tailmargin.model.readers.accept import holds_strings
+from tailmargin.model.model import Model, python_dialect
+from tailmargin.model.readers.accept import holds_strings, with_records_as_table
 from tailmargin.model.readers.table import TableReader
 from tailmargin.model.released.pickles import upgraded_classifier_state
-from tailmargin.new_data.priors import shares_of
+from tailmargin.new_data.baseline import Baseline
 from tailmargin.new_data.verdict import BatchCheck
 from tailmargin.spelling import ARGUMENTS
 from tailmargin.tables.encoded_columns import EncodedColumns
 from tailmargin.tables.frames import as_pandas
 from tailmargin.tables.kinds import checked_kinds
 from tailmargin.tables.python_data import checked_rows, python_examples, python_pool
+from tailmargin.tables.records import are_records
 from tailmargin.tables.table import Table
 from tailmargin.terminal import working
 from tailmargin.theory.rules import METHODS
 
 
-class TailMarginClassifier(ClassifierMixin, BaseEstimator):
+class TailMarginClassifier(Deciding, ClassifierMixin, TransformerMixin, BaseEstimator):
     """A classifier for imbalanced classes, which tunes itself and estimates its errors with no validation set.
 
     It takes arrays, sparse matrices, and frames of pandas, polars or Arrow with categories, dates and missing values as
-    they are. With an `encoder` it also takes texts and images, and only then imports torch. The defaults suit most
-    data.
+    they are. With an `encoder` it also takes texts and images, and only then imports torch. New rows may also be a
+    dict or a list of dicts. The defaults suit most data.
 
     Parameters
     ----------
@@ -76,6 +83,14 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
     priors : None, "training", list or dict
         The class shares of the data to predict on. With them the labels make the fewest errors in all, and the
         probabilities hold for such data. With None, the labels serve the `objective`.
+    max_errors : dict or None
+        The largest error for some labels, as in `{"fraud": 0.1}`. The other classes get what room is left. A bound that
+        the examples cannot show is refused.
+    confidence : float
+        The chance that all those bounds hold on new data like the training data.
+    costs : dict or None
+        What an error on some labels costs, where the others cost 1. The labels then have the least expected cost at the
+        shares `priors`, or else at those of training. Neither bounds nor costs change the probabilities.
     scale : "auto" or bool
         Whether to standardise the columns; "auto" does if their scales differ. Unless False, dense ones are centred.
     rank : "auto", "full", "low" or int
@@ -142,6 +157,10 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
     True
     >>> model.check(10 * X).shifted
     True
+    >>> model.with_priors("training").with_max_errors({0: 0.05}).with_costs({2: 10}).predict(X[:1])
+    array([0])
+    >>> model.operating_points(2).shape[1], model.transform(X).shape
+    (13, (136, 13))
     >>> model.save("wine.model")
     """
 
@@ -158,6 +177,9 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         tau: float = 1.0,
         objective: str = "worst_class_error",
         priors: Any = None,
+        max_errors: Mapping[Any, float] | None = None,
+        confidence: float = CONFIDENCE,
+        costs: Mapping[Any, float] | None = None,
         scale: bool | str = "auto",
         rank: str | int = "auto",
         trees: bool = True,
@@ -183,6 +205,9 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         self.tau = tau
         self.objective = objective
         self.priors = priors
+        self.max_errors = max_errors
+        self.confidence = confidence
+        self.costs = costs
         self.scale = scale
         self.rank = rank
         self.trees = trees
@@ -236,27 +261,47 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
             examples = self._texts_or_images(X, y, groups) if self._encodes else self._examples(X, y, groups)
             pool = None if unlabelled is None else self._pool(unlabelled, X)
             examples = replace(examples, pool=pool, suggested=choice("suggested", suggested, (True, False)))
-            shares_of(self.priors, examples.classes, examples.counts)  # to refuse bad ones before the fit
+            requirement = checked_requirement(self, examples)
             with working("Fitting") if self.verbose else nullcontext(no_progress) as progress:
                 fit = fit_model(examples, options, progress)
-            model = fit.model.with_priors(shares_of(self.priors, examples.classes, fit.errors.counts))
+            model = fit.model.with_policy(fit.model.policy_for(self.priors, requirement))
             if fit.pool is not None and not fit.pool.used:
                 warnings.warn(str(fit.pool), stacklevel=2)
         except BaseException:
             self.__dict__ = before
             raise
+        self.adjustment_ = fit.adjustment
+        self.hold(model)
+        return self
+
+    def hold(self, model: Model) -> None:
         self._model = model
         self.classes_ = model.classes_
         self.estimated_errors_ = model.estimated_errors_
-        self.adjustment_ = fit.adjustment
         self.settings_ = model.settings_
-        return self
 
     @property
-    def priors_(self) -> Array | None:
-        """The class shares (c,) that the labels, probabilities and errors are for, or None without priors."""
+    def held_out_(self) -> HeldOutRecord | None:
+        """The training examples' held-out scores. An estimator of an early release has none."""
         check_is_fitted(self, "classes_")
-        return self._model.priors_
+        return self._model.held_out_
+
+    @property
+    def baseline(self) -> Baseline:
+        check_is_fitted(self, "classes_")
+        return self._model.baseline
+
+    def current_policy(self) -> Policy:
+        check_is_fitted(self, "classes_")
+        return self._model.policy
+
+    def with_policy(self, policy: Policy, **parameters: Any) -> Self:
+        changed = copy.copy(self).set_params(**parameters)
+        changed.hold(self._model.with_policy(policy))
+        return changed
+
+    def probabilities_of(self, scores: Array) -> Array:
+        return self._model.probabilities_of(scores)
 
     def predict(self, X: ArrayLike) -> Array:
         """Give each row its label.
@@ -285,13 +330,13 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         Returns
         -------
         array of shape (n, c)
-            The columns follow `classes_`. The likeliest class is the one that `predict` gives.
+            The columns follow `classes_`. Without bounds or costs, `predict` gives the likeliest class.
         """
         inputs = self._new_inputs(X)
         return self._model.predict_proba(inputs)
 
     def decision_function(self, X: ArrayLike) -> Array:
-        """Give the scores that decide the labels, after the offsets or the priors.
+        """Give the scores that decide the labels, after the offsets and any priors, bounds and costs.
 
         Parameters
         ----------
@@ -355,6 +400,22 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         """
         inputs = self._new_inputs(X)
         return self._model.check(inputs)
+
+    def transform(self, X: ArrayLike) -> Any:
+        """Give the features that the model reads, before any scaling: embeddings, or a table's encoded columns.
+
+        Parameters
+        ----------
+        X : like the `X` of `fit`
+            The n new rows, texts or images.
+
+        Returns
+        -------
+        array of shape (n, d)
+            It is sparse if `X` is.
+        """
+        inputs = self._new_inputs(X)
+        return self._model.transform(inputs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file with no pickle, which `tailmargin.load` and the commands open.
@@ -459,6 +520,8 @@ class TailMarginClassifier(ClassifierMixin, BaseEstimator):
         """Return `X` as the model should be given it. As in all of scikit-learn, columns are matched by position."""
         check_is_fitted(self, "classes_")
         dialect = python_dialect(self.decimal, self.dates)
+        if are_records(X):  # whose keys have no order
+            return with_records_as_table(X, self._model.reader.table_columns, dialect)
         if self._encodes and not (is_table(X) and hasattr(self, "_training_columns")):
             return X
         if self._encodes:

@@ -1,7 +1,9 @@
 """Our offsets and error estimates around any scikit-learn classifier."""
 
+import copy
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,11 @@ from sklearn.utils import _safe_indexing, get_tags, indexable  # noqa: PLC2701 (
 from sklearn.utils.validation import check_is_fitted
 
 from tailmargin.checks import Array, choice, whole
+from tailmargin.decisions.deciding import Deciding
+from tailmargin.decisions.policy import Policy
+from tailmargin.decisions.requirement import CONFIDENCE
 from tailmargin.errors import GOALS
+from tailmargin.estimators.requirements import checked_requirement
 from tailmargin.estimators.seeds import seed_of
 from tailmargin.estimators.wrapped_labels import with_second_opinion
 from tailmargin.estimators.wrapped_record import WrappedRecord
@@ -30,22 +36,23 @@ from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.examples import HeldOutExamples
 from tailmargin.held_out.folds import group_folds, held_out_from_folds
 from tailmargin.held_out.hopeless import warn_of_hopeless
+from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.model.model import as_decision
-from tailmargin.new_data.baseline import missing_record
+from tailmargin.new_data.baseline import Baseline, missing_record
 from tailmargin.new_data.batch import BatchSample, Scored
-from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.priors import shares_of
 from tailmargin.new_data.verdict import BatchCheck
-from tailmargin.spelling import ARGUMENTS
+from tailmargin.spelling import ARGUMENTS, quoted
 from tailmargin.tables.frames import as_pandas
 from tailmargin.tables.python_data import comparable_rows, labelled_examples
+from tailmargin.tables.records import are_records, frame_of_records
 from tailmargin.tables.table import Table
 
 _SMOOTHING = 1e-4  # added to each probability, since the logarithm of zero would be beyond any offset
 
 
-class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
+class TunedOffsetClassifier(Deciding, ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     """A wrapper that moves any classifier's boundaries to help its worst class, by one offset for each class.
 
     It is scikit-learn's `TunedThresholdClassifierCV` for any number of classes. The offsets are chosen on held-out
@@ -60,6 +67,8 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         What to choose the offsets for, as in `TailMarginClassifier`.
     priors : None, "training", list or dict
         The class shares of the data to predict on, as in `TailMarginClassifier`.
+    max_errors, confidence, costs : dict or None, float, and dict or None
+        Bounds on some classes' errors, and what errors cost, as in `TailMarginClassifier`.
     cv : int
         The number of folds. A group's rows share a fold, and so do copies of a row, and the near copies,
         subjects and stretches of time that the columns of numbers show. Rows that SMOTE made up are left out.
@@ -91,6 +100,10 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     ((136, 3), (136, 3), (136, 3))
     >>> bool(model.novelty(10 * X[:1])[0] > 0.95), model.check(10 * X).shifted
     (True, True)
+    >>> model.with_priors("training").with_max_errors({0: 0.05}).with_costs({2: 10}).predict(X[:1])
+    array([0])
+    >>> model.operating_points(2).shape[1]
+    13
     """
 
     def __init__(
@@ -99,12 +112,18 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         *,
         objective: str = "worst_class_error",
         priors: Any = None,
+        max_errors: Mapping[Any, float] | None = None,
+        confidence: float = CONFIDENCE,
+        costs: Mapping[Any, float] | None = None,
         cv: int = 5,
         random_state: Any = 0,
     ) -> None:
         self.estimator = estimator
         self.objective = objective
         self.priors = priors
+        self.max_errors = max_errors
+        self.confidence = confidence
+        self.costs = costs
         self.cv = cv
         self.random_state = random_state
 
@@ -132,7 +151,7 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
                 "estimator has neither predict_proba nor decision_function, so it has no scores to offset."
             )
         examples = labelled_examples(y, groups)
-        shares = shares_of(self.priors, examples.classes, examples.counts)
+        requirement = checked_requirement(self, examples)
         (X,) = indexable(X)
         has_label = np.isin(np.arange(len(np.asarray(y))), examples.origin.rows)
         if not has_label.all():
@@ -147,7 +166,6 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         if grouping.parents is not None:
             real = distinct_rows(grouping.parents)
             X, examples, grouping = _safe_indexing(X, real), examples.take(real), grouping.take(real)
-            shares = shares_of(self.priors, examples.classes, examples.counts)
             fitted = clone(self.estimator).fit(X, examples.classes[examples.labels])
 
         counts = examples.counts
@@ -165,12 +183,14 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             lambda: estimate_errors(self._cross_validate(fitted, X, examples, None, fold_count), assessment.offsets),
         )
         record = WrappedRecord.of(assessment, errors, X if has_features else None, examples)
-        record = replace(record, rule=None if shares is None else record.baseline.rule_for(shares, examples.classes))
-        self._record: WrappedRecord | None = record
+        shares = shares_of(self.priors, examples.classes, counts)
+        if shares is not None or not requirement.is_empty:
+            rule = record.baseline.rule_for(shares)
+            record = replace(record, policy=Policy.meeting(requirement, rule, record.baseline, examples.classes))
+        self.hold(record)
         self.estimator_ = fitted
         self.classes_ = examples.classes
         self.offsets_ = assessment.offsets
-        self.estimated_errors_ = errors if record.rule is None else record.baseline.errors_with(record.rule)
         self._temperature = fit_temperature(assessment.trusted, assessment.offsets)
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(fitted, name):
@@ -178,9 +198,32 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         return self
 
     @property
-    def priors_(self) -> Array | None:
-        """The class shares (c,) that the labels, probabilities and errors are for, or None without priors."""
-        return None if self._rule is None else self._rule.shares
+    def held_out_(self) -> HeldOutRecord | None:
+        """The training examples' held-out scores. An estimator of an early release has none."""
+        check_is_fitted(self, "offsets_")
+        return None if self._record is None else self._record.record
+
+    @property
+    def baseline(self) -> Baseline:
+        return self._checked_record().baseline
+
+    def current_policy(self) -> Policy:
+        check_is_fitted(self, "offsets_")
+        return Policy() if self._record is None else self._record.policy
+
+    def with_policy(self, policy: Policy, **parameters: Any) -> Self:
+        changed = copy.copy(self).set_params(**parameters)
+        changed.hold(replace(self._checked_record(), policy=policy))
+        return changed
+
+    def hold(self, record: WrappedRecord) -> None:
+        self._record: WrappedRecord | None = record
+        self.estimated_errors_ = record.errors if record.policy.is_default else record.policy.errors(record.baseline)
+
+    def probabilities_of(self, scores: Array) -> Array:
+        policy = self.current_policy()
+        temperature = self._temperature if policy.rule is None else 1.0
+        return probabilities(policy.for_probabilities(scores, self.offsets_), temperature)
 
     def predict(self, X: Any) -> Array:
         """Give each row its label.
@@ -209,12 +252,12 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         Returns
         -------
         array of shape (n, c)
-            The columns follow `classes_`. The likeliest class is the one that `predict` gives.
+            The columns follow `classes_`. Without bounds or costs, `predict` gives the likeliest class.
         """
-        return probabilities(self._decisions(X), self._temperature if self._rule is None else 1.0)
+        return self.probabilities_of(self._offset_scores(X))
 
     def decision_function(self, X: Any) -> Array:
-        """Give the scores that decide the labels, after the offsets or the priors.
+        """Give the scores that decide the labels, after the offsets and any priors, bounds and costs.
 
         Parameters
         ----------
@@ -273,11 +316,15 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         BatchCheck
             Whether the batch has `shifted`, and the class shares and the accuracy to expect on it.
         """
-        return self._checked_record().baseline.check(BatchSample.of([self._scored(X)]), self._rule)
+        return self._checked_record().baseline.check(
+            BatchSample.of([self._scored(X)]), self.current_policy().for_labels
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle. That of an earlier release has no priors and no record."""
-        super().__setstate__({"priors": None, "_record": None} | state)
+        """Restore a pickle. That of an earlier release lacks some parameters, and may have no record."""
+        super().__setstate__(
+            {**dict.fromkeys(("priors", "max_errors", "costs", "_record")), "confidence": CONFIDENCE} | state
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -328,18 +375,23 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         X = _safe_indexing(X, np.flatnonzero(wanted))
         return _safe_indexing(X, np.flatnonzero(trained), axis=1) if get_tags(self).input_tags.pairwise else X
 
-    def _offset_scores(self, X: Any) -> Array:
+    def _new_inputs(self, X: Any) -> Any:
+        """Return dicts as a frame if the classifier was fitted on one, and all else as it is."""
         check_is_fitted(self, "offsets_")
-        return _scores(self.estimator_, X) - self.offsets_
+        if not are_records(X) or not hasattr(self, "feature_names_in_"):
+            return X
+        frame = frame_of_records(X)
+        if missing := [name for name in self.feature_names_in_ if name not in frame]:
+            raise InputError(f"The rows have no {quoted(missing)}. Give each a value, or None for a gap.")
+        return frame[self.feature_names_in_].fillna(np.nan).infer_objects()
 
-    @property
-    def _rule(self) -> BayesRule | None:
-        check_is_fitted(self, "offsets_")
-        return None if self._record is None else self._record.rule
+    def _offset_scores(self, X: Any) -> Array:
+        X = self._new_inputs(X)
+        return _scores(self.estimator_, X) - self.offsets_
 
     def _decisions(self, X: Any) -> Array:
         """Return the scores (n, c) whose largest gives each row's label."""
-        return self._offset_scores(X) if self._rule is None else self._rule(_scores(self.estimator_, X))
+        return self.current_policy().for_labels(self._offset_scores(X), self.offsets_)
 
     def _checked_record(self) -> WrappedRecord:
         check_is_fitted(self, "offsets_")
@@ -349,7 +401,7 @@ class TunedOffsetClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
 
     def _scored(self, X: Any) -> Scored:
         scores = self._offset_scores(X)  # first, since the classifier's own errors say best what is wrong with X
-        return Scored(self._checked_record().features(X), scores)
+        return Scored(self._checked_record().features(self._new_inputs(X)), scores)
 
 
 def _scores(model: Any, X: Any) -> Array:

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from tailmargin.checks import Array
+from tailmargin.decisions.policy import Policy
 from tailmargin.examples.labelled import Examples
 from tailmargin.examples.origin import Origin
 from tailmargin.exceptions import InputError, Notes
@@ -24,7 +25,6 @@ from tailmargin.model.readers.base import Reader
 from tailmargin.model.readers.matrix import MatrixReader
 from tailmargin.model.readers.table import TableReader
 from tailmargin.new_data.baseline import Baseline
-from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.reference import Reference
 from tailmargin.new_data.summarising import clusters_of, summarised
 from tailmargin.spelling import NO_READING_OPTIONS
@@ -41,7 +41,7 @@ _DIALECT = Dialect(spelling=NO_READING_OPTIONS)
 
 @dataclass(frozen=True, eq=False)
 class WrappedRecord:
-    """The parts of a `Baseline`, and the `rule` for any priors.
+    """The parts of a `Baseline`, and the `policy`.
 
     What the wrapped classifier makes of its inputs is unknown. So a table or a matrix gets features of our own, from
     the `reader` and the `scaling`. Other inputs have no reader. Nor has a table with texts or images, which such
@@ -55,7 +55,7 @@ class WrappedRecord:
     reader: Reader | None
     scaling: Scaling
     unread: str = ""
-    rule: BayesRule | None = None
+    policy: Policy = field(default_factory=Policy)
 
     @classmethod
     def of(cls, assessment: Assessment, errors: EstimatedErrors, X: Any, examples: Examples) -> "WrappedRecord":
@@ -106,7 +106,7 @@ class WrappedRecord:
             **file_format.errors_arrays(self.errors),
             **file_format.record_arrays(self.record),
             **file_format.reference_arrays(self.reference),
-            **file_format.rule_arrays(self.rule),
+            **file_format.policy_arrays(self.policy),
         }
         return unpickled, (file_format.FORMAT, {name: np.asarray(each) for name, each in arrays.items()})
 
@@ -128,7 +128,7 @@ def unpickled(version: int, arrays: file_format.Arrays) -> WrappedRecord:
         reader=file_format.read_reader(arrays) if "reader" in arrays else None,
         scaling=file_format.read_scaling(arrays),
         unread=str(arrays["unread"]),
-        rule=file_format.read_rule(arrays, classes),
+        policy=file_format.read_policy(arrays, classes),
     )
 
 

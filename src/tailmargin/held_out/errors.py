@@ -30,6 +30,12 @@ def effective_trials(counts: Array) -> Array:
     return 1 / (1 / (counts + PRIOR_EXAMPLES) + 1 / _MOST_TRIALS)
 
 
+def examples_for(trials: Array) -> Array:
+    """Return the numbers of held-out examples (c,) that have these `effective_trials` (c,)."""
+    with np.errstate(divide="ignore"):
+        return np.rint(1 / np.maximum(1 / trials - 1 / _MOST_TRIALS, 0) - PRIOR_EXAMPLES).clip(0)
+
+
 def wilson_interval(share: Array, trials: Array) -> Array:
     """Return Wilson's 90% intervals (c, 2) for shares of successes (c,) in so many `trials` (c,).
 

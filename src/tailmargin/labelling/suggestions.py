@@ -21,7 +21,6 @@ from tailmargin.examples.texts import Texts
 from tailmargin.exceptions import InputError
 from tailmargin.flaws.strays import find_strays
 from tailmargin.geometry.scaling import Scaling, candidate_scalings
-from tailmargin.held_out.calibration import probabilities
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.margin.task import Progress
 from tailmargin.model.model import Model
@@ -142,21 +141,20 @@ def _weights(model: Model, features: Any, progress: Progress) -> Array:
     progress("scoring the unlabelled rows")
     assert model.held_out_ is not None
     counts = np.bincount(model.held_out_.labels)
-    temperature = model.temperature()
-    blocks = (probabilities(rows.scores, temperature) for rows in model.score_features(features))
+    blocks = (model.probabilities_of(rows.scores) for rows in model.score_features(features))
     return np.concatenate([labelling_weights(block, counts) for block in blocks])
 
 
 def _overlap(model: Model, features: Any, is_table: bool, rng: np.random.Generator) -> float:
     """Return how much the classes overlap, from 0 to 1, by the error to expect on rows with these `features` (n, d)."""
     record = model.held_out_
-    assert record is not None and isinstance(model.errors, EstimatedErrors)
+    assert record is not None and isinstance(model.errors, EstimatedErrors) and model.scorer.temperature is not None
     if record.held_out.uninformative:
         return 0.0
     rows = features.shape[0]
     scores = model.scorer(features[rng.permutation(rows)[:_JUDGED_ROWS]])
     held_out = record.scores - model.scorer.offsets
-    population = Population(held_out, record.labels, scores, rows, model.temperature(), is_table)
+    population = Population(held_out, record.labels, scores, rows, model.scorer.temperature, is_table)
     error_of_guessing = 1 - 1 / len(model.classes_)
     return float(np.interp(population.errors(model.errors).balanced_error / error_of_guessing, _OVERLAP, (0, 1)))
 

@@ -13,6 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from tailmargin.checks import Array
+from tailmargin.decisions.policy import Policy
+from tailmargin.decisions.requirement import Requirement
 from tailmargin.errors import Errors
 from tailmargin.exceptions import InputError
 from tailmargin.files import strict
@@ -320,16 +322,41 @@ def read_reference(arrays: Arrays, record: HeldOutRecord | None, version: int) -
     return Reference(sample, points, summary, spared, stand_ins, allow_for_size)
 
 
-def rule_arrays(rule: BayesRule | None) -> Arrays:
-    return {} if rule is None else {f"priors_{name}": value for name, value in vars(rule).items()}
+def policy_arrays(policy: Policy) -> Arrays:
+    arrays = {**_rule_arrays("priors", policy.rule), **_rule_arrays("label_rule", policy.label_rule)}
+    if policy.label_offsets is not None:
+        asked = {f"required_{name}": each for name, each in vars(policy.requirement).items() if each is not None}
+        arrays |= {"label_offsets": policy.label_offsets, **asked}
+    return arrays
 
 
-def read_rule(arrays: Arrays, classes: int) -> BayesRule | None:
-    if not any(name.startswith("priors_") for name in arrays):
+def read_policy(arrays: Arrays, classes: int) -> Policy:
+    rule = _read_rule("priors", arrays, classes)
+    if not any(name.startswith(("label_", "required_")) for name in arrays):
+        return Policy(rule)
+    max_errors, costs, offsets = (
+        arrays.get("required_max_errors"),
+        arrays.get("required_costs"),
+        arrays["label_offsets"],
+    )
+    _check_shapes(*((each, (classes,)) for each in (max_errors, costs, offsets) if each is not None))
+    requirement = Requirement(max_errors, float(arrays["required_confidence"]), costs)
+    label_rule = _read_rule("label_rule", arrays, classes)
+    if requirement.is_empty or (label_rule is None) != (rule is None and costs is None):
+        raise ValueError("a part of the requirement is missing")
+    return Policy(rule, requirement, label_rule, offsets)
+
+
+def _rule_arrays(prefix: str, rule: BayesRule | None) -> Arrays:
+    return {} if rule is None else {f"{prefix}_{name}": value for name, value in vars(rule).items()}
+
+
+def _read_rule(prefix: str, arrays: Arrays, classes: int) -> BayesRule | None:
+    if not any(name.startswith(f"{prefix}_") for name in arrays):
         return None
-    parts = {name: arrays[f"priors_{name}"] for name in ("shares", "centres", "slopes", "intercepts")}
+    parts = {name: arrays[f"{prefix}_{name}"] for name in ("shares", "centres", "slopes", "intercepts")}
     _check_shapes(*((each, (classes,)) for each in parts.values()))
-    return BayesRule(**parts, knee=float(arrays["priors_knee"]), bend=float(arrays["priors_bend"]))
+    return BayesRule(**parts, knee=float(arrays[f"{prefix}_knee"]), bend=float(arrays[f"{prefix}_bend"]))
 
 
 def training_rows_arrays(known: TrainingRows | None) -> Arrays:

@@ -7,12 +7,12 @@ import numpy as np
 from tailmargin.checks import Array
 from tailmargin.linalg import blocks
 
-_SMOOTHING = 0.05  # keeps the logarithm of a class that no tree votes for within reach of an offset
+SMOOTHING = 0.05  # keeps the logarithm of a class that no tree votes for within reach of an offset
 
 
 def log_shares(shares: Array) -> Array:
     """Return the scores (n, c) for the trees' mean class shares (n, c)."""
-    return np.log(shares + _SMOOTHING)
+    return np.log(shares + SMOOTHING)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from tailmargin.checks import Array, choice
+from tailmargin.decisions.deciding import Deciding
+from tailmargin.decisions.policy import Policy
 from tailmargin.encoders.spec import stored_path
 from tailmargin.errors import Errors
 from tailmargin.examples.origin import Origin
@@ -22,6 +24,7 @@ from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.linalg import blocks
 from tailmargin.model import file_format
+from tailmargin.model.readers.accept import with_records_as_table
 from tailmargin.model.readers.base import Reader
 from tailmargin.model.scorer import Scorer
 from tailmargin.model.sharing.examples import without_examples
@@ -29,21 +32,23 @@ from tailmargin.model.sharing.parts import Parts
 from tailmargin.model.training_rows import TrainingRows
 from tailmargin.new_data.baseline import Baseline, missing_record
 from tailmargin.new_data.batch import BatchSample, Scored
-from tailmargin.new_data.bayes_rule import BayesRule
+from tailmargin.new_data.priors import class_indices
 from tailmargin.new_data.reference import Reference
 from tailmargin.new_data.verdict import BatchCheck
 from tailmargin.runs.results import Section
 from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.kinds import matrix_columns
 
 _BLOCK_SCORES = 10**6
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Model:
+@dataclass(eq=False, repr=False)  # It is never changed, but shap sets an attribute of its own copy.
+class Model(Deciding):
     """A trained classifier, as `tailmargin.load` returns it.
 
     It predicts on what it was trained on: a frame, an array or a sparse matrix; a list of texts; or image paths or PIL
-    images. A table's columns are matched by name. What the reference does not list is internal, and may change.
+    images. A table's columns are matched by name, and its rows may also be a dict or a list of dicts. To scikit-learn
+    it is a fitted classifier, and calling it gives `predict_proba`. What the reference does not list may change.
 
     Attributes
     ----------
@@ -75,24 +80,25 @@ class Model:
     >>> model.with_priors([0.2, 0.3, 0.5]).save("shop.model")
     >>> tm.load("shop.model").priors_
     array([0.2, 0.3, 0.5])
+    >>> model.with_max_errors({0: 0.05}).with_costs({2: 10}).score(X, y) > 0.9
+    True
+    >>> list(model.operating_points(2).columns[:5])
+    ['threshold', 'recall', 'false_alarms', 'precision', 'flagged']
+    >>> model.transform(X).shape
+    (136, 13)
     """
 
     reader: Reader
     scorer: Scorer
     classes_: Array
     label: str = "label"
-    errors: Errors | Section | None = None  # without priors
+    errors: Errors | Section | None = None  # under the default policy
     held_out_: HeldOutRecord | None = None
     settings_: dict[str, Any] = field(default_factory=dict)
     reference: Reference | None = None
-    rule: BayesRule | None = None
+    policy: Policy = field(default_factory=Policy)
     keeps_examples: bool = True
     training_rows: TrainingRows | None = None
-
-    @property
-    def priors_(self) -> Array | None:
-        """The class shares (c,) that the labels, probabilities and errors are for, or None without priors."""
-        return None if self.rule is None else self.rule.shares
 
     @cached_property
     def estimated_errors_(self) -> Errors | Section | None:
@@ -101,22 +107,22 @@ class Model:
         They have `class_error` (c,), `worst_class_error` and `balanced_error`. Those that come from held-out scores are
         `EstimatedErrors`, with a 90% `interval` (c, 2).
         """
-        return self.errors if self.rule is None else self.baseline.errors_with(self.rule)
+        return self.errors if self.policy.is_default else self.policy.errors(self.baseline)
 
-    def with_priors(self, priors: Any) -> "Model":
-        """Adapt the model to other class frequencies, without training again.
+    @cached_property
+    def feature_names_in_(self) -> Array:
+        """The names of the training table's columns, if it had any."""
+        names = self.reader.training_columns
+        if names == matrix_columns(len(names)):
+            raise AttributeError("This model was not trained on named columns.")
+        return np.array(names, dtype=object)
 
-        Parameters
-        ----------
-        priors : None, "training", list or dict
-            The classes' shares, as a list in the order of `classes_` or a dict from the labels. None removes any.
-
-        Returns
-        -------
-        Model
-            A new model, which makes the fewest errors where the classes have those shares.
-        """
-        return replace(self, rule=None if priors is None else self.baseline.rule_for(priors, self.classes_))
+    @property
+    def n_features_in_(self) -> int:
+        """The number of the training data's columns, if it had any."""
+        if not self.reader.training_columns:
+            raise AttributeError("This model was not trained on columns.")
+        return len(self.reader.training_columns)
 
     def predict(self, inputs: Any, *, decimal: str | None = None, dates: str | None = None) -> Array:
         """Give each row its label.
@@ -151,13 +157,15 @@ class Model:
         Returns
         -------
         array of shape (n, c)
-            The columns follow `classes_`. The likeliest class is the one that `predict` gives.
+            The columns follow `classes_`. Without bounds or costs, `predict` gives the likeliest class.
         """
-        temperature = self.temperature()
-        return probabilities(np.concatenate(list(self._all_scores(inputs, decimal, dates))), temperature)
+        self.check_probabilities()
+        return np.concatenate([self.probabilities_of(rows.scores) for rows in self._all_blocks(inputs, decimal, dates)])
+
+    __call__ = predict_proba
 
     def decision_function(self, inputs: Any, *, decimal: str | None = None, dates: str | None = None) -> Array:
-        """Give the scores that decide the labels, after the offsets or the priors.
+        """Give the scores that decide the labels, after the offsets and any priors, bounds and costs.
 
         Parameters
         ----------
@@ -229,6 +237,55 @@ class Model:
         """
         return self.check_sample(BatchSample.of(self._all_blocks(inputs, decimal, dates)))
 
+    def transform(self, inputs: Any, *, decimal: str | None = None, dates: str | None = None) -> Any:
+        """Give the features that the model reads, before any scaling: embeddings, or a table's encoded columns.
+
+        Parameters
+        ----------
+        inputs : what the model was trained on
+            The n new rows, texts or images.
+        decimal, dates : str or None
+            They overrule how a table is read, as in `predict`.
+
+        Returns
+        -------
+        array of shape (n, d)
+            It is sparse if the inputs are.
+        """
+        notes = Notes()
+        parts = list(self._feature_blocks(inputs, notes, python_dialect(decimal, dates)))
+        warn_of(notes)
+        return parts[0].copy() if len(parts) == 1 else np.concatenate(parts)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Measure the accuracy, as scikit-learn's classifiers do.
+
+        Parameters
+        ----------
+        X : what the model was trained on
+            The n new rows, texts or images.
+        y : array of shape (n,)
+            Their labels. The number 1 is the class "1" too.
+        sample_weight : array of shape (n,), optional
+            How much each row counts.
+
+        Returns
+        -------
+        float
+            The share of the rows that get their label.
+        """
+        from sklearn.metrics import accuracy_score  # scikit-learn takes a second to import
+
+        given, predicted = (class_indices(each, self.classes_, "y", True) for each in (np.ravel(y), self.predict(X)))
+        return float(accuracy_score(given, predicted, sample_weight=sample_weight))
+
+    def fit(self, X: Any, y: Any) -> NoReturn:
+        """Refuse. scikit-learn knows an estimator by this method."""
+        raise InputError(
+            "A loaded model cannot be fitted again. Fit a new TailMarginClassifier, or to keep this one as it is, "
+            "wrap it in sklearn.frozen.FrozenEstimator."
+        )
+
     def save(self, path: str | os.PathLike[str], *, keep_examples: bool = False) -> None:
         """Write the model to one file with no pickle, which `tailmargin.load` and the commands open.
 
@@ -262,7 +319,8 @@ class Model:
             return self
         parts = without_examples(Parts(self.reader, self.scorer, self.errors, self.held_out_, self.reference), matrix)
         training_rows = self.training_rows and self.training_rows.fit_to_share(self.reader, parts.reader)
-        return replace(self, **vars(parts), keeps_examples=False, training_rows=training_rows)
+        model = replace(self, **vars(parts), keeps_examples=False, training_rows=training_rows)
+        return model.with_policy(model.policy_meeting(self.policy.requirement))  # since its scores have changed
 
     @property
     def has_baseline(self) -> bool:
@@ -288,11 +346,11 @@ class Model:
 
     def check_sample(self, sample: BatchSample) -> BatchCheck:
         """Return what `check` does, for a `sample` of the batch that has been scored."""
-        return self.baseline.check(sample, self.rule)
+        return self.baseline.check(sample, self.policy.for_labels)
 
     def score_blocks(self, inputs: Any, notes: Notes, dialect: Dialect) -> Iterator[Scored]:
         """Yield the features and the scores of `inputs`, in consecutive blocks of bounded size."""
-        for features in self.reader.feature_blocks(inputs, notes, dialect):
+        for features in self._feature_blocks(inputs, notes, dialect):
             yield from self.score_features(features)
 
     def score_features(self, features: Any) -> Iterator[Scored]:
@@ -304,13 +362,24 @@ class Model:
             yield Scored(block, self.scorer(block))
 
     def decisions(self, rows: Scored) -> Array:
-        """Return the scores (n, c) whose largest gives the label of each of these `rows`, under any priors."""
-        return rows.scores if self.rule is None else self.rule(rows.scores + self.scorer.offsets)
+        """Return the scores (n, c) whose largest gives the label of each of these `rows`."""
+        return self.policy.for_labels(rows.scores, self.scorer.offsets)
 
-    def temperature(self) -> float:
-        """Return the temperature of the probabilities. Raise if there is none, and warn if it is not calibrated."""
-        if self.rule is not None:
-            return 1.0
+    def probabilities_of(self, scores: Array) -> Array:
+        """Return the probabilities (n, c) of the scorer's `scores` (n, c). With no temperature they only rank rows."""
+        temperature = (self.scorer.temperature or 1.0) if self.policy.rule is None else 1.0
+        return probabilities(self.policy.for_probabilities(scores, self.scorer.offsets), temperature)
+
+    def current_policy(self) -> Policy:
+        return self.policy
+
+    def with_policy(self, policy: Policy, **parameters: Any) -> "Model":
+        return replace(self, policy=policy)
+
+    def check_probabilities(self) -> None:
+        """Raise if the model has no probabilities, and warn if they are not calibrated."""
+        if self.policy.rule is not None:
+            return
         if self.scorer.temperature is None:
             raise InputError(
                 "This model has no probabilities, since it holds no held-out scores to calibrate them on. "
@@ -322,7 +391,6 @@ class Model:
                 "backbone.refit has calibrated ones.",
                 stacklevel=3,
             )
-        return self.scorer.temperature
 
     def with_held_out(self, held_out: HeldOutScores, origin: Origin) -> "Model":
         """Return the model with a record of its `held_out` scores, and with probabilities calibrated on them."""
@@ -331,6 +399,11 @@ class Model:
         known = TrainingRows.of(held_out, self.reader, scorer)
         return replace(self, scorer=scorer, held_out_=record, reference=Reference.of(held_out), training_rows=known)
 
+    def _feature_blocks(self, inputs: Any, notes: Notes, dialect: Dialect) -> Iterator[Any]:
+        return self.reader.feature_blocks(
+            with_records_as_table(inputs, self.reader.table_columns, dialect), notes, dialect
+        )
+
     def _all_blocks(self, inputs: Any, decimal: str | None, dates: str | None) -> Iterator[Scored]:
         notes = Notes()
         yield from self.score_blocks(inputs, notes, python_dialect(decimal, dates))
@@ -338,6 +411,15 @@ class Model:
 
     def _all_scores(self, inputs: Any, decimal: str | None, dates: str | None) -> Iterator[Array]:
         return map(self.decisions, self._all_blocks(inputs, decimal, dates))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return True
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import ClassifierTags, InputTags, Tags, TargetTags
+
+        inputs = InputTags(sparse=True, string=True, allow_nan=self.reader.table_columns is not None)
+        return Tags("classifier", TargetTags(required=True), classifier_tags=ClassifierTags(), input_tags=inputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the arrays of the file, so that a pickle has a format version and outlives changes to the parts."""
@@ -371,7 +453,7 @@ def _arrays_of(model: Model) -> dict[str, Any]:
         **file_format.errors_arrays(model.errors),
         **file_format.record_arrays(model.held_out_),
         **file_format.reference_arrays(model.reference),
-        **file_format.rule_arrays(model.rule),
+        **file_format.policy_arrays(model.policy),
         **file_format.training_rows_arrays(model.training_rows),
     }
 
@@ -389,7 +471,7 @@ def from_arrays(arrays: file_format.Arrays, version: int) -> Model:
         held_out_=record,
         settings_=file_format.read_json_array(arrays["settings"]),
         reference=file_format.read_reference(arrays, record, version),
-        rule=file_format.read_rule(arrays, len(classes)),
+        policy=file_format.read_policy(arrays, len(classes)),
         keeps_examples=version == file_format.FIRST_WHOLE_FORMAT or bool(arrays["keeps_examples"]),
         training_rows=file_format.read_training_rows(arrays, len(classes)),
     )

@@ -11,14 +11,13 @@ from scipy.special import ndtr
 
 from tailmargin.checks import Array
 from tailmargin.exceptions import InputError
-from tailmargin.held_out.errors import EstimatedErrors, probit
+from tailmargin.held_out.errors import EstimatedErrors, examples_for, probit
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.record import HeldOutRecord
 from tailmargin.new_data.batch import BatchSample, Scored
 from tailmargin.new_data.bayes_rule import BayesRule
 from tailmargin.new_data.check import FEWEST_ROWS, Inspection
 from tailmargin.new_data.novelty import Novelty
-from tailmargin.new_data.priors import shares_of
 from tailmargin.new_data.reference import Reference, StandIns, in_single_precision
 from tailmargin.new_data.sets import SetRule
 from tailmargin.new_data.stand_ins import stand_ins_for
@@ -32,7 +31,9 @@ _FALSE_ALARMS = 0.05
 
 def missing_record(fix: str) -> InputError:
     """Return the error for a model that can have no baseline."""
-    return InputError(f"This model holds no held-out scores, which priors, sets, novelty and checks need. {fix}")
+    return InputError(
+        f"This model holds no held-out scores, which priors, bounds, costs, sets, novelty and checks need. {fix}"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,15 +68,22 @@ class Baseline:
     def training_shares(self) -> Array:
         return self.errors.counts / self.errors.counts.sum()
 
-    def rule_for(self, priors: Any, classes: Array, option: str = "priors") -> BayesRule | None:
-        """Return the rule for the `priors` that a user gave, which `shares_of` describes."""
-        shares = shares_of(priors, classes, self.errors.counts, option)
+    @cached_property
+    def independent_sizes(self) -> Array:
+        """How many independent examples (c,) each class's held-out scores are worth."""
+        recorded = np.minimum(self.record.independent, np.bincount(self.record.labels))
+        return np.minimum(recorded, examples_for(self.errors.trials)).astype(int)
+
+    def rule_for(self, shares: Array | None) -> BayesRule | None:
+        """Return the rule for any class `shares` (c,)."""
         return None if shares is None else BayesRule.fitted(self.record, shares)
 
-    def errors_with(self, rule: BayesRule) -> EstimatedErrors:
-        """Return the errors to expect if this `rule` gives the labels."""
-        held_out = self.record.held_out.with_scores(rule.log_likelihoods(self.record.scores))
-        errors = estimate_errors(held_out, -rule.log_shares)
+    def errors_with(self, rule: BayesRule | None, offsets: Array) -> EstimatedErrors:
+        """Return the errors to expect if the scores, or any `rule`'s, give the labels after these `offsets` (c,)."""
+        held_out = self.record.held_out
+        if rule is not None:
+            held_out, offsets = held_out.with_scores(rule.log_likelihoods(held_out.scores)), offsets - rule.log_shares
+        errors = estimate_errors(held_out, offsets)
         class_error = errors.class_error
         if self.reference.stand_ins is not None:  # chosen examples overstate the errors, with priors as without
             overstated = probit(estimate_errors(self.record.held_out, self.offsets).class_error)
@@ -104,8 +112,10 @@ class Baseline:
         scores = rows.scores + self.offsets
         return stand_ins_for(self.record, self.reference, self._judge, self._points(rows), scores, members)
 
-    def check(self, sample: BatchSample, rule: BayesRule | None, false_alarms: float = _FALSE_ALARMS) -> BatchCheck:
-        """Return the verdict on the batch of this `sample`, whose labels come from the `rule` if there is one."""
+    def check(
+        self, sample: BatchSample, decide: Callable[[Array, Array], Array], false_alarms: float = _FALSE_ALARMS
+    ) -> BatchCheck:
+        """Return the verdict on the batch of this `sample`, whose labels `decide` gives from scores and offsets."""
         rows = sample.rows
         if rows is None or sample.total < FEWEST_ROWS:
             raise InputError(
@@ -113,7 +123,7 @@ class Baseline:
                 "and a few hundred to find more than a gross shift."
             )
         scores = rows.scores + self.offsets
-        predictions = (rows.scores if rule is None else rule(scores)).argmax(axis=1)
+        predictions = decide(rows.scores, self.offsets).argmax(axis=1)
         inspection = Inspection(
             points=self._points(rows),
             scores=scores,

@@ -1,6 +1,6 @@
 """The class frequencies that a user expects, as `priors` or `--priors` gives them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,19 +39,25 @@ def shares_of(priors: Any, classes: Array, counts: Array, option: str = "priors"
     return shares / shares.sum()
 
 
-def _in_class_order(pairs: Sequence[tuple[Any, Any]], classes: Array, option: str) -> list[Any]:
-    """Return the shares of these `pairs` of a label and a share, after checking that each class has one."""
+def class_indices(labels: Iterable[Any], classes: Array, option: str, may_be_strangers: Array | bool = False) -> Array:
+    """Return the index of each of the `labels` that `option` names. Only those that `may_be_strangers` can get -1."""
     from tailmargin.tables.labels import ClassIndex  # they bring pandas, which is slow to import
     from tailmargin.tables.table import text_of
 
-    labels = np.array([text_of(label) for label, _ in pairs], dtype=object)
-    indices = ClassIndex([text_of(name) for name in classes]).of(labels)
-    # A categorical's unused level comes with a share of 0.
-    is_stranger = (indices < 0) & np.array([share != 0 for _, share in pairs], dtype=bool)
-    if is_stranger.any():
+    texts = np.array([text_of(label) for label in labels], dtype=object)
+    indices = ClassIndex([text_of(name) for name in classes]).of(texts)
+    is_wrong = (indices < 0) & np.logical_not(may_be_strangers)
+    if is_wrong.any():
         raise InputError(
-            f"{option} names {quoted(labels[is_stranger])}, and the classes are {quoted(classes)}. Name only those."
+            f"{option} names {quoted(texts[is_wrong])}, and the classes are {quoted(classes)}. Name only those."
         )
+    return indices
+
+
+def _in_class_order(pairs: Sequence[tuple[Any, Any]], classes: Array, option: str) -> list[Any]:
+    """Return the shares of these `pairs` of a label and a share, after checking that each class has one."""
+    is_unused = np.array([share == 0 for _, share in pairs], dtype=bool)  # as a categorical's level may be
+    indices = class_indices([label for label, _ in pairs], classes, option, is_unused)
     mentions = np.bincount(indices[indices >= 0], minlength=len(classes))
     if (mentions != 1).any():
         fault = "has no share" if mentions.min() == 0 else "has several shares"

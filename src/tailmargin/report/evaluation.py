@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array
+from tailmargin.decisions.requirement import Requirement
 from tailmargin.errors import Errors
 from tailmargin.held_out.errors import wilson_interval
+from tailmargin.report.ranking import Rankings
 from tailmargin.report.tally import Overlap
 from tailmargin.runs.results import Section
 from tailmargin.spelling import quoted
@@ -22,14 +24,16 @@ _MOST_CONFUSIONS = 10
 class Evaluation:
     """`tally[y, k]` counts the examples of class `y` that were labelled `k`. `expected` are the model's own errors.
 
-    So many `strangers` were of classes that the model lacks. Neither holds the training rows of an `overlap`, if the
-    model `knows_training_rows`. Of all the examples, `unknown` counts those of each class that the model lacks, and
-    `unlabelled` those that had no label.
+    `of_strangers` (c,) counts the labels that went to classes that the model lacks, and `rankings` has all their
+    probabilities. None holds the training rows of an `overlap`, if the model `knows_training_rows`. Of all the
+    examples, `unknown` counts those of each class that the model lacks, and `unlabelled` those that had no label.
     """
 
     class_names: list[str]
     tally: Array
-    strangers: int
+    of_strangers: Array
+    rankings: Rankings
+    requirement: Requirement
     expected: Errors | Section | None
     unknown: dict[str, int]
     unlabelled: int
@@ -42,6 +46,10 @@ class Evaluation:
         return self.tally.sum(axis=1)
 
     @property
+    def strangers(self) -> int:
+        return int(self.of_strangers.sum())
+
+    @property
     def total(self) -> int:
         """How many examples the accuracy is of."""
         return int(self.counts.sum()) + self.strangers
@@ -51,6 +59,7 @@ class Evaluation:
         """The measured errors, with each class's 90% interval. Both are NaN for a class that was not tested."""
         with np.errstate(invalid="ignore"):
             errors = Errors(self.tally / self.counts[:, None], self.counts)
+            precision = np.diag(self.tally) / (self.tally.sum(axis=0) + self.of_strangers)
         is_tested = self.counts.any()
         return {
             "class_error": errors.class_error,
@@ -58,7 +67,14 @@ class Evaluation:
             "worst_class_error": errors.worst_class_error if is_tested else np.nan,
             "balanced_error": errors.balanced_error if is_tested else np.nan,
             "accuracy": float(np.trace(self.tally) / self.total) if self.total else np.nan,
+            "precision": precision,
+            **self.rankings.areas(),
+            **({} if self.requirement.costs is None else {"cost": self._mean_cost(self.requirement.costs)}),
         }
+
+    def _mean_cost(self, costs: Array) -> float:
+        mistakes = self.counts - np.diag(self.tally)
+        return float((costs @ mistakes + self.strangers) / self.total) if self.total else np.nan
 
     def confusions(self) -> list[dict[str, Any]]:
         """Return the commonest mistakes, each with its count and its share of the true class."""
@@ -104,10 +120,32 @@ class Evaluation:
             show(f"The measured summaries leave out {untested:,} of the classes, for want of examples here.")
         if self.expected is None:
             show("This model holds no expected errors. It is from an earlier release, or a run with no estimate.")
+        self._print_requirement()
+        self._print_rankings()
         if confusions := self.confusions():
             show("\nThe commonest confusions:")
             rows = [confusion.values() for confusion in confusions]
             print_table(["class", "predicted as", "examples", "share of the class"], map(list, rows), left=(0, 1))
+
+    def _print_requirement(self) -> None:
+        for k, bound in self.requirement.bounds.items():
+            if self.counts[k]:
+                error, (low, _) = self.measured["class_error"][k], self.measured["interval"][k]
+                beyond = "is beyond it" if low > bound else "is above it, by no more than chance explains"
+                verdict = "is within it" if error <= bound else beyond
+                show(f"The bound for {quoted([self.class_names[k]])} is {bound:g}, and its error {verdict}.")
+        if "cost" in self.measured:
+            show(f"The mean cost of an example is {self.measured['cost']:.3g}.")
+
+    def _print_rankings(self) -> None:
+        """Print how well each class is picked out, or the worst of many."""
+        names = ("precision", "average_precision", "roc_auc")
+        shown = np.arange(len(self.counts))
+        if len(shown) > _MOST_CLASSES:
+            shown = np.argsort(self.measured["average_precision"], kind="stable")[:_MOST_CONFUSIONS]
+        show(f"\nAt these examples' class shares{'' if len(shown) == len(self.counts) else ', for the worst classes'}:")
+        rows = [[self.class_names[k], *(float(self.measured[name][k]) for name in names)] for k in shown]
+        print_table(["class", "precision", "average precision", "area under ROC"], rows)
 
     def _describe_overlap(self, overlap: Overlap) -> str:
         if not self.total:

@@ -128,6 +128,11 @@ def save(figure: Figure, stem: Path, output: Output, dpi: int = 110) -> Path:
     paths = picture_files(stem)
     output.check(*paths)
     for path in paths:
-        with _quiet_about_glyphs(), output.open(path) as file:
-            figure.savefig(file, format=path.suffix[1:], dpi=dpi)
+        save_as(figure, path, output, dpi)
     return paths[0]
+
+
+def save_as(figure: Figure, path: Path, output: Output, dpi: int = 110) -> None:
+    """Write `figure` in the format of the `path`'s suffix."""
+    with _quiet_about_glyphs(), output.open(path) as file:
+        figure.savefig(file, format=path.suffix[1:], dpi=dpi)

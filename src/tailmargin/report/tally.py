@@ -9,6 +9,7 @@ from scipy.special import bdtrc
 from tailmargin.checks import Array
 from tailmargin.model.model import Model
 from tailmargin.new_data.batch import Scored
+from tailmargin.report.ranking import Rankings
 
 _FALSE_ALARMS = 0.002  # the chance of finding training rows in a test set that has none
 _MOST_KEYS = 20_000  # of a class, which are a random sample of its different rows
@@ -32,6 +33,7 @@ class Tally:
     def __init__(self, model: Model) -> None:
         self._model = model
         self.of_all = np.zeros((len(model.classes_) + 1, len(model.classes_)), dtype=np.int64)
+        self.rankings = Rankings(len(model.classes_))
         self._of_passing = np.zeros_like(self.of_all)
         self._keys: dict[int, Array] = defaultdict(lambda: np.empty(0, dtype=np.uint64))
 
@@ -40,15 +42,17 @@ class Tally:
         model = self._model
         predictions = model.decisions(rows).argmax(axis=1)
         np.add.at(self.of_all, (labels, predictions), 1)
-        if model.training_rows is None or not len(labels):
-            return
-        keys = model.training_rows.keys_of(rows.features, model.reader, model.scorer)
-        np.add.at(self._of_passing, (labels, predictions), model.training_rows.passes(keys))
-        for label in np.unique(labels).tolist():
-            self._keys[label] = np.union1d(self._keys[label], keys[labels == label])[:_MOST_KEYS]
+        passing = np.zeros(len(labels), dtype=bool)
+        if model.training_rows is not None and len(labels):
+            keys = model.training_rows.keys_of(rows.features, model.reader, model.scorer)
+            passing = model.training_rows.passes(keys)
+            np.add.at(self._of_passing, (labels, predictions), passing)
+            for label in np.unique(labels).tolist():
+                self._keys[label] = np.union1d(self._keys[label], keys[labels == label])[:_MOST_KEYS]
+        self.rankings.add(labels, model.probabilities_of(rows.scores), passing)
 
     def of_new_rows(self) -> tuple[Array, Overlap | None]:
-        """Return the counts without any training rows, and what was set apart.
+        """Return the counts without any training rows, and what was set apart. The `rankings` lose those too.
 
         The new rows that go with those are chosen by a hash, so the others remain a fair sample.
         """
@@ -64,6 +68,7 @@ class Tally:
         count = int(np.clip(round(held / known.held_share), 1, total))
         if known.held_share < 1:
             return self.of_all, Overlap(count, 0, np.nan)
+        self.rankings.set_training_rows_apart()
         set_apart = int(self._of_passing.sum())
         return new, Overlap(count, set_apart, float(np.trace(self._of_passing) / set_apart))
 

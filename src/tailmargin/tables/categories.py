@@ -88,15 +88,15 @@ def category_indices(cells: Cells, categories: Sequence[str]) -> Array:
     found = distinct_categories(cells)
     indices = np.array([index_of.get(category, -1) for category in found])
     if (indices < 0).any() and not cells.released:
-        values = list(map(_value_of, categories))
+        values = list(map(value_of, categories))
         repeats = Counter(values)
         index_of_value = {value: index for index, value in enumerate(values) if repeats[value] == 1}
         for position in np.flatnonzero(indices < 0):
-            indices[position] = index_of_value.get(_value_of(found[position]), -1)
+            indices[position] = index_of_value.get(value_of(found[position]), -1)
     return indices[cells.distinct[0]]
 
 
-def _value_of(category: str) -> float | str:
+def value_of(category: str) -> float | str:
     """Return a category's number if a float holds that exactly, "" for a gap, or its text with no time of midnight."""
     if says_missing(category):
         return ""

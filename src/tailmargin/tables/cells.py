@@ -28,8 +28,8 @@ from tailmargin.tables.durations import SECONDS_A_DAY, parse_duration
 from tailmargin.tables.numbers import parse_number, vector_of
 from tailmargin.tables.table import Table, distinct_texts, text_of
 
-_GAPS = {"", "na", "n/a", "nan", "nat", "null", "none", "?", "-", "--", ".", "<na>", "<null>", "\\n", "–", "—"}
-_SPREADSHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
+GAPS = {"", "na", "n/a", "nan", "nat", "null", "none", "?", "-", "--", ".", "<na>", "<null>", "\\n", "–", "—"}
+SPREADSHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
 _TRUTHS = dict.fromkeys(("yes", "y", "t", "on"), 1.0) | dict.fromkeys(("no", "n", "f", "off"), 0.0)
 _NUMBER_TYPES = ("floating", "integer", "mixed-integer-float")  # as pandas names those of Python's objects
 _SAMPLED_CELLS = 200
@@ -38,12 +38,12 @@ _SHORT_LIST = 8
 
 
 def is_spreadsheet_error(text: str) -> bool:
-    return text.casefold() in _SPREADSHEET_ERRORS
+    return text.casefold() in SPREADSHEET_ERRORS
 
 
 def is_gap(text: str) -> bool:
     """Return whether a cell is empty, or says that its value is missing."""
-    return text.casefold() in _GAPS or is_spreadsheet_error(text)
+    return text.casefold() in GAPS or is_spreadsheet_error(text)
 
 
 def says_missing(text: str) -> bool:

@@ -16,11 +16,25 @@ from tailmargin.exceptions import InputError
 from tailmargin.spelling import quoted
 from tailmargin.tables.combined import Combined
 from tailmargin.tables.dialect import Dialect
+from tailmargin.tables.kinds import EMBEDDING
 
 if TYPE_CHECKING:
+    from tailmargin.tables.columns import Columns
     from tailmargin.tables.table import Table
 
 TEXT_COLUMN = "text"  # where the commands look for the texts of a model that was fitted on a list
+
+
+def with_records_as_table(inputs: Any, columns: "Columns | None", dialect: Dialect) -> Any:
+    """Return a dict or a list of dicts as a `Table`, for a model with any table's `columns`. All else stays."""
+    from tailmargin.tables.records import are_records, frame_of_records  # they bring pandas
+    from tailmargin.tables.table import Table
+
+    if not are_records(inputs):
+        return inputs
+    frame = frame_of_records(inputs, columns.names(EMBEDDING) if columns else ())
+    _refuse_no_rows(frame)
+    return Table.of(frame, dialect=dialect)
 
 
 def as_rows(inputs: Any) -> Any:

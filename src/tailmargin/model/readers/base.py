@@ -29,6 +29,11 @@ class Reader(ABC):
         """The columns that it needs of a table in a file."""
         return []
 
+    @property
+    def training_columns(self) -> list[str]:
+        """The names of all the training data's columns, including those that were left out, if it knows them."""
+        return []
+
     def column_names(self) -> list[str | None]:
         """Return the column of a table that each feature comes from, or nothing if none does."""
         return []

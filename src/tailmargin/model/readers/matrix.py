@@ -36,6 +36,10 @@ class MatrixReader(Reader):
     def needed_columns(self) -> list[str]:
         return matrix_columns(self.width)
 
+    @property
+    def training_columns(self) -> list[str]:
+        return self.needed_columns
+
     def column_names(self) -> list[str | None]:
         return [*self.needed_columns]
 

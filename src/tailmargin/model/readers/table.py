@@ -95,7 +95,6 @@ class TableReader(Reader):
 
     @property
     def training_columns(self) -> list[str]:
-        """The names of all the training table's columns, including those that were left out."""
         return [column.name for column in self.columns.all]
 
     def feature_blocks(self, inputs: Any, notes: Notes, dialect: Dialect) -> Iterator[Any]:

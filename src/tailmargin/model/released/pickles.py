@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tailmargin.checks import Array
+from tailmargin.decisions.requirement import CONFIDENCE
 from tailmargin.errors import Errors
 from tailmargin.geometry.scaling import Scaling
 from tailmargin.model.model import Model
@@ -18,6 +19,7 @@ _ADDED_PARAMETERS: dict[str, Any] = {
     **{"rank": "auto", "trees": True, "verbose": False, "with_columns": False},
     "keep_examples": False,  # Its model keeps them in memory, and is saved without.
     **dict.fromkeys(("decimal", "dates", "kinds", "encoder", "text", "image", "image_size", "priors")),
+    **{"max_errors": None, "confidence": CONFIDENCE, "costs": None},
 }
 
 

@@ -1,0 +1,27 @@
+"""Rows as a service gets them: a dict from columns to cells, or a list of such dicts."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import pandas as pd
+
+from tailmargin.exceptions import InputError
+
+
+def are_records(inputs: Any) -> bool:
+    first = inputs[0] if isinstance(inputs, list | tuple) and inputs else inputs
+    return isinstance(first, Mapping)
+
+
+def frame_of_records(records: Any, embeddings: Collection[str] = ()) -> pd.DataFrame:
+    """Return one record or a list of them as a frame. A dict of lists holds columns, unless all are `embeddings`."""
+    if isinstance(records, Mapping):
+        if all(map(pd.api.types.is_list_like, records.values())) and not set(records) <= set(embeddings):
+            if len(set(map(len, records.values()))) > 1:
+                raise InputError("The dict's lists differ in length. Give each column a cell for every row.")
+            return pd.DataFrame({name: list(cells) for name, cells in records.items()}, dtype=object)
+        records = [records]
+    for position, record in enumerate(records):
+        if not isinstance(record, Mapping):
+            raise InputError(f"Item {position} of the rows is {record!r:.60}. Give a dict for every row.")
+    return pd.DataFrame(list(map(dict, records)), dtype=object)
