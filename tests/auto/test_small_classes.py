@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import ROOT
 from sklearn.datasets import load_digits
 
 import tailmargin as tm
@@ -85,3 +86,25 @@ def test_features_that_are_all_equal_promise_no_more_than_guessing(counts):
     y = np.repeat(range(len(counts)), counts)
     errors = tm.TailMarginClassifier().fit(np.ones((len(y), 4)), y).estimated_errors_
     assert errors.balanced_error == pytest.approx(1 - 1 / len(counts), abs=0.02)
+
+
+def test_a_class_among_a_large_ones_rows_is_not_flattered():
+    """Its rows fall in nine cells, so an example that is held out must score about as its cell does, and no better."""
+    rng = np.random.default_rng(0)
+    cells = np.r_[rng.integers(3, size=(800, 2)), rng.integers(1, 3, size=(25, 2))]
+    X, y = np.eye(3)[cells].reshape(-1, 6), np.repeat([0, 1], [800, 25])
+    model = tm.TailMarginClassifier(trees=False, keep_examples=True).fit(X, y)
+    record = model.held_out_
+    held_out = np.diff(record.scores - model.adjustment_.offsets)[record.labels == 1]
+    assert held_out.mean() < model.decision_function(X[800:]).mean() + 0.1 * model.decision_function(X).std()
+
+
+@pytest.mark.parametrize(("data", "rare_rows", "seed"), [("kr-vs-k", 25, 103), ("car", 25, 102), ("car", 50, 104)])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_rare_class_of_a_table_of_categories_does_about_as_estimated(monkeypatch, data, rare_rows, seed):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from measurements.requirements.draws import rare_against_rest
+
+    problem = rare_against_rest(data, ROOT, rare_rows, seed)
+    model = tm.TailMarginClassifier().fit(problem.X, problem.y)
+    assert problem.errors(model.predict(problem.X_test))[1] < model.estimated_errors_.interval[1, 1]

@@ -53,12 +53,12 @@ def test_a_requirement_goes_from_fit_to_predict_and_evaluate(capsys):
         assert shares in capsys.readouterr().err
 
 
-def test_a_picture_never_replaces_another_file_or_stops_a_fit():
+def test_a_picture_never_replaces_another_file_or_stops_a_fit(capsys):
     Path("model.png").write_text("mine")
     with pytest.raises(SystemExit, match="--force"):
         main([*FIT, "--plot", "model.png"])
-    with pytest.warns(UserWarning, match="There is no picture"):
-        main(FIT)
+    main(FIT)
+    assert "There is no picture" in capsys.readouterr().err
     assert Path("model.png").read_text() == "mine" and tm.load("model")
 
 

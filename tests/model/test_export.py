@@ -136,7 +136,7 @@ def assert_same_features(column, cells, fed):
     columns, graph = Columns([column], released=False), Graph()
     graph.output("label", table_front(graph, columns, np.zeros((2, 4))).features, np.float64, [len(column.indicators)])
     (features,) = onnxruntime.InferenceSession(graph.to_bytes({})).run(None, {"a": fed})
-    assert features == pytest.approx(TableReader(columns).features(pd.DataFrame({"a": cells})), rel=1e-12)
+    np.testing.assert_allclose(features, TableReader(columns).features(pd.DataFrame({"a": cells})), rtol=1e-12)
 
 
 @given(st.lists(st.integers(-(10**10), 10**10), min_size=1, max_size=30))
@@ -226,7 +226,9 @@ def tokens(folder, texts, prefix="", names=("input_ids", "attention_mask")):
 
 def test_frozen_texts_in_two_columns_beside_a_number(assert_served, tiny_bert):
     train, test = (
-        tickets([30, 20, 10], seed).assign(title=tickets([30, 20, 10], seed + 5)["body"], size=np.arange(60) % 7 + 0.5)
+        tickets([30, 20, 10], seed).assign(
+            title=tickets([30, 20, 10], seed + 5)["body"], size=np.arange(60) // 10 % 5 * 1.5
+        )
         for seed in (0, 1)
     )
     columns = ["body", "title", "size"]
@@ -271,7 +273,7 @@ def test_images_that_are_prepared_as_the_graph_says(assert_served, tiny_dino, ti
         tm.TailMarginClassifier(encoder=tiny_dino).fit(pictures, [0] * 8 + [1] * 5).save(path)
     else:
         network = {
-            "adapters": ["backbone=hf", f"backbone.model={tiny_dino}", "backbone.train=lora"],
+            "adapters": ["backbone=hf", f"backbone.model={tiny_dino}", "backbone.adapter=lora"],
             "clip": clip_overrides(tiny_clip),
             "scratch": ["backbone=resnet32"],
         }
@@ -282,6 +284,5 @@ def test_images_that_are_prepared_as_the_graph_says(assert_served, tiny_dino, ti
             "trainer.max_epochs=3",
             "backbone.optimizer=adamw",
             "backbone.lr=3e-3",
-            "theory=none",
         )
     assert_served(path, pictures, lambda described: {"pixel_values": as_described(described, pictures)})

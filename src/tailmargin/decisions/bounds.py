@@ -6,7 +6,7 @@ little further out.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import bdtr, betaincinv
@@ -56,7 +56,8 @@ def check_sizes(requirement: Requirement, sizes: Array, classes: Array, spelling
 class BoundedClass:
     """The held-out `scores` (n, c) of the class at this `index`, whose `shares` (n,) sum to 1.
 
-    They are worth `size` independent examples, of which so many `misses` are allowed.
+    They are worth `size` independent examples, of which so many `misses` are allowed. A lead counts as a miss until it
+    reaches the `slack`.
     """
 
     index: int
@@ -64,27 +65,28 @@ class BoundedClass:
     shares: Array
     size: int
     misses: int
+    slack: float = 0.0
 
     def needed_offset(self, offsets: Array) -> float:
         """Return the class's highest offset that meets its bound, beside the other classes' `offsets` (c,)."""
         leads = self._leads(offsets)
         order = np.argsort(leads)
         first_kept = np.searchsorted(self.shares[order].cumsum(), (self.misses + 1e-6) / self.size)
-        return float(leads[order[first_kept]]) - self._slack(leads)
+        return float(leads[order[first_kept]]) - self.slack
 
-    def missed(self, offsets: Array, with_slack: bool = False) -> float:
-        """Return how many of the independent examples are missed at these `offsets` (c,)."""
+    def missed(self, offsets: Array, slack: float = 0.0) -> float:
+        """Return how many of the independent examples lead by less than the `slack` at these `offsets` (c,)."""
+        return self.size * float(self.shares @ (self._leads(offsets) - slack < offsets[self.index]))
+
+    def with_slack(self, offsets: Array) -> "BoundedClass":
+        """Return the class with the slack that its leads at these `offsets` (c,) call for."""
         leads = self._leads(offsets)
-        least = offsets[self.index] + (self._slack(leads) if with_slack else 0)
-        return self.size * float(self.shares @ (leads < least))
+        standard_error = math.sqrt(self.shares @ (leads - self.shares @ leads) ** 2 / self.size)
+        return replace(self, slack=_SLACK * standard_error + _ROUNDING * (float(np.abs(self.scores).max()) or 1.0))
 
     def _leads(self, offsets: Array) -> Array:
         """Return the examples' leads (n,) before the class's own offset."""
         return self.scores[:, self.index] - np.delete(self.scores - offsets, self.index, axis=1).max(axis=1)
-
-    def _slack(self, leads: Array) -> float:
-        variance = self.shares @ (leads - self.shares @ leads) ** 2
-        return _SLACK * math.sqrt(variance / self.size) + _ROUNDING * (float(np.abs(self.scores).max()) or 1.0)
 
 
 def bounded_classes(requirement: Requirement, record: HeldOutRecord, scores: Array, sizes: Array) -> list[BoundedClass]:
@@ -126,7 +128,7 @@ def conflict(
     for loosened in sorted(bounded, key=lambda each: -each.size):
         others = [each for each in bounded if each is not loosened]
         if (offsets := offsets_within_bounds(others, start, may_rise=True)) is not None:
-            misses = math.ceil(loosened.missed(offsets, with_slack=True) - 1e-6)
+            misses = math.ceil(loosened.missed(offsets, loosened.slack) - 1e-6)
             if (best := best_bound(loosened.size, misses, requirement.risk)) < 1:
                 name = quoted(classes[[loosened.index]])
                 return InputError(f"{cause} Allow {name} an error of {best:.2g}, or add examples or better features.")

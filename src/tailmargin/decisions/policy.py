@@ -52,7 +52,7 @@ class Policy:
             policy = cls(rule, requirement, rule, baseline.offsets if rule is None else np.zeros(len(classes)))
         assert policy.label_offsets is not None
         start = policy.label_offsets.astype(float)
-        bounded = policy._bounded(baseline)
+        bounded = [each.with_slack(start) for each in policy._bounded(baseline)]
         offsets = offsets_within_bounds(bounded, start, may_rise=requirement.costs is None)
         if offsets is None:
             raise conflict(requirement, bounded, start, classes, spelling)

@@ -38,13 +38,13 @@ def _most_leverages(scores: Array, labels: Array, means: Array, targets: Array) 
     """Return the leverages (c,) that the scores bear out, to a standard error. The classes have these `means` (c, c).
 
     Leverages are worked out from the classes' means. A class that lies among the rows of a larger one is held back by
-    those rows, and its examples go far less of the way from the others' scores to their target.
+    those rows, and its examples go far less of the way from the others' targets to their own.
     """
     sizes = np.bincount(labels)
     own = scores[np.arange(len(labels)), labels] - scores.mean(axis=1)
     means, targets = (each - each.mean(axis=1, keepdims=True) for each in (means, targets))
     variances = np.bincount(labels, (own - np.diag(means)[labels]) ** 2) / np.maximum(sizes - 1, 1)
-    start = (means.sum(axis=0) - np.diag(means)) / (len(sizes) - 1)
+    start = np.where(np.eye(len(sizes), dtype=bool), np.inf, targets).min(axis=0)  # of a class with no example
     way = np.maximum(np.diag(targets) - start, 1e-12)
     gone = np.clip((np.diag(means) + np.sqrt(variances / sizes) - start) / way, 0, 1)  # by one example fewer
     return sizes * gone / np.maximum(sizes - 1 + gone, 1e-12)

@@ -41,7 +41,7 @@ def _patterns(categories: list[str], released: bool) -> list[str]:
     patterns = []
     for category, value in zip(categories, values):
         forms = [_spelt(category)]
-        if not released and not category:
+        if not released and value == "" and (not category or repeats[value] == 1):
             forms += map(_spelt, sorted(SPREADSHEET_ERRORS))
         if not released and repeats[value] == 1:
             if value == "":
