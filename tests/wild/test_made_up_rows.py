@@ -90,7 +90,7 @@ def test_the_model_is_that_of_the_real_rows(model):
 def test_the_record_and_the_audit_point_to_the_right_rows(tmp_path):
     X, y, is_real = oversampled()
     wrong = np.flatnonzero(y == 0)[-1]
-    X[wrong] = 4 * np.eye(8)[1]
+    X[wrong] = 2 * np.eye(8)[1]  # further out, a cell of so weak a column may count as an average one
     pd.DataFrame(X.round(5)).add_prefix("x").assign(kind=y).to_csv(tmp_path / "t.csv", index=False)
     main(["fit", str(tmp_path / "t.csv"), "--label", "kind", "--out", str(tmp_path / "m"), "--keep-examples"])
     assert tm.load(tmp_path / "m").held_out_.rows.tolist() == np.flatnonzero(is_real).tolist()

@@ -4,13 +4,14 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import pandas as pd
+from scipy import sparse
 
 from tailmargin.exceptions import InputError
 
 
 def are_records(inputs: Any) -> bool:
     first = inputs[0] if isinstance(inputs, list | tuple) and inputs else inputs
-    return isinstance(first, Mapping)
+    return isinstance(first, Mapping) and not sparse.issparse(first)  # a dictionary of keys is one too
 
 
 def frame_of_records(records: Any, embeddings: Collection[str] = ()) -> pd.DataFrame:
