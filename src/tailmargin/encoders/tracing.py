@@ -62,8 +62,11 @@ class _Called(nn.Module):
         return self.call(self.body, *tensors)
 
 
-def traced(encoder: Encoder, opset: int) -> Traced:
-    """Return the `encoder`'s graph in this `opset`, for any number of examples and of tokens."""
+def traced(encoder: Encoder, source: str, opset: int) -> Traced:
+    """Return the `encoder`'s graph in this `opset`, for any number of examples and of tokens.
+
+    People are told to take any tokenizer from the `source`.
+    """
     body: Any = encoder.body.cpu()
     batch = encoder.batch
     examples: list[Any] = list(_TEXTS)
@@ -77,7 +80,7 @@ def traced(encoder: Encoder, opset: int) -> Traced:
 
         network = _Called(body, lambda body, pixels: body(pixels))
     elif isinstance(batch, TextBatcher):
-        meaning = _tokens_described(encoder.name, batch.prefix, batch)
+        meaning = _tokens_described(source, batch.prefix, batch)
 
         def tensors_of(texts: Sequence[Any]) -> dict[str, Tensor]:
             return dict(zip(("input_ids", "attention_mask"), batch(texts).unbind(1)))
@@ -85,7 +88,7 @@ def traced(encoder: Encoder, opset: int) -> Traced:
         network = _Called(body, lambda body, *tokens: body(torch.stack(tokens, 1)))
     else:
         assert isinstance(batch, ByteBatcher)
-        meaning = _tokens_described(encoder.name, batch.prefix, batch.counter)
+        meaning = _tokens_described(source, batch.prefix, batch.counter)
 
         def tensors_of(texts: Sequence[Any]) -> dict[str, Tensor]:
             return {name: each for name, each in body.tokenised(list(texts)).items() if isinstance(each, Tensor)}
@@ -120,9 +123,9 @@ def _made_up_images() -> list[Image.Image]:
     return [image.resize((96, 80), Image.Resampling.BICUBIC) for image in coarse]
 
 
-def _tokens_described(name: str, prefix: str, batch: TextBatcher | None) -> str:
+def _tokens_described(source: str, prefix: str, batch: TextBatcher | None) -> str:
     steps = [f"after the prefix {prefix!r}"] if prefix else []
     if batch is not None:
         steps += ["in lower case"] if batch.lower_case else []
         steps.append(f"cut at {batch.limit} tokens")
-    return ", ".join([f"from the tokenizer of {name}, which a graph cannot hold", *steps])
+    return ", ".join([f"from the tokenizer of {source}, which a graph cannot hold", *steps])

@@ -14,7 +14,9 @@ from tailmargin.model.readers.encoded import EncoderReader
 
 def encoded_front(graph: Graph, reader: EncoderReader, typical: Array) -> Front:
     """Return the front for texts or images. Any other columns are tried on rows like the `typical` features (n, d)."""
-    network = traced(reader.encoder, OPSET)
+    spec = reader.saved.spec
+    source = spec.model if spec.revision else reader.encoder.name  # a name on the hub, but no folder's path
+    network = traced(reader.encoder, source, OPSET)
     names = reader.columns if isinstance(reader, CombinedReader) else ("",)
     parts = []
     feeds: Feeds = {}
