@@ -84,7 +84,8 @@ def test_dicts_are_rows_whatever_the_order_of_their_keys(fitted, loaded):
     for model in (fitted, loaded, wrapped):
         expected = model.predict_proba(X)
         assert model.predict_proba(RECORDS) == pytest.approx(expected)
-        assert model.predict_proba(X.to_dict("list")) == pytest.approx(expected)
+        for columns in (X.to_dict("list"), X.to_dict("series"), X.to_dict(), json.loads(X.to_json())):
+            assert model.predict_proba(columns) == pytest.approx(expected)
         assert model.predict_proba(RECORDS[gap]) == pytest.approx(expected[[gap]])
         assert model.novelty(RECORDS) == pytest.approx(model.novelty(X))
         assert model.held_out_.scores.shape == (300, 3)

@@ -41,7 +41,8 @@ def report(tasks: list[Draw], records: list[Record]) -> None:
     print(
         f"A bound of {BOUND} on misses, which we refused in {sum(isinstance(t, Ours) for t in tasks) - len(ours)} draws"
     )
-    print_frame(_beside_ours(bounded, "false_alarms").join(bounded.groupby("method")["held"].agg(["mean", "size"])))
+    promises = bounded.groupby("method")["held"].agg(held="mean", draws="size")
+    print_frame(_beside_ours(bounded, "false_alarms").join(promises))
     print_frame(ours.groupby("rare_rows")[["held", "false_alarms"]].mean())
 
     held = rows.loc[rows["aim"] == "false alarms", "false_alarms"] <= FALSE_ALARM_BOUND
@@ -58,8 +59,7 @@ def _beside_ours(rows: pd.DataFrame, measure: str) -> pd.DataFrame:
     """Return each method's mean `measure` over the sets and sizes, and ours on the same ones as a share of it."""
     means = rows.pivot_table(measure, _CELL, "method").dropna(subset="ours")
     ours = means.notna().mul(means["ours"], axis=0).where(means.notna())
-    ratios = {"ratio of means": ours.mean() / means.mean(), "mean ratio": (ours / means).mean()}
-    return pd.DataFrame({measure: means.mean(), **ratios})
+    return pd.DataFrame({measure: means.mean(), "ours over it": ours.mean() / means.mean()})
 
 
 MEASUREMENT = Measurement(_run, STORE_OPTIONS, {"data": SETS_AND_GROUPS}, Options(seeds=tuple(range(10))))
