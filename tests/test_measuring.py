@@ -155,3 +155,19 @@ def test_pools_are_measured_beside_their_peers(tmp_path):
     assert rules["suggested"]["balanced"] < rules["scikit-activeml/Badge"]["balanced"] < rules["random"]["balanced"]
     found = Case("find", "digits", seed=100).measure(tmp_path)
     assert found["in batches"]["labels"] < found["random"]["labels"] / 2
+
+
+@pytest.mark.slow
+def test_a_bound_is_measured_beside_its_peers(tmp_path, capsys):
+    from measurements.requirements import report
+    from measurements.requirements.tasks import Ours, Peers
+
+    tasks = [kind("car", rare_rows=50, seed=100) for kind in (Ours, Peers)]
+    ours, peers = records = [task.measure(tmp_path) for task in tasks]
+    errors = ours["errors"] | peers["errors"]
+    for method in ("ours", "MAPIE, forest", "calibration split, forest"):
+        false_alarms, misses = errors[f"bound: {method}"]
+        assert misses <= 0.1 and false_alarms < 0.5
+    assert errors["cost 100: ours"][1] <= errors["cost 5: ours"][1]
+    report(tasks, records)
+    assert "refused in 0 draws" in capsys.readouterr().out

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, job
 from sklearn.datasets import load_digits
 
 import tailmargin as tm
@@ -108,3 +108,25 @@ def test_a_rare_class_of_a_table_of_categories_does_about_as_estimated(monkeypat
     problem = rare_against_rest(data, ROOT, rare_rows, seed)
     model = tm.TailMarginClassifier().fit(problem.X, problem.y)
     assert problem.errors(model.predict(problem.X_test))[1] < model.estimated_errors_.interval[1, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["rule", "run"])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_small_ridge_that_no_search_chose_flatters_no_rare_class(monkeypatch, tmp_path, way):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from measurements.requirements.draws import rare_against_rest
+
+    shortfalls = []
+    for seed in (100, 101, 102):
+        problem = rare_against_rest("kr-vs-k", ROOT, 50, seed)
+        if way == "run":
+            problem.X.assign(kind=problem.y).to_csv(path := tmp_path / f"{seed}.csv", index=False)
+            table = ["dataset=table", f"dataset.path={path}", "dataset.label=kind", "dataset.test_share=0.05"]
+            job(tmp_path / str(seed), *table, "loss=ma", "backbone.ridge=0.01")
+            model = tm.load(tmp_path / str(seed))
+        else:
+            model = tm.TailMarginClassifier(tuning="theory", scale=True).fit(problem.X, problem.y)
+        measured = problem.errors(model.predict(problem.X_test).astype(int))
+        shortfalls.append(measured[1] - model.estimated_errors_.class_error[1])
+    assert np.mean(shortfalls) < 0.06

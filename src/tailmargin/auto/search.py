@@ -47,8 +47,7 @@ def search(
     `assess` is called again for the same hyperparameters, so it should remember its results. `is_wide` says that
     the features are an embedding or pixels.
 
-    In few dimensions and under a small ridge, the rows around a rare example are tight only because of it. The cavity
-    method keeps them so, and flatters that example. So there a smaller ridge must also win on real folds.
+    On other features the cavity method flatters a smaller ridge, so that must also win on real folds.
     """
     best = start
     for field, field_directions in directions.items():

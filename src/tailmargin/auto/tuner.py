@@ -17,7 +17,7 @@ from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.examples import HeldOutExamples
-from tailmargin.held_out.margin_scores import held_out_scores
+from tailmargin.held_out.margin_scores import held_out_scores, needs_folds
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.margin.distances import Distances
 from tailmargin.margin.fit import MarginFit
@@ -117,6 +117,8 @@ class Tuner:
         if self.options.searches:
             is_wide = not self.tabular and self.points.shape[1] >= WIDE
             self.chosen = search(self._assess_on_sample, self._start, self._directions(), self._progress, is_wide)
+        if needs_folds(self._space(self.chosen.width), self._ridge(self.chosen), self.tabular):
+            self.chosen = replace(self.chosen, by_folds=True)
         return self.best
 
     @property
@@ -199,7 +201,9 @@ class Tuner:
     def errors_if_independent(self) -> EstimatedErrors:
         """Return the errors to expect of the best trial if new rows come from the same groups as its own."""
         best = self.best
-        held_out = held_out_scores(best.problem, best.fit, best.adjustment, self.rho, self._trained_copies)
+        held_out = held_out_scores(
+            best.problem, best.fit, best.adjustment, self.rho, self._trained_copies, by_folds=self.chosen.by_folds
+        )
         return estimate_errors(held_out, best.assessment.offsets)
 
     @cached_property
@@ -264,7 +268,7 @@ class Tuner:
     def _train(self, hyperparameters: Hyperparameters) -> Trial:
         options = self.options
         space = self._space(hyperparameters.width)
-        ridge = hyperparameters.relative_ridge * space.variance if options.ridge is None else options.ridge
+        ridge = self._ridge(hyperparameters)
         problem = self._problem(space, ridge)
 
         rule = counts_rule if options.tuning == "theory" else standard_rule
@@ -274,12 +278,25 @@ class Tuner:
         fit = problem.solve(adjustment, self.rho, tol, progress=self._progress)
 
         self._progress("leaving each example out")
-        groups = np.arange(len(self.labels)) if hyperparameters.by_folds and self.groups is None else self.groups
-        held_out = held_out_scores(problem, fit, adjustment, self.rho, self._trained_copies, groups, options.seed)
+        held_out = held_out_scores(
+            problem,
+            fit,
+            adjustment,
+            self.rho,
+            self._trained_copies,
+            self.groups,
+            options.seed,
+            hyperparameters.by_folds,
+        )
         chooses_offsets = options.searches and hyperparameters.method in WITH_OFFSETS
         fixed_offsets = None if chooses_offsets else adjustment.offsets
         assessment = Assessment(held_out, options.objective, fixed_offsets, self._strays)
         return Trial(space, problem, ridge, adjustment, fit, assessment)
+
+    def _ridge(self, hyperparameters: Hyperparameters) -> float:
+        if self.options.ridge is not None:
+            return self.options.ridge
+        return hyperparameters.relative_ridge * self._space(hyperparameters.width).variance
 
     @property
     def _trained_copies(self) -> Array | None:

@@ -13,7 +13,7 @@ from tailmargin.experiment.problem import Problem
 from tailmargin.flaws.repeats import find_first_copies
 from tailmargin.held_out.estimate import estimate_errors
 from tailmargin.held_out.examples import HeldOutExamples
-from tailmargin.held_out.margin_scores import held_out_scores
+from tailmargin.held_out.margin_scores import held_out_scores, needs_folds
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.margin.fit import MarginFit
 from tailmargin.margin.space import Space
@@ -68,8 +68,10 @@ def from_solution(problem: Problem, fit: MarginFit, adjustment: Adjustment, rho:
     space, grouping = problem.space, problem.grouping
     with working("Predicting the errors"):
         first_copies = find_first_copies(space.points, space.labels)
-        held_out = held_out_scores(problem.margin, fit, adjustment, rho, first_copies, grouping.groups)
-    by_rows = cache(partial(held_out_scores, problem.margin, fit, adjustment, rho, first_copies))
+        by_folds = needs_folds(space, problem.ridge)
+        scores = partial(held_out_scores, problem.margin, fit, adjustment, rho, first_copies, by_folds=by_folds)
+        held_out = scores(grouping.groups)
+    by_rows = cache(scores)
 
     def errors(offsets: Array) -> Errors:
         return estimate_errors(held_out, offsets).given(grouping, lambda: estimate_errors(by_rows(), offsets))

@@ -6,11 +6,23 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
 from tailmargin.flaws.grouping import merge_groups_with_copies
 from tailmargin.flaws.repeats import distinct_rows
+from tailmargin.geometry.scaling import WIDE
 from tailmargin.held_out.folds import group_folds, held_out_from_folds
 from tailmargin.held_out.full_size import restore_full_size
 from tailmargin.held_out.scores import HeldOutScores
 from tailmargin.margin.fit import MarginFit
 from tailmargin.margin.problems import MarginProblem
+from tailmargin.margin.space import Space
+
+
+def needs_folds(space: Space, ridge: float, tabular: bool = False) -> bool:
+    """Return whether the cavity method would flatter the rare examples of this `space`, under this `ridge`.
+
+    With an RBF kernel and a small ridge, in few dimensions or on `tabular` data, the rows around a rare example are
+    tight only because of it. The cavity method keeps them so.
+    """
+    is_narrow = tabular or space.points.shape[1] < WIDE
+    return space.width is not None and is_narrow and ridge < space.variance
 
 
 def held_out_scores(
@@ -21,19 +33,20 @@ def held_out_scores(
     first_copies: Array | None = None,
     groups: Array | None = None,
     seed: int = 0,
+    by_folds: bool = False,
 ) -> HeldOutScores:
     """Return the held-out scores of the `fit` that solves `problem` for this `adjustment` and `rho`.
 
-    They are leave-one-out scores from the fit alone, restored to the classes' full size. If rows come in `groups` (N,)
-    or the problem is too large for that, five folds are solved. `first_copies` (N,) has each row's first copy; copies
-    leave together, and count once.
+    They are leave-one-out scores from the fit alone, restored to the classes' full size. Five folds are solved if asked
+    `by_folds`, if rows come in `groups` (N,), or if the problem is too large for that. `first_copies` (N,) has each
+    row's first copy; copies leave together, and count once.
     """
     labels = problem.labels
     if first_copies is None:
         first_copies = np.arange(len(labels))
     rows = distinct_rows(first_copies)
 
-    if groups is None and problem.can_leave_one_out(fit):
+    if groups is None and not by_folds and problem.can_leave_one_out(fit):
         scores = problem.leave_one_out(fit, adjustment.temperatures, rho, first_copies)
         if len(rows) < len(labels):
             scores = scores[rows]

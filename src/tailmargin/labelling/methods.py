@@ -46,7 +46,9 @@ def _fixed_rules(fit: Fit, progress: Progress) -> Iterator[PredictedMethod]:
         progress(f"{method} at gamma {gamma:g}")
         adjustment = counts_rule(counts, method, gamma)
         solved = problem.solve(adjustment, tuner.rho, ROUGH_TOL)
-        held_out = held_out_scores(problem, solved, adjustment, tuner.rho, groups=tuner.groups)
+        held_out = held_out_scores(
+            problem, solved, adjustment, tuner.rho, groups=tuner.groups, by_folds=tuner.chosen.by_folds
+        )
 
         plain: dict[str, Any] = {"method": method, "gamma": gamma} if gamma else {"method": "ce"}
         variants = [(plain, adjustment.offsets)]
