@@ -126,7 +126,7 @@ def test_the_manual_stays_short():
 
 def test_the_steps_of_the_architecture_are_in_the_source():
     page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
-    steps = re.findall(r"(?m)^\| \d+ \| `([\w.]+)` \| `(.+?)` \|", page)
+    steps = re.findall(r"(?m)^\d+\. \*\*`([\w.]+)`\*\* \(`(.+?)`\)", page)
     assert len(steps) == 20
     for name, path in steps:
         source = (ROOT / "src/tailmargin" / path).read_text(encoding="utf-8")
