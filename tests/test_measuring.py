@@ -151,8 +151,9 @@ def test_pools_are_measured_beside_their_peers(tmp_path):
         assert np.mean(drawn.labels[drawn.pool] < 0) == pytest.approx(0.3, abs=0.03)
     pool = Case("pool", "digits", seed=100, most_labels=20).measure(tmp_path)
     assert pool["with"]["balanced"] < 0.8 * pool["without"]["balanced"] and len(pool) > 10
-    rules = Case("suggest", "digits", seed=100).measure(tmp_path)
-    assert rules["suggested"]["balanced"] < rules["scikit-activeml/Badge"]["balanced"] < rules["random"]["balanced"]
+    cases = [Case("suggest", "digits", seed).measure(tmp_path) for seed in (100, 101, 102)]  # since one may be a tie
+    errors = {rule: np.mean([case[rule]["balanced"] for case in cases]) for rule in cases[0]}
+    assert errors["suggested"] < errors["scikit-activeml/Badge"] < errors["random"]
     found = Case("find", "digits", seed=100).measure(tmp_path)
     assert found["in batches"]["labels"] < found["random"]["labels"] / 2
 
