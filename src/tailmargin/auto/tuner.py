@@ -12,7 +12,7 @@ from tailmargin.auto.search import Directions, Hyperparameters, search
 from tailmargin.checks import Array
 from tailmargin.flaws.grouping import groups_per_class, merge_groups_with_copies
 from tailmargin.flaws.repeats import distinct_rows, first_real_copies
-from tailmargin.geometry.scaling import WIDE
+from tailmargin.geometry.scaling import is_wide
 from tailmargin.held_out.assessment import Assessment
 from tailmargin.held_out.errors import EstimatedErrors
 from tailmargin.held_out.estimate import estimate_errors
@@ -115,8 +115,8 @@ class Tuner:
         """Search for the hyperparameters, unless a fixed rule gives them, and return those trained on all rows."""
         self.chosen = self._start
         if self.options.searches:
-            is_wide = not self.tabular and self.points.shape[1] >= WIDE
-            self.chosen = search(self._assess_on_sample, self._start, self._directions(), self._progress, is_wide)
+            wide = is_wide(self.points, self.tabular)
+            self.chosen = search(self._assess_on_sample, self._start, self._directions(), self._progress, wide)
         if needs_folds(self._space(self.chosen.width), self._ridge(self.chosen), self.tabular):
             self.chosen = replace(self.chosen, by_folds=True)
         return self.best

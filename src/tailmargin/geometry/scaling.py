@@ -127,6 +127,11 @@ def _candidate_scales(X: Array, scale: bool | str, indicators: Array) -> list[Ar
     return [usual]
 
 
+def is_wide(points: Any, tabular: bool) -> bool:
+    """Return whether the `points` (n, d) count as pixels or an embedding, which `tabular` ones never do."""
+    return not tabular and points.shape[1] >= WIDE
+
+
 def in_one_unit(X: Array) -> bool:
     """Return whether the features (n, d) are as wide and as alike in range as pixels or an embedding are."""
     return X.shape[1] >= WIDE and bool((column_scales(X, "auto") == 1).all())

@@ -6,7 +6,7 @@ from tailmargin.adjustment import Adjustment
 from tailmargin.checks import Array
 from tailmargin.flaws.grouping import merge_groups_with_copies
 from tailmargin.flaws.repeats import distinct_rows
-from tailmargin.geometry.scaling import WIDE
+from tailmargin.geometry.scaling import is_wide
 from tailmargin.held_out.folds import group_folds, held_out_from_folds
 from tailmargin.held_out.full_size import restore_full_size
 from tailmargin.held_out.scores import HeldOutScores
@@ -21,8 +21,7 @@ def needs_folds(space: Space, ridge: float, tabular: bool = False) -> bool:
     With an RBF kernel and a small ridge, in few dimensions or on `tabular` data, the rows around a rare example are
     tight only because of it. The cavity method keeps them so.
     """
-    is_narrow = tabular or space.points.shape[1] < WIDE
-    return space.width is not None and is_narrow and ridge < space.variance
+    return space.width is not None and not is_wide(space.points, tabular) and ridge < space.variance
 
 
 def held_out_scores(
